@@ -1,0 +1,91 @@
+"""NumPy's .npy and .npz. Nothing is ever unpickled."""
+
+import math
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import IO, Literal, NamedTuple
+
+import numpy as np
+from numpy.lib.format import read_array_header_1_0, read_array_header_2_0, read_magic
+
+from ..errors import TRUNCATED, Refusal
+from ..matrices import Variables
+from ..recording import spans
+from ..variable import Variable, from_array, read_values
+
+
+class Header(NamedTuple):
+    shape: tuple[int, ...]
+    order: Literal["C", "F"]
+    dtype: np.dtype
+    offset: int
+
+    def mapped(self, file: Path | IO[bytes]) -> Variable:
+        return from_array(
+            lambda: np.memmap(file, self.dtype, "r", self.offset, self.shape, self.order)
+        )
+
+
+def read_npy(path: Path) -> Variables:
+    with path.open("rb") as file:
+        header = _header(file, path.stat().st_size)
+    return {"snapshots": header.mapped(path)} if header else {}
+
+
+def read_npz(path: Path) -> Variables:
+    variables = {}
+    with zipfile.ZipFile(path) as archive:
+        for member in archive.infolist():
+            if member.filename.endswith(".npy"):
+                with archive.open(member) as file:
+                    header = _header(file, member.file_size)
+                if header:
+                    variables[member.filename[:-4]] = _member(path, member.filename, header)
+    return variables
+
+
+def _header(file: IO[bytes], num_bytes: int) -> Header | None:
+    """The header of a numeric array; None for text, objects and records."""
+    is_first_version = read_magic(file) == (1, 0)
+    parse = read_array_header_1_0 if is_first_version else read_array_header_2_0
+    shape, fortran_order, dtype = parse(file)
+    if dtype.kind not in "iufc":
+        return None
+    if min(shape, default=0) < 0 or file.tell() + math.prod(shape) * dtype.itemsize > num_bytes:
+        raise Refusal(TRUNCATED)
+    shape = (1,) * (2 - len(shape)) + shape
+    return Header(shape, "F" if fortran_order else "C", dtype, file.tell())
+
+
+def _member(path: Path, name: str, header: Header) -> Variable:
+    @contextmanager
+    def opened() -> Iterator[IO[bytes]]:
+        with zipfile.ZipFile(path) as archive, archive.open(name) as file:
+            yield file
+
+    def streamed(size: int) -> Iterator[np.ndarray]:
+        *leading, width = header.shape
+        with opened() as file:
+            file.seek(header.offset)
+            for _, count in spans(0, math.prod(leading), size):
+                yield read_values(file, header.dtype, count * width).reshape(count, width)
+
+    def unpacked(size: int, transpose: bool) -> Iterator[np.ndarray]:
+        # A compressed member cannot be read across its grain, so it goes to disk first.
+        with opened() as file, tempfile.TemporaryFile() as copy:
+            shutil.copyfileobj(file, copy)
+            variable = header.mapped(copy)
+            yield from (variable.transposed() if transpose else variable).rows(size)
+
+    return Variable(
+        header.shape,
+        header.dtype.kind == "c",
+        rows=streamed if header.order == "C" else partial(unpacked, transpose=False),
+        columns=partial(unpacked, transpose=True),
+        sensors_last=name == "snapshots.npy",
+    )

@@ -1,0 +1,191 @@
+"""Tables of numbers in text, as people, spreadsheets and programs write them."""
+
+import codecs
+import csv
+import math
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+
+from .errors import Refusal, first_bytes
+
+DELIMITERS = ",;\t| "  # The first wins a tie.
+# Comments and summary rows. A spreadsheet's #DIV/0! or #N/A is a damaged cell instead.
+ASIDE = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)|%|```|(?i:total|sum|mean|average)s?:?$")
+SAMPLE_LINES = 200
+BYTE_ORDER_MARKS = {
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
+    (codecs.BOM_UTF8,): "utf-8-sig",
+}
+
+
+def parse_number(cell: str) -> complex | None:
+    """The value of a cell such as `1,5`, `1+2i` or `(1+-2j)`; None for any other text."""
+    text = cell.lower().replace(",", ".").replace("+-", "-")
+    if text.endswith(("i", "i)")):
+        text = "j".join(text.rsplit("i", 1))
+    # Python would take a bare j, 1_2 and the pair (1,2) for numbers.
+    if text == "j" or "_" in text or (text.startswith("(") and "j" not in text):
+        return None
+    try:
+        return complex(text)
+    except ValueError:
+        return None
+
+
+def is_number(cell: str) -> bool:
+    return parse_number(cell) is not None
+
+
+def is_imaginary(cell: str) -> bool:
+    """Whether a number is written with an imaginary part."""
+    return cell.rstrip(")").endswith(("i", "j", "I", "J"))
+
+
+def words(cell: str) -> list[str]:
+    """A heading's lower-case words and numbers: `posX_2 [mm]` gives pos, x, 2, mm."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", cell)
+    return re.findall(r"[^\W\d_]+|\d+", spaced.lower())
+
+
+class Table:
+    """A text file's layout, found from its first lines. The numbers stay on disk.
+
+    Attributes:
+        preamble: The rows above the numbers: titles, comments and headings.
+        first_row: The cells of the first row of numbers.
+        width: The number of columns.
+        columns: The columns left when empty ones and a leading one of labels are dropped.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._encoding = _encoding(first_bytes(path))
+        lines = [line[:1000] for line in islice(filter(str.strip, self._lines()), SAMPLE_LINES)]
+        self._delimiter = max(DELIMITERS, key=lambda mark: _digits_understood(lines, mark))
+
+        sample = list(islice(self._rows(), SAMPLE_LINES))
+        start = _first_data_row([row for _, row in sample])
+        self._first_line, self.first_row = sample[start]
+        self.preamble = [row for _, row in sample[:start]]
+        body = [row for _, row in sample[start:] if not _is_aside(row)]
+        filled = sorted({index for row in body for index, cell in enumerate(row) if cell})
+        self.width = filled[-1] + 1
+        self.columns = filled[1:] if all(map(_is_labelled, body)) else filled
+        self._decimal_comma = any("," in cell and is_number(cell) for row in body for cell in row)
+
+    def headings(self) -> list[list[str]]:
+        """The rows of the preamble that have one cell for each column."""
+        rows = []
+        for row in self.preamble:
+            if _is_aside(row) and len(row) != self.width:  # NumPy's savetxt writes "# x y".
+                row = re.split(r"[\s,;]+", " ".join(row).lstrip("#% "))
+            if any(row) and _extent(row) == self.width:
+                rows.append(row[: self.width])
+        return rows
+
+    def cells(self) -> Iterator[tuple[int, list[str]]]:
+        """Each row of the body, with its line number."""
+        for line, row in self._rows():
+            if line >= self._first_line and not _is_aside(row):
+                yield line, row
+
+    def numbers(self, columns: Sequence[int]) -> Iterator[list[complex]]:
+        """The values of `columns` in each row. An empty cell is NaN."""
+        for line, row in self.cells():
+            if len(row) <= max(columns) or any(row[self.width :]):
+                raise Refusal(f"line {line} does not have {self.width} cells; complete or fix it")
+            yield [self._number(row[column], line) for column in columns]
+
+    def ends_mid_line(self) -> bool:
+        return not all(line.endswith("\n") for line in self._lines())
+
+    def _number(self, cell: str, line: int) -> complex:
+        value = parse_number(cell) if cell else math.nan
+        if value is None:
+            raise Refusal(f"line {line}: {cell[:40]!r} is not a number; correct or remove it")
+        if ("." if self._decimal_comma else ",") in cell:
+            raise Refusal(
+                f"line {line}: {cell[:40]!r} is ambiguous, as the file has both commas and points "
+                "in its numbers; use one decimal mark and no thousands separator"
+            )
+        return value
+
+    def _lines(self) -> Iterator[str]:
+        with self._path.open(encoding=self._encoding, errors="replace") as file:
+            for line in file:
+                line = line.replace("\N{MINUS SIGN}", "-").replace("\N{NO-BREAK SPACE}", " ")
+                yield line.replace(" + ", "+").replace(" - ", "-")
+
+    def _rows(self) -> Iterator[tuple[int, list[str]]]:
+        return _split(self._lines(), self._delimiter)
+
+
+def _encoding(head: bytes) -> str:
+    for marks, encoding in BYTE_ORDER_MARKS.items():
+        if head.startswith(marks):
+            return encoding
+    if 0 not in head:
+        return "utf-8"  # Numbers are the same in every legacy code page.
+    for high_bytes, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
+        if high_bytes.count(0) > 0.9 * len(high_bytes):
+            return encoding
+    raise Refusal("is not text; save it as CSV, or name its format with --input-format")
+
+
+def _split(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """The rows that are not blank, with their line numbers."""
+    if delimiter == " ":
+        lines = (" ".join(line.split()) for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    for row in reader:
+        if any(cells := [cell.strip() for cell in row]):
+            yield reader.line_num, cells
+
+
+def _digits_understood(lines: list[str], delimiter: str) -> int:
+    """How much of a sample reads as numbers. Counting cells would favour splitting `0,5;0,3`."""
+    rows = [row for line in lines for _, row in _split([line], delimiter) if not _is_aside(row)]
+    # Spaces also set free the numbers in a title, so they count only where numbers prevail.
+    if delimiter == " ":
+        rows = [row for row in rows if all(map(is_number, row[1:]))]
+    return sum(sum(map(str.isdigit, cell)) for row in rows for cell in row if is_number(cell))
+
+
+def _is_aside(row: list[str]) -> bool:
+    return ASIDE.match(row[0]) is not None
+
+
+def _extent(row: list[str]) -> int:
+    """A row's width without the empty cells that pad it."""
+    return max(index for index, cell in enumerate(row, start=1) if cell)
+
+
+def _first_data_row(rows: list[list[str]]) -> int:
+    """Where the numbers start. A doubtful row counts as data, to be refused rather than lost."""
+    numeric = [n for n, row in enumerate(rows) if not _is_aside(row) and any(map(is_number, row))]
+    for index in numeric:
+        row, last = rows[index], rows[numeric[-1]]
+        is_odd = _extent(row) != _extent(last) or 2 * sum(map(is_number, row)) < _extent(row)
+        above_heading = any(n not in numeric for n in range(index, numeric[-1]))
+        # Such as "Frequency,915e6" or "Measured on 3 May".
+        is_title = is_odd and _is_labelled(row) and (above_heading or not _is_labelled(last))
+        if not is_title and not _is_numbered_heading(row, rows[index + 1 : index + 2]):
+            return index
+    raise Refusal("has no rows of numbers; save it as CSV with one number in each cell")
+
+
+def _is_labelled(row: list[str]) -> bool:
+    return not is_number(next(filter(None, row)))
+
+
+def _is_numbered_heading(row: list[str], following: list[list[str]]) -> bool:
+    """Whether a row reads 0, 1, 2, … as pandas writes it, where it cannot be data."""
+    cells = row if row[0] else row[1:]
+    counts = any(cells == [str(first + n) for n in range(len(cells))] for first in (0, 1))
+    return counts and any(
+        (below[0] and not row[0]) or any(is_number(c) and is_imaginary(c) for c in below)
+        for below in following
+    )

@@ -1,0 +1,119 @@
+import json
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import sigmf
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from jade_torch.readers import open_recording
+
+SAMPLES = np.arange(120, dtype=np.float32).view(np.complex64).reshape(20, 3)
+POINTS = [[0.1, 0, 0], [0, 0.1, 0], [-0.1, 0, 0]]
+GEOMETRY = {"spatial:element_geometry": [{"point": point} for point in POINTS]}
+
+
+def write(name="a", data=SAMPLES, captures=None, datatype="cf32_le", channels=3, **spatial):
+    """Write a recording; `captures` maps each first sample to its other fields."""
+    fields = {"core:datatype": datatype, "core:num_channels": channels, "core:version": "1.2.0"}
+    fields |= {f"spatial:{key}": value for key, value in spatial.items()}
+    captures = [{"core:sample_start": n} | more for n, more in (captures or {0: {}}).items()]
+    metadata = {"global": fields, "captures": captures, "annotations": []}
+    Path(f"{name}.sigmf-meta").write_text(json.dumps(metadata))
+    Path(f"{name}.sigmf-data").write_bytes(bytes(data))
+    return f"{name}.sigmf-meta"
+
+
+def write_collection(order):
+    for n in range(3):
+        captures = {0: {"spatial:phase_offset": 90 * n}}
+        write(f"ch{n}", SAMPLES[:, n] * 1j**n, captures, channels=1, channel_index=n)
+    streams = [{"name": f"ch{n}", "hash": ""} for n in order]
+    collection = {"collection": {"core:streams": streams} | GEOMETRY}
+    Path("all.sigmf-collection").write_text(json.dumps(collection))
+    return "all.sigmf-collection"
+
+
+@pytest.mark.parametrize(
+    ("datatype", "component"),
+    [("cf32_be", ">f4"), ("cf64_le", "<f8"), ("ci16_le", "<i2"), ("cu16_be", ">u2"), ("cu8", "u1")],
+)
+def test_datatypes_agree_with_the_sigmf_package(load, datatype, component):
+    name = write(data=np.arange(120).astype(component), datatype=datatype)
+    samples = load(name)
+    assert_allclose(samples, sigmf.fromfile(name).read_samples())
+    assert samples.dtype == (np.complex64 if "f32" in datatype else np.complex128)
+
+
+@pytest.mark.parametrize("name", ["a.sigmf-data", "b.sigmf", "b.sigmf.gz", "b.sigmf.zip"])
+def test_other_ways_to_name_a_recording(load, name):
+    recording = sigmf.fromfile(write())
+    if name.startswith("b"):
+        recording.tofile(name)
+    assert_array_equal(load(name), SAMPLES)
+
+
+def test_captures(load, frequencies):
+    captures = {
+        0: {"core:frequency": 1e9} | GEOMETRY,
+        8: {"spatial:calibration": {"caltype": "tone"}},
+        11: {"core:frequency": 2e9},
+    }
+    name = write(captures=captures)
+    assert_array_equal(load(name), np.delete(SAMPLES, [8, 9, 10], axis=0))
+    assert frequencies(name) == [1e9] * 8 + [2e9] * 9
+    assert open_recording(name).positions_m.tolist() == POINTS
+    assert open_recording(name).notes == ("skipped 1 of 3 captures: calibration",)
+
+
+@pytest.mark.parametrize("archived", [False, True])
+def test_collection_is_phase_aligned_and_keeps_its_order(load, archived):
+    name = write_collection([2, 0, 1])
+    if archived:
+        with tarfile.open(name := "all.sigmf", "w") as archive:
+            for path in Path().glob("*.sigmf-*"):
+                archive.add(path, f"all/{path}")
+    assert_allclose(load(name), SAMPLES[:, [2, 0, 1]], atol=1e-5)
+    assert open_recording(name).positions_m.tolist() == [POINTS[n] for n in (2, 0, 1)]
+
+
+def test_damaged_collections(refused):
+    name = write_collection(range(3))
+    SAMPLES[:5, 1].tofile("ch1.sigmf-data")
+    refused(name, "differ in length")
+    Path("ch1.sigmf-data").unlink()
+    refused(name, "ch1.sigmf-data', which is missing")
+
+
+@pytest.mark.parametrize(("geometry", "num_notes"), [([{"unknown": True}] * 3, 0), ("ring", 1)])
+def test_unusable_geometry_is_left_out(geometry, num_notes):
+    recording = open_recording(write(captures={0: {"spatial:element_geometry": geometry}}))
+    assert (recording.positions_m, len(recording.notes)) == (None, num_notes)
+
+
+@pytest.mark.parametrize(
+    ("changes", "pattern"),
+    [
+        ({"data": bytes(SAMPLES)[:-4]}, "end early"),
+        ({"channels": 10**12}, "core:num_channels"),
+        ({"channels": 0}, "core:num_channels"),
+        ({"captures": {0: {}, 99: {}}}, "end early"),
+        ({"captures": {0: {}, 9: {}, 5: {}}}, "out of order"),
+        ({"captures": {0: {"spatial:calibration": {}}}}, "only calibration"),
+        ({"datatype": "rf32_le"}, "real samples"),
+        ({"datatype": "complex"}, "datatype"),
+    ],
+)
+def test_bad_recordings(refused, changes, pattern):
+    refused(write(**changes), pattern)
+
+
+@settings(derandomize=True, deadline=None, database=None, max_examples=40)
+@given(st.sets(st.integers(1, 19), max_size=5), st.integers(0, 9))
+def test_any_captures_with_headers_between_them(load, cuts, header_bytes):
+    data = b"".join(bytes(header_bytes) + bytes(part) for part in np.split(SAMPLES, sorted(cuts)))
+    captures = {start: {"core:header_bytes": header_bytes} for start in (0, *sorted(cuts))}
+    assert_array_equal(load(write(data=data, captures=captures)), SAMPLES)
