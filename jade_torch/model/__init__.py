@@ -1,0 +1,1 @@
+"""The signal model: directions, arrays, their response, simulated scenes and the bound."""

@@ -1,0 +1,225 @@
+"""The sensor array."""
+
+from __future__ import annotations
+
+import math
+import operator
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike, NDArray
+
+from jade_torch.model.directions import to_cosines
+from jade_torch.model.geometry import check_layout, check_sensor_count
+from jade_torch.model.steering import steering
+
+MAX_SOURCES = 16
+
+
+class AmbiguityWarning(UserWarning):
+    """The sensors are so far apart that different directions give nearly the same snapshot."""
+
+
+class Array:
+    """Sensors in or near the x-y plane. Immutable, and equal to another of the same values.
+
+    Args:
+        positions: (N, 2) or (N, 3), one row per channel, about any origin.
+        wavelength: in the unit of `positions`.
+        coupling: (N, N) complex C, or (N,) gains, that make the response C·a.
+            `calibrate` finds it.
+
+    >>> Array.uca(8, radius=0.06, wavelength=0.12)
+    Array(8 sensors, radius 0.5 wavelengths)
+    """
+
+    def __init__(
+        self, positions: ArrayLike, wavelength: float = 1.0, *, coupling: ArrayLike | None = None
+    ) -> None:
+        points = np.asarray(positions)
+        if points.ndim != 2 or points.shape[1] not in (2, 3):
+            raise ValueError(f"expected positions of shape (N, 2) or (N, 3), got {points.shape}")
+        check_sensor_count(len(points))
+        if points.dtype.kind not in "fiu" or not np.isfinite(points).all():
+            raise ValueError("positions must be finite real numbers")
+        if not 0 < wavelength < math.inf:
+            raise ValueError(f"the wavelength must be positive and finite, got {wavelength}")
+        self._positions = _read_only(points.astype(np.float64))
+        self._wavelength = float(wavelength)
+        self._coupling = None if coupling is None else _coupling_matrix(coupling, len(points))
+
+        in_wavelengths = np.pad(self._positions, [(0, 0), (0, 3 - points.shape[1])]) / wavelength
+        self._centroid = in_wavelengths.mean(0)
+        self._centred = in_wavelengths - self._centroid
+        check_layout(self._centred)
+        if _has_grating_lobe(self._centred[:, :2]):
+            warnings.warn(
+                "the sensor spacing makes some directions ambiguous: different directions give "
+                "nearly the same snapshot. Check the units, or use a longer wavelength",
+                AmbiguityWarning,
+                stacklevel=2,
+            )
+
+    @classmethod
+    def uca(
+        cls,
+        num_sensors: int,
+        radius: float,
+        wavelength: float = 1.0,
+        *,
+        first_angle: float = 0.0,
+        clockwise: bool = False,
+    ) -> Array:
+        """A uniform ring about the origin.
+
+        Args:
+            num_sensors: how many sensors.
+            radius: in the unit of `wavelength`.
+            wavelength: 1 by default, so that the radius is in wavelengths.
+            first_angle: the azimuth of sensor 0, in degrees counter-clockwise from +x.
+            clockwise: whether the numbers rise clockwise, seen from above.
+        """
+        return cls(ring_positions(num_sensors, radius, first_angle, clockwise), wavelength)
+
+    @property
+    def positions(self) -> NDArray[np.float64]:
+        """(N, 2) or (N, 3), as given."""
+        return self._positions
+
+    @property
+    def wavelength(self) -> float:
+        """In the unit of `positions`."""
+        return self._wavelength
+
+    @property
+    def coupling(self) -> NDArray[np.complex128] | None:
+        """(N, N) complex, or None for ideal sensors."""
+        return self._coupling
+
+    @property
+    def num_sensors(self) -> int:
+        """N."""
+        return len(self._positions)
+
+    @property
+    def radius(self) -> float:
+        """From the centroid to the farthest sensor, in wavelengths."""
+        return float(np.linalg.norm(self._centred, axis=1).max())
+
+    @property
+    def max_sources(self) -> int:
+        """The most sources that one snapshot identifies: it has 2N numbers, and each takes 4."""
+        return min((self.num_sensors - 1) // 2, MAX_SOURCES)
+
+    def steering(self, azimuth: ArrayLike, elevation: ArrayLike) -> NDArray[np.complex128]:
+        """The response (..., N) to a source of amplitude 1 at angles (...) in degrees."""
+        angles = np.array(np.broadcast_arrays(azimuth, elevation), dtype=np.float64)
+        uv = to_cosines(*torch.from_numpy(angles))[..., None, :]
+        ideal = steering(torch.from_numpy(self._positions / self._wavelength), uv)[..., 0].numpy()
+        return ideal if self._coupling is None else ideal @ self._coupling.T
+
+    def with_wavelength(self, wavelength: float) -> Array:
+        """The same sensors at another wavelength."""
+        return Array(self._positions, wavelength, coupling=self._coupling)
+
+    def subset(self, channels: Sequence[int]) -> Array:
+        """The array of these channels alone, in this order."""
+        kept = list(channels)
+        if self._coupling is None:
+            return Array(self._positions[kept], self._wavelength)
+        # A sensor that is left out still leaks into the others; a square C cannot say so.
+        coupling = self._coupling[np.ix_(kept, kept)]
+        return Array(self._positions[kept], self._wavelength, coupling=coupling)
+
+    @cached_property
+    def _key(self) -> tuple[bytes, tuple[int, ...], float, bytes]:
+        coupling = b"" if self._coupling is None else self._coupling.tobytes()
+        return self._positions.tobytes(), self._positions.shape, self._wavelength, coupling
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Array) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __repr__(self) -> str:
+        calibrated = "" if self._coupling is None else ", calibrated"
+        return f"Array({self.num_sensors} sensors, radius {self.radius:.4g} wavelengths{calibrated})"
+
+
+def centred_positions(array: Array) -> NDArray[np.float64]:
+    """Positions (N, 3) in wavelengths about the centroid, where phases are best conditioned."""
+    return array._centred
+
+
+def centroid(array: Array) -> NDArray[np.float64]:
+    """The centroid (3,) in wavelengths from the user's origin."""
+    return array._centroid
+
+
+def ring_positions(
+    num_sensors: int, radius: float, first_angle: float = 0.0, clockwise: bool = False
+) -> NDArray[np.float64]:
+    """Positions (N, 2) of a uniform ring; see `Array.uca`."""
+    check_sensor_count(whole_number(num_sensors, "the number of sensors"))
+    if not 0 < radius < math.inf:
+        raise ValueError(f"the radius must be positive and finite, got {radius}")
+    step = (-360 if clockwise else 360) / num_sensors
+    angle = np.radians(first_angle + step * np.arange(num_sensors))
+    return radius * np.stack([np.cos(angle), np.sin(angle)], -1)
+
+
+def check_num_sources(num_sources: int, array: Array, most: int | None = None) -> int:
+    """Return `num_sources` as an int, if it is from 1 to `most` (the one-snapshot limit)."""
+    most = array.max_sources if most is None else most
+    count = whole_number(num_sources, "the number of sources")
+    if not 1 <= count <= most:
+        raise ValueError(
+            f"expected at least 1 and at most {most} source{'s' * (most > 1)}, the largest number "
+            f"that these {array.num_sensors} sensors can identify, got {count}"
+        )
+    return count
+
+
+def whole_number(value: int, name: str) -> int:
+    """Return `value` as an int, refusing 2.5 and "2"."""
+    try:
+        return operator.index(value)
+    except TypeError:
+        raise ValueError(f"{name} must be a whole number, got {value!r}") from None
+
+
+def _read_only(values: NDArray) -> NDArray:
+    values.flags.writeable = False
+    return values
+
+
+def _coupling_matrix(coupling: ArrayLike, size: int) -> NDArray[np.complex128]:
+    matrix = np.array(coupling, dtype=np.complex128)
+    if matrix.shape not in ((size,), (size, size)):
+        raise ValueError(
+            f"expected coupling of shape ({size},) or ({size}, {size}), got {matrix.shape}"
+        )
+    if not np.isfinite(matrix).all() or not matrix.any():
+        raise ValueError("the coupling must be finite and not all zero")
+    return _read_only(np.diag(matrix) if matrix.ndim == 1 else matrix)
+
+
+def _has_grating_lobe(xy: NDArray[np.float64]) -> bool:
+    """Whether two directions, outside each other's main lobe, correlate above 0.95.
+
+    Offsets stop at 1.8 of the possible 2: half-wavelength grids alias only from horizon to horizon.
+    """
+    positions = torch.from_numpy(xy)
+    steps = math.ceil(40 * np.linalg.norm(xy, axis=1).max()) + 8
+    offset = torch.linspace(-1.8, 1.8, 2 * steps + 1, dtype=torch.float64)
+    du, dv, zero = offset[:, None], offset[steps:], torch.zeros_like(offset)
+    along_u = steering(positions, torch.stack([offset, zero], -1))
+    along_v = steering(positions, torch.stack([zero, offset], -1)[steps:])
+    correlation = (along_u.mT @ along_v).abs() / len(xy)
+    spread = (2 * math.pi) ** 2 * positions.mT @ positions / len(xy)
+    phase_variance = spread[0, 0] * du**2 + 2 * spread[0, 1] * du * dv + spread[1, 1] * dv**2
+    return bool(((correlation > 0.95) & (phase_variance > 4) & (du**2 + dv**2 <= 1.8**2)).any())

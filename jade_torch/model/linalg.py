@@ -1,0 +1,59 @@
+"""Batched linear algebra that never raises for one bad sample, and never waits for the device."""
+
+import torch
+from torch import Tensor
+
+
+def power(z: Tensor) -> Tensor:
+    """|z|², several times faster than `abs` and smooth at zero."""
+    return torch.addcmul(z.real.square(), z.imag, z.imag)
+
+
+def energy(z: Tensor) -> Tensor:
+    """The squared Frobenius norm (...) of matrices (..., m, n)."""
+    return torch.view_as_real(z.resolve_conj()).square().sum((-3, -2, -1))
+
+
+def eye_like(matrix: Tensor) -> Tensor:
+    """The identity (n, n) for matrices (..., n, n)."""
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def load_diagonal(matrix: Tensor, load: Tensor | float) -> Tensor:
+    """matrix + load·I, for a load of shape () or (..., 1, 1)."""
+    loaded = matrix.clone()
+    loaded.diagonal(dim1=-2, dim2=-1).add_(load[..., 0] if isinstance(load, Tensor) else load)
+    return loaded
+
+
+def invert(matrix: Tensor) -> Tensor:
+    """The inverse of matrices (..., n, n); not finite where one is singular."""
+    return torch.linalg.inv_ex(matrix).inverse
+
+
+def solve(matrix: Tensor, right: Tensor) -> Tensor:
+    """matrix⁻¹·right for (..., n, n) and (..., n, k); not finite where one is singular."""
+    return torch.linalg.solve_ex(matrix, right).result
+
+
+def invert_positive(matrix: Tensor) -> Tensor:
+    """The inverse of positive definite matrices (..., n, n), by Cholesky."""
+    factor = torch.linalg.cholesky_ex(matrix).L
+    root = torch.linalg.solve_triangular(factor, eye_like(matrix), upper=False)
+    return root.mH @ root
+
+
+def divide_positive(left: Tensor, matrix: Tensor) -> Tensor:
+    """left·matrix⁻¹ for (..., m, n) and positive definite (..., n, n), by Cholesky."""
+    return torch.cholesky_solve(left.mT, torch.linalg.cholesky_ex(matrix.mT).L).mT
+
+
+def pack_hermitian(matrix: Tensor) -> Tensor:
+    """The n² real numbers (..., n²) of Hermitian matrices (..., n, n); keeps inner products."""
+    return (matrix.real + matrix.imag).flatten(-2)
+
+
+def unpack_hermitian(packed: Tensor, size: int) -> Tensor:
+    """Undo `pack_hermitian`: the real part is symmetric and the imaginary part antisymmetric."""
+    half = packed.unflatten(-1, (size, size)) / 2
+    return torch.complex(half + half.mT, half - half.mT)

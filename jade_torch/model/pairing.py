@@ -1,0 +1,28 @@
+"""Match estimates to true directions."""
+
+import torch
+from scipy.optimize import linear_sum_assignment
+from torch import Tensor
+
+from jade_torch.model.directions import great_circle
+
+# No two directions above the plane are farther apart.
+_WORST_DEG = 180.0
+
+
+def paired_costs(cost: Tensor) -> Tensor:
+    """The entries (B, K) of each cost matrix (B, K, K) that pair rows and columns most cheaply."""
+    matrices = cost.detach().cpu().numpy()
+    columns = [linear_sum_assignment(matrix)[1].tolist() for matrix in matrices]
+    return cost.gather(-1, torch.tensor(columns, device=cost.device)[..., None])[..., 0]
+
+
+def squared_distances(truth: Tensor, found: Tensor) -> Tensor:
+    """(B, K, K), from each true direction (B, K, 2) to each estimate; a NaN is as far as can be."""
+    return (truth[:, :, None] - found[:, None]).square().sum(-1).nan_to_num(4.0)
+
+
+def angular_errors(truth: Tensor, found: Tensor) -> Tensor:
+    """Each true source's great-circle error (B, K) in degrees, under the best pairing."""
+    angles = great_circle(truth[:, :, None], found[:, None]).nan_to_num(_WORST_DEG)
+    return paired_costs(angles.square()).sqrt()

@@ -1,0 +1,130 @@
+"""Seeded synthetic scenes, shared by tests, training and benchmarks."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from jade_torch.model.array import Array, whole_number
+from jade_torch.model.directions import to_angles
+
+Range = float | tuple[float, float]  # one value, or limits to draw evenly between
+_ATTEMPTS = 2000
+
+
+@dataclass(frozen=True)
+class Scenes:
+    """B simulated snapshots of K sources each, and their truth."""
+
+    snapshots: NDArray[np.complex128]  # (B, N)
+    azimuth: NDArray[np.float64]  # (B, K) degrees
+    elevation: NDArray[np.float64]  # (B, K) degrees
+    uv: NDArray[np.float64]  # (B, K, 2) direction cosines
+    amplitude: NDArray[np.complex128]  # (B, K)
+    noise_power: NDArray[np.float64]  # (B,) per sensor
+
+
+def simulate(
+    array: Array,
+    num_sources: int,
+    num_scenes: int = 1,
+    *,
+    snr_db: Range = 20.0,
+    level_spread_db: float = 0.0,
+    min_separation: float = 0.3,
+    pair_separation: Range | None = None,
+    min_elevation: float = 0.0,
+    gain_error: float = 0.0,
+    phase_error: float = 0.0,
+    seed: int | Sequence[int] = 0,
+) -> Scenes:
+    """Draw sources evenly over the sky, with random phases, and add white noise.
+
+    One seed gives the same directions, phases and noise pattern at every SNR and sensor error.
+
+    Args:
+        array: the sensors.
+        num_sources: K, which may be 0.
+        num_scenes: B.
+        snr_db: of the first source, whose amplitude is 1, at one sensor. Infinity means no noise.
+        level_spread_db: the other sources are weaker by up to this much, drawn evenly.
+        min_separation: the least distance between sources in (u, v).
+        pair_separation: if given, the first two sources lie exactly this far apart in (u, v).
+        min_elevation: in degrees.
+        gain_error: the standard deviation of each sensor's gain, as a share; new in each scene.
+        phase_error: likewise of its phase, in degrees.
+        seed: anything that `numpy.random.default_rng` takes.
+
+    >>> simulate(Array.uca(16, 1.0), num_sources=2, num_scenes=5).snapshots.shape
+    (5, 16)
+    """
+    B = whole_number(num_scenes, "the number of scenes")
+    K = whole_number(num_sources, "the number of sources")
+    sizes = {"num_sources": K, "num_scenes": B, "level_spread_db": level_spread_db}
+    sizes |= {"min_separation": min_separation, "gain_error": gain_error}
+    for name, value in (sizes | {"phase_error": phase_error, "seed": np.min(seed)}).items():
+        if not 0 <= value < math.inf:
+            raise ValueError(f"{name} must be finite and not negative, got {value}")
+    if not 0 <= min_elevation < 90:
+        raise ValueError(f"min_elevation must be from 0 to under 90 degrees, got {min_elevation}")
+    if not np.min(snr_db) > -300:
+        raise ValueError(f"snr_db must be a number of decibels above -300, got {snr_db}")
+    if pair_separation is not None and not (K >= 2 and np.min(pair_separation) >= 0):
+        raise ValueError("pair_separation needs two sources or more, and cannot be negative")
+
+    rng = np.random.default_rng(seed)
+    uv = _draw_directions(rng, B, K, min_elevation, min_separation, pair_separation)
+    azimuth, elevation = (angle.numpy() for angle in to_angles(torch.from_numpy(uv)))
+    level_db = -level_spread_db * rng.random((B, K)) * (np.arange(K) > 0)
+    amplitude = 10 ** (level_db / 20) * np.exp(2j * np.pi * rng.random((B, K)))
+    signal = (array.steering(azimuth, elevation) * amplitude[..., None]).sum(1)
+    gain, phase, real, imaginary = rng.standard_normal((4, *signal.shape))
+    signal *= (1 + gain_error * gain) * np.exp(1j * np.radians(phase_error) * phase)
+    noise_power = 10 ** (-_draw(rng, snr_db, B) / 10)
+    noise = np.sqrt(noise_power / 2)[:, None] * (real + 1j * imaginary)
+    return Scenes(signal + noise, azimuth, elevation, uv, amplitude, noise_power)
+
+
+def _draw(rng: np.random.Generator, values: Range, count: int) -> NDArray[np.float64]:
+    if isinstance(values, Sequence):
+        return rng.uniform(min(values), max(values), count)
+    return np.full(count, float(values))
+
+
+def _draw_directions(
+    rng: np.random.Generator,
+    B: int,
+    K: int,
+    min_elevation: float,
+    min_separation: float,
+    pair_separation: Range | None,
+) -> NDArray[np.float64]:
+    """Directions (B, K, 2). Each source is redrawn until it keeps its distance from the others."""
+    lowest = math.sin(math.radians(min_elevation))
+    points = np.zeros((B, K), complex)  # u + jv
+    for k in range(K):
+        paired = k == 1 and pair_separation is not None
+        todo = np.arange(B)
+        for _ in range(_ATTEMPTS):
+            heading = np.exp(2j * np.pi * rng.random(len(todo)))
+            point = heading * np.sqrt(1 - rng.uniform(lowest, 1, len(todo)) ** 2)
+            if paired:
+                points[todo, 0] = point
+                gap = _draw(rng, pair_separation or 0.0, len(todo))
+                point = point + gap * np.exp(2j * np.pi * rng.random(len(todo)))
+                valid = np.abs(point) ** 2 <= 1 - lowest**2
+            else:
+                valid = (np.abs(points[todo, :k] - point[:, None]) >= min_separation).all(-1)
+            points[todo, k] = point
+            todo = todo[~valid]
+            if not len(todo):
+                break
+        else:
+            raise ValueError(
+                f"{K} sources do not fit above {min_elevation:g}° at that separation: "
+                "lower the separation or the number of sources"
+            )
+    return np.stack([points.real, points.imag], -1)

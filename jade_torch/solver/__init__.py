@@ -1,0 +1,1 @@
+"""The numerical core. It knows nothing of files, plots, training or the command line."""

@@ -1,0 +1,68 @@
+"""The loop behind every iteration in the package: step a batch, and retire what has finished."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+Tree = TypeVar("Tree")  # a tensor with the batch first, None, or a tuple of trees
+
+
+def map_tensors(function: Callable[..., Tensor], *trees: Any) -> Any:
+    """Apply `function` across the matching tensors of trees of one structure."""
+    first = trees[0]
+    if isinstance(first, Tensor):
+        return function(*trees)
+    if not isinstance(first, tuple):
+        return first
+    leaves = [map_tensors(function, *group) for group in zip(*trees, strict=True)]
+    return type(first)(*leaves) if hasattr(first, "_fields") else tuple(leaves)
+
+
+def take(tree: Tree, rows: Tensor) -> Tree:
+    """The given rows of every tensor."""
+    return map_tensors(lambda tensor: tensor.index_select(0, rows), tree)
+
+
+def concatenate(trees: Sequence[Tree]) -> Tree:
+    """Join batches."""
+    return trees[0] if len(trees) == 1 else map_tensors(lambda *parts: torch.cat(parts), *trees)
+
+
+def choose(mask: Tensor, chosen: Tree, otherwise: Tree) -> Tree:
+    """Rows of `chosen` where `mask` (B,) holds, and rows of `otherwise` elsewhere."""
+    return map_tensors(
+        lambda a, b: torch.where(mask.view(-1, *[1] * (a.dim() - 1)), a, b), chosen, otherwise
+    )
+
+
+def iterate(
+    step: Callable[[int, Tree, Any], tuple[Tree, Tensor | None]],
+    state: Tree,
+    data: Any,
+    limit: int,
+) -> tuple[Tree, Tensor | None]:
+    """Repeat `state, finished = step(index, state, data)` up to `limit` times.
+
+    A row leaves the batch once it is `finished` (B,), so its answer does not depend on the others
+    and costs nothing more. A step that returns None instead runs to the limit, and the loop then
+    never waits for the device.
+
+    Returns:
+        Each row's last state, and whether it finished (B,), or None if no step said.
+    """
+    retired, finished, rows = [], None, None
+    for index in range(limit):
+        state, finished = step(index, state, data)
+        if finished is None or index == limit - 1 or not finished.any():
+            continue
+        if finished.all():
+            break
+        rows = torch.arange(len(finished), device=finished.device) if rows is None else rows
+        retired.append(take((rows, state, finished), finished.nonzero()[:, 0]))
+        rows, state, data = take((rows, state, data), (~finished).nonzero()[:, 0])
+    if not retired:
+        return state, finished
+    order, state, finished = concatenate([*retired, (rows, state, finished)])  # type: ignore[misc]
+    return take((state, finished), order.argsort())

@@ -1,0 +1,69 @@
+"""The differentiable ESPRIT head."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from jade_torch.model.directions import into_disc
+from jade_torch.model.linalg import eye_like, invert, load_diagonal, power, solve
+from jade_torch.solver.virtual import SPACING
+
+# Eigenvalues closer than this count as repeated, and pass no gradient through their vectors.
+_TIE = 1e-5
+_RIDGE = 1e-12
+
+
+class EspritHead(nn.Module):
+    """Read K paired directions from a basis of the virtual array's signal subspace.
+
+    Shifting the basis Q by one sensor along an axis multiplies it by Ψ, whose eigenvalues are
+    exp(j2π·0.45·u) for the x axis and exp(j2π·0.45·v) for the y axis, with shared eigenvectors.
+    """
+
+    def forward(self, basis: Tensor) -> Tensor:
+        """Directions (..., K, 2) from `basis` (..., side², K); NaN where that is not finite."""
+        finite = basis.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
+        # complex128, because rounding in complex64 spoils the gradients of close sources.
+        Q = torch.linalg.qr(_full_rank(basis.where(finite, 0).to(torch.complex128))).Q
+        side = math.isqrt(Q.shape[-2])
+        grid = Q.unflatten(-2, (side, side))
+        axes = torch.stack([grid, grid.transpose(-3, -2)], -4)
+        before, after = axes[..., :-1, :, :].flatten(-3, -2), axes[..., 1:, :, :].flatten(-3, -2)
+        Psi = solve(load_diagonal(before.mH @ before, _RIDGE), before.mH @ after)
+        if Q.shape[-1] > 1:
+            vectors = _eigenvectors(_pairing_matrix(Psi))[..., None, :, :]
+            Psi = invert(vectors) @ Psi @ vectors
+        shifts = Psi.diagonal(dim1=-2, dim2=-1).mT
+        uv = shifts.where(power(shifts) > _RIDGE, 1).angle() / (2 * math.pi * SPACING)
+        return into_disc(uv).where(finite, torch.nan).to(basis.dtype.to_real())
+
+
+def _full_rank(basis: Tensor) -> Tensor:
+    """Add a negligible matrix of full rank: QR has no gradient at dependent columns."""
+    rows, columns = basis.shape[-2:]
+    index = torch.arange(rows * columns, dtype=torch.float64, device=basis.device)
+    return basis + _RIDGE * index.square().sin().view(rows, columns)
+
+
+def _pairing_matrix(Psi: Tensor) -> Tensor:
+    """A mix (..., K, K) of Ψᵤ and Ψᵥ (..., 2, K, K) whose eigenvalues differ where sources do.
+
+    Each Ψ's eigenvalues lie on the unit circle, so any linear mix of the two makes some distinct
+    pairs of sources collide. The Cayley transform first unrolls each circle to the real line.
+    """
+    line = solve(load_diagonal(Psi, 1.0), load_diagonal(Psi, -1.0))
+    return line[..., 0, :, :] + 1j * line[..., 1, :, :]
+
+
+def _eigenvectors(matrix: Tensor) -> Tensor:
+    """Eigenvectors (..., K, K) whose first derivative stays finite at repeated eigenvalues."""
+    # LAPACK can crash the process on NaN.
+    values, vectors = torch.linalg.eig(matrix.detach().nan_to_num(0, 0, 0))
+    vectors = vectors + _RIDGE * eye_like(vectors)  # a defective matrix repeats a vector
+    if not matrix.requires_grad:
+        return vectors
+    # First-order perturbation theory: zero in value, and exact in gradient away from ties.
+    apart = values[..., None, :] - values[..., None]
+    change = invert(vectors) @ (matrix - matrix.detach()) @ vectors
+    return vectors + vectors @ (change * apart.conj() / (power(apart) + _TIE**2))

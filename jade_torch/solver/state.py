@@ -1,0 +1,71 @@
+"""What the iALM's steps read and write.
+
+N is the number of sensors, M of virtual sensors, J of constrained directions and K of sources.
+Every tensor may have any leading shape.
+"""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+from torch import Tensor
+
+Scalar = float | Tensor  # one number, or (..., 1, 1) with one per snapshot
+
+
+class Status(IntEnum):
+    """How the estimate of one snapshot ended."""
+
+    OK = 0
+    ITERATION_LIMIT = 1  # usable, but the last stage stopped short of its tolerance
+    NOT_FINITE = 2  # the snapshot holds NaN or infinity
+    ALL_ZERO = 3
+    NUMERICAL_FAILURE = 4
+
+
+class Problem(NamedTuple):
+    """The data of one solve."""
+
+    y: Tensor  # (..., N, 1) complex, scaled so that ‖y‖² = N
+    A: Tensor  # (..., N, J) complex: the array's responses
+    B: Tensor  # (..., M, J) complex: the virtual array's
+    g: Tensor  # (..., 1, J) weights of the directions, summing to 1
+    GA: Tensor  # (..., J, N) complex: ΓAᴴ, with Γ = diag(g)
+    AGA: Tensor  # (..., N, N) complex: AΓAᴴ
+    leeway: Tensor  # (..., 1, J): εᵢ/ε = √(g_max/gᵢ)
+
+    @classmethod
+    def from_directions(cls, y: Tensor, A: Tensor, B: Tensor, g: Tensor) -> "Problem":
+        """Fill in the products that every iteration reuses."""
+        GA = (A * g).mH.resolve_conj()
+        return cls(y, A, B, g, GA, A @ GA, (g.amax(-1, keepdim=True) / g).sqrt())
+
+
+class State(NamedTuple):
+    """The iterate. The duals are scaled by their penalties."""
+
+    T: Tensor  # (..., M, N) complex: maps the array to the virtual array
+    mismatch: Tensor  # (..., M, J) complex: TA − B, kept in step with T
+    W: Tensor  # (..., M+1, K) complex
+    WW: Tensor  # (..., M+1, M+1) complex: WWᴴ, kept in step with W
+    Z: Tensor  # (..., M+1, M+1) complex: [[R, x], [xᴴ, t]], R two-level Toeplitz
+    E: Tensor  # (..., M, J) complex: the slack
+    U: Tensor  # (..., M, J) complex: the dual of TA − B = E
+    V: Tensor  # (..., M+1, M+1) complex: the dual of Z = WWᴴ
+    beta: Tensor  # (..., 1, 1): the penalty on TA − B = E
+    beta_Z: Tensor  # (..., 1, 1): the penalty on Z = WWᴴ
+
+    @property
+    def x(self) -> Tensor:
+        """The virtual array's clean snapshot, (..., M, 1)."""
+        return self.Z[..., :-1, -1:]
+
+
+class Constants(NamedTuple):
+    """The constants of one iteration."""
+
+    lambda_T: Scalar
+    lambda_X: Scalar
+    epsilon: Scalar
+    dual_step: Scalar
+    growth: Scalar  # of beta
+    growth_Z: Scalar  # of beta_Z

@@ -1,0 +1,81 @@
+"""Writing files safely, and the envelope that every stored file shares."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+PathLike = str | os.PathLike[str]
+
+
+def check_writable(path: PathLike) -> Path:
+    """Refuse, before any work is done, a file that could not be written."""
+    path = Path(path)
+    if path.is_dir():
+        raise ValueError(f"{path} is a folder: give the name of a file")
+    if not path.parent.is_dir():
+        raise ValueError(f"cannot write {path}: there is no folder {path.parent}; create it first")
+    if not os.access(path.parent, os.W_OK):
+        raise ValueError(f"cannot write {path}: choose a folder that you may write to")
+    return path
+
+
+@contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path that replaces `path` only once the block has ended well."""
+    path = check_writable(path)
+    scratch = path.with_name(f".{os.getpid()}.{path.name}")
+    try:
+        yield scratch
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8 text atomically."""
+    with atomic(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
+def envelope(kind: str, version: int) -> dict[str, Any]:
+    """The keys that open every stored file."""
+    return {"format": f"jade_torch.{kind}", "version": version}
+
+
+@contextmanager
+def opened(content: object, path: PathLike, kind: str, version: int) -> Iterator[dict[str, Any]]:
+    """Yield `content` if its envelope is right; report it as damaged if the block trips on it."""
+    if not isinstance(content, dict) or content.get("format") != f"jade_torch.{kind}":
+        raise ValueError(f"{path} is damaged or is not a jade_torch {kind} file: check the path")
+    found = content.get("version")
+    if isinstance(found, int) and found > version:
+        raise ValueError(
+            f"{path} has {kind} format {found}, newer than this jade_torch reads ({version}): "
+            "upgrade jade_torch"
+        )
+    try:
+        if found != version:
+            raise KeyError("version")
+        yield content
+    except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+        cause = (str(error).splitlines() or [""])[0]
+        raise ValueError(f"{path} is damaged ({cause}): restore it or make it again") from None
+
+
+def existing_file(path: PathLike) -> Path:
+    """`path`, if it names a file."""
+    if not Path(path).is_file():
+        raise ValueError(f"there is no file {path}: check the path")
+    return Path(path)
+
+
+def read_json(path: PathLike) -> object:
+    """A JSON file's content, or None if it holds none."""
+    content = existing_file(path).read_bytes()
+    try:
+        return json.loads(content)
+    except (ValueError, RecursionError):
+        return None
