@@ -1,0 +1,1 @@
+"""The methods that JADE-iALM is compared with."""

@@ -1,0 +1,57 @@
+"""MUSIC on the 1° grid, in element space and in a ring's real beamspace.
+
+The signal subspace is as large as the data allow. One snapshot gives it one dimension, which makes
+MUSIC's peaks those of a beamformer; the real beamspace gives it two. Padding it to K dimensions
+with arbitrary null vectors, as a textbook implementation would, only adds false peaks.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from jade_torch.baselines.angle_grid import angle_grid, local_maxima
+from jade_torch.model.array import Array, centred_positions
+from jade_torch.model.manifold import Dictionary, manifold_of
+from jade_torch.solver.peaks import highest_apart
+
+
+def music(array: Array, Y: Tensor, num_sources: int) -> Tensor:
+    """Directions (B, K, 2) from columns `Y` (B, N, L)."""
+    return _peaks(array, angle_grid(array, Y.device), Y.to(torch.complex64), num_sources)
+
+
+def real_beamspace_music(array: Array, Y: Tensor, num_sources: int) -> Tensor:
+    """Directions (B, K, 2) from columns `Y` (B, N, L), for a uniform ring.
+
+    The beams make every response real, so a snapshot's real and imaginary parts are two snapshots.
+    """
+    beams = torch.tensor(real_beams(array), dtype=torch.complex64, device=Y.device)
+    grid = angle_grid(array, Y.device)
+    atoms = (beams @ grid.atoms).real
+    atoms = atoms * atoms.square().sum(0).rsqrt()
+    z = beams @ Y.to(beams.dtype)
+    parts = torch.cat([z.real, z.imag], -1).to(beams.dtype)
+    return _peaks(array, Dictionary(grid.uv, atoms.to(beams.dtype)), parts, num_sources)
+
+
+def real_beams(array: Array) -> np.ndarray:
+    """The ring's phase modes (2m + 1, N), combined so that they respond with real numbers."""
+    x, y, z = centred_positions(array).T
+    point, N = (x + 1j * y) / array.radius, array.num_sensors
+    if np.abs(point**N - point[0] ** N).max() > 0.01 * N or np.abs(z).max() > 1e-3:
+        raise ValueError("rb-music needs a uniform ring; use music for this array")
+    modes = np.arange(1, min(math.ceil(2 * math.pi * array.radius), (N - 1) // 2) + 1)[:, None]
+    turn, phase = modes * np.angle(point), math.sqrt(2) * (-1j) ** modes
+    beams = np.vstack([np.ones(N), phase * np.cos(turn), phase * np.sin(turn)])
+    return beams if array.coupling is None else beams @ np.linalg.pinv(array.coupling)
+
+
+def _peaks(array: Array, grid: Dictionary, columns: Tensor, num_sources: int) -> Tensor:
+    """The highest peaks of the share of each response that lies in the signal subspace."""
+    signal = torch.linalg.svd(columns, full_matrices=False).U[..., :num_sources]
+    share = grid.beams(signal)
+    # A ridge across the grid's cells shows as several maxima, a few cells apart.
+    apart = manifold_of(array, torch.complex64, columns.device).beamwidth / 8
+    return highest_apart(grid.uv, share + local_maxima(share), num_sources, apart)

@@ -1,0 +1,151 @@
+"""One scene seen in many snapshots, or through its covariance."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from jade_torch.estimation import frontier
+from jade_torch.estimation.channels import dead_channels, live_channels
+from jade_torch.estimation.counting import FLOOR, MAX_COUNT, count_sources
+from jade_torch.estimation.methods import bind
+from jade_torch.estimation.result import Result
+from jade_torch.estimation.sources import Observation, Sources, find_sources, no_sources
+from jade_torch.model.array import MAX_SOURCES, Array, check_num_sources, whole_number
+from jade_torch.solver.ialm import Solver
+from jade_torch.solver.state import Status
+from jade_torch.storage import PathLike
+
+# Real channels differ in noise, so a signal eigenvalue must clear the theoretical edge by this.
+_MARGIN = 1.5
+
+
+def estimate_covariance(
+    covariance: ArrayLike | Tensor,
+    array: Array,
+    num_sources: int | None = None,
+    *,
+    num_snapshots: int | None = None,
+    method: str | Solver = "jade",
+    refine: bool = True,
+    weights: PathLike | None = None,
+    device: frontier.Device | None = None,
+) -> Result:
+    """Find the sources, coherent or not, of one covariance matrix. Dead channels are left out.
+
+    Args:
+        covariance: (N, N) Hermitian, E[y·yᴴ].
+        array: the sensors.
+        num_sources: K, or None to count them. Sources that are not coherent may number N − 2.
+        num_snapshots: how many were averaged, which sets how weak a source can be counted.
+            By default 4N, or the matrix's rank if that is deficient.
+        method, refine, weights, device: as in `estimate`.
+
+    Returns:
+        One estimate, of leading shape (). Its amplitudes are rms values, without a phase.
+    """
+    values, N = frontier.as_numbers(covariance, "the covariance"), array.num_sensors
+    if tuple(values.shape) != (N, N):
+        raise ValueError(f"expected a covariance of shape ({N}, {N}), got {tuple(values.shape)}")
+    if num_snapshots is not None and whole_number(num_snapshots, "num_snapshots") < 1:
+        raise ValueError(f"num_snapshots must be at least 1, got {num_snapshots}")
+    with frontier.gradient_mode(values, differentiable=False):
+        R = frontier.as_complex(values, frontier.working_device(values, device)).cdouble()
+        if (R - R.mH).nan_to_num().abs().max() > 1e-3 * R.nan_to_num().abs().max():
+            raise ValueError("the covariance is not Hermitian: expected the whole of E[y·yᴴ]")
+        found, dead = sources_of_covariance(
+            R, array, num_sources, num_snapshots, method, refine, weights
+        )
+    return frontier.warn_of_poor_fit(frontier.to_result(found, values, (), dead))
+
+
+def sample_covariance(
+    pieces: Iterable[Any], num_sensors: int, device: torch.device
+) -> tuple[Tensor, int, float]:
+    """Average y·yᴴ over the usable snapshots of pieces (T, N).
+
+    Returns:
+        The covariance (N, N) of y/scale, the number of snapshots in it, and the scale.
+    """
+    total = torch.zeros(num_sensors, num_sensors, dtype=torch.complex128, device=device)
+    used, scale, any_finite = 0, 0.0, False
+    for piece in pieces:
+        y = frontier.as_complex(piece, device).cdouble()
+        # A channel with no finite value is dead; a stray NaN costs only its own snapshot.
+        y = y.where(y.isfinite().any(0), 0) if len(y) > 1 else y
+        y = y[y.isfinite().all(-1)]
+        any_finite |= len(y) > 0
+        y = y[(y != 0).any(-1)]
+        if len(y):
+            previous, scale = scale, max(scale, float(y.abs().max()))
+            total = total * (previous / scale) ** 2 + (y / scale).mT @ (y / scale).conj()
+            used += len(y)
+    return total / max(used, 1) * (1 if any_finite else math.nan), used, scale
+
+
+def sources_of_covariance(
+    R: Tensor,
+    array: Array,
+    num_sources: int | None,
+    num_snapshots: int | None,
+    method: str | Solver,
+    refine: bool,
+    weights: PathLike | None,
+) -> tuple[Sources, tuple[int, ...]]:
+    """The sources (a batch of one) of `R` (N, N), complex128, and its dead channels."""
+    dead = dead_channels(R.diagonal().real.cpu().numpy(), num_snapshots or 4 * len(R))
+    if dead:
+        if isinstance(method, Solver) or method in ("unrolled", "rb-music"):
+            raise ValueError(
+                f"channels {', '.join(map(str, dead))} are dead, and this method needs the whole "
+                "array: use the method 'jade'"
+            )
+        live = live_channels(len(R), dead)
+        R, array = R[live][:, live], array.subset(live)
+    bound, N = bind(method, array, refine, weights), len(R)
+    # L snapshots hold 2NL numbers, and a source takes 2 + 2L of them.
+    looks = min(num_snapshots or N, N)
+    most = min(max((N * looks - 1) // (looks + 1), 1), MAX_SOURCES)
+    most = array.max_sources if bound.differentiable else most
+    K = None if num_sources is None else check_num_sources(num_sources, array, most)
+    slots = K or min(most, MAX_COUNT)
+
+    if not R.isfinite().all() or not R.any():
+        blank = no_sources(1, slots, R.device)
+        status = blank.status + (Status.ALL_ZERO if R.isfinite().all() else Status.NOT_FINITE)
+        return blank._replace(residual=blank.residual * torch.nan, status=status), dead
+    peak = R.abs().max()
+    eigenvalues, vectors = (part.flip(-1) for part in torch.linalg.eigh(R / peak))
+    if eigenvalues[-1] < -eigenvalues[0]:
+        raise ValueError("the covariance is not positive: expected E[y·yᴴ]; check its sign")
+    eigenvalues = eigenvalues.clamp_min(0)
+    rank = int((eigenvalues > 1e-6 * eigenvalues[0]).sum())
+    root = (vectors * (eigenvalues / eigenvalues.mean()).sqrt())[None, :, :rank]
+
+    num_snapshots = num_snapshots or (rank if rank < N else 4 * N)
+    if num_snapshots < 2 * N:  # too few for the eigenvalues to tell signal from noise
+        observed, distinct = Observation(root, rank, max(num_snapshots, rank)), 0
+    else:
+        distinct = _signal_rank(eigenvalues, num_snapshots, slots)
+        observed = Observation(root, max(distinct, 1), max(distinct, 1))
+    if K is not None:
+        found = find_sources(bound, array, observed, K)
+    elif distinct or num_snapshots < 2 * N:
+        found = count_sources(bound, array, observed, slots, at_least=distinct)
+    else:
+        found = no_sources(1, slots, R.device)
+    return found._replace(amplitude=found.amplitude * (peak * eigenvalues.mean()).sqrt()), dead
+
+
+def _signal_rank(eigenvalues: Tensor, num_snapshots: int, most: int) -> int:
+    """How many of the falling eigenvalues (N,), up to `most`, stand clear of those below."""
+    for rank in range(most, 0, -1):
+        noise, size = eigenvalues[rank:].mean(), len(eigenvalues) - rank + 1
+        edge = (1 + math.sqrt(size / num_snapshots)) ** 2  # of the Marchenko-Pastur law
+        threshold = max(_MARGIN * edge * noise, noise + FLOOR * eigenvalues.sum())
+        if eigenvalues[rank - 1] > threshold:
+            return rank
+    return 0

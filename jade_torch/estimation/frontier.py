@@ -1,0 +1,116 @@
+"""The edge of the library: users' arrays come in as tensors, and leave as a `Result`."""
+
+import warnings
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from jade_torch.estimation.result import Result
+from jade_torch.estimation.sources import Sources
+from jade_torch.model.bound import angle_deviations
+from jade_torch.model.directions import to_angles
+
+Device = str | torch.device
+POOR_FIT = (
+    "the sources found leave much of the signal unexplained. Likely causes: channels out of order "
+    "or swapped, a wrong radius or frequency, uncalibrated sensors, more sources or echoes than "
+    "were asked for, or an SNR under 10 dB"
+)
+
+
+class PoorFitWarning(UserWarning):
+    """Most snapshots fit the model poorly, so their directions are in doubt."""
+
+
+def as_numbers(values: Any, name: str) -> Any:
+    """A tensor as it is, and anything else as a numeric NumPy array, without copying."""
+    if isinstance(values, Tensor):
+        return values
+    values = np.asarray(values)
+    if values.dtype.kind not in "iufc":
+        raise ValueError(f"expected {name} to hold numbers, got dtype {values.dtype}")
+    return values
+
+
+def as_complex(values: Any, device: torch.device) -> Tensor:
+    """A tensor on `device`: complex64 if the values are in single precision, else complex128."""
+    if not isinstance(values, Tensor):
+        single = values.dtype.char in "efF"
+        values = torch.from_numpy(np.array(values, np.complex64 if single else np.complex128))
+    single = values.dtype in (torch.complex64, torch.float32, torch.float16, torch.bfloat16)
+    return values.to(device, torch.complex64 if single else torch.complex128)
+
+
+def working_device(values: Any, device: Device | None) -> torch.device:
+    """The device that was asked for, if it can be used; else the one that holds the values."""
+    if device is None:
+        if not isinstance(values, Tensor):
+            return torch.device("cpu")
+        if values.device.type != "mps":
+            return values.device
+        device = values.device
+    try:
+        device = torch.device(device)
+    except RuntimeError:
+        raise ValueError(f"unknown device {device!r}: use cpu, cuda or cuda:N") from None
+    if device.type not in ("cpu", "cuda"):
+        raise ValueError(
+            f"the device {device} is not supported, since the solver needs complex128 linear "
+            "algebra: use cpu or cuda"
+        )
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        raise ValueError(
+            f"the device {device} is not available (PyTorch sees {torch.cuda.device_count()} CUDA "
+            "devices): use cpu, or install a CUDA build of PyTorch on a machine with a GPU"
+        )
+    return device
+
+
+def gradient_mode(values: Any, differentiable: bool) -> AbstractContextManager:
+    """The cheapest autograd mode that still gives the caller what they may need."""
+    if not isinstance(values, Tensor):
+        return torch.inference_mode()
+    return nullcontext() if differentiable else torch.no_grad()
+
+
+def to_result(
+    sources: Sources, like: Any, leading: tuple[int, ...], dead_channels: tuple[int, ...] = ()
+) -> Result:
+    """Reshape to `leading`, and return NumPy arrays, or tensors as precise as `like`, beside it."""
+    used = sources.uv.isfinite().all(-1)
+    angles = to_angles(sources.uv.where(used[..., None], 0))
+    azimuth, elevation = (angle.where(used, torch.nan) for angle in angles)
+    azimuth_std, elevation_std = angle_deviations(sources.uv.detach(), sources.covariance)
+    fields = {
+        "azimuth": azimuth,
+        "elevation": elevation,
+        "azimuth_std": azimuth_std,
+        "elevation_std": elevation_std,
+        "amplitude": sources.amplitude,
+        "uv": sources.uv,
+        "uv_covariance": sources.covariance,
+        "count": sources.count,
+        "residual": sources.residual,
+        "poor_fit": sources.poor_fit,
+        "status": sources.status,
+    }
+    shaped = {name: value.reshape(leading + value.shape[1:]) for name, value in fields.items()}
+    if not isinstance(like, Tensor):
+        arrays = {name: value.cpu().numpy() for name, value in shaped.items()}
+        return Result(**arrays, dead_channels=dead_channels)
+    dtype = as_complex(like.new_empty(0), like.device).dtype
+    kinds = {torch.float64: dtype.to_real(), torch.complex128: dtype}
+    tensors = {k: v.to(like.device, kinds.get(v.dtype, v.dtype)) for k, v in shaped.items()}
+    tensors["azimuth"] = tensors["azimuth"] % 360  # single precision can round up to 360
+    return Result(**tensors, dead_channels=dead_channels)
+
+
+def warn_of_poor_fit(result: Result) -> Result:
+    """Warn if most snapshots fit poorly. Results on a GPU are left alone, to spare a wait."""
+    on_host = not isinstance(result.count, Tensor) or result.count.device.type == "cpu"
+    if on_host and 2 * result.poor_fit.sum() > (result.count > 0).sum():
+        warnings.warn(POOR_FIT, PoorFitWarning, stacklevel=3)
+    return result

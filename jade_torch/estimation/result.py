@@ -1,0 +1,71 @@
+"""What an estimate returns."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from jade_torch.names import CONVENTION
+from jade_torch.solver.state import Status
+
+Values = Any  # NumPy arrays for NumPy input, and tensors for tensors
+_SHOWN = 6
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Result:
+    """The sources of snapshots of leading shape (...), strongest first. Unused slots are NaN.
+
+    Attributes:
+        azimuth: (..., K) degrees in [0, 360), counter-clockwise from +x.
+        elevation: (..., K) degrees in [0, 90], up from the array's plane.
+        azimuth_std, elevation_std: (..., K) degrees, one standard deviation.
+        amplitude: (..., K) complex, in the snapshot's unit, with its phase at the origin.
+        uv: (..., K, 2) direction cosines.
+        uv_covariance: (..., K, 2, 2).
+        count: (...) how many sources.
+        residual: (...) the share of the power left unexplained.
+        poor_fit: (...) whether so much is unexplained that the answer is in doubt.
+        status: (...) values of `Status`.
+        dead_channels: the channels left out of a covariance, a combination or a sound.
+    """
+
+    azimuth: Values
+    elevation: Values
+    azimuth_std: Values
+    elevation_std: Values
+    amplitude: Values
+    uv: Values
+    uv_covariance: Values
+    count: Values
+    residual: Values
+    poor_fit: Values
+    status: Values
+    dead_channels: tuple[int, ...] = ()
+
+    def __repr__(self) -> str:
+        shape = tuple(self.count.shape)
+        total = math.prod(shape)
+        lines = [f"Result of {total} snapshot{'s' * (total != 1)}. {CONVENTION}"]
+        for flat in range(min(total, _SHOWN)):
+            index = tuple(int(i) for i in np.unravel_index(flat, shape))
+            lines += self._describe(index)
+        if total > _SHOWN:
+            lines.append(f"... and {total - _SHOWN} more")
+        if self.dead_channels:
+            lines.append(f"dead channels, left out: {', '.join(map(str, self.dead_channels))}")
+        return "\n".join(lines)
+
+    @torch.no_grad()
+    def _describe(self, index: tuple[int, ...]) -> list[str]:
+        count, status = int(self.count[index]), Status(int(self.status[index]))
+        title = f"{list(index)} " if index else ""
+        title += f"{count} source{'s' * (count != 1)}, {status.name.lower()}"
+        if not math.isnan(residual := self.residual[index].item()):
+            title += f", residual {residual:.1%}" + ", poor fit" * bool(self.poor_fit[index])
+        columns = (self.azimuth, self.azimuth_std, self.elevation, self.elevation_std)
+        rows = zip(*(c[index][:count].tolist() for c in (*columns, self.amplitude)), strict=True)
+        line = "  azimuth {:6.2f} ± {:4.2f}   elevation {:5.2f} ± {:4.2f}   |amplitude| {:.3g}"
+        return [title, *(line.format(*row[:4], abs(row[4])) for row in rows)]

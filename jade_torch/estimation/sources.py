@@ -1,0 +1,87 @@
+"""From directions to everything else that a result holds."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from jade_torch.estimation.methods import Method
+from jade_torch.model.array import Array, centroid
+from jade_torch.model.bound import source_covariances
+from jade_torch.model.likelihood import fit_at
+from jade_torch.model.linalg import energy, power
+from jade_torch.model.manifold import manifold_of
+from jade_torch.model.steering import steering
+from jade_torch.solver.state import Status
+
+# A fit is poor when the noise it implies passes this share of the power: an SNR under 9.5 dB.
+_POOR = 0.1
+
+
+class Observation(NamedTuple):
+    """Normalised data: one snapshot, or the root of a covariance with its strongest column first.
+
+    The leading `signal_columns` count as `looks` snapshots when noise is measured.
+    """
+
+    Y: Tensor  # (B, N, L) complex, with ‖Y‖² = N
+    signal_columns: int = 1
+    looks: int = 1
+
+    @property
+    def signal(self) -> Tensor:
+        """The columns (B, N, signal_columns) that rise above the noise."""
+        return self.Y[..., : self.signal_columns]
+
+
+class Sources(NamedTuple):
+    """The sources of a batch, strongest first, in float64. Unused slots are NaN."""
+
+    uv: Tensor  # (B, K, 2)
+    covariance: Tensor  # (B, K, 2, 2)
+    amplitude: Tensor  # (B, K) complex
+    count: Tensor  # type: ignore[assignment]  # (B,)
+    residual: Tensor  # (B,) the share of all the power left unexplained
+    signal_residual: Tensor  # (B,) likewise, of the signal columns
+    poor_fit: Tensor  # (B,)
+    status: Tensor  # (B,)
+
+
+def no_sources(batch: int, slots: int, device: torch.device) -> Sources:
+    """Nothing found, and all the power unexplained."""
+    nan = torch.full((batch, slots, 2, 2), torch.nan, dtype=torch.float64, device=device)
+    one, zero = nan.new_ones(batch), torch.zeros(batch, dtype=torch.long, device=device)
+    amplitude = torch.complex(nan[..., 0, 0], nan[..., 0, 0])
+    return Sources(nan[..., 0], nan, amplitude, zero, one, one, zero.bool(), zero + Status.OK)
+
+
+def find_sources(method: Method, array: Array, observed: Observation, K: int) -> Sources:
+    """Locate K sources, and fit their amplitudes and error bars. Only `uv` carries a gradient."""
+    uv, status = method.locate(observed.Y[..., :K], K)
+    uv = uv.double()
+    status = status.where(uv.isfinite().flatten(1).all(-1), Status.NUMERICAL_FAILURE)
+    with torch.no_grad():
+        manifold = manifold_of(array, torch.complex128, uv.device)
+        Y, signal = observed.Y.to(manifold.dtype), observed.signal.to(manifold.dtype)
+        N, looks = array.num_sensors, observed.looks
+        fit = fit_at(manifold, Y, uv)
+        misfit = (fit if signal.shape == Y.shape else fit_at(manifold, signal, uv)).misfit
+        noise = misfit.clamp_min(0) / max((N - K) * looks - K, 0.5)
+        covariance = source_covariances(fit.curvature) * noise[:, None, None, None]
+        strength = power(fit.amplitude).sum(-1)
+        if Y.shape[-1] == 1:  # the fit's phases refer to the centroid
+            origin = torch.tensor(-centroid(array), device=uv.device)
+            amplitude = fit.amplitude[..., 0] * steering(origin[None], uv)[:, 0]
+        else:
+            amplitude = strength.sqrt().to(Y.dtype)
+        order, total = strength.argsort(descending=True, stable=True), energy(signal)
+    return Sources(
+        uv=uv.take_along_dim(order[..., None], 1),
+        covariance=covariance.take_along_dim(order[..., None, None], 1),
+        amplitude=amplitude.gather(1, order) / manifold.gain,
+        count=torch.full_like(status, K),
+        residual=(fit.misfit / N).clamp(0, 1),
+        signal_residual=(misfit / total).clamp(0, 1),
+        poor_fit=noise * N * looks > _POOR * total,
+        status=status,
+    )

@@ -1,0 +1,111 @@
+"""Weights files of the unrolled solver. Reading one needs neither Lightning nor a pickle."""
+
+import dataclasses
+import math
+import warnings
+import zipfile
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from jade_torch.model.array import Array, centred_positions, ring_positions
+from jade_torch.model.array_file import array_from_dict, array_to_dict
+from jade_torch.solver.ialm import Solver
+from jade_torch.solver.settings import Settings
+from jade_torch.storage import PathLike, atomic, envelope, existing_file, opened
+
+_KIND, _VERSION = "weights", 1
+# Weights suit an array whose distances between sensors are within this share of their own.
+_TOLERANCE = 0.03
+
+
+def save_weights(solver: Solver, path: PathLike) -> None:
+    """Write a learnable solver: its array, settings and parameters."""
+    parameters = {name: value.cpu() for name, value in solver.state_dict().items()}
+    if not parameters:
+        raise ValueError("this solver has no weights: build it with learnable=True")
+    content = envelope(_KIND, _VERSION) | {
+        "array": array_to_dict(solver.array),
+        "settings": dataclasses.asdict(solver.settings),
+        "parameters": parameters,
+    }
+    with atomic(path) as scratch, scratch.open("wb") as file:
+        torch.save(content, file)
+
+
+def load_weights(path: PathLike | None = None, array: Array | None = None) -> Solver:
+    """The unrolled solver, as a module of your own that you may go on training.
+
+    Args:
+        path: a file from `save_weights` or `jade train`. None takes the shipped weights.
+        array: the array to solve for; by default, the one in the file. It may be that array
+            turned, mirrored, renumbered or calibrated, and within 3% of its size in wavelengths.
+    """
+    if path is None:
+        if array is None:
+            raise ValueError("give a weights file, or an array to find shipped weights for")
+        candidates, fault = _shipped(), "no shipped weights were trained for"
+    else:
+        candidates = (_read(path),)
+        array, fault = array or candidates[0].array, f"{path} was not trained for"
+    for trained in candidates:
+        if _alike(trained.array, array):
+            return _build(array, trained.settings, trained.state_dict())
+    raise ValueError(
+        f"{fault} this array ({array.num_sensors} sensors, radius {array.radius:.4g} wavelengths). "
+        f"Train your own with `{_training_command(array)}`, and pass jade-training/weights.pt "
+        "as the weights"
+    )
+
+
+def _build(array: Array, settings: Settings, parameters: dict[str, torch.Tensor]) -> Solver:
+    with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
+        solver = Solver(array, settings, learnable=True)
+        solver.load_state_dict(parameters)
+    return solver
+
+
+def _read(path: PathLike) -> Solver:
+    file = existing_file(path)
+    try:
+        # torch does not check the archive's checksums, and would load flipped bits as weights.
+        with zipfile.ZipFile(file) as archive, warnings.catch_warnings(action="ignore"):
+            content = None if archive.testzip() else torch.load(file, "cpu", weights_only=True)
+    except Exception:  # a damaged archive can raise nearly anything
+        content = None
+    with opened(content, path, _KIND, _VERSION) as values:
+        if not all(value.isfinite().all() for value in values["parameters"].values()):
+            raise ValueError("its parameters are not finite")
+        array, settings = array_from_dict(values["array"]), Settings(**values["settings"])
+        return _build(array, settings, values["parameters"])
+
+
+@cache
+def _shipped() -> tuple[Solver, ...]:
+    package = Path(__file__).parents[1]
+    # A wheel carries the folder inside the package; a checkout has it alongside.
+    folder = package / "checkpoints"
+    folder = folder if folder.is_dir() else package.parent / "checkpoints"
+    return tuple(_read(path) for path in sorted(folder.glob("*.pt")))
+
+
+def _alike(first: Array, second: Array) -> bool:
+    if first.num_sensors != second.num_sensors:
+        return False
+    ours, theirs = (
+        np.sort(np.linalg.norm(points[:, None] - points, axis=-1), axis=None)
+        for points in map(centred_positions, (first, second))
+    )
+    return bool(np.abs(ours - theirs).max() <= _TOLERANCE * ours.max())
+
+
+def _training_command(array: Array) -> str:
+    N, radius = array.num_sensors, array.radius
+    with warnings.catch_warnings(action="ignore"):
+        if _alike(Array(ring_positions(N, radius)), array):
+            return f"jade train --uca {N} --radius {radius:.4g}"
+    if math.isclose(array.wavelength, 1):
+        return "jade train --positions POSITIONS.csv"
+    return f"jade train --positions POSITIONS.csv --frequency 1 --speed {array.wavelength:.6g}"
