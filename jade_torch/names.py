@@ -1,8 +1,14 @@
 """Names and constants that the command line needs before torch is imported."""
 
+from types import SimpleNamespace
+
 METHODS = ("jade", "unrolled", "paper", "music", "rb-music", "lasso", "nomp")
+BENCHMARK_METHODS = (*METHODS, "jade-unrefined", "unrolled-unrefined")
 CONVENTION = (
     "Angles are in degrees: azimuth counter-clockwise from +x, elevation up from the array's plane."
 )
 SPEED_OF_LIGHT = 299_792_458.0  # m/s
 SPEED_OF_SOUND = 343.0  # m/s, in air at 20 °C
+TRAINING_DEFAULTS = SimpleNamespace(
+    layers=3, focus_steps=9, steps=1800, batch_size=64, learning_rate=0.02
+)

@@ -22,6 +22,27 @@ def check_writable(path: PathLike) -> Path:
     return path
 
 
+def make_folder(path: PathLike) -> Path:
+    """Create an output folder, if need be."""
+    try:
+        Path(path).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise ValueError(
+            f"cannot use {path} as a folder ({error.strerror}): name another"
+        ) from None
+    return Path(path)
+
+
+def check_same_settings(stored: dict[str, Any], wanted: dict[str, Any], folder: PathLike) -> None:
+    """Refuse to resume, or overwrite, a run that had other settings."""
+    changed = [key for key in wanted if json.dumps(stored.get(key)) != json.dumps(wanted[key])]
+    if changed:
+        raise ValueError(
+            f"{folder} holds a run with other settings ({', '.join(changed)}): repeat them to "
+            "resume it, or choose another output folder"
+        )
+
+
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path that replaces `path` only once the block has ended well."""

@@ -29,7 +29,7 @@ WEIGHT, MERGE = 1.0, 0.4
 class Sparse(NamedTuple):
     """A solution, on its working set of J atoms."""
 
-    index: Tensor  # (B, J) into the grid
+    support: Tensor  # (B, J) indices into the grid
     X: Tensor  # (B, J, L) complex
     candidates: Tensor  # (B, J) the working set to try next
 
@@ -40,9 +40,9 @@ def lasso(array: Array, Y: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
     noise = nomp(array, Y, num_sources)[0].misfit / max(N - 2 * num_sources, 1)
     # The floor is the grid's own misfit, which remains without noise.
     weight = WEIGHT * noise.clamp_min(1e-4).sqrt()
-    sparse, solved = solve_lasso(grid, Y, weight, size=max(32, 8 * num_sources))
+    sparse, solved = solve_lasso(grid, Y[..., :num_sources], weight, max(32, 8 * num_sources))
     radius = MERGE * manifold_of(array, Y.dtype, Y.device).beamwidth
-    uv, strength = grid.uv[sparse.index].double(), power(sparse.X).sum(-1).sqrt()
+    uv, strength = grid.uv[sparse.support].double(), power(sparse.X).sum(-1).sqrt()
     return heaviest_clusters(uv, strength, num_sources, radius), solved
 
 

@@ -1,5 +1,7 @@
 """Dead channels."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -7,6 +9,15 @@ from numpy.typing import ArrayLike
 _DEAD = 0.02
 # In fewer snapshots, a quiet channel may only be where the sources cancel.
 _ENOUGH_SNAPSHOTS = 8
+
+
+def mean_power(pieces: Iterable[np.ndarray]) -> np.ndarray:
+    """Each channel's mean power (N,) over pieces (T, N), with missing values counted as zero."""
+    total, count = 0.0, 0
+    for piece in pieces:
+        total += np.square(np.nan_to_num(np.abs(piece), nan=0, posinf=0), dtype=float).sum(0)
+        count += len(piece)
+    return np.asarray(total) / max(count, 1)
 
 
 def dead_channels(channel_power: ArrayLike, num_snapshots: int) -> tuple[int, ...]:
@@ -17,12 +28,12 @@ def dead_channels(channel_power: ArrayLike, num_snapshots: int) -> tuple[int, ..
     return tuple(np.flatnonzero(level < _DEAD * np.median(level[level > 0])).tolist())
 
 
-def live_channels(num_sensors: int, dead: tuple[int, ...]) -> list[int]:
-    """The other channels, if enough are left to find a direction."""
+def live_channels(num_sensors: int, dead: tuple[int, ...], method: object = "jade") -> list[int]:
+    """The other channels, if `method` can find a direction with them."""
     live = [channel for channel in range(num_sensors) if channel not in dead]
+    found = f"dead channels ({', '.join(map(str, dead))})"
     if len(live) < 3:
-        raise ValueError(
-            f"channels {', '.join(map(str, dead))} are dead, and a direction needs three live "
-            "ones: check the wiring and the choice of channels"
-        )
+        raise ValueError(f"{found} leave fewer than three: check the wiring and the channels")
+    if dead and (not isinstance(method, str) or method in ("unrolled", "rb-music")):
+        raise ValueError(f"{found} break the array that this method needs: use the method 'jade'")
     return live

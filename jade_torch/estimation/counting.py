@@ -39,7 +39,7 @@ def count_sources(
         found = _padded(find_sources(method, array, observed, K), slots)
         residual = found.signal_residual
         cost = residual.clamp_min(1e-12).log() + penalty(array, K, observed.looks)
-        wins = (cost < leader.cost) & (leader.last_residual - residual > FLOOR) | (K == at_least)
+        wins = (cost < leader.cost) & (leader.last_residual - residual > FLOOR) | (at_least == K)
         sources, cost = choose(wins, (found, cost), (leader.sources, leader.cost))
         hopeless = (sources.count + _PATIENCE <= K) & (K >= _ALWAYS_TRIED)
         return _Leader(sources, cost, residual), hopeless | (residual <= FLOOR)

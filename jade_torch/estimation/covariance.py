@@ -53,13 +53,28 @@ def estimate_covariance(
     if num_snapshots is not None and whole_number(num_snapshots, "num_snapshots") < 1:
         raise ValueError(f"num_snapshots must be at least 1, got {num_snapshots}")
     with frontier.gradient_mode(values, differentiable=False):
-        R = frontier.as_complex(values, frontier.working_device(values, device)).cdouble()
+        R = frontier.as_complex(values, frontier.working_device(values, device)).to(torch.complex128)
         if (R - R.mH).nan_to_num().abs().max() > 1e-3 * R.nan_to_num().abs().max():
             raise ValueError("the covariance is not Hermitian: expected the whole of E[y·yᴴ]")
-        found, dead = sources_of_covariance(
-            R, array, num_sources, num_snapshots, method, refine, weights
-        )
+        found, dead = _sources(R, array, num_sources, num_snapshots, method, refine, weights)
     return frontier.warn_of_poor_fit(frontier.to_result(found, values, (), dead))
+
+
+def estimate_pieces(
+    pieces: Iterable[Any],
+    like: Any,
+    array: Array,
+    num_sources: int | None,
+    *,
+    device: torch.device,
+    **how: Any,
+) -> tuple[Result, Tensor]:
+    """One estimate from all the snapshots in pieces (T, N), and their scaled covariance."""
+    with frontier.gradient_mode(like, differentiable=False):
+        R, used, scale = sample_covariance(pieces, array.num_sensors, device)
+        found, dead = _sources(R, array, num_sources, used, **how)
+        found = found._replace(amplitude=found.amplitude * scale)
+    return frontier.to_result(found, like, (), dead), R
 
 
 def sample_covariance(
@@ -73,7 +88,7 @@ def sample_covariance(
     total = torch.zeros(num_sensors, num_sensors, dtype=torch.complex128, device=device)
     used, scale, any_finite = 0, 0.0, False
     for piece in pieces:
-        y = frontier.as_complex(piece, device).cdouble()
+        y = frontier.as_complex(piece, device).to(torch.complex128)
         # A channel with no finite value is dead; a stray NaN costs only its own snapshot.
         y = y.where(y.isfinite().any(0), 0) if len(y) > 1 else y
         y = y[y.isfinite().all(-1)]
@@ -86,7 +101,7 @@ def sample_covariance(
     return total / max(used, 1) * (1 if any_finite else math.nan), used, scale
 
 
-def sources_of_covariance(
+def _sources(
     R: Tensor,
     array: Array,
     num_sources: int | None,
@@ -98,12 +113,7 @@ def sources_of_covariance(
     """The sources (a batch of one) of `R` (N, N), complex128, and its dead channels."""
     dead = dead_channels(R.diagonal().real.cpu().numpy(), num_snapshots or 4 * len(R))
     if dead:
-        if isinstance(method, Solver) or method in ("unrolled", "rb-music"):
-            raise ValueError(
-                f"channels {', '.join(map(str, dead))} are dead, and this method needs the whole "
-                "array: use the method 'jade'"
-            )
-        live = live_channels(len(R), dead)
+        live = live_channels(len(R), dead, method)
         R, array = R[live][:, live], array.subset(live)
     bound, N = bind(method, array, refine, weights), len(R)
     # L snapshots hold 2NL numbers, and a source takes 2 + 2L of them.
@@ -126,17 +136,18 @@ def sources_of_covariance(
     root = (vectors * (eigenvalues / eigenvalues.mean()).sqrt())[None, :, :rank]
 
     num_snapshots = num_snapshots or (rank if rank < N else 4 * N)
-    if num_snapshots < 2 * N:  # too few for the eigenvalues to tell signal from noise
-        observed, distinct = Observation(root, rank, max(num_snapshots, rank)), 0
+    # Too few snapshots leave the eigenvalues of signal and noise alike.
+    distinct = _signal_rank(eigenvalues, num_snapshots, slots) if num_snapshots >= 2 * N else 0
+    # Averaging shrinks the noise but not the array's own errors, which are the same in every
+    # snapshot. So columns that stand out of the noise are judged as one snapshot each.
+    if distinct:
+        observed = Observation(root, distinct, distinct)
     else:
-        distinct = _signal_rank(eigenvalues, num_snapshots, slots)
-        observed = Observation(root, max(distinct, 1), max(distinct, 1))
-    if K is not None:
-        found = find_sources(bound, array, observed, K)
-    elif distinct or num_snapshots < 2 * N:
+        observed = Observation(root, rank, max(num_snapshots, rank))
+    if K is None:
         found = count_sources(bound, array, observed, slots, at_least=distinct)
     else:
-        found = no_sources(1, slots, R.device)
+        found = find_sources(bound, array, observed, K)
     return found._replace(amplitude=found.amplitude * (peak * eigenvalues.mean()).sqrt()), dead
 
 

@@ -114,3 +114,8 @@ def warn_of_poor_fit(result: Result) -> Result:
     if on_host and 2 * result.poor_fit.sum() > (result.count > 0).sum():
         warnings.warn(POOR_FIT, PoorFitWarning, stacklevel=3)
     return result
+
+
+def ignoring_poor_fit() -> AbstractContextManager:
+    """For callers that expect poor fits, or report them their own way."""
+    return warnings.catch_warnings(action="ignore", category=PoorFitWarning)

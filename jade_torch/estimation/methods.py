@@ -18,7 +18,7 @@ from jade_torch.names import METHODS
 from jade_torch.solver.ialm import Solver
 from jade_torch.solver.normalise import one_snapshot
 from jade_torch.solver.refine import Refine
-from jade_torch.solver.settings import PAPER
+from jade_torch.solver.settings import BEFORE_REFINE, PAPER
 from jade_torch.solver.state import Status
 from jade_torch.storage import PathLike
 
@@ -53,7 +53,7 @@ def bind(method: str | Solver, array: Array, refine: bool, weights: PathLike | N
 def _built_in(name: str, array: Array, refine: bool) -> Method:
     match name:
         case "jade":
-            return _solver_method(Solver(array), refine)
+            return _solver_method(Solver(array, BEFORE_REFINE if refine else None), refine)
         case "unrolled":
             return _solver_method(load_weights(array=array).requires_grad_(False), refine)
         case "paper":
@@ -73,7 +73,7 @@ def _solver_method(solver: Solver, refine: bool) -> Method:
     array, refiner = solver.array, Refine(solver.array)
 
     def unrefined(Y: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
-        solution = solver(one_snapshot(Y), num_sources)
+        solution = solver(one_snapshot(Y, num_sources), num_sources)
         return solution.uv, solution.status
 
     def refined(Y: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:

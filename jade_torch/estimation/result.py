@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from jade_torch.model.directions import wrap_azimuth
 from jade_torch.names import CONVENTION
 from jade_torch.solver.state import Status
 
@@ -44,6 +45,10 @@ class Result:
     poor_fit: Values
     status: Values
     dead_channels: tuple[int, ...] = ()
+
+    def bearing(self, heading: float = 0.0) -> Values:
+        """Compass bearings (..., K): degrees clockwise from north, when +x points at `heading`."""
+        return wrap_azimuth(heading - self.azimuth)
 
     def __repr__(self) -> str:
         shape = tuple(self.count.shape)

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from jade_torch.estimation import frontier
 from jade_torch.estimation.counting import MAX_COUNT, count_sources
-from jade_torch.estimation.covariance import sample_covariance, sources_of_covariance
+from jade_torch.estimation.covariance import estimate_pieces
 from jade_torch.estimation.methods import Method, bind
 from jade_torch.estimation.result import Result
 from jade_torch.estimation.sources import Observation, Sources, find_sources, no_sources
 from jade_torch.model.array import Array, check_num_sources
-from jade_torch.solver.batching import choose, map_tensors
+from jade_torch.solver.batching import choose
 from jade_torch.solver.ialm import Solver
 from jade_torch.solver.normalise import check_snapshots, normalise
 from jade_torch.solver.state import Status
@@ -62,22 +62,21 @@ def estimate(
     check_snapshots(values.shape, array.num_sensors)
     leading, rows = tuple(values.shape[:-1]), values.reshape(-1, array.num_sensors)
     device = frontier.working_device(values, device)
-    groups = _by_wavelength(array, wavelength, leading)
+    groups = by_wavelength(array, wavelength, leading)
 
     if combine:
         if wavelength is not None:
             raise ValueError("combined snapshots share one wavelength: give it in the array")
-        with frontier.gradient_mode(values, differentiable=False):
-            pieces = (rows[start : start + 4096] for start in range(0, len(rows), 4096))
-            R, used, scale = sample_covariance(pieces, array.num_sensors, device)
-            found, dead = sources_of_covariance(R, array, num_sources, used, method, refine, weights)
-            found = found._replace(amplitude=found.amplitude * scale)
-        return frontier.warn_of_poor_fit(frontier.to_result(found, values, (), dead))
+        pieces = (rows[start : start + 4096] for start in range(0, len(rows), 4096))
+        how: dict[str, Any] = {"method": method, "refine": refine, "weights": weights, "device": device}
+        return frontier.warn_of_poor_fit(
+            estimate_pieces(pieces, values, array, num_sources, **how)[0]
+        )
 
     K = None if num_sources is None else check_num_sources(num_sources, array)
     slots = K or min(array.max_sources, MAX_COUNT)
     # Filling one block in place keeps small results from pinning freed memory between batches.
-    sources = map_tensors(torch.clone, no_sources(len(rows), slots, device))
+    sources = no_sources(len(rows), slots, device)
     for tuned, members in groups:
         bound = bind(method, tuned, refine, weights)
         size = max(BATCH_ENTRIES.get(device.type, 2**20) // bound.directions, 1)
@@ -107,7 +106,7 @@ def _solve(method: Method, array: Array, y: Tensor, K: int | None, slots: int) -
     )
 
 
-def _by_wavelength(
+def by_wavelength(
     array: Array, wavelength: ArrayLike | None, leading: tuple[int, ...]
 ) -> Iterator[tuple[Array, Any]]:
     """Each distinct wavelength's array, with the indices of its snapshots (None for all)."""

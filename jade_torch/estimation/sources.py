@@ -16,6 +16,8 @@ from jade_torch.solver.state import Status
 
 # A fit is poor when the noise it implies passes this share of the power: an SNR under 9.5 dB.
 _POOR = 0.1
+# The search costs as much again for each column, and the weakest add little.
+_MOST_COLUMNS = 64
 
 
 class Observation(NamedTuple):
@@ -51,13 +53,13 @@ def no_sources(batch: int, slots: int, device: torch.device) -> Sources:
     """Nothing found, and all the power unexplained."""
     nan = torch.full((batch, slots, 2, 2), torch.nan, dtype=torch.float64, device=device)
     one, zero = nan.new_ones(batch), torch.zeros(batch, dtype=torch.long, device=device)
-    amplitude = torch.complex(nan[..., 0, 0], nan[..., 0, 0])
-    return Sources(nan[..., 0], nan, amplitude, zero, one, one, zero.bool(), zero + Status.OK)
+    uv, amplitude = nan[..., 0].clone(), torch.complex(nan[..., 0, 0], nan[..., 0, 0])
+    return Sources(uv, nan, amplitude, zero, one, one.clone(), zero.bool(), zero + Status.OK)
 
 
 def find_sources(method: Method, array: Array, observed: Observation, K: int) -> Sources:
     """Locate K sources, and fit their amplitudes and error bars. Only `uv` carries a gradient."""
-    uv, status = method.locate(observed.Y[..., :K], K)
+    uv, status = method.locate(observed.Y[..., :_MOST_COLUMNS], K)
     uv = uv.double()
     status = status.where(uv.isfinite().flatten(1).all(-1), Status.NUMERICAL_FAILURE)
     with torch.no_grad():

@@ -67,15 +67,19 @@ def _build(array: Array, settings: Settings, parameters: dict[str, torch.Tensor]
     return solver
 
 
-def _read(path: PathLike) -> Solver:
+def load_archive(path: PathLike) -> object:
+    """The tensors and plain values that `torch.save` wrote, or None if the file holds no such."""
     file = existing_file(path)
     try:
         # torch does not check the archive's checksums, and would load flipped bits as weights.
         with zipfile.ZipFile(file) as archive, warnings.catch_warnings(action="ignore"):
-            content = None if archive.testzip() else torch.load(file, "cpu", weights_only=True)
+            return None if archive.testzip() else torch.load(file, "cpu", weights_only=True)
     except Exception:  # a damaged archive can raise nearly anything
-        content = None
-    with opened(content, path, _KIND, _VERSION) as values:
+        return None
+
+
+def _read(path: PathLike) -> Solver:
+    with opened(load_archive(path), path, _KIND, _VERSION) as values:
         if not all(value.isfinite().all() for value in values["parameters"].values()):
             raise ValueError("its parameters are not finite")
         array, settings = array_from_dict(values["array"]), Settings(**values["settings"])

@@ -13,7 +13,12 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 
 from jade_torch.model.directions import to_cosines
-from jade_torch.model.geometry import check_layout, check_sensor_count
+from jade_torch.model.geometry import (
+    as_positions,
+    check_layout,
+    check_sensor_count,
+    has_grating_lobe,
+)
 from jade_torch.model.steering import steering
 
 MAX_SOURCES = 16
@@ -39,15 +44,10 @@ class Array:
     def __init__(
         self, positions: ArrayLike, wavelength: float = 1.0, *, coupling: ArrayLike | None = None
     ) -> None:
-        points = np.asarray(positions)
-        if points.ndim != 2 or points.shape[1] not in (2, 3):
-            raise ValueError(f"expected positions of shape (N, 2) or (N, 3), got {points.shape}")
-        check_sensor_count(len(points))
-        if points.dtype.kind not in "fiu" or not np.isfinite(points).all():
-            raise ValueError("positions must be finite real numbers")
+        points = as_positions(positions)
         if not 0 < wavelength < math.inf:
             raise ValueError(f"the wavelength must be positive and finite, got {wavelength}")
-        self._positions = _read_only(points.astype(np.float64))
+        self._positions = _read_only(points)
         self._wavelength = float(wavelength)
         self._coupling = None if coupling is None else _coupling_matrix(coupling, len(points))
 
@@ -55,7 +55,7 @@ class Array:
         self._centroid = in_wavelengths.mean(0)
         self._centred = in_wavelengths - self._centroid
         check_layout(self._centred)
-        if _has_grating_lobe(self._centred[:, :2]):
+        if has_grating_lobe(self._centred[:, :2]):
             warnings.warn(
                 "the sensor spacing makes some directions ambiguous: different directions give "
                 "nearly the same snapshot. Check the units, or use a longer wavelength",
@@ -147,7 +147,9 @@ class Array:
 
     def __repr__(self) -> str:
         calibrated = "" if self._coupling is None else ", calibrated"
-        return f"Array({self.num_sensors} sensors, radius {self.radius:.4g} wavelengths{calibrated})"
+        return (
+            f"Array({self.num_sensors} sensors, radius {self.radius:.4g} wavelengths{calibrated})"
+        )
 
 
 def centred_positions(array: Array) -> NDArray[np.float64]:
@@ -206,20 +208,3 @@ def _coupling_matrix(coupling: ArrayLike, size: int) -> NDArray[np.complex128]:
     if not np.isfinite(matrix).all() or not matrix.any():
         raise ValueError("the coupling must be finite and not all zero")
     return _read_only(np.diag(matrix) if matrix.ndim == 1 else matrix)
-
-
-def _has_grating_lobe(xy: NDArray[np.float64]) -> bool:
-    """Whether two directions, outside each other's main lobe, correlate above 0.95.
-
-    Offsets stop at 1.8 of the possible 2: half-wavelength grids alias only from horizon to horizon.
-    """
-    positions = torch.from_numpy(xy)
-    steps = math.ceil(40 * np.linalg.norm(xy, axis=1).max()) + 8
-    offset = torch.linspace(-1.8, 1.8, 2 * steps + 1, dtype=torch.float64)
-    du, dv, zero = offset[:, None], offset[steps:], torch.zeros_like(offset)
-    along_u = steering(positions, torch.stack([offset, zero], -1))
-    along_v = steering(positions, torch.stack([zero, offset], -1)[steps:])
-    correlation = (along_u.mT @ along_v).abs() / len(xy)
-    spread = (2 * math.pi) ** 2 * positions.mT @ positions / len(xy)
-    phase_variance = spread[0, 0] * du**2 + 2 * spread[0, 1] * du * dv + spread[1, 1] * dv**2
-    return bool(((correlation > 0.95) & (phase_variance > 4) & (du**2 + dv**2 <= 1.8**2)).any())

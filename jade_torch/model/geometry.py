@@ -1,11 +1,27 @@
 """What a layout must satisfy before directions can be read from it."""
 
+import math
+
 import numpy as np
-from numpy.typing import NDArray
+import torch
+from numpy.typing import ArrayLike, NDArray
+
+from jade_torch.model.steering import steering
 
 MAX_SENSORS = 256
 MIN_RADIUS, MAX_RADIUS = 0.005, 24.0  # wavelengths, from the centroid to the farthest sensor
 MAX_RELIEF = 0.25  # largest height off the plane, as a share of the radius
+
+
+def as_positions(positions: ArrayLike) -> NDArray[np.float64]:
+    """A copy of `positions`, if they are (N, 2) or (N, 3) finite numbers."""
+    points = np.asarray(positions)
+    if points.ndim != 2 or points.shape[1] not in (2, 3):
+        raise ValueError(f"expected positions of shape (N, 2) or (N, 3), got {points.shape}")
+    check_sensor_count(len(points))
+    if points.dtype.kind not in "fiu" or not np.isfinite(points).all():
+        raise ValueError("positions must be finite real numbers")
+    return points.astype(np.float64)
 
 
 def check_sensor_count(count: int) -> None:
@@ -45,3 +61,20 @@ def distances(positions: NDArray[np.float64]) -> NDArray[np.float64]:
     apart = np.linalg.norm(positions[:, None] - positions, axis=-1)
     np.fill_diagonal(apart, np.inf)
     return apart
+
+
+def has_grating_lobe(xy: NDArray[np.float64]) -> bool:
+    """Whether two directions, outside each other's main lobe, correlate above 0.95.
+
+    Offsets stop at 1.8 of the possible 2: half-wavelength grids alias only from horizon to horizon.
+    """
+    positions = torch.from_numpy(xy)
+    steps = math.ceil(40 * np.linalg.norm(xy, axis=1).max()) + 8
+    offset = torch.linspace(-1.8, 1.8, 2 * steps + 1, dtype=torch.float64)
+    du, dv, zero = offset[:, None], offset[steps:], torch.zeros_like(offset)
+    along_u = steering(positions, torch.stack([offset, zero], -1))
+    along_v = steering(positions, torch.stack([zero, offset], -1)[steps:])
+    correlation = (along_u.mT @ along_v).abs() / len(xy)
+    spread = (2 * math.pi) ** 2 * positions.mT @ positions / len(xy)
+    phase_variance = spread[0, 0] * du**2 + 2 * spread[0, 1] * du * dv + spread[1, 1] * dv**2
+    return bool(((correlation > 0.95) & (phase_variance > 4) & (du**2 + dv**2 <= 1.8**2)).any())

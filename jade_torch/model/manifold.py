@@ -30,8 +30,11 @@ class Dictionary(NamedTuple):
 
     def beams(self, columns: Tensor) -> Tensor:
         """Σₗ |aᴴzₗ|², (B, G), over the columns z of (B, N, L)."""
-        # Rows on the left let a shared dictionary take the whole batch in one product.
-        return power(columns.mH.resolve_conj() @ self.atoms).sum(-2)
+        rows = columns.mH
+        if self.atoms.dim() == 2:  # one product for the whole batch
+            rows = rows.flatten(0, 1)
+        beams = power(rows @ self.atoms).view(len(columns), columns.shape[-1], self.uv.shape[-2])
+        return beams[:, 0] if columns.shape[-1] == 1 else beams.sum(1)
 
     def covariance(self, weights: Tensor) -> Tensor:
         """A·diag(weights)·Aᴴ, (B, N, N), for weights (B, G)."""

@@ -30,6 +30,13 @@ def concatenate(trees: Sequence[Tree]) -> Tree:
     return trees[0] if len(trees) == 1 else map_tensors(lambda *parts: torch.cat(parts), *trees)
 
 
+def with_leading_shape(tree: Tree, leading: tuple[int, ...]) -> Tree:
+    """Give every tensor the `leading` shape in place of its batch axis."""
+    if len(leading) == 1:
+        return tree
+    return map_tensors(lambda tensor: tensor.reshape((*leading, *tensor.shape[1:])), tree)
+
+
 def choose(mask: Tensor, chosen: Tree, otherwise: Tree) -> Tree:
     """Rows of `chosen` where `mask` (B,) holds, and rows of `otherwise` elsewhere."""
     return map_tensors(
@@ -52,7 +59,9 @@ def iterate(
     Returns:
         Each row's last state, and whether it finished (B,), or None if no step said.
     """
-    retired, finished, rows = [], None, None
+    retired: list[Any] = []
+    finished: Tensor | None = None
+    rows: Any = None  # where the rows still running began
     for index in range(limit):
         state, finished = step(index, state, data)
         if finished is None or index == limit - 1 or not finished.any():
@@ -64,5 +73,5 @@ def iterate(
         rows, state, data = take((rows, state, data), (~finished).nonzero()[:, 0])
     if not retired:
         return state, finished
-    order, state, finished = concatenate([*retired, (rows, state, finished)])  # type: ignore[misc]
+    order, state, finished = concatenate([*retired, (rows, state, finished)])
     return take((state, finished), order.argsort())

@@ -1,7 +1,6 @@
 """Focus: find where the energy is, so that the iALM constrains T only there."""
 
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +8,7 @@ from torch import Tensor, nn
 from jade_torch.model.array import Array
 from jade_torch.model.linalg import energy, invert_positive, load_diagonal
 from jade_torch.model.manifold import Dictionary, manifold_of
+from jade_torch.solver.batching import with_leading_shape
 from jade_torch.solver.schedule import Schedule
 from jade_torch.solver.settings import Settings
 
@@ -24,7 +24,9 @@ class Focused(NamedTuple):
     uv: Tensor  # (..., J, 2)
     A: Tensor  # (..., N, J) complex
     log_gamma: Tensor  # (..., J): the logarithm of each direction's power
-    cues: Tensor | None  # (..., NUM_CUES), if the constants are learnable
+    grid_uv: Tensor  # (..., G, 2): the directions that they were chosen from
+    grid_log_gamma: Tensor  # (..., G)
+    cues: Tensor | None  # (..., 7) for a `Schedule`, if the constants are learnable
 
 
 class Focus(nn.Module):
@@ -37,7 +39,7 @@ class Focus(nn.Module):
         steps: how many steps.
         keep: how many directions J to return.
         noise_level: σ, as a share of the power per sensor.
-        learnable: whether each step learns its σ, an exponent on the ratio, and a momentum.
+        learnable: whether each step learns its σ, and exponents that bend the update.
     """
 
     def __init__(
@@ -50,7 +52,7 @@ class Focus(nn.Module):
     ) -> None:
         super().__init__()
         self.array, self.steps, self.keep = array, steps, keep
-        self.schedule = Schedule((noise_level, 1.0, 1.0), steps, learnable)
+        self.schedule = Schedule((noise_level, 1.0, 1.0, 1.0, 1.0, 1.0), steps, learnable)
 
     def forward(self, y: Tensor, num_sources: int = 1) -> Focused:
         """Focus on snapshots `y` (..., N), scaled so that ‖y‖² = N."""
@@ -59,30 +61,34 @@ class Focus(nn.Module):
         manifold = manifold_of(self.array, y.dtype, y.device)
         sky = manifold.grid
         beams = sky.beams(y) / manifold.grid_norms + 1e-12
-        peak = beams.amax(-1) / N
         log_gamma = (beams / beams.sum(-1, keepdim=True)).log()
-        change = torch.zeros_like(log_gamma)
-        cues = _cues(num_sources, peak) if self.schedule.learnable else None
+        change, cues = torch.zeros_like(log_gamma), None
+        if self.schedule.learnable:
+            beyond_peak = 1.02 - beams.amax(-1) / N
+            scene = torch.full_like(beyond_peak, num_sources), beyond_peak
+            cues = torch.stack([*scene, *[torch.ones_like(beyond_peak)] * 5], -1)
 
         for step in range(self.steps):
             if sky.outer is None:
                 shortlist = max(_SHORTLIST >> step, 4 * self.keep)
                 sky, log_gamma, change = _heaviest(sky, shortlist, log_gamma, change)
-            sigma, exponent, inertia = self.schedule(step, cues)
+            sigma, *learned = self.schedule(step, cues)
             gamma = log_gamma.exp()
             precision = invert_positive(load_diagonal(sky.covariance(gamma), sigma))
             whitened = precision @ y
-            ratio = (sky.beams(whitened) / sky.quadratic(precision).clamp_min(1e-6) + 1e-12).log()
+            novelty = sky.quadratic(precision).clamp_min(1e-6)
+            log_ratio = (sky.beams(whitened) / novelty + 1e-12).log()
             if cues is None:
-                change = ratio
+                change = log_ratio
             else:
-                change = exponent[:, 0] * ratio + (inertia[:, 0] - 1) * change
-                cues = _cues(num_sources, peak, (y, whitened, precision, sigma[:, 0, 0], gamma))
+                change = _learned_change(learned, log_ratio, novelty, log_gamma, change)
+                cues = torch.stack([*scene, *_noise_cues(y, whitened, precision, sigma, gamma)], -1)
             log_gamma = (log_gamma + change).clamp(_LOWEST, _HIGHEST)
 
-        sky, log_gamma = _heaviest(sky, self.keep, log_gamma)
-        found = (sky.uv, sky.atoms, log_gamma, cues)
-        return Focused(*(t if t is None else t.reshape(*leading, *t.shape[1:]) for t in found))
+        kept, kept_log_gamma = _heaviest(sky, self.keep, log_gamma)
+        grid_uv = sky.uv.expand(len(y), -1, -1)
+        found = Focused(kept.uv, kept.atoms, kept_log_gamma, grid_uv, log_gamma, cues)
+        return with_leading_shape(found, leading)
 
 
 def _heaviest(sky: Dictionary, count: int, log_gamma: Tensor, *others: Tensor) -> tuple:
@@ -91,19 +97,30 @@ def _heaviest(sky: Dictionary, count: int, log_gamma: Tensor, *others: Tensor) -
     return sky.select(index), log_gamma, *(other.gather(-1, index) for other in others)
 
 
-def _cues(num_sources: int, peak: Tensor, step: tuple[Tensor, ...] | None = None) -> Tensor:
-    """Numbers (B, NUM_CUES) of order 1 that together estimate the noise.
+def _learned_change(
+    constants: list[Any], log_ratio: Tensor, novelty: Tensor, log_gamma: Tensor, last: Tensor
+) -> Tensor:
+    """The change (B, G) of log γ, which is the classical `log_ratio` when every constant is 1.
 
-    A clean scene needs no more dimensions of Σ than it has sources, and leaves little unexplained.
+    The constants are an exponent on the ratio, a momentum, an exponent on aᴴΣ⁻¹a, one on γ itself,
+    and a gain. The factors make each about as sensitive as the others.
     """
-    known = [torch.full_like(peak, math.log(num_sources) - 0.7), (1.02 - peak).log() + 1]
-    if step is None:
-        return nn.functional.pad(torch.stack(known, -1), (0, 5))
-    y, whitened, precision, sigma, gamma = step
-    N = y.shape[-2]
-    dimensions = N - sigma * precision.diagonal(dim1=-2, dim2=-1).real.sum(-1)
-    surprise = (y.mH @ whitened).real[:, 0, 0]
-    unexplained = sigma.square() * energy(whitened) / N
-    sizes = [dimensions / num_sources, surprise / num_sources, 30 * unexplained, 10 * sigma]
-    logs = torch.stack([*sizes, gamma.sum(-1)], -1).clamp_min(1e-4).log()
-    return torch.cat([torch.stack(known, -1), logs], -1)
+    exponent, *others = constants
+    momentum, on_novelty, on_gamma, gain = torch.cat(others, -1).log().unbind(-1)
+    change = torch.addcmul(gain + 0.6 * on_gamma, exponent[:, 0], log_ratio)
+    change = torch.addcmul(change, momentum, last)
+    change = torch.addcmul(change, on_novelty, novelty.log(), value=0.3)
+    return torch.addcmul(change, on_gamma, log_gamma, value=0.2)
+
+
+def _noise_cues(
+    y: Tensor, whitened: Tensor, precision: Tensor, sigma: Any, gamma: Tensor
+) -> tuple[Tensor, ...]:
+    """Five positive numbers (B,) that together estimate the noise.
+
+    A clean scene takes no more dimensions of Σ than it has sources, and leaves little unexplained.
+    """
+    sigma = sigma.flatten()
+    dimensions = y.shape[-2] - sigma * precision.real.diagonal(dim1=-2, dim2=-1).sum(-1)
+    surprise = (y.conj() * whitened).real.sum((-2, -1))
+    return dimensions, surprise, energy(whitened), sigma, gamma.sum(-1)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from jade_torch.model.array import Array, check_num_sources
 from jade_torch.model.directions import sunflower
 from jade_torch.model.manifold import effective_radius, manifold_of
-from jade_torch.solver.batching import iterate, map_tensors
+from jade_torch.solver.batching import iterate, map_tensors, with_leading_shape
 from jade_torch.solver.esprit import EspritHead
 from jade_torch.solver.focus import Focus, Focused
 from jade_torch.solver.normalise import check_snapshots, normalise
@@ -39,6 +39,7 @@ class Solution(NamedTuple):
     uv: Tensor  # (..., K, 2) direction cosines in no order; NaN for an unusable snapshot
     status: Tensor  # (...) values of `Status`
     state: State  # the last iterate, with the final T
+    focused: Focused  # where T was constrained
     history: History | None
 
 
@@ -129,11 +130,10 @@ class Solver(nn.Module):
             uv=uv.where(usable[:, None, None], torch.nan),
             status=status,
             state=carry.state,
+            focused=focused,
             history=None if carry.record is None else History(*carry.record.unbind(-1)),
         )
-        if len(leading) == 1:
-            return solution
-        return map_tensors(lambda tensor: tensor.reshape(leading + tensor.shape[1:]), solution)
+        return with_leading_shape(solution, leading)
 
     def _iteration(
         self, index: int, carry: _Carry, data: tuple[Problem, Tensor | None]
@@ -166,4 +166,5 @@ class Solver(nn.Module):
         """Evenly weighted directions over the hemisphere, as the paper has it."""
         manifold = manifold_of(self.array, y.dtype, y.device)
         uv = sunflower(self._directions).to(manifold.positions).expand(len(y), -1, -1)
-        return Focused(uv, manifold.response(uv), torch.zeros_like(uv[..., 0]), None)
+        even = torch.zeros_like(uv[..., 0])
+        return Focused(uv, manifold.response(uv), even, uv, even, cues=None)

@@ -1,5 +1,6 @@
 """The constants of each step: fixed, or learned."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -7,7 +8,8 @@ from torch import Tensor, nn
 
 from jade_torch.solver.state import Scalar
 
-NUM_CUES = 7
+# The typical size of each cue, which centres its logarithm. `Focus` says what they are.
+_TYPICAL_CUES = (2.0, 0.4, 4.0, 2.0, 5.0, 0.05, 1.0)
 _HIDDEN = 16
 # Learned constants stay within e^±5 of their defaults, whatever the cues.
 _REACH = 5.0
@@ -17,28 +19,34 @@ class Schedule(nn.Module):
     """Positive constants for each of `steps` steps.
 
     Fixed, it returns its defaults. Learnable, each step multiplies them by exp(offset + f(cues)),
-    where f is a small network, and the cues describe one snapshot's noise (see `Focus`). Both
-    terms start at zero, so an untrained schedule equals the fixed one.
+    where f is a small network, and the cues describe one snapshot's noise. Both terms start at
+    zero, so an untrained schedule equals the fixed one.
     """
+
+    typical: Tensor
+    scale: Tensor
 
     def __init__(self, defaults: Sequence[float], steps: int, learnable: bool) -> None:
         super().__init__()
         self.defaults, self.learnable = tuple(defaults), learnable
         if learnable:
-            self.offset = nn.Parameter(torch.zeros(steps, len(defaults)))
-            self.hidden = nn.Parameter(torch.randn(steps, NUM_CUES, _HIDDEN) / NUM_CUES**0.5)
+            for name, values in (("typical", _TYPICAL_CUES), ("scale", defaults)):
+                constant = torch.tensor(values, dtype=torch.float64)
+                self.register_buffer(name, constant, persistent=False)
+            hidden = torch.randn(steps, len(_TYPICAL_CUES), _HIDDEN) / math.sqrt(len(_TYPICAL_CUES))
+            self.hidden = nn.Parameter(hidden)
             self.hidden_bias = nn.Parameter(torch.randn(steps, _HIDDEN) / 2)
             self.output = nn.Parameter(torch.zeros(steps, _HIDDEN, len(defaults)))
+            self.offset = nn.Parameter(torch.zeros(steps, len(defaults)))
 
     def forward(self, step: int, cues: Tensor | None) -> tuple[Scalar, ...]:
-        """One step's constants: floats, or (B, 1, 1) each for cues (B, NUM_CUES)."""
+        """One step's constants: floats, or (B, 1, 1) each for positive cues (B, 7)."""
         if cues is None or not self.learnable:
             return self.defaults
-        bias, hidden, offset, output = (
-            parameter[step].to(cues)
-            for parameter in (self.hidden_bias, self.hidden, self.offset, self.output)
-        )
+        features = (cues / self.typical.to(cues)).clamp_min(1e-4).log()
+        hidden = torch.addmm(self.hidden_bias[step].to(cues), features, self.hidden[step].to(cues))
+        offset, output = self.offset[step].to(cues), self.output[step].to(cues)
         # Averaging the hidden units makes them learn at the pace of the offsets.
-        change = torch.addmm(offset, torch.addmm(bias, cues, hidden).tanh(), output, alpha=0.25)
-        factors = change.clamp(-_REACH, _REACH).exp()[..., None, None].unbind(1)
-        return tuple(value * factor for value, factor in zip(self.defaults, factors, strict=True))
+        change = torch.addmm(offset, hidden.tanh(), output, alpha=_HIDDEN**-0.5)
+        values = change.clamp(-_REACH, _REACH).exp() * self.scale.to(cues)
+        return values[..., None, None].unbind(1)

@@ -39,8 +39,8 @@ class Settings:
     growth: float = 1.25
     adaptive: bool = False
     sweeps: int = 1
-    iterations: int = 20
-    tolerance: float | None = 5e-3
+    iterations: int = 40
+    tolerance: float | None = 3e-3
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -65,6 +65,9 @@ _WHOLE = {
     "sweeps": (1, 1000),
     "iterations": (0, 10_000),
 }
+
+# Refine gains nothing from a converged start, so before it the iALM stops early.
+BEFORE_REFINE = Settings(iterations=3, tolerance=None)
 
 # The method as its paper prints it. The paper gives no ε, β or counts, so those are ours.
 PAPER = Settings(

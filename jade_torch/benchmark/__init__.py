@@ -1,0 +1,1 @@
+"""Monte Carlo comparison of methods on the same scenes."""

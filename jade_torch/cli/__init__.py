@@ -1,0 +1,65 @@
+"""The `jade` command. Each subcommand imports torch only when it runs, so help is instant."""
+
+import os
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+import jade_torch
+from jade_torch.cli.benchmark import benchmark
+from jade_torch.cli.calibrate import calibrate
+from jade_torch.cli.demo import demo
+from jade_torch.cli.estimate import estimate
+from jade_torch.cli.options import note
+from jade_torch.cli.train import train
+from jade_torch.names import CONVENTION
+
+_UNITS = "Lengths are in metres when a frequency is known, and otherwise in wavelengths."
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for _command in (demo, estimate, calibrate, benchmark, train):
+    app.command(epilog=f"{CONVENTION} {_UNITS}")(_command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jade_torch {jade_torch.__version__}")
+        raise typer.Exit
+
+
+@app.callback(epilog=f"{CONVENTION} {_UNITS}")
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Find the azimuth and elevation of several sources from one snapshot of a sensor array."""
+
+
+def main() -> None:
+    """Run the command. Bad input ends in one line on standard error, and status 1."""
+    said = set()
+
+    def show_once(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            note(f"warning: {message}")
+
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show_once
+            app(prog_name="jade")
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+    except (ValueError, OSError) as error:
+        note(f"error: {error}")
+        sys.exit(1)

@@ -1,0 +1,69 @@
+"""`jade benchmark`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from jade_torch.cli import options as o
+from jade_torch.names import BENCHMARK_METHODS
+
+
+def benchmark(
+    uca: o.Uca = None,
+    radius: o.Radius = None,
+    first_angle: o.FirstAngle = 0.0,
+    clockwise: o.Clockwise = False,
+    positions: o.Positions = None,
+    frequency: o.Frequency = None,
+    speed: o.Speed = None,
+    sources: Annotated[int, Option(metavar="K", help="Sources in each scene.")] = 2,
+    snr: Annotated[str, Option(metavar="LIST", help="SNRs in dB.")] = "0,10,20,30",
+    methods: Annotated[
+        str | None,
+        Option(metavar="LIST", help=f"Of {', '.join(BENCHMARK_METHODS)}.  [default: the first 7]"),
+    ] = None,
+    trials: Annotated[int, Option(help="Scenes at each SNR.")] = 200,
+    seed: o.Seed = 0,
+    level_spread: o.LevelSpread = 0.0,
+    min_separation: Annotated[float, Option(help="Between sources, in direction cosines.")] = 0.3,
+    pair_separation: Annotated[
+        float | None, Option(help="Place two sources exactly this far apart.")
+    ] = None,
+    min_elevation: Annotated[float, Option(help="Of the sources.")] = 20.0,
+    gain_error: o.GainError = 0.0,
+    phase_error: o.PhaseError = 0.0,
+    weights: o.Weights = None,
+    device: o.Device = "cpu",
+    output: Annotated[Path, Option(help="The folder to write.")] = Path("jade-benchmark"),
+) -> None:
+    """Compare methods with each other and with the Cramér-Rao bound.
+
+    The default array is a ring of 16 sensors, radius 1 wavelength. The same command resumes a run
+    that was stopped, and torchrun shares it among processes.
+    """
+    from jade_torch.benchmark import ranks
+    from jade_torch.benchmark.run import run_benchmark
+    from jade_torch.benchmark.study import Study
+    from jade_torch.cli.geometry import Geometry
+
+    geometry = Geometry(uca, radius, first_angle, clockwise, positions, frequency, speed)
+    study = Study(
+        geometry.simulated_array(),
+        sources,
+        snr_db=o.parse_numbers(snr, "--snr"),
+        trials=trials,
+        seed=seed,
+        level_spread_db=level_spread,
+        min_separation=min_separation,
+        pair_separation=pair_separation,
+        min_elevation=min_elevation,
+        gain_error=gain_error,
+        phase_error=phase_error,
+    )
+    names = None if methods is None else methods.replace(",", " ").split()
+    results = run_benchmark(study, names, output=output, weights=weights, device=device)
+    if ranks.is_first():
+        print(f"{study.array}, K = {sources}, {trials} trials, on {results.machine}.")
+        print(f"Errors are great-circle degrees; brackets hold 95% intervals.\n\n{results}\n")
+        print(f"Wrote results.json, table.md and benchmark.png in {output}.")

@@ -1,0 +1,87 @@
+"""Options that several subcommands share."""
+
+import math
+import sys
+from pathlib import Path
+from typing import Annotated, Literal
+
+from typer import Argument, Option
+
+from jade_torch.names import METHODS
+
+Uca = Annotated[int | None, Option(metavar="N", help="A uniform ring of N sensors.")]
+Radius = Annotated[float | None, Option(help="The ring's radius.")]
+FirstAngle = Annotated[float, Option(help="The azimuth of the ring's first sensor.")]
+Clockwise = Annotated[bool, Option("--clockwise", help="The ring is numbered clockwise.")]
+Positions = Annotated[Path | None, Option(metavar="CSV", help="x,y or x,y,z of each sensor.")]
+Frequency = Annotated[float | None, Option(metavar="HZ", help="The carrier frequency.")]
+Speed = Annotated[
+    float | None,
+    Option(metavar="M/S", help="The wave's speed.  [default: light's; 343 for a sound file]"),
+]
+
+Files = Annotated[
+    list[Path], Argument(metavar="FILE...", help="A recording, or one file per channel or frame.")
+]
+InputFormat = Annotated[
+    str | None,
+    Option(help="npy, npz, mat, csv, wav, flac, sigmf, kraken or raw, in place of the suffix."),
+]
+Variable = Annotated[str | None, Option(help="The variable that holds the data.")]
+Channels = Annotated[
+    str | None, Option(metavar="LIST", help="Channels to use, from 0, in order: 1-4 or 0,2,1,3.")
+]
+SensorAxis = Annotated[
+    Literal["rows", "columns"] | None, Option(help="What each sensor is in a square matrix.")
+]
+Iq = Annotated[
+    Literal["pairs", "blocks"] | None,
+    Option(help="Real columns are I,Q pairs, or all the I and then all the Q."),
+]
+Conjugate = Annotated[bool, Option("--conjugate", help="The data has the opposite phase sign.")]
+
+Method = Annotated[str, Option(help=f"{', '.join(METHODS)}.")]
+Weights = Annotated[Path | None, Option(help="Your own weights for the method unrolled.")]
+Device = Annotated[str, Option(help="cpu, cuda or cuda:N.")]
+Seed = Annotated[int, Option(min=0, help="Of the random scenes.")]
+GainError = Annotated[float, Option(help="Standard deviation of the sensors' gains, as a share.")]
+PhaseError = Annotated[float, Option(help="Standard deviation of the sensors' phases, in degrees.")]
+LevelSpread = Annotated[float, Option(help="Sources are weaker than the first by up to this, dB.")]
+
+_MOST_CHANNELS = 4096
+
+
+def note(text: str) -> None:
+    """Tell the user something in one line, on standard error."""
+    print("".join(c if c.isprintable() else " " for c in text), file=sys.stderr)
+
+
+def parse_numbers(text: str, flag: str) -> tuple[float, ...]:
+    """Numbers that commas separate."""
+    try:
+        return tuple(float(part) for part in text.replace(",", " ").split())
+    except ValueError:
+        raise ValueError(f"{flag} takes numbers separated by commas, got {text!r}") from None
+
+
+def parse_range(text: str, flag: str) -> tuple[float, float]:
+    """LOW,HIGH."""
+    ends = parse_numbers(text, flag)
+    if len(ends) != 2 or not -math.inf < ends[0] <= ends[1] < math.inf:
+        raise ValueError(f"{flag} takes two finite numbers as LOW,HIGH, got {text!r}")
+    return ends[0], ends[1]
+
+
+def parse_channels(text: str | None) -> list[int] | None:
+    """Channel numbers and inclusive ranges, which may run downward: "0,4-2" is 0, 4, 3, 2."""
+    if text is None:
+        return None
+    channels: list[int] = []
+    for part in text.split(","):
+        ends = [end.strip() for end in part.split("-")]
+        if len(ends) > 2 or not all(e.isdecimal() and int(e) < _MOST_CHANNELS for e in ends):
+            raise ValueError(f"--channels takes numbers from 0, as in 1-4 or 0,2,1,3; got {text!r}")
+        first, last = int(ends[0]), int(ends[-1])
+        step = 1 if last >= first else -1
+        channels += range(first, last + step, step)
+    return channels

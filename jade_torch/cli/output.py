@@ -1,0 +1,81 @@
+"""Print estimates as they come, so that memory does not grow with the length of a file."""
+
+import cmath
+import json
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from jade_torch.estimation.result import Result
+from jade_torch.solver.state import Status
+
+Entry = dict[str, Any]
+_ANGLES = ("azimuth", "elevation", "azimuth_std", "elevation_std")
+
+
+def entries_of(result: Result, heading: float | None) -> Iterator[Entry]:
+    """One entry of plain values per snapshot; with a `heading`, sources have a bearing too."""
+    slots = result.azimuth.shape[-1]
+    columns = {name: getattr(result, name) for name in _ANGLES}
+    columns["amplitude"] = result.amplitude
+    if heading is not None:
+        columns["bearing"] = result.bearing(heading)
+    rows = {name: values.reshape(-1, slots).tolist() for name, values in columns.items()}
+    overall = (result.count, result.residual, result.poor_fit, result.status)
+    for index, (count, residual, poor, status) in enumerate(
+        zip(*(values.ravel().tolist() for values in overall), strict=True)
+    ):
+        sources = [{name: row[index][k] for name, row in rows.items()} for k in range(count)]
+        for source in sources:
+            source["amplitude"], phase = cmath.polar(source["amplitude"])
+            source["phase"] = math.degrees(phase)
+        yield {
+            "sources": [{name: _finite(value) for name, value in s.items()} for s in sources],
+            "residual": _finite(residual),
+            "poor_fit": poor,
+            "status": Status(status).name.lower(),
+        }
+
+
+def print_json(entries: Iterable[Entry], context: dict[str, Any]) -> None:
+    """One object: the context, then "estimates" with an entry on each line."""
+    print(json.dumps(context)[:-1] + ', "estimates": [', end="")
+    for index, entry in enumerate(entries):
+        print("," * (index > 0) + "\n" + json.dumps(entry), end="")
+    print("\n]}")
+
+
+def print_csv(entries: Iterable[Entry], bearings: bool) -> None:
+    """One row per source; a snapshot without any keeps one row, with those cells empty."""
+    names = ["snapshot", "source", *_ANGLES, "amplitude", "phase", "residual", "poor_fit", "status"]
+    names += ["bearing"] * bearings
+    print(",".join(names))
+    for row in _rows(entries):
+        print(",".join("" if row.get(name) is None else str(row[name]) for name in names))
+
+
+def print_table(entries: Iterable[Entry], bearings: bool) -> None:
+    """Aligned columns, for people."""
+    columns = [("snapshot", "snapshot", "d"), ("source", "source", "d")]
+    columns += [("bearing", "bearing °", ".2f")] * bearings
+    columns += [("azimuth", "azimuth °", ".2f"), ("azimuth_std", "     ±", ".2f")]
+    columns += [("elevation", "elevation °", ".2f"), ("elevation_std", "    ±", ".2f")]
+    columns += [("amplitude", "amplitude", ".3g"), ("residual", "residual", ".1%")]
+    print(*(title for _, title, _ in columns), "status", sep="  ")
+    for row in _rows(entries):
+        cells = (
+            ("-" if row.get(name) is None else format(row[name], spec)).rjust(len(title))
+            for name, title, spec in columns
+        )
+        print(*cells, row["status"] + ", poor fit" * row["poor_fit"], sep="  ")
+
+
+def _rows(entries: Iterable[Entry]) -> Iterator[Entry]:
+    for index, entry in enumerate(entries):
+        sources = [{"source": k + 1} | source for k, source in enumerate(entry["sources"])]
+        yield from ({"snapshot": index} | entry | source for source in sources or [{}])
+
+
+def _finite(value: float) -> float | None:
+    """JSON has no NaN."""
+    return value if math.isfinite(value) else None

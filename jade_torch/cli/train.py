@@ -1,0 +1,77 @@
+"""`jade train`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from jade_torch.cli import options as o
+from jade_torch.names import TRAINING_DEFAULTS as DEFAULTS
+
+
+def train(
+    uca: o.Uca = None,
+    radius: o.Radius = None,
+    first_angle: o.FirstAngle = 0.0,
+    clockwise: o.Clockwise = False,
+    positions: o.Positions = None,
+    frequency: o.Frequency = None,
+    speed: o.Speed = None,
+    layers: Annotated[int, Option(help="iALM layers.")] = DEFAULTS.layers,
+    focus_steps: Annotated[int, Option(help="Steps of Focus.")] = DEFAULTS.focus_steps,
+    max_sources: Annotated[
+        int | None, Option(help="K runs from 1 to this.  [default: 5, or the array's limit]")
+    ] = None,
+    snr: Annotated[str, Option(metavar="LOW,HIGH", help="The range of SNRs, in dB.")] = "0,30",
+    level_spread: o.LevelSpread = 20.0,
+    gain_error: o.GainError = 0.0,
+    phase_error: o.PhaseError = 0.0,
+    steps: Annotated[int, Option(help="Optimiser steps.")] = DEFAULTS.steps,
+    batch_size: Annotated[int, Option(help="Scenes per step and device.")] = DEFAULTS.batch_size,
+    learning_rate: Annotated[float, Option(help="Adam's, at its peak.")] = DEFAULTS.learning_rate,
+    seed: o.Seed = 0,
+    accelerator: Annotated[str, Option(help="cpu or cuda.")] = "cpu",
+    devices: Annotated[int, Option(help="On each node; more than one means DDP.")] = 1,
+    nodes: Annotated[int, Option(help="Machines.")] = 1,
+    output: Annotated[Path, Option(help="The folder to write.")] = Path("jade-training"),
+) -> None:
+    """Train the unrolled solver for an array.
+
+    The default array is a ring of 16 sensors, radius 1 wavelength. The same command resumes a run
+    that was stopped.
+    """
+    from jade_torch.cli.geometry import Geometry
+
+    geometry = Geometry(uca, radius, first_angle, clockwise, positions, frequency, speed)
+    array, snr_db = geometry.simulated_array(), o.parse_range(snr, "--snr")
+
+    from lightning.pytorch.utilities import rank_zero_only
+
+    from jade_torch.training import fit
+    from jade_torch.training.data import SceneRanges
+
+    ranges = SceneRanges(
+        max_sources=max_sources,
+        snr_db=snr_db,
+        level_spread_db=level_spread,
+        gain_error=gain_error,
+        phase_error=phase_error,
+    )
+    fit.train(
+        array,
+        output,
+        layers=layers,
+        focus_steps=focus_steps,
+        ranges=ranges,
+        steps=steps,
+        batch_size=batch_size,
+        learning_rate=learning_rate,
+        seed=seed,
+        accelerator=accelerator,
+        devices=devices,
+        num_nodes=nodes,
+    )
+    rank_zero_only(print)(
+        f"Wrote weights.pt, loss.png and constants.png in {output}. Use the weights with:\n"
+        f"  jade estimate FILE --method unrolled --weights {output / 'weights.pt'}"
+    )

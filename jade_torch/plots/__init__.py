@@ -1,0 +1,1 @@
+"""Figures. They use matplotlib without pyplot, so they need no display and keep no state."""

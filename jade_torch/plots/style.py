@@ -1,0 +1,61 @@
+"""One look per method in every figure, told apart by marker and dash as well as by colour."""
+
+from pathlib import Path
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jade_torch.storage import PathLike, atomic, check_writable
+
+# Okabe and Ito's colours, which stay distinct under the common colour blindnesses.
+_STYLES = {
+    "jade": ("#0072B2", "o", "-"),
+    "jade-unrefined": ("#0072B2", "o", "--"),
+    "unrolled": ("#D55E00", "s", "-"),
+    "unrolled-unrefined": ("#D55E00", "s", "--"),
+    "nomp": ("#009E73", "^", "-."),
+    "lasso": ("#CC79A7", "D", "-."),
+    "rb-music": ("#E69F00", "v", ":"),
+    "music": ("#56B4E9", "P", ":"),
+    "paper": ("#777777", "X", ":"),
+}
+_SPARE = [("#332288", "<"), ("#882255", ">"), ("#117733", "*"), ("#999933", "p"), ("#661100", "h")]
+_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+
+
+def method_style(name: str, index: int = 0) -> dict[str, Any]:
+    """Keywords for `Axes.plot`. Methods that we do not know take a spare look by `index`."""
+    colour, marker, dashes = _STYLES.get(name, (*_SPARE[index % len(_SPARE)], "--"))
+    fill = "white" if name.endswith("-unrefined") else colour
+    look = {"color": colour, "marker": marker, "linestyle": dashes, "markerfacecolor": fill}
+    # An escaped dollar sign keeps a user's name from being read as mathematics.
+    return look | {"label": name.replace("$", r"\$"), "markersize": 5, "linewidth": 1.3}
+
+
+def panels(columns: int = 1, rows: int = 1, width: float = 4.2) -> tuple[Figure, list[Axes]]:
+    """A figure and its gridded axes, row by row."""
+    figure = Figure(figsize=(width * columns + 0.6, 3.5 * rows + 0.4), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False).flat)
+    for ax in axes:
+        ax.grid(alpha=0.25)
+        ax.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def legend_below(figure: Figure, ax: Axes, columns: int = 5) -> None:
+    """One legend for the whole figure, from the lines of `ax`."""
+    handles, labels = ax.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
+
+
+def check_figure_path(path: PathLike) -> None:
+    """Refuse, before any work is done, a figure that could not be saved."""
+    if check_writable(path).suffix.lower() not in _FORMATS:
+        raise ValueError(f"cannot tell what to draw {path} as: end its name in .png, .pdf or .svg")
+
+
+def save_figure(figure: Figure, path: PathLike) -> None:
+    """Write a figure atomically."""
+    with atomic(path) as scratch:
+        figure.savefig(scratch, dpi=150, format=Path(path).suffix[1:].lower())

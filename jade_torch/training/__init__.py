@@ -1,0 +1,1 @@
+"""Training the unrolled solver with Lightning."""

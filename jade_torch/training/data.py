@@ -1,0 +1,119 @@
+"""Fresh synthetic scenes for every training step."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from lightning import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from jade_torch.model.array import Array, check_num_sources
+from jade_torch.model.manifold import effective_radius
+from jade_torch.model.scenes import simulate
+
+# Seeds open with these tags, which keeps the two streams apart from each other and from any figure.
+_TRAINING, _VALIDATION = 0x7A11, 0x7A12
+_VALIDATION_BATCHES = 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class SceneRanges:
+    """What training draws, over the whole hemisphere.
+
+    Half of the scenes have equal sources, a quarter unequal ones, and a quarter a close pair.
+
+    Attributes:
+        max_sources: K runs from 1 to this. None takes 5, or what the array can identify.
+        snr_db: the range of the strongest source's SNR.
+        level_spread_db: unequal sources are weaker by up to this much.
+        gain_error, phase_error: as in `simulate`.
+    """
+
+    max_sources: int | None = None
+    snr_db: tuple[float, float] = (0.0, 30.0)
+    level_spread_db: float = 20.0
+    gain_error: float = 0.0
+    phase_error: float = 0.0
+
+
+class SceneBatches(Dataset):
+    """Batch `index` depends on the seed and the index alone. K cycles from batch to batch."""
+
+    def __init__(
+        self, array: Array, ranges: SceneRanges, size: int, length: int, seed: tuple[int, ...]
+    ) -> None:
+        self.array, self.ranges, self.size, self.length, self.seed = (
+            array,
+            ranges,
+            size,
+            length,
+            seed,
+        )
+        most = min(5, array.max_sources) if ranges.max_sources is None else ranges.max_sources
+        self.max_sources = check_num_sources(most, array)
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
+        """Snapshots (B, N) complex64, and their directions (B, K, 2)."""
+        K, ranges, quarter = 1 + index % self.max_sources, self.ranges, self.size // 4
+        apart = 0.3 / max(effective_radius(self.array), 1)  # about a beamwidth
+        draw = partial(
+            simulate,
+            self.array,
+            K,
+            snr_db=ranges.snr_db,
+            min_separation=apart,
+            gain_error=ranges.gain_error,
+            phase_error=ranges.phase_error,
+        )
+        pair = (apart / 3, apart) if K > 1 else None
+        parts = [
+            draw(self.size - 2 * quarter, seed=(*self.seed, index, 0)),
+            draw(quarter, level_spread_db=ranges.level_spread_db, seed=(*self.seed, index, 1)),
+            draw(quarter, pair_separation=pair, seed=(*self.seed, index, 2)),
+        ]
+        y, uv = np.vstack([p.snapshots for p in parts]), np.vstack([p.uv for p in parts])
+        return torch.from_numpy(y).to(torch.complex64), torch.from_numpy(uv).float()
+
+
+class SceneDataModule(LightningDataModule):
+    """Training scenes that never repeat, and validation scenes that never change.
+
+    Give the `Trainer` `reload_dataloaders_every_n_epochs=1`, so that each epoch draws its own.
+
+    Args:
+        array: the sensors.
+        ranges: what to draw.
+        batch_size: scenes in a batch, on each device.
+        steps_per_epoch: batches on each device between validations.
+        seed: of the training scenes.
+    """
+
+    def __init__(
+        self,
+        array: Array,
+        ranges: SceneRanges | None = None,
+        *,
+        batch_size: int = 64,
+        steps_per_epoch: int = 100,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self._batches = partial(SceneBatches, array, ranges or SceneRanges(), batch_size)
+        self._steps, self._seed = steps_per_epoch, seed
+        self._batches(1, (_TRAINING, seed))[0]  # bad ranges fail here, before any work
+
+    def train_dataloader(self) -> DataLoader:
+        """Lightning's distributed sampler deals these batches out among the ranks."""
+        trainer = self.trainer
+        epoch, ranks = (trainer.current_epoch, trainer.world_size) if trainer else (0, 1)
+        batches = self._batches(self._steps * ranks, (_TRAINING, self._seed, epoch))
+        return DataLoader(batches, batch_size=None)
+
+    def val_dataloader(self) -> DataLoader:
+        """The same scenes for every seed."""
+        return DataLoader(self._batches(_VALIDATION_BATCHES, (_VALIDATION,)), batch_size=None)

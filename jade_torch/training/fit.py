@@ -1,0 +1,158 @@
+"""A whole training run in one folder, which can be resumed."""
+
+import dataclasses
+import logging
+import math
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import RichProgressBar
+from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.plugins import TorchCheckpointIO
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from jade_torch.estimation.weights import load_archive, load_weights, save_weights
+from jade_torch.model.array import Array, whole_number
+from jade_torch.model.array_file import array_to_dict
+from jade_torch.names import TRAINING_DEFAULTS as DEFAULTS
+from jade_torch.plots.style import save_figure
+from jade_torch.plots.training import plot_constants, plot_loss
+from jade_torch.solver.ialm import Solver
+from jade_torch.solver.settings import Settings
+from jade_torch.storage import PathLike, atomic, check_same_settings, envelope, make_folder, opened
+from jade_torch.training.data import SceneDataModule, SceneRanges
+from jade_torch.training.module import UnrolledModule
+
+_KIND, _VERSION = "training", 1
+_STEPS_PER_EPOCH = 100
+
+
+def train(
+    array: Array,
+    output: PathLike,
+    *,
+    layers: int = DEFAULTS.layers,
+    focus_steps: int = DEFAULTS.focus_steps,
+    ranges: SceneRanges | None = None,
+    steps: int = DEFAULTS.steps,
+    batch_size: int = DEFAULTS.batch_size,
+    learning_rate: float = DEFAULTS.learning_rate,
+    seed: int = 0,
+    accelerator: str = "cpu",
+    devices: int = 1,
+    num_nodes: int = 1,
+    progress: bool = True,
+) -> Solver:
+    """Train the unrolled solver, or resume the same run where it was stopped.
+
+    Args:
+        array: the sensors.
+        output: a folder for `weights.pt` (the best on validation), `last.ckpt`, logs and plots.
+        layers: iALM iterations.
+        focus_steps: steps of Focus.
+        ranges: the scenes to train on.
+        steps: optimiser steps, rounded up to fill equal epochs of at most 100.
+        batch_size: scenes in a step, on each device.
+        learning_rate: Adam's, at its peak.
+        seed: of the scenes and the first weights.
+        accelerator, devices, num_nodes: Lightning's. More than one device means DDP.
+        progress: whether to show a progress bar.
+
+    Returns:
+        The solver with the best weights.
+    """
+    counts = {"layers": layers, "focus_steps": focus_steps, "steps": steps}
+    counts |= {"batch_size": batch_size}
+    for name, count in (counts | {"devices": devices, "num_nodes": num_nodes}).items():
+        if whole_number(count, name) < 1:
+            raise ValueError(f"{name} must be at least 1, got {count}")
+    if not 0 < learning_rate < math.inf:
+        raise ValueError(f"the learning rate must be positive, got {learning_rate}")
+    if accelerator not in ("cpu", "cuda", "gpu"):
+        raise ValueError(f"the accelerator {accelerator!r} is not supported: use cpu or cuda")
+    ranges, epochs = ranges or SceneRanges(), math.ceil(steps / _STEPS_PER_EPOCH)
+    epoch = math.ceil(steps / epochs)
+    data = SceneDataModule(array, ranges, batch_size=batch_size, steps_per_epoch=epoch, seed=seed)
+    settings = Settings(iterations=layers, focus_steps=focus_steps, tolerance=None)
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        module = UnrolledModule(Solver(array, settings, learnable=True), steps, learning_rate)
+
+    recipe = counts | dataclasses.asdict(ranges) | {"array": array_to_dict(array), "seed": seed}
+    keeper = _Keeper(Path(output), recipe | {"learning_rate": learning_rate})
+    resumable = keeper.resumable()
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    with warnings.catch_warnings():
+        # Lightning advises data workers, but drawing scenes takes a small part of a step.
+        warnings.filterwarnings("ignore", module="lightning")
+        try:
+            trainer = Trainer(
+                accelerator=accelerator,
+                devices=devices,
+                num_nodes=num_nodes,
+                strategy="ddp" if devices * num_nodes > 1 else "auto",
+                max_epochs=epochs,
+                reload_dataloaders_every_n_epochs=1,
+                num_sanity_val_steps=0,
+                log_every_n_steps=min(10, epoch),
+                logger=CSVLogger(Path(output), name="logs"),
+                callbacks=[keeper, *([RichProgressBar()] if progress else [])],
+                plugins=[_AtomicCheckpoints()],
+                enable_checkpointing=False,
+                enable_progress_bar=progress,
+                enable_model_summary=False,
+            )
+        except MisconfigurationException as error:
+            raise ValueError(f"{error} Use the accelerator cpu, or fewer devices") from None
+        make_folder(output)
+        trainer.fit(module, data, ckpt_path=resumable, weights_only=True)
+
+    if not trainer.is_global_zero:
+        return module.solver
+    best = load_weights(keeper.weights)
+    save_figure(plot_loss(keeper.history), Path(output) / "loss.png")
+    save_figure(plot_constants(best), Path(output) / "constants.png")
+    return best
+
+
+class _Keeper(Callback):
+    """After each epoch, saves the weights if they are the best, and a checkpoint to resume from."""
+
+    def __init__(self, folder: Path, recipe: dict[str, Any]) -> None:
+        self.weights, self.checkpoint = folder / "weights.pt", folder / "last.ckpt"
+        self.recipe = recipe
+        self.history: list[list[float]] = []  # rows of step, training loss and validation loss
+
+    def resumable(self) -> Path | None:
+        """The checkpoint, if there is one; refuses to overwrite any other run."""
+        if not self.checkpoint.exists():
+            if self.weights.exists():
+                raise ValueError(f"{self.weights} exists already: choose another output folder")
+            return None
+        with opened(load_archive(self.checkpoint), self.checkpoint, _KIND, _VERSION) as content:
+            stored = dict(content["recipe"])
+        check_same_settings(stored, self.recipe, self.checkpoint.parent)
+        return self.checkpoint
+
+    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        losses = [float(trainer.callback_metrics[name]) for name in ("train_loss", "val_loss")]
+        self.history.append([trainer.global_step, *losses])
+        if trainer.is_global_zero and losses[1] <= min(row[2] for row in self.history):
+            assert isinstance(module, UnrolledModule)
+            save_weights(module.solver, self.weights)
+        trainer.save_checkpoint(self.checkpoint, weights_only=False)
+
+    def on_save_checkpoint(self, _: Trainer, __: LightningModule, checkpoint: dict) -> None:
+        checkpoint |= envelope(_KIND, _VERSION) | {"recipe": self.recipe, "history": self.history}
+
+    def on_load_checkpoint(self, _: Trainer, __: LightningModule, checkpoint: dict) -> None:
+        self.history = checkpoint["history"]
+
+
+class _AtomicCheckpoints(TorchCheckpointIO):
+    def save_checkpoint(self, checkpoint: dict, path: Any, storage_options: Any = None) -> None:
+        with atomic(path) as scratch, scratch.open("wb") as file:
+            torch.save(checkpoint, file)
