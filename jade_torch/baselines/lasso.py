@@ -40,7 +40,7 @@ def lasso(array: Array, Y: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
     noise = nomp(array, Y, num_sources)[0].misfit / max(N - 2 * num_sources, 1)
     # The floor is the grid's own misfit, which remains without noise.
     weight = WEIGHT * noise.clamp_min(1e-4).sqrt()
-    sparse, solved = solve_lasso(grid, Y[..., :num_sources], weight, max(32, 8 * num_sources))
+    sparse, solved = solve_lasso(grid, Y, weight, max(32, 8 * num_sources))
     radius = MERGE * manifold_of(array, Y.dtype, Y.device).beamwidth
     uv, strength = grid.uv[sparse.support].double(), power(sparse.X).sum(-1).sqrt()
     return heaviest_clusters(uv, strength, num_sources, radius), solved

@@ -84,6 +84,8 @@ def one_scene(
         result = estimate_covariance(
             matrix, array, num_sources, num_snapshots=num_snapshots, **options
         )
+        if num_snapshots is None and num_sources is None:
+            note("note: to count faint sources, give --num-snapshots; or give --sources K")
         R = torch.tensor(matrix, dtype=torch.complex128).nan_to_num()
     else:
         with progress_bar("combining", capture.recording.length) as advance:

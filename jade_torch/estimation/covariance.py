@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from jade_torch.estimation import frontier
 from jade_torch.estimation.channels import dead_channels, live_channels
+from jade_torch.estimation.columns import jointly, one_by_one
 from jade_torch.estimation.counting import FLOOR, MAX_COUNT, count_sources
 from jade_torch.estimation.methods import bind
 from jade_torch.estimation.result import Result
@@ -20,7 +22,7 @@ from jade_torch.solver.state import Status
 from jade_torch.storage import PathLike
 
 # Real channels differ in noise, so a signal eigenvalue must clear the theoretical edge by this.
-_MARGIN = 1.5
+_MARGIN = 2.0
 
 
 def estimate_covariance(
@@ -53,9 +55,13 @@ def estimate_covariance(
     if num_snapshots is not None and whole_number(num_snapshots, "num_snapshots") < 1:
         raise ValueError(f"num_snapshots must be at least 1, got {num_snapshots}")
     with frontier.gradient_mode(values, differentiable=False):
-        R = frontier.as_complex(values, frontier.working_device(values, device)).to(torch.complex128)
+        R = frontier.as_complex(values, frontier.working_device(values, device)).to(
+            torch.complex128
+        )
         if (R - R.mH).nan_to_num().abs().max() > 1e-3 * R.nan_to_num().abs().max():
             raise ValueError("the covariance is not Hermitian: expected the whole of E[y·yᴴ]")
+        if (R.diagonal().real < 0).any():
+            raise ValueError("the covariance has negative powers on its diagonal: check its sign")
         found, dead = _sources(R, array, num_sources, num_snapshots, method, refine, weights)
     return frontier.warn_of_poor_fit(frontier.to_result(found, values, (), dead))
 
@@ -90,7 +96,8 @@ def sample_covariance(
     for piece in pieces:
         y = frontier.as_complex(piece, device).to(torch.complex128)
         # A channel with no finite value is dead; a stray NaN costs only its own snapshot.
-        y = y.where(y.isfinite().any(0), 0) if len(y) > 1 else y
+        live = y.isfinite().any(0)
+        y = y.where(live, 0) if len(y) > 1 and live.any() else y
         y = y[y.isfinite().all(-1)]
         any_finite |= len(y) > 0
         y = y[(y != 0).any(-1)]
@@ -127,28 +134,44 @@ def _sources(
         blank = no_sources(1, slots, R.device)
         status = blank.status + (Status.ALL_ZERO if R.isfinite().all() else Status.NOT_FINITE)
         return blank._replace(residual=blank.residual * torch.nan, status=status), dead
-    peak = R.abs().max()
-    eigenvalues, vectors = (part.flip(-1) for part in torch.linalg.eigh(R / peak))
-    if eigenvalues[-1] < -eigenvalues[0]:
-        raise ValueError("the covariance is not positive: expected E[y·yᴴ]; check its sign")
-    eigenvalues = eigenvalues.clamp_min(0)
-    rank = int((eigenvalues > 1e-6 * eigenvalues[0]).sum())
-    root = (vectors * (eigenvalues / eigenvalues.mean()).sqrt())[None, :, :rank]
-
-    num_snapshots = num_snapshots or (rank if rank < N else 4 * N)
-    # Too few snapshots leave the eigenvalues of signal and noise alike.
-    distinct = _signal_rank(eigenvalues, num_snapshots, slots) if num_snapshots >= 2 * N else 0
-    # Averaging shrinks the noise but not the array's own errors, which are the same in every
-    # snapshot. So columns that stand out of the noise are judged as one snapshot each.
-    if distinct:
-        observed = Observation(root, distinct, distinct)
+    observed, distinct = _observe(R / R.abs().max(), num_snapshots, slots)
+    is_ours = refine and (method in ("jade", "unrolled") or isinstance(method, Solver))
+    if is_ours and not distinct and observed.looks >= 2 * N:
+        bound = bound._replace(locate=partial(one_by_one, bound.locate, array))
     else:
-        observed = Observation(root, rank, max(num_snapshots, rank))
+        bound = bound._replace(locate=partial(jointly, bound.locate))
     if K is None:
         found = count_sources(bound, array, observed, slots, at_least=distinct)
     else:
         found = find_sources(bound, array, observed, K)
-    return found._replace(amplitude=found.amplitude * (peak * eigenvalues.mean()).sqrt()), dead
+    level = R.diagonal().abs().mean().sqrt()
+    return found._replace(amplitude=found.amplitude * level), dead
+
+
+def _observe(R: Tensor, num_snapshots: int | None, most: int) -> tuple[Observation, int]:
+    """The root of `R`, and how many of its columns, up to `most`, stand out of the noise."""
+    N, (root, eigenvalues) = len(R), _root(R)
+    rank = root.shape[-1]
+    num_snapshots = num_snapshots or (rank if rank < N else 4 * N)
+    if num_snapshots < 2 * N:  # too few for the eigenvalues to tell signal from noise
+        return Observation(root, rank, max(num_snapshots, rank)), 0
+    # Under faint sources, noise fills the diagonal, and equalising that makes the noise white.
+    weight = R.diagonal().real.clamp_min(1e-12).rsqrt()
+    white_root, white_eigenvalues = _root(R * weight * weight[:, None])
+    distinct = _signal_rank(eigenvalues, num_snapshots, most)
+    if not (distinct and _signal_rank(white_eigenvalues, num_snapshots, most)):
+        return Observation(white_root, white_root.shape[-1], num_snapshots), 0
+    # Averaging shrinks the noise but not the array's own errors, which are the same in every
+    # snapshot. So columns that stand out of the noise are judged as one snapshot each.
+    return Observation(root, distinct, distinct), distinct
+
+
+def _root(R: Tensor) -> tuple[Tensor, Tensor]:
+    """Y (1, N, rank) with YYᴴ ∝ R and ‖Y‖² = N, and the falling eigenvalues (N,)."""
+    eigenvalues, vectors = (part.flip(-1) for part in torch.linalg.eigh(R))
+    eigenvalues = eigenvalues.clamp_min(0)
+    rank = int((eigenvalues > 1e-6 * eigenvalues[0]).sum())
+    return (vectors * (eigenvalues / eigenvalues.mean()).sqrt())[None, :, :rank], eigenvalues
 
 
 def _signal_rank(eigenvalues: Tensor, num_snapshots: int, most: int) -> int:

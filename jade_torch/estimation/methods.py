@@ -73,7 +73,7 @@ def _solver_method(solver: Solver, refine: bool) -> Method:
     array, refiner = solver.array, Refine(solver.array)
 
     def unrefined(Y: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
-        solution = solver(one_snapshot(Y, num_sources), num_sources)
+        solution = solver(one_snapshot(Y), num_sources)
         return solution.uv, solution.status
 
     def refined(Y: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:

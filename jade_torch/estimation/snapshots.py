@@ -68,7 +68,12 @@ def estimate(
         if wavelength is not None:
             raise ValueError("combined snapshots share one wavelength: give it in the array")
         pieces = (rows[start : start + 4096] for start in range(0, len(rows), 4096))
-        how: dict[str, Any] = {"method": method, "refine": refine, "weights": weights, "device": device}
+        how: dict[str, Any] = {
+            "method": method,
+            "refine": refine,
+            "weights": weights,
+            "device": device,
+        }
         return frontier.warn_of_poor_fit(
             estimate_pieces(pieces, values, array, num_sources, **how)[0]
         )

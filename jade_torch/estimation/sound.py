@@ -109,7 +109,9 @@ def listen(
     array = Array(positions, speed / high)
     if num_sources is not None:
         check_num_sources(num_sources, array, MAX_COUNT)
-    frame = 2 ** min(round(math.log2(128 * sample_rate / high)), int(math.log2(length - 1)))
+    # About 128 bins up to the top of the band, unless that would leave too few frames to vote.
+    frame = 2 ** min(round(math.log2(128 * sample_rate / high)), int(math.log2(length / 16)))
+    frame = max(frame, _SHORTEST_FRAME)
     if high - low < sample_rate / frame:
         raise ValueError(f"the band is under {sample_rate / frame:g} Hz wide, one bin: widen it")
 

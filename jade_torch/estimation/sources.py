@@ -16,8 +16,6 @@ from jade_torch.solver.state import Status
 
 # A fit is poor when the noise it implies passes this share of the power: an SNR under 9.5 dB.
 _POOR = 0.1
-# The search costs as much again for each column, and the weakest add little.
-_MOST_COLUMNS = 64
 
 
 class Observation(NamedTuple):
@@ -59,7 +57,7 @@ def no_sources(batch: int, slots: int, device: torch.device) -> Sources:
 
 def find_sources(method: Method, array: Array, observed: Observation, K: int) -> Sources:
     """Locate K sources, and fit their amplitudes and error bars. Only `uv` carries a gradient."""
-    uv, status = method.locate(observed.Y[..., :_MOST_COLUMNS], K)
+    uv, status = method.locate(observed.Y, K)
     uv = uv.double()
     status = status.where(uv.isfinite().flatten(1).all(-1), Status.NUMERICAL_FAILURE)
     with torch.no_grad():

@@ -63,10 +63,9 @@ class Votes:
 
     def _modes(self, uv: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """The density's distinct peaks (C, 2), highest first, taken off the grid by mean shift."""
-        from scipy.ndimage import maximum_filter
-
         density = self.density()
-        is_peak = (density == maximum_filter(density, 3)) & (density > 1e-6 * density.max())
+        around = torch.max_pool2d(torch.from_numpy(density)[None], 3, stride=1, padding=1)
+        is_peak = (density == around[0].numpy()) & (density > 1e-6 * density.max())
         order = np.argsort(-density[is_peak])[: 4 * MAX_COUNT]
         centres = np.argwhere(is_peak)[order] / (_BINS - 1) * 2 - 1
         for _ in range(20):

@@ -54,9 +54,9 @@ def great_circle(first: Tensor, second: Tensor) -> Tensor:
     return 2 * (chord / 2).clamp_max(1).asin().rad2deg()
 
 
-def sunflower(points: int) -> Tensor:
+def sunflower(points: int, device: torch.device) -> Tensor:
     """Evenly spread directions (points, 2), float64, from the zenith out to the horizon."""
-    index = torch.arange(points, dtype=torch.float64)
+    index = torch.arange(points, dtype=torch.float64, device=device)
     turn = index * _GOLDEN_ANGLE
     radius = ((index + 0.5) / points).sqrt()
     return radius[:, None] * torch.stack([turn.cos(), turn.sin()], -1)

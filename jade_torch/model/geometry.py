@@ -64,7 +64,7 @@ def distances(positions: NDArray[np.float64]) -> NDArray[np.float64]:
 
 
 def has_grating_lobe(xy: NDArray[np.float64]) -> bool:
-    """Whether two directions, outside each other's main lobe, correlate above 0.95.
+    """Whether two directions, outside each other's main lobe, correlate above 0.96.
 
     Offsets stop at 1.8 of the possible 2: half-wavelength grids alias only from horizon to horizon.
     """
@@ -77,4 +77,4 @@ def has_grating_lobe(xy: NDArray[np.float64]) -> bool:
     correlation = (along_u.mT @ along_v).abs() / len(xy)
     spread = (2 * math.pi) ** 2 * positions.mT @ positions / len(xy)
     phase_variance = spread[0, 0] * du**2 + 2 * spread[0, 1] * du * dv + spread[1, 1] * dv**2
-    return bool(((correlation > 0.95) & (phase_variance > 4) & (du**2 + dv**2 <= 1.8**2)).any())
+    return bool(((correlation > 0.96) & (phase_variance > 4) & (du**2 + dv**2 <= 1.8**2)).any())

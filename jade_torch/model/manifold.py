@@ -92,7 +92,7 @@ class Manifold:
     @torch.inference_mode(False)
     def grid(self) -> Dictionary:
         """Directions spread over the sky, a fraction of a beamwidth apart."""
-        uv = sunflower(grid_size(self.array)).to(self.positions)
+        uv = sunflower(grid_size(self.array), self.device).to(self.positions)
         size = self.array.num_sensors
         rows = uv.new_empty(len(uv), size, dtype=self.dtype)
         for block, directions in zip(rows.split(4096), uv.split(4096), strict=True):

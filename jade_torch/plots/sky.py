@@ -94,7 +94,12 @@ def draw_sky(
         _draw_map(figure, sky, background)
     if truth is not None:
         true_uv = to_cosines(*torch.tensor(np.array(np.broadcast_arrays(*truth), float)))
-        look: dict[str, Any] = {"markersize": 15, "markerfacecolor": "none", "color": "#D55E00", "mew": 1.6}
+        look: dict[str, Any] = {
+            "markersize": 15,
+            "markerfacecolor": "none",
+            "color": "#D55E00",
+            "mew": 1.6,
+        }
         sky.plot(*true_uv.reshape(-1, 2).numpy().T, "s", label="truth", **look)
     used = np.isfinite(uv).all(-1)
     _draw_estimates(sky, uv[used], covariance[used])

@@ -147,7 +147,8 @@ def _sensor_axis(
         return shorter, (f"took the {min(data.shape)} {shorter} for the channels",)
     raise Refusal(
         f"is {_shape(data)}, and either axis could be the sensors; "
-        "pass --sensor-axis rows or --sensor-axis columns"
+        + "describe the array with --uca N --radius R or --positions, or " * (not layout.sensors)
+        + "pass --sensor-axis rows or --sensor-axis columns"
     )
 
 

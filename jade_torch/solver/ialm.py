@@ -19,8 +19,8 @@ from jade_torch.solver.state import Constants, Problem, State, Status
 from jade_torch.solver.updates import DualUpdate, SlackProject, TUpdate, WUpdate, gaps, objective
 from jade_torch.solver.virtual import SPACING, virtual_response
 
-# Past this, 2λ_T/β no longer keeps the T-update's matrix definite in complex64.
-_MAX_PENALTY = 1e3
+# Past these, 2λ_T/β no longer keeps the T-update's matrix definite.
+_MAX_PENALTY = {torch.complex64: 1e3, torch.complex128: 1e8}
 # The adaptive rule leaves a penalty alone while its gap shrinks by this factor.
 _ENOUGH_FALL = 0.9
 
@@ -97,7 +97,7 @@ class Solver(nn.Module):
             start: an earlier solution's `state` for the same snapshots, to continue from.
         """
         check_snapshots(y.shape, self.array.num_sensors)
-        if not y.is_complex():
+        if y.dtype not in _MAX_PENALTY:
             raise ValueError(f"expected complex64 or complex128 snapshots, got {y.dtype}")
         most = min(self.array.max_sources, self._side * (self._side - 1))
         num_sources = check_num_sources(num_sources, self.array, most)
@@ -145,7 +145,7 @@ class Solver(nn.Module):
             for update in self.sweep:
                 state = update(state, problem, constants)
 
-        may_grow = torch.cat([state.beta, state.beta_Z], -1) < _MAX_PENALTY
+        may_grow = torch.cat([state.beta, state.beta_Z], -1) < _MAX_PENALTY[state.T.dtype]
         if settings.tolerance is not None or settings.adaptive or record is not None:
             with torch.no_grad():
                 previous, gap = gap, gaps(state, problem)
@@ -165,6 +165,6 @@ class Solver(nn.Module):
     def _whole_sky(self, y: Tensor) -> Focused:
         """Evenly weighted directions over the hemisphere, as the paper has it."""
         manifold = manifold_of(self.array, y.dtype, y.device)
-        uv = sunflower(self._directions).to(manifold.positions).expand(len(y), -1, -1)
+        uv = sunflower(self._directions, y.device).to(manifold.positions).expand(len(y), -1, -1)
         even = torch.zeros_like(uv[..., 0])
         return Focused(uv, manifold.response(uv), even, uv, even, cues=None)

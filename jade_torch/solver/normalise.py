@@ -30,9 +30,9 @@ def normalise(y: Tensor) -> Normalised:
     return Normalised(torch.view_as_complex((parts / rms).contiguous()), (peak * rms)[:, 0], status)
 
 
-def one_snapshot(Y: Tensor, num_sources: int) -> Tensor:
-    """A snapshot (B, N) that holds every source of the columns `Y` (B, N, L), strongest first."""
-    return Y[..., :num_sources].sum(-1)
+def one_snapshot(Y: Tensor) -> Tensor:
+    """A snapshot (B, N) that holds every source of the columns `Y` (B, N, L)."""
+    return Y.sum(-1)
 
 
 def check_snapshots(shape: tuple[int, ...], num_sensors: int) -> None:

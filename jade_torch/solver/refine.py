@@ -67,7 +67,7 @@ class Refine(nn.Module):
 
         # The ridge is a Gaussian prior on the amplitudes: noise power over source power. It
         # vanishes with the noise, and stops close sources merging into a huge opposed pair.
-        noise = best.misfit.clamp_min(0) / max(N - K - K / L, 1)
+        noise = best.misfit.clamp_min(0) / max((N - K) * L - K, 1)
         ridge = (noise * K / best.strength.clamp(1e-3, 4))[:, None, None]
         final, converged = descend(manifold, Y, best.uv, _POLISH_STEPS, _POLISH_TOLERANCE, ridge)
         return final.uv.reshape(*leading, K, 2), converged.reshape(leading)

@@ -67,7 +67,7 @@ def greedy(manifold: Manifold, Y: Tensor, num_sources: int, width: int = 1) -> T
 def sharp_focus(manifold: Manifold, Y: Tensor, num_sources: int) -> Tensor:
     """The best choices of K among K + 2 clusters of a Focus that assumes almost no noise."""
     focus = Focus(manifold.array, steps=14, keep=max(64, 8 * num_sources), noise_level=1e-3)
-    focused = focus(normalise(one_snapshot(Y, num_sources)).y.to(torch.complex64))
+    focused = focus(normalise(one_snapshot(Y)).y.to(torch.complex64))
     weight, radius = focused.log_gamma.exp(), 0.4 * manifold.beamwidth
     clusters = heaviest_clusters(focused.uv, weight, num_sources + 2, radius).to(Y.real.dtype)
     choices = clusters[:, list(combinations(range(num_sources + 2), num_sources))]

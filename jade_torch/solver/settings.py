@@ -26,17 +26,17 @@ class Settings:
         tolerance: stop a snapshot once both gaps are below this. None runs every iteration.
     """
 
-    focus_steps: int | None = 10
-    noise_level: float = 0.025
+    focus_steps: int | None = 12
+    noise_level: float = 0.018
     directions: int | None = None
     virtual_side: int | None = None
-    transform_weight: float = 0.01
-    sparsity_weight: float = 0.02
-    slack: float = 0.001
-    penalty: float = 3.0
-    factor_penalty: float = 0.01
+    transform_weight: float = 0.04
+    sparsity_weight: float = 0.005
+    slack: float = 0.002
+    penalty: float = 8.0
+    factor_penalty: float = 0.005
     dual_step: float = 1.0
-    growth: float = 1.25
+    growth: float = 1.15
     adaptive: bool = False
     sweeps: int = 1
     iterations: int = 40
@@ -68,6 +68,18 @@ _WHOLE = {
 
 # Refine gains nothing from a converged start, so before it the iALM stops early.
 BEFORE_REFINE = Settings(iterations=3, tolerance=None)
+
+# Where training starts. With few layers, and noise down to 0 dB, the steps are bolder.
+UNTRAINED = Settings(
+    noise_level=0.025,
+    transform_weight=0.01,
+    sparsity_weight=0.02,
+    slack=0.001,
+    penalty=3.0,
+    factor_penalty=0.01,
+    growth=1.25,
+    tolerance=None,
+)
 
 # The method as its paper prints it. The paper gives no ε, β or counts, so those are ours.
 PAPER = Settings(

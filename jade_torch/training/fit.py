@@ -21,7 +21,7 @@ from jade_torch.names import TRAINING_DEFAULTS as DEFAULTS
 from jade_torch.plots.style import save_figure
 from jade_torch.plots.training import plot_constants, plot_loss
 from jade_torch.solver.ialm import Solver
-from jade_torch.solver.settings import Settings
+from jade_torch.solver.settings import UNTRAINED
 from jade_torch.storage import PathLike, atomic, check_same_settings, envelope, make_folder, opened
 from jade_torch.training.data import SceneDataModule, SceneRanges
 from jade_torch.training.module import UnrolledModule
@@ -76,7 +76,7 @@ def train(
     ranges, epochs = ranges or SceneRanges(), math.ceil(steps / _STEPS_PER_EPOCH)
     epoch = math.ceil(steps / epochs)
     data = SceneDataModule(array, ranges, batch_size=batch_size, steps_per_epoch=epoch, seed=seed)
-    settings = Settings(iterations=layers, focus_steps=focus_steps, tolerance=None)
+    settings = dataclasses.replace(UNTRAINED, iterations=layers, focus_steps=focus_steps)
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         module = UnrolledModule(Solver(array, settings, learnable=True), steps, learning_rate)

@@ -1,0 +1,91 @@
+import numpy as np
+import pytest
+
+import jade_torch as jt
+
+AZIMUTH, ELEVATION = [20, 140, 260], [30, 55, 40]
+
+
+@pytest.fixture
+def record(rng, gaussian):
+    def snapshots(array, length, coherent=False, noise=0.3, K=3):
+        signals = gaussian(rng, length, 1 if coherent else K) * [1, 0.8j, -0.6][:K]
+        y = signals @ array.steering(AZIMUTH[:K], ELEVATION[:K])
+        return y + noise * gaussian(rng, *y.shape)
+
+    return snapshots
+
+
+@pytest.mark.parametrize("coherent", [False, True])
+@pytest.mark.parametrize("length", [10, 500])
+def test_combined_snapshots_are_counted_and_located(ring, oracle, record, length, coherent):
+    result = jt.estimate(1e30 * record(ring, length, coherent), ring, combine=True)
+    assert result.count == 3
+    assert oracle.distances(result, AZIMUTH, ELEVATION).max() < 0.07 / np.sqrt(length)
+    np.testing.assert_allclose(result.amplitude[:3] / 1e30, [1, 0.8, 0.6], rtol=2 / np.sqrt(length))
+
+
+@pytest.mark.parametrize("method", ["jade", "unrolled", "music", "rb-music", "lasso", "nomp"])
+def test_exact_covariance_gives_the_directions(ring, oracle, method):
+    A = ring.steering(AZIMUTH, ELEVATION)
+    result = jt.estimate_covariance(A.T @ A.conj() + 1e-3 * np.eye(16), ring, 3, method=method)
+    assert oracle.distances(result, AZIMUTH, ELEVATION).max() < 2e-3
+
+
+def test_many_snapshots_identify_more_sources_than_one(oracle, record):
+    array = jt.Array.uca(5, 0.45)
+    result = jt.estimate(record(array, 2000, noise=0.05), array, combine=True)
+    assert result.count == 3 > array.max_sources
+    assert oracle.distances(result, AZIMUTH, ELEVATION).max() < 0.01
+
+
+@pytest.mark.parametrize("length", [3, 20, 40, 5000])
+def test_noise_alone_has_no_source(ring, rng, gaussian, length):
+    assert jt.estimate(gaussian(rng, length, 16), ring, combine=True).count == 0
+
+
+def test_source_under_the_noise_is_found_by_averaging(ring, record):
+    result = jt.estimate(record(ring, 5000, noise=5, K=1), ring, combine=True)
+    assert (result.count, result.azimuth[0]) == (1, pytest.approx(20, abs=2))
+
+
+def test_averaging_does_not_turn_sensor_errors_into_sources(ring, rng, gaussian, record):
+    y = record(ring, 5000, noise=0.01, K=1) * (1 + 0.05 * gaussian(rng, 16))
+    assert jt.estimate(y, ring, combine=True).count == 1
+
+
+def test_swapped_channels_are_warned_of(ring, record):
+    y = record(ring, 500, K=1)[:, [8, *range(1, 8), 0, *range(9, 16)]]
+    with pytest.warns(jt.PoorFitWarning):
+        assert jt.estimate(y, ring, combine=True).count == 1
+
+
+def test_combined_error_bars_match_the_errors(ring, record):
+    results = [jt.estimate(record(ring, 100, K=2), ring, 2, combine=True) for _ in range(60)]
+    ratios = [
+        (np.sort(r.azimuth) - AZIMUTH[:2]) / r.azimuth_std[np.argsort(r.azimuth)] for r in results
+    ]
+    assert 0.8 < np.sqrt(np.mean(np.square(ratios))) < 1.3
+
+
+def test_dead_channels_and_bad_snapshots_are_left_out(ring, oracle, record):
+    y = record(ring, 200)
+    y[:, 3], y[:, 7], y[5, 0] = 0, np.nan, np.inf
+    y[:, 11] *= 0.01
+    result = jt.estimate(y, ring, 3, combine=True)
+    assert result.dead_channels == (3, 7, 11)
+    assert oracle.distances(result, AZIMUTH, ELEVATION).max() < 0.01
+
+
+@pytest.mark.parametrize(("value", "status"), [(0, "ALL_ZERO"), (np.nan, "NOT_FINITE")])
+def test_unusable_data_is_flagged(ring, value, status):
+    data = np.full((16, 16), value, complex)
+    for result in (jt.estimate_covariance(data, ring, 2), jt.estimate(data, ring, 2, combine=True)):
+        assert (result.count, result.status) == (0, jt.Status[status])
+
+
+def test_a_matrix_that_is_no_covariance_is_refused(ring, rng, gaussian):
+    with pytest.raises(ValueError, match="not Hermitian"):
+        jt.estimate_covariance(gaussian(rng, 16, 16), ring)
+    with pytest.raises(ValueError, match=r"\(16, 16\), got \(4, 4\)"):
+        jt.estimate_covariance(np.eye(4), ring)

@@ -1,0 +1,82 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+import jade_torch as jt
+
+
+@pytest.fixture
+def saved(ring, tmp_path):
+    jt.save_weights(jt.load_weights(array=ring), tmp_path / "weights.pt")
+    return tmp_path / "weights.pt"
+
+
+@pytest.mark.parametrize(("sensors", "radius"), [(16, 1.0), (8, 0.5)])
+def test_shipped_weights_beat_fixed_constants(oracle, sensors, radius):
+    array = jt.Array.uca(sensors, radius)
+    scenes = jt.simulate(array, 2, 300, snr_db=10, min_elevation=20)
+    fixed = jt.Solver(array, jt.load_weights(array=array).settings)
+    (lost, efficiency), (fixed_lost, fixed_efficiency) = (
+        oracle.score(jt.estimate(scenes.snapshots, array, 2, method=m, refine=False), scenes, array)
+        for m in ("unrolled", fixed)
+    )
+    assert lost <= fixed_lost
+    assert efficiency < min(1.25, fixed_efficiency)
+
+
+def test_users_weights_are_the_ones_used(ring, saved):
+    y, solver = jt.simulate(ring, 2).snapshots, jt.load_weights(saved)
+    with torch.no_grad():
+        solver.layers.offset += 0.5
+    jt.save_weights(solver, saved)
+    own = jt.estimate(y, ring, 2, method="unrolled", refine=False, weights=saved).uv
+    np.testing.assert_array_equal(own, jt.estimate(y, ring, 2, method=solver, refine=False).uv)
+    assert np.abs(own - jt.estimate(y, ring, 2, method="unrolled", refine=False).uv).max() > 1e-5
+
+
+def test_weights_suit_the_same_ring_in_other_units_and_order():
+    array = jt.Array.uca(16, 0.125, 0.125, first_angle=10, clockwise=True)
+    result = jt.estimate(array.steering(70, 40), array, 1, method="unrolled", refine=False)
+    assert result.azimuth[0] == pytest.approx(70, abs=0.5)
+
+
+def test_another_array_gets_the_command_to_run(saved):
+    for path in (None, saved):
+        with pytest.raises(ValueError, match=r"jade train --uca 16 --radius 1\.4"):
+            jt.load_weights(path, jt.Array.uca(16, 1.4))
+
+
+def test_damaged_and_newer_files_are_refused(saved):
+    whole, content = saved.read_bytes(), torch.load(saved, weights_only=True)
+    middle = whole.index(content["parameters"]["layers.hidden"].numpy().tobytes())
+    for damaged in (b"", whole[:middle], whole[:middle] + b"\0\0" + whole[middle + 2 :]):
+        saved.write_bytes(damaged)
+        with pytest.raises(ValueError, match="damaged"):
+            jt.load_weights(saved)
+    for change, cause in [({"version": 2}, "upgrade"), ({"parameters": {}}, "damaged")]:
+        torch.save(content | change, saved)
+        with pytest.raises(ValueError, match=cause):
+            jt.load_weights(saved)
+
+
+def test_a_pickle_is_never_run(saved, tmp_path):
+    class Payload:
+        def __reduce__(self):
+            return open, (str(tmp_path / "ran"), "w")
+
+    torch.save({"format": Payload()}, saved)
+    with pytest.raises(ValueError, match="damaged"):
+        jt.load_weights(saved)
+    assert not (tmp_path / "ran").exists()
+
+
+def test_solving_imports_neither_lightning_nor_matplotlib():
+    script = (
+        "import sys, jade_torch as jt; array = jt.Array.uca(16, 1.0);"
+        "jt.estimate(array.steering(0, 9), array, 1, method='unrolled');"
+        "print(sorted({'lightning', 'matplotlib', 'h5py', 'soundfile'} & set(sys.modules)))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[]\n"

@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+
+import jade_torch as jt
+
+
+@pytest.mark.parametrize("relief", [0, 0.05])
+def test_bound_inverts_a_numerical_fisher_matrix(rng, gaussian, relief):
+    coupling = 2 * np.eye(9) + 0.2 * gaussian(rng, 9, 9)
+    array = jt.Array(rng.uniform(-1, 1, (9, 3)) * [1, 1, relief] + [2, 1, 0], coupling=coupling)
+    scene = jt.simulate(array, 2, level_spread_db=10, min_elevation=20, seed=1)
+
+    def mean(parameters):
+        u, v, real, imaginary = parameters.reshape(2, 4).T
+        angles = np.degrees([np.arctan2(v, u), np.arccos(np.hypot(u, v))])
+        return (real + 1j * imaginary) @ array.steering(*angles)
+
+    amplitude = scene.amplitude[0]
+    point = np.column_stack([scene.uv[0], amplitude.real, amplitude.imag]).ravel()
+    slopes = np.array([(mean(point + h) - mean(point - h)) / 2e-6 for h in 1e-6 * np.eye(8)])
+    expected = np.linalg.inv(2 / 0.01 * (slopes.conj() @ slopes.T).real)
+    found = jt.cramer_rao_bound(array, scene.azimuth, scene.elevation, scene.amplitude, 0.01)[0]
+    np.testing.assert_allclose(found, [expected[:2, :2], expected[4:6, 4:6]], rtol=1e-5)
+
+
+def test_bound_of_one_source_has_its_closed_form(ring):
+    found = jt.cramer_rao_bound(ring, [77], [0], [2j], noise_power=0.1)[0]
+    np.testing.assert_allclose(found, np.eye(2) * 0.1 / (4 * 16 * (2 * np.pi) ** 2), atol=1e-14)
+
+
+def test_scenes_have_the_snr_levels_and_spacing_asked_for(ring, oracle):
+    scenes = jt.simulate(
+        ring, 3, 2000, snr_db=7, level_spread_db=12, pair_separation=0.1, min_elevation=25
+    )
+    responses = oracle.response(ring.positions, scenes.azimuth, scenes.elevation)
+    noise = scenes.snapshots - np.einsum("bk,bkn->bn", scenes.amplitude, responses)
+    assert np.mean(np.abs(noise) ** 2) == pytest.approx(10**-0.7, rel=0.03)
+    level = 20 * np.log10(np.abs(scenes.amplitude))
+    np.testing.assert_allclose([level[:, 0].min(), level[:, 1:].mean()], [0, -6], atol=0.3)
+    apart = np.linalg.norm(scenes.uv[:, :, None] - scenes.uv[:, None], axis=-1)
+    np.testing.assert_allclose(apart[:, 0, 1], 0.1)
+    assert apart[:, 2, :2].min() >= 0.3
+    assert scenes.elevation.min() >= 25
+
+
+def test_sensor_errors_have_their_deviations_and_change_nothing_else(ring):
+    clean = jt.simulate(ring, 1, 500, snr_db=np.inf)
+    faulty = jt.simulate(ring, 1, 500, snr_db=np.inf, gain_error=0.05, phase_error=4)
+    ratio = faulty.snapshots / clean.snapshots
+    assert np.abs(ratio).std() == pytest.approx(0.05, rel=0.05)
+    assert np.angle(ratio, deg=True).std() == pytest.approx(4, rel=0.05)
+
+
+def test_seed_decides_the_scene(ring):
+    first, again, other = (jt.simulate(ring, 2, 3, seed=seed).snapshots for seed in (4, 4, 5))
+    assert (first == again).all()
+    assert (first != other).all()
+
+
+def test_impossible_separation_is_refused(ring):
+    with pytest.raises(ValueError, match="do not fit"):
+        jt.simulate(ring, 4, min_separation=1.9)

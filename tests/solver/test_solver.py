@@ -1,0 +1,119 @@
+from dataclasses import replace
+
+import pytest
+import torch
+
+import jade_torch as jt
+from jade_torch.solver.batching import iterate
+
+SHORT = jt.Settings(focus_steps=4, iterations=3, tolerance=None)
+
+
+@pytest.fixture
+def y(ring):
+    return torch.from_numpy(jt.simulate(ring, 2, 6, min_elevation=20, seed=3).snapshots)
+
+
+def in_order(uv):
+    return uv.take_along_dim(uv[..., :1].argsort(-2), -2)
+
+
+@pytest.mark.parametrize("rule", [{}, {"adaptive": True, "growth": 2.0, "sweeps": 2}])
+def test_both_gaps_converge(ring, y, rule):
+    solver = jt.Solver(ring, jt.Settings(iterations=80, tolerance=None, **rule))
+    history = solver(y, 2, history=True).history
+    for gap in (history.manifold_gap, history.factor_gap):
+        assert gap[:, 0].min() > 3e-3
+        assert gap[:, -1].max() < 1e-4
+
+
+def test_adaptive_rule_raises_penalties_less_often(ring, y):
+    fixed = jt.Settings(iterations=8, tolerance=None)
+    always, adaptive = (
+        jt.Solver(ring, replace(fixed, adaptive=a))(y, 2).state for a in (False, True)
+    )
+    torch.testing.assert_close(
+        always.beta, torch.full_like(always.beta, fixed.penalty * fixed.growth**8)
+    )
+    assert (adaptive.beta < always.beta).all()
+
+
+def test_each_snapshot_stops_at_its_own_tolerance(ring, y):
+    solution = jt.Solver(ring, jt.Settings(tolerance=1e-3))(y, 2, history=True)
+    worst = solution.history.manifold_gap.maximum(solution.history.factor_gap)
+    assert (solution.status == jt.Status.OK).all()
+    assert ((worst < 1e-3).sum(-1) == 1).all()
+    assert len(worst.isfinite().sum(-1).unique()) > 1
+    cut_short = jt.Solver(ring, jt.Settings(iterations=2))(y, 2)
+    assert (cut_short.status == jt.Status.ITERATION_LIMIT).all()
+
+
+def test_a_solve_continues_from_its_state(ring, y):
+    solver, whole = jt.Solver(ring, SHORT), jt.Solver(ring, replace(SHORT, iterations=6))
+    torch.testing.assert_close(solver(y, 2, start=solver(y, 2).state).state, whole(y, 2).state)
+
+
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+def test_leading_shape_and_dtype_carry_through(ring, y, dtype):
+    solution = jt.Solver(ring)(y.view(2, 3, 16).to(dtype), 2)
+    assert (solution.state.T.shape, solution.state.T.dtype) == ((2, 3, 25, 16), dtype)
+    alone = jt.Solver(ring)(y[5], 2).uv.to(dtype.to_real())
+    torch.testing.assert_close(in_order(solution.uv[1, 2]), in_order(alone), atol=1e-4, rtol=0)
+
+
+def test_untrained_network_equals_the_classical_solver(ring, y):
+    network, classical = jt.Solver(ring, SHORT, learnable=True), jt.Solver(ring, SHORT)
+    assert list(network.parameters())
+    assert not list(classical.parameters())
+    torch.testing.assert_close(network(y, 2).uv, classical(y, 2).uv, atol=1e-10, rtol=0)
+
+
+def test_gradcheck_in_the_snapshot_and_the_parameters(ring, y):
+    solver = jt.load_weights(array=ring).double()
+    names, values = zip(*solver.named_parameters(), strict=True)
+
+    def solve(y, *values):
+        parameters = dict(zip(names, values, strict=True))
+        return in_order(torch.func.functional_call(solver, parameters, (y, 2)).uv)
+
+    torch.manual_seed(0)
+    assert torch.autograd.gradcheck(solve, (y[:2].requires_grad_(), *values), fast_mode=True)
+
+
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+@pytest.mark.parametrize("K", [1, 2, 3])
+def test_gradients_stay_finite_in_degenerate_scenes(ring, rng, gaussian, dtype, K):
+    coincident, zenith, horizon = (
+        2 * ring.steering(30, 40),
+        ring.steering(0, 90),
+        ring.steering(0, 0),
+    )
+    scenes = [coincident, zenith, horizon, gaussian(rng, 16), 0 * zenith, float("nan") * zenith]
+    y = torch.stack([torch.tensor(scene, dtype=dtype) for scene in scenes]).requires_grad_()
+    solver = jt.load_weights(array=ring)
+    result = jt.estimate(y, ring, K, method=solver, refine=False)
+    (result.azimuth[:4] + result.elevation[:4]).sum().backward()
+    assert y.grad[:4].any(-1).sum() >= 2
+    assert all(t.grad.isfinite().all() for t in (y, *solver.parameters()))
+
+
+def test_loop_returns_retired_rows_in_their_places():
+    def count_up(_, total, target):
+        return total + 1, total + 1 >= target
+
+    total, finished = iterate(count_up, torch.zeros(5), torch.tensor([3, 1, 9, 2, 1]), limit=4)
+    assert total.tolist() == [3, 1, 4, 2, 1]
+    assert finished.tolist() == [True, True, False, True, True]
+
+
+@pytest.mark.parametrize("wrong", [{"penalty": 0}, {"iterations": 2.5}, {"growth": float("nan")}])
+def test_bad_settings_are_refused(wrong):
+    with pytest.raises(ValueError, match=next(iter(wrong))):
+        jt.Settings(**wrong)
+
+
+def test_refine_escapes_a_wrong_start_and_reaches_the_horizon(ring):
+    y = torch.from_numpy(ring.steering(0, 0) + ring.steering(180, 60))
+    uv, converged = jt.Refine(ring)(y[:, None], torch.tensor([[0.0, 0.8], [0.0, -0.8]]))
+    assert converged
+    torch.testing.assert_close(in_order(uv), uv.new_tensor([[-0.5, 0], [1, 0]]), atol=1e-6, rtol=0)

@@ -1,0 +1,121 @@
+import os
+import socket
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import jade_torch as jt
+from jade_torch.benchmark.statistics import summarise
+
+
+@pytest.fixture
+def study(ring):
+    return jt.Study(ring, 2, snr_db=(10, 20), trials=130)
+
+
+def zenith(y, array, K):
+    return np.zeros((len(y), K)), np.full((len(y), K), 90)
+
+
+def without_time(results, method):
+    summaries = [results.summary(method, level) for level in results.study.snr_db]
+    return [summary._replace(milliseconds=None) for summary in summaries]
+
+
+def test_rmsae_is_great_circle_paired_and_leaves_nothing_out(ring):
+    study = jt.Study(ring, 2, snr_db=(20,), trials=50)
+    scenes = study.scenes(20, block=0)
+    methods = {
+        "swapped": lambda *_: (scenes.azimuth[:, ::-1] + 360, scenes.elevation[:, ::-1] - 1),
+        "zenith": zenith,
+        "silent": lambda *_: np.full((2, 50, 2), np.nan),
+    }
+    results = jt.run_benchmark(study, [], custom=methods, progress=False)
+    swapped, overhead, silent = (results.summary(name, 20) for name in methods)
+    assert (swapped.rmsae_deg.value, swapped.resolved.value) == pytest.approx((1, 1))
+    expected = np.sqrt(np.mean((90 - scenes.elevation) ** 2))
+    assert overhead.rmsae_deg.low < expected < overhead.rmsae_deg.high
+    assert overhead.rmsae_deg.value == pytest.approx(expected, rel=1e-3)
+    assert (silent.rmsae_deg.value, silent.lost.value, silent.resolved.value) == (180, 1, 0)
+
+
+def test_an_efficient_method_sits_on_the_bound(ring):
+    study = jt.Study(ring, 1, snr_db=(25,), trials=400)
+    summary = jt.run_benchmark(study, ["nomp"], progress=False).summary("nomp", 25)
+    assert summary.rmsae_deg.value == pytest.approx(summary.bound_deg, rel=0.1)
+
+
+def test_lost_share_has_wilsons_interval():
+    block = {"error_deg": [[1]] * 100, "over_bound": [1] * 90 + [17] * 10, "seconds": 1}
+    summary = summarise([block | {"resolved_pairs": [0] * 100, "bound_deg2": 1}])
+    assert summary.lost == pytest.approx((0.1, 0.0552, 0.1744), abs=1e-4)
+
+
+def test_a_stopped_run_resumes_without_repeating_work(study, tmp_path):
+    blocks = []
+
+    def fragile(y, array, K):
+        if len(y) > 2:
+            blocks.append(y)
+            if len(blocks) == 3:
+                raise KeyboardInterrupt
+        return jt.estimate(y, array, K, method="nomp")
+
+    name = "$x^ | <b>"
+    with pytest.raises(KeyboardInterrupt):
+        jt.run_benchmark(study, ["nomp"], custom={name: fragile}, output=tmp_path)
+    jt.run_benchmark(study, ["nomp"], custom={name: fragile}, output=tmp_path)
+    stored = jt.load_benchmark(tmp_path / "results.json")
+    assert len(blocks) == 4 + 1
+    assert stored.study == study
+    assert without_time(stored, name) == without_time(stored, "nomp")
+    assert {p.name for p in tmp_path.iterdir()} == {"results.json", "table.md", "benchmark.png"}
+    assert r"$x^ \| \<b\>" in (tmp_path / "table.md").read_text()
+
+    before = (tmp_path / "results.json").read_bytes()
+    with pytest.raises(ValueError, match=r"other settings \(methods\)"):
+        jt.run_benchmark(study, ["music"], output=tmp_path)
+    assert (tmp_path / "results.json").read_bytes() == before
+
+
+def test_two_ranks_give_the_results_of_one(study, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    launch = (
+        f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
+    )
+    command = "-m jade_torch benchmark --methods jade --snr 10,20 --trials 130 --output ."
+    loopback = {"GLOO_SOCKET_IFNAME": socket.if_indextoname(1)}
+    run = subprocess.run(
+        [sys.executable, *launch.split(), *command.split()],
+        cwd=tmp_path,
+        env=os.environ | loopback,
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert run.stdout.count("RMSAE") == 1, run.stderr
+    alone = jt.run_benchmark(study, ["jade"], progress=False)
+    shared = jt.load_benchmark(tmp_path / "results.json")
+    assert without_time(shared, "jade") == without_time(alone, "jade")
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ("--methods jade,nope", "unknown method 'nope'"),
+        ("--snr 10,loud", "--snr takes numbers"),
+        ("--snr nan", "expected SNRs"),
+        ("--trials 0", "trials must be"),
+        ("--sources 9", "at most 7"),
+        ("--min-separation 3", "do not fit"),
+        ("--uca 9 --radius 0.5 --methods unrolled", "jade train --uca 9 --radius 0.5"),
+        ("--device cuda:9", "not available"),
+    ],
+)
+def test_bad_options_fail_before_any_work(jade, tmp_path, options, cause):
+    run = jade(f"benchmark {options}")
+    assert (run.status, cause in run.err, list(tmp_path.iterdir())) == (1, True, [])

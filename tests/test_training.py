@@ -1,0 +1,120 @@
+import os
+import socket
+import subprocess
+import sys
+
+import pytest
+import torch
+
+import jade_torch as jt
+from jade_torch.training import data, fit
+from jade_torch.training.module import direction_loss
+
+ARRAY = jt.Array.uca(6, 0.45)
+TINY = {"layers": 2, "focus_steps": 3, "batch_size": 16, "progress": False}
+
+
+@pytest.fixture
+def short_epochs(monkeypatch):
+    monkeypatch.setattr(fit, "_STEPS_PER_EPOCH", 3)
+    monkeypatch.setattr(data, "_VALIDATION_BATCHES", 2)
+
+
+def test_a_short_run_lowers_the_held_out_loss(jade, tmp_path):
+    options = "--uca 6 --radius 0.45 --layers 2 --focus-steps 3 --batch-size 32 --steps 40"
+    assert jade(f"train {options} --output run").status == 0
+    trained = jt.load_weights(tmp_path / "run/weights.pt")
+    scenes = jt.simulate(ARRAY, 2, 400, snr_db=(0, 30))
+    y, truth = torch.from_numpy(scenes.snapshots), torch.from_numpy(scenes.uv)
+    before, after = (
+        direction_loss(solver(y, 2).uv, truth)
+        for solver in (jt.Solver(ARRAY, trained.settings), trained)
+    )
+    assert after < before - 0.05
+    for name in ("loss.png", "constants.png", "logs/version_0/metrics.csv"):
+        assert (tmp_path / "run" / name).stat().st_size > 100
+
+
+def test_a_stopped_run_resumes_to_the_same_weights(tmp_path, monkeypatch, short_epochs):
+    def last_weights(folder):
+        return torch.load(folder / "last.ckpt", weights_only=True)["state_dict"]
+
+    jt.train(ARRAY, tmp_path / "whole", steps=9, **TINY)
+    steps, original = [], jt.UnrolledModule.training_step
+
+    def fragile(self, batch, index):
+        steps.append(self.global_step)
+        if steps == [0, 1, 2, 3, 4]:
+            raise RuntimeError("killed")
+        return original(self, batch, index)
+
+    monkeypatch.setattr(jt.UnrolledModule, "training_step", fragile)
+    with pytest.raises(RuntimeError, match="killed"):
+        jt.train(ARRAY, tmp_path / "cut", steps=9, **TINY)
+    jt.train(ARRAY, tmp_path / "cut", steps=9, **TINY)
+    assert steps == [0, 1, 2, 3, 4, 3, 4, 5, 6, 7, 8]
+    torch.testing.assert_close(last_weights(tmp_path / "cut"), last_weights(tmp_path / "whole"))
+    with pytest.raises(ValueError, match=r"other settings \(seed\)"):
+        jt.train(ARRAY, tmp_path / "cut", steps=9, seed=1, **TINY)
+
+
+def test_a_gradient_that_is_not_finite_stops_the_run(tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        "jade_torch.training.module.direction_loss", lambda found, _: found.sum() * torch.nan
+    )
+    with pytest.raises(ValueError, match="not finite at step 0"):
+        jt.train(ARRAY, tmp_path, steps=2, **TINY)
+
+
+def test_validation_is_fixed_and_training_mixes_source_counts(ring):
+    first, second = (jt.SceneDataModule(ring, steps_per_epoch=5, seed=seed) for seed in (1, 2))
+    validation = [next(iter(module.val_dataloader()))[0] for module in (first, second)]
+    training = [next(iter(module.train_dataloader()))[0] for module in (first, second)]
+    assert torch.equal(*validation)
+    assert len(torch.cat([*training, validation[0]])[:, 0].real.unique()) == 3 * 64
+    assert [uv.shape[1] for _, uv in first.train_dataloader()] == [1, 2, 3, 4, 5]
+
+
+DDP_SCRIPT = """
+import torch, jade_torch as jt
+from jade_torch.training import data, fit
+
+fit._STEPS_PER_EPOCH, data._VALIDATION_BATCHES = 2, 2
+seen, original = [], jt.UnrolledModule.training_step
+
+def spy(self, batch, index):
+    seen.append(batch[0])
+    return original(self, batch, index)
+
+jt.UnrolledModule.training_step = spy
+jt.UnrolledModule.on_train_end = lambda self: torch.save(
+    (torch.cat(seen), self.solver.state_dict()), f"rank{self.global_rank}.pt"
+)
+jt.train(jt.Array.uca(6, 0.45), "run", layers=1, focus_steps=2, steps=4, batch_size=8, devices=2)
+"""
+
+
+def test_two_ranks_draw_different_scenes_and_end_with_equal_weights(tmp_path):
+    (tmp_path / "script.py").write_text(DDP_SCRIPT)
+    loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": socket.if_indextoname(1)}
+    command, env = [sys.executable, "script.py"], os.environ | loopback
+    subprocess.run(command, cwd=tmp_path, env=env, check=True, timeout=300)
+    (first, weights), (second, twin) = (torch.load(tmp_path / f"rank{r}.pt") for r in (0, 1))
+    assert len(torch.cat([first, second])[:, 0].real.unique()) == 2 * 4 * 8
+    torch.testing.assert_close(weights, twin, atol=0, rtol=0)
+    assert weights["layers.offset"].any()
+    assert jt.load_weights(tmp_path / "run/weights.pt").settings.iterations == 1
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ("--layers 0", "layers must be at least 1"),
+        ("--max-sources 8", "at most 7"),
+        ("--snr 30", "LOW,HIGH"),
+        ("--accelerator tpu", "not supported"),
+    ],
+)
+def test_bad_options_fail_before_any_work(jade, tmp_path, options, cause):
+    run = jade(f"train {options}")
+    assert (run.status, cause in run.err, list(tmp_path.iterdir())) == (1, True, [])
