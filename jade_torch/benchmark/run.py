@@ -127,7 +127,7 @@ def _finished_blocks(folder: Path, wanted: BenchmarkResults) -> dict[Key, dict[s
 
 
 def _publish(results: BenchmarkResults, folder: Path) -> None:
-    from jade_torch.plots.benchmark import plot_benchmark
+    from jade_torch.benchmark.figures import plot_benchmark
     from jade_torch.plots.style import save_figure
 
     save_benchmark(results, folder / "results.json")

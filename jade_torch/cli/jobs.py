@@ -1,9 +1,10 @@
 """The three ways in which `jade estimate` treats a recording."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,10 +18,8 @@ from jade_torch.estimation.result import Result
 from jade_torch.estimation.snapshots import estimate
 from jade_torch.estimation.sound import listen
 from jade_torch.model.array import Array
+from jade_torch.model.sky_map import SkyMap, beamformer_map
 from jade_torch.progress import progress_bar
-
-if TYPE_CHECKING:
-    from jade_torch.plots.sky import SkyMap
 
 # Snapshots can be combined while their wavelengths differ by less than this ratio.
 _NARROWBAND = 1.05
@@ -35,15 +34,7 @@ class Job:
     length: int  # how many estimates they hold
     dead: tuple[int, ...]
     description: str
-    sky: "tuple[Array, torch.Tensor] | np.ndarray"  # a covariance to beamform, or a density
-
-    def background(self) -> "SkyMap":
-        """What a plot shows behind the estimates."""
-        from jade_torch.plots.sky import SkyMap, beamformer_map
-
-        if isinstance(self.sky, tuple):
-            return beamformer_map(*self.sky)
-        return SkyMap(self.sky, "density of the cells' directions")
+    background: Callable[[], SkyMap]  # computed only if there is a plot
 
 
 def each_snapshot(capture: Capture, num_sources: int | None, options: dict[str, Any]) -> Job:
@@ -53,8 +44,6 @@ def each_snapshot(capture: Capture, num_sources: int | None, options: dict[str, 
     dead = dead_channels(mean_power(samples for samples, _ in capture.pieces()), length)
     live = live_channels(array.num_sensors, dead, options["method"])
     array = array.subset(live)
-    pieces = (samples[:, live] for samples, _ in capture.pieces())
-    R, _, _ = sample_covariance(pieces, len(live), torch.device("cpu"))
     if length > _LONG:
         note(f"note: estimating each of {length:,} snapshots; for one scene, add --combine")
 
@@ -66,7 +55,11 @@ def each_snapshot(capture: Capture, num_sources: int | None, options: dict[str, 
                 )
                 advance(len(samples))
 
-    return Job(results(), length, dead, description, (array, R))
+    def background() -> SkyMap:
+        pieces = (samples[:, live] for samples, _ in capture.pieces())
+        return beamformer_map(array, sample_covariance(pieces, len(live), torch.device("cpu"))[0])
+
+    return Job(results(), length, dead, description, background)
 
 
 def one_scene(
@@ -96,7 +89,8 @@ def one_scene(
                     advance(len(samples))
 
             result, R = estimate_pieces(pieces(), None, array, num_sources, **options)
-    return Job([result], 1, result.dead_channels, _describe(array, capture.unit), (array, R))
+    background = partial(beamformer_map, array, R)
+    return Job([result], 1, result.dead_channels, _describe(array, capture.unit), background)
 
 
 def sound(
@@ -121,7 +115,8 @@ def sound(
     result = frontier.to_result(heard.sources, None, (), heard.dead_channels)
     low, high = heard.band
     description = f"{len(positions)} sensors, lengths in metres; {low:.0f} to {high:.0f} Hz"
-    return Job([result], 1, heard.dead_channels, description, heard.votes.density())
+    background = partial(SkyMap, heard.votes.density(), "density of the cells' directions")
+    return Job([result], 1, heard.dead_channels, description, background)
 
 
 def _tuned_array(capture: Capture) -> tuple[Array, float]:

@@ -1,6 +1,6 @@
 """The sky seen from above, and directions against time."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,22 +13,14 @@ from torch import Tensor
 from jade_torch.estimation.covariance import sample_covariance
 from jade_torch.estimation.result import Result
 from jade_torch.model.array import Array
-from jade_torch.model.directions import into_disc, to_angles, to_cosines, wrap_azimuth
-from jade_torch.model.manifold import manifold_of
+from jade_torch.model.directions import to_angles, to_cosines, wrap_azimuth
+from jade_torch.model.sky_map import SkyMap, beamformer_map
 from jade_torch.plots.style import legend_below, method_style
 from jade_torch.solver.normalise import check_snapshots
 
-_PIXELS = 241
 _MOST_ELLIPSES = 40
 _RADIUS_95 = 2.448  # standard deviations that enclose 95% of a Gaussian in two dimensions
 _RANGE_DB = 15
-
-
-class SkyMap(NamedTuple):
-    """What is drawn behind the estimates."""
-
-    power: np.ndarray  # indexed [u, v] over a square from −1 to 1
-    label: str
 
 
 def plot_sky(
@@ -58,17 +50,6 @@ def plot_sky(
     )
     uv = uv.reshape(-1, *uv.shape[-2:])
     return draw_sky(uv, covariance.reshape(*uv.shape, 2), background, truth=truth)
-
-
-def beamformer_map(array: Array, covariance: Tensor) -> SkyMap:
-    """aᴴRa/‖a‖² over the sky, for R (N, N) in complex128."""
-    manifold = manifold_of(array, covariance.dtype, torch.device("cpu"))
-    line, R = torch.linspace(-1, 1, _PIXELS, dtype=torch.float64), covariance.cpu()
-    rows = []
-    for uv in torch.cartesian_prod(line, line).split(_PIXELS):
-        A = manifold.response(into_disc(uv))
-        rows.append((A.conj() * (R @ A)).real.sum(0) / A.abs().square().sum(0))
-    return SkyMap(torch.stack(rows).numpy(), "beamformer power")
 
 
 def draw_sky(

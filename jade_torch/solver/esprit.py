@@ -59,7 +59,7 @@ def _pairing_matrix(Psi: Tensor) -> Tensor:
 def _eigenvectors(matrix: Tensor) -> Tensor:
     """Eigenvectors (..., K, K) whose first derivative stays finite at repeated eigenvalues."""
     # LAPACK can crash the process on NaN.
-    values, vectors = torch.linalg.eig(matrix.detach().nan_to_num(0, 0, 0))
+    values, vectors = torch.linalg.eig(matrix.detach().where(matrix.isfinite(), 0))
     vectors = vectors + _RIDGE * eye_like(vectors)  # a defective matrix repeats a vector
     if not matrix.requires_grad:
         return vectors

@@ -62,6 +62,8 @@ class Refine(nn.Module):
         best = _best(fit, N)
         if K > 1:
             agreed = fit.misfit.amax(-1) < (1 + _SAME) * best.misfit
+            # Two estimates on top of each other are usually one source, with another missed.
+            agreed &= (torch.cdist(best.uv, best.uv) < manifold.beamwidth / 4).sum((1, 2)) == K
             settled = (agreed & (best.misfit < _CLEAN * N)) | (best.misfit < _EXACT * N)
             best = self._escape(manifold, Y, best, settled)
 

@@ -55,6 +55,8 @@ def greedy(manifold: Manifold, Y: Tensor, num_sources: int, width: int = 1) -> T
     # Holding the amplitudes small keeps unfinished hypotheses from merging two sources.
     branches, ridge = (1, 0.0) if width == 1 else (3, 0.02 * Y.shape[-2])
     hypotheses = add_source(manifold, Y, Y.real.new_empty(len(Y), 1, 0, 2), width)
+    if num_sources > 1:  # a strong source left on the grid would hide a weak one
+        hypotheses = descend_each(manifold, Y, hypotheses, 2).uv
     for _ in range(num_sources - 1):
         fit = descend_each(manifold, Y, add_source(manifold, Y, hypotheses, branches), 3, ridge)
         signature = fit.uv.sum(2)  # the same for any order of the same sources

@@ -19,11 +19,11 @@ from jade_torch.model.array import Array, whole_number
 from jade_torch.model.array_file import array_to_dict
 from jade_torch.names import TRAINING_DEFAULTS as DEFAULTS
 from jade_torch.plots.style import save_figure
-from jade_torch.plots.training import plot_constants, plot_loss
 from jade_torch.solver.ialm import Solver
 from jade_torch.solver.settings import UNTRAINED
 from jade_torch.storage import PathLike, atomic, check_same_settings, envelope, make_folder, opened
 from jade_torch.training.data import SceneDataModule, SceneRanges
+from jade_torch.training.figures import plot_constants, plot_loss
 from jade_torch.training.module import UnrolledModule
 
 _KIND, _VERSION = "training", 1
