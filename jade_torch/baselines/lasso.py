@@ -22,8 +22,8 @@ from jade_torch.solver.peaks import heaviest_clusters
 GAP = 1e-4  # the duality gap, as a share of the objective, that counts as solved
 _ROUNDS, _NEWTON_STEPS = 40, 30
 # λ in standard deviations of the noise, and the merging radius in beamwidths. Both are the best of
-# a sweep on two and three sources, from 5 to 30 dB.
-WEIGHT, MERGE = 1.0, 0.4
+# a sweep on two and three sources, at 5 and 20 dB.
+_WEIGHT, _MERGE = 1.0, 0.2
 
 
 class Sparse(NamedTuple):
@@ -39,9 +39,9 @@ def lasso(array: Array, Y: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
     N, grid = array.num_sensors, angle_grid(array, Y.device)
     noise = nomp(array, Y, num_sources)[0].misfit / max(N - 2 * num_sources, 1)
     # The floor is the grid's own misfit, which remains without noise.
-    weight = WEIGHT * noise.clamp_min(1e-4).sqrt()
-    sparse, solved = solve_lasso(grid, Y, weight, max(32, 8 * num_sources))
-    radius = MERGE * manifold_of(array, Y.dtype, Y.device).beamwidth
+    weight = _WEIGHT * noise.clamp_min(1e-4).sqrt()
+    sparse, solved = solve_lasso(grid, Y, weight, max(48, 12 * num_sources))
+    radius = _MERGE * manifold_of(array, Y.dtype, Y.device).beamwidth
     uv, strength = grid.uv[sparse.support].double(), power(sparse.X).sum(-1).sqrt()
     return heaviest_clusters(uv, strength, num_sources, radius), solved
 
@@ -62,8 +62,9 @@ def solve_lasso(grid: Dictionary, Y: Tensor, weight: Tensor, size: int) -> tuple
         shrink = (weight / correlation.amax(-1).sqrt()).clamp_max(1)
         primal = energy(residual) / 2 + weight * strength.sum(-1)
         dual = (energy(Y) - energy(Y - shrink[:, None, None] * residual)) / 2
-        kept = index.gather(-1, strength.topk(size - size // 4).indices)
-        candidates = torch.cat([kept, violators(correlation, size // 4)], -1)
+        kept = index.gather(-1, strength.topk(size - size // 3).indices)
+        new = violators(correlation.scatter(-1, kept, 0), size // 3)
+        candidates = torch.cat([kept, new], -1)
         return Sparse(index, X, candidates), primal - dual <= GAP * primal
 
     first = violators(grid.beams(Y.to(grid.atoms.dtype)), size)

@@ -44,7 +44,7 @@ class Study:
     num_sources: int = 2
     _: dataclasses.KW_ONLY
     snr_db: tuple[float, ...] = (0.0, 10.0, 20.0, 30.0)
-    trials: int = 200
+    trials: int = 120
     seed: int = 0
     level_spread_db: float = 0.0
     min_separation: float = 0.3

@@ -23,7 +23,7 @@ def benchmark(
         str | None,
         Option(metavar="LIST", help=f"Of {', '.join(BENCHMARK_METHODS)}.  [default: the first 7]"),
     ] = None,
-    trials: Annotated[int, Option(help="Scenes at each SNR.")] = 200,
+    trials: Annotated[int, Option(help="Scenes at each SNR.")] = 120,
     seed: o.Seed = 0,
     level_spread: o.LevelSpread = 0.0,
     min_separation: Annotated[float, Option(help="Between sources, in direction cosines.")] = 0.3,
