@@ -1,5 +1,6 @@
 """Progress bars, on standard error so that results stay alone on standard output."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -12,7 +13,9 @@ def progress_bar(title: str, total: int, shown: bool = True) -> Iterator[Callabl
     """Yield a function that advances the bar. In a log, each tenth of the work prints a line."""
     console, done = Console(stderr=True), 0
     live = shown and console.is_terminal
-    with Progress(console=console, transient=True, redirect_stdout=False, disable=not live) as bar:
+    # Results that share the terminal must scroll above the bar; piped ones are left alone.
+    shared = sys.stdout.isatty()
+    with Progress(console=console, transient=True, redirect_stdout=shared, disable=not live) as bar:
         task = bar.add_task(title, total=total)
 
         def advance(amount: int) -> None:

@@ -145,7 +145,7 @@ def _sources(
     else:
         found = find_sources(bound, array, observed, K)
     level = R.diagonal().abs().mean().sqrt()
-    return found._replace(amplitude=found.amplitude * level), dead
+    return found._replace(amplitude=found.amplitude.abs() * level + 0j), dead
 
 
 def _observe(R: Tensor, num_snapshots: int | None, most: int) -> tuple[Observation, int]:

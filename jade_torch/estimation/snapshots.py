@@ -84,7 +84,9 @@ def estimate(
     sources = no_sources(len(rows), slots, device)
     for tuned, members in groups:
         bound = bind(method, tuned, refine, weights)
-        size = max(BATCH_ENTRIES.get(device.type, 2**20) // bound.directions, 1)
+        # Past four sources, the search's hypotheses outweigh the grid.
+        entries = bound.directions * max((K or 5) ** 2 // 16, 1)
+        size = max(BATCH_ENTRIES.get(device.type, 2**20) // entries, 1)
         for start in range(0, len(rows if members is None else members), size):
             index = slice(start, start + size) if members is None else members[start : start + size]
             with frontier.gradient_mode(values, bound.differentiable):

@@ -72,7 +72,7 @@ def find_sources(method: Method, array: Array, observed: Observation, K: int) ->
         if Y.shape[-1] == 1:  # the fit's phases refer to the centroid
             origin = torch.tensor(-centroid(array), device=uv.device)
             amplitude = fit.amplitude[..., 0] * steering(origin[None], uv)[:, 0]
-        else:
+        else:  # many columns share no phase
             amplitude = strength.sqrt().to(Y.dtype)
         order, total = strength.argsort(descending=True, stable=True), energy(signal)
     return Sources(

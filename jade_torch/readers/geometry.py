@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .errors import Refusal, reading
-from .table import Table, words
+from jade_torch.readers.errors import Refusal, reading
+from jade_torch.readers.table import Table, words
 
 
 class Quantity(NamedTuple):

@@ -6,9 +6,9 @@ from typing import Literal
 
 import numpy as np
 
-from .errors import Refusal
-from .recording import Piece, Recording
-from .variable import IqLayout, Variable
+from jade_torch.readers.errors import Refusal
+from jade_torch.readers.recording import Piece, Recording
+from jade_torch.readers.variable import IqLayout, Variable
 
 Variables = Mapping[str, Variable]
 SensorAxis = Literal["rows", "columns"]

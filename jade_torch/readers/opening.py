@@ -9,11 +9,11 @@ from typing import get_args
 
 import numpy as np
 
-from .errors import Refusal, reading
-from .matrices import Layout, SensorAxis, from_variables
-from .recording import Piece, Recording
-from .registry import FORMATS, identify
-from .variable import IqLayout
+from jade_torch.readers.errors import Refusal, reading
+from jade_torch.readers.matrices import Layout, SensorAxis, from_variables
+from jade_torch.readers.recording import Piece, Recording
+from jade_torch.readers.registry import FORMATS, identify
+from jade_torch.readers.variable import IqLayout
 
 
 def open_recording(

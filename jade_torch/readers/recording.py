@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from .errors import Refusal, reading
+from jade_torch.readers.errors import Refusal, reading
 
 
 class Piece(NamedTuple):

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from .errors import Refusal, first_bytes
-from .formats import csv, kraken, matlab, npy, raw, sigmf, sound
-from .matrices import Variables
-from .recording import Recording
+from jade_torch.readers.errors import Refusal, first_bytes
+from jade_torch.readers.formats import csv, kraken, matlab, npy, raw, sigmf, sound
+from jade_torch.readers.matrices import Variables
+from jade_torch.readers.recording import Recording
 
 
 class Format(NamedTuple):

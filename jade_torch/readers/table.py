@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 
-from .errors import Refusal, first_bytes
+from jade_torch.readers.errors import Refusal, first_bytes
 
 DELIMITERS = ",;\t| "  # The first wins a tie.
 # Comments and summary rows. A spreadsheet's #DIV/0! or #N/A is a damaged cell instead.

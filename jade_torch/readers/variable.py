@@ -8,8 +8,8 @@ from typing import IO, Literal
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .errors import TRUNCATED, Refusal
-from .recording import spans
+from jade_torch.readers.errors import TRUNCATED, Refusal
+from jade_torch.readers.recording import spans
 
 IqLayout = Literal["pairs", "blocks"]
 Blocks = Callable[[int], Iterator[np.ndarray]]

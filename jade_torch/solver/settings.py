@@ -81,16 +81,17 @@ UNTRAINED = Settings(
     tolerance=None,
 )
 
-# The method as its paper prints it. The paper gives no ε, β or counts, so those are ours.
+# The method as its paper prints it. The paper gives no ε, β or counts, so those are ours,
+# chosen to work best on a sector narrow enough for its constraint to hold.
 PAPER = Settings(
     focus_steps=None,
     directions=256,
     virtual_side=3,
     transform_weight=0.1,
     sparsity_weight=0.5,
-    slack=0.05,
-    penalty=1.0,
-    factor_penalty=1.0,
+    slack=0.01,
+    penalty=100.0,
+    factor_penalty=0.1,
     growth=1.5,
     adaptive=True,
     sweeps=2,

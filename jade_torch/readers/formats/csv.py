@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import Refusal
-from ..matrices import METADATA, Variables
-from ..table import Table, is_imaginary, words
-from ..variable import Variable
+from jade_torch.readers.errors import Refusal
+from jade_torch.readers.matrices import METADATA, Variables
+from jade_torch.readers.table import Table, is_imaginary, words
+from jade_torch.readers.variable import Variable
 
 REAL = {"i", "re", "real"}
 IMAGINARY = {"q", "im", "imag", "imaginary"}

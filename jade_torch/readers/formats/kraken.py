@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import TRUNCATED, Refusal, reading
-from ..recording import Piece, Recording, spans
-from ..variable import join_iq, read_values
+from jade_torch.readers.errors import TRUNCATED, Refusal, reading
+from jade_torch.readers.recording import Piece, Recording, spans
+from jade_torch.readers.variable import join_iq, read_values
 
 SYNC_WORD = struct.pack("<I", 0x2BF7B95A)
 HEADER = struct.Struct("<4xI20xI8xQ16xI32xII128xII780x")  # `Frame`, from frame_type on.

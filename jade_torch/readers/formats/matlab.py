@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import TRUNCATED, Refusal
-from ..matrices import Variables
-from ..recording import spans
-from ..variable import Variable, in_memory
+from jade_torch.readers.errors import TRUNCATED, Refusal
+from jade_torch.readers.matrices import Variables
+from jade_torch.readers.recording import spans
+from jade_torch.readers.variable import Variable, in_memory
 
 BEST_COMPRESSION = 1100  # Deflate cannot exceed 1032 to 1.
 

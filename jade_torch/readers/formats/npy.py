@@ -13,10 +13,10 @@ from typing import IO, Literal, NamedTuple
 import numpy as np
 from numpy.lib.format import read_array_header_1_0, read_array_header_2_0, read_magic
 
-from ..errors import TRUNCATED, Refusal
-from ..matrices import Variables
-from ..recording import spans
-from ..variable import Variable, from_array, read_values
+from jade_torch.readers.errors import TRUNCATED, Refusal
+from jade_torch.readers.matrices import Variables
+from jade_torch.readers.recording import spans
+from jade_torch.readers.variable import Variable, from_array, read_values
 
 
 class Header(NamedTuple):

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import Refusal, first_bytes
-from ..recording import Piece, Recording, side_by_side, spans
-from ..variable import read_values
+from jade_torch.readers.errors import Refusal, first_bytes
+from jade_torch.readers.recording import Piece, Recording, side_by_side, spans
+from jade_torch.readers.variable import read_values
 
 SUFFIXES = (".cf32", ".fc32", ".c64", ".cfile", ".iq", ".raw", ".bin", ".dat")
 SAMPLE = np.dtype("<c8")

@@ -17,9 +17,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from ..errors import Refusal, reading
-from ..recording import Piece, Recording, spans
-from ..variable import join_iq, read_values
+from jade_torch.readers.errors import Refusal, reading
+from jade_torch.readers.recording import Piece, Recording, spans
+from jade_torch.readers.variable import join_iq, read_values
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")

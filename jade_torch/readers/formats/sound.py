@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..errors import TRUNCATED, Refusal
-from ..recording import Piece, Recording, side_by_side, spans
+from jade_torch.readers.errors import TRUNCATED, Refusal
+from jade_torch.readers.recording import Piece, Recording, side_by_side, spans
 
 # What sox, arecord and ffmpeg put in the header when they write to a pipe and cannot go back.
 UNKNOWN_SIZES = (range(0x7FFF0000, 0x80000001), range(0xFFFFFFFF, 0x100000000))

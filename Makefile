@@ -1,0 +1,43 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+STUDIES := accuracy close_pair convergence feasibility ablations robustness depth scenes scaling memory
+PEER_STUDIES := peers speed
+
+.PHONY: demo test lint experiments checkpoints $(STUDIES) $(PEER_STUDIES)
+.NOTPARALLEL:
+
+demo: $(VENV)/installed
+	$(BIN)/jade demo
+
+test: $(VENV)/installed
+	$(BIN)/pytest
+
+lint: $(VENV)/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+experiments: $(STUDIES) $(PEER_STUDIES)
+
+$(PEER_STUDIES): $(VENV)/peers
+$(STUDIES) $(PEER_STUDIES): $(VENV)/installed
+	OMP_NUM_THREADS=1 $(BIN)/python experiments/$@.py
+
+# Training resumes from experiments/runs: delete that folder to start afresh.
+checkpoints: $(VENV)/installed
+	OMP_NUM_THREADS=1 $(BIN)/jade train --uca 16 --radius 1 --output experiments/runs/uca16
+	OMP_NUM_THREADS=1 $(BIN)/jade train --uca 8 --radius 0.5 --layers 3 --focus-steps 9 \
+		--steps 1800 --output experiments/runs/uca8
+	cp experiments/runs/uca16/weights.pt checkpoints/uca16.pt
+	cp experiments/runs/uca8/weights.pt checkpoints/uca8.pt
+	cp experiments/runs/uca16/loss.png experiments/runs/uca16/constants.png experiments/results
+
+$(VENV)/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	touch $@
+
+$(VENV)/peers: $(VENV)/installed
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[peers]"
+	touch $@

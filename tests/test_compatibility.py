@@ -1,0 +1,73 @@
+"""What releases have promised. Add to these lists and files, and never take from them."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jade_torch as jt
+
+DATA = Path(__file__).parent / "data"
+SMALL_RING = jt.Array.uca(6, 0.45)
+PUBLIC = """
+    AmbiguityWarning Array BenchmarkResults Constants DualUpdate EspritHead Focus PoorFitWarning
+    Problem Refine Result SceneDataModule SceneRanges Scenes Settings SlackProject Solution Solver
+    State Status Study TUpdate UnrolledModule WUpdate calibrate calibration_errors cramer_rao_bound
+    estimate estimate_covariance estimate_sound load_benchmark load_calibration load_weights
+    open_recording plot_sky run_benchmark save_calibration save_weights simulate train
+"""
+
+
+def test_public_names():
+    assert [getattr(jt, name).__name__ for name in jt.__all__] == PUBLIC.split()
+
+
+def answer(solver):
+    y = SMALL_RING.steering(30, 40) + 0.5j * SMALL_RING.steering(200, 20)
+    return jt.estimate(y, SMALL_RING, 2, method=solver, refine=False).uv
+
+
+def test_weights_version_1_give_the_same_answer():
+    solver = jt.load_weights(DATA / "weights-v1.pt", SMALL_RING)
+    expected = [[0.6788922, 0.4042279], [-0.8250989, -0.2659195]]
+    np.testing.assert_allclose(answer(solver), expected, atol=1e-5)
+
+
+def test_training_version_1_resumes(tmp_path):
+    shutil.copy(DATA / "training-v1.ckpt", tmp_path / "last.ckpt")
+    shutil.copy(DATA / "weights-v1.pt", tmp_path / "weights.pt")
+    recipe = {"layers": 2, "focus_steps": 2, "steps": 12, "batch_size": 8, "learning_rate": 0.1}
+    solver = jt.train(jt.load_weights(DATA / "weights-v1.pt").array, tmp_path, **recipe)
+    assert solver.settings.iterations == 2
+    assert (tmp_path / "weights.pt").read_bytes() == (DATA / "weights-v1.pt").read_bytes()
+
+
+def test_calibration_version_1():
+    coupling = [[1, 0.1j, 0], [0, 2, 0], [0, 0, -1j]]
+    expected = jt.Array([[0, 0], [0.04, 0], [0, 0.04]], 0.125, coupling=coupling)
+    found = jt.load_calibration(DATA / "calibration-v1.json")
+    assert (found.positions == expected.positions).all()
+    np.testing.assert_array_equal(found.steering(10, 20), expected.steering(10, 20))
+
+
+def test_benchmark_version_1():
+    results = jt.load_benchmark(DATA / "benchmark-v1.json")
+    summary = results.summary("nomp", 20)
+    assert (results.study.trials, results.study.array.num_sensors) == (5, 6)
+    assert (summary.rmsae_deg.value, summary.bound_deg) == pytest.approx((2.94543, 2.62704), 1e-5)
+
+
+@pytest.mark.parametrize("kind", ["calibration", "benchmark"])
+def test_newer_and_damaged_files_are_refused(kind, tmp_path):
+    load, text = getattr(jt, f"load_{kind}"), (DATA / f"{kind}-v1.json").read_text()
+    newer = text.replace('"version": 1', '"version": 2').replace('"version":1', '"version":2')
+    cases = [
+        (newer, "upgrade"),
+        (text[:-40], "damaged"),
+        (text.replace("positions", "x"), "damaged"),
+    ]
+    for content, cause in cases:
+        (tmp_path / "file.json").write_text(content)
+        with pytest.raises(ValueError, match=cause):
+            load(tmp_path / "file.json")
