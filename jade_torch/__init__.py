@@ -11,9 +11,9 @@ if TYPE_CHECKING:
     from jade_torch.benchmark.results import BenchmarkResults, load_benchmark
     from jade_torch.benchmark.run import run_benchmark
     from jade_torch.benchmark.study import Study
+    from jade_torch.estimation.boundary import PoorFitWarning
     from jade_torch.estimation.calibration import calibrate, calibration_errors
     from jade_torch.estimation.covariance import estimate_covariance
-    from jade_torch.estimation.frontier import PoorFitWarning
     from jade_torch.estimation.result import Result
     from jade_torch.estimation.snapshots import estimate
     from jade_torch.estimation.sound import estimate_sound
@@ -41,9 +41,9 @@ _HOMES = {
     "benchmark.results": ["BenchmarkResults", "load_benchmark"],
     "benchmark.run": ["run_benchmark"],
     "benchmark.study": ["Study"],
+    "estimation.boundary": ["PoorFitWarning"],
     "estimation.calibration": ["calibrate", "calibration_errors"],
     "estimation.covariance": ["estimate_covariance"],
-    "estimation.frontier": ["PoorFitWarning"],
     "estimation.result": ["Result"],
     "estimation.snapshots": ["estimate"],
     "estimation.sound": ["estimate_sound"],

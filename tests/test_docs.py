@@ -26,7 +26,7 @@ def test_readme_example_finds_its_sources():
     ("page", "outcome"),
     [
         ("interface", lambda names: abs(names["one"].azimuth[0] - 75) < 1e-3),
-        ("unrolled", lambda names: names["losses"][-1] < names["losses"][0] / 3),
+        ("unrolled", lambda names: np.mean(names["errors"][-5:]) < names["errors"][0] / 2),
         ("benchmarks", lambda names: names["results"].methods == ("jade", "mine")),
         ("formats", lambda names: names["samples"].shape == (20, 8)),
     ],

@@ -20,7 +20,7 @@ from jade_torch.benchmark.results import (
     settings_of,
 )
 from jade_torch.benchmark.study import Estimator, Study, built_in, run_block
-from jade_torch.estimation import frontier
+from jade_torch.estimation import boundary
 from jade_torch.names import BENCHMARK_METHODS, METHODS
 from jade_torch.progress import progress_bar
 from jade_torch.storage import PathLike, check_same_settings, make_folder, write_text
@@ -33,7 +33,7 @@ def run_benchmark(
     custom: Mapping[str, Estimator] | None = None,
     output: PathLike | None = None,
     weights: PathLike | None = None,
-    device: frontier.Device = "cpu",
+    device: boundary.Device = "cpu",
     progress: bool = True,
 ) -> BenchmarkResults:
     """Compare methods on the scenes of `study`. Under `torchrun`, the ranks share the work.
@@ -50,7 +50,7 @@ def run_benchmark(
         device: where the built-in methods compute.
         progress: whether to show a progress bar.
     """
-    device = frontier.working_device(None, device)
+    device = boundary.working_device(None, device)
     estimators = _estimators(study, methods, custom or {}, weights, device)
     digest = hashlib.sha256(Path(weights).read_bytes()).hexdigest() if weights else None
     empty = BenchmarkResults(study, tuple(estimators), digest, describe_machine(device), {})
@@ -66,7 +66,7 @@ def run_benchmark(
                 name, snr_db, block = key
                 scenes = study.scenes(snr_db, block)
                 if name not in warm:  # tables that are built once do not count as time
-                    with frontier.ignoring_poor_fit():
+                    with boundary.ignoring_poor_fit():
                         estimators[name](
                             scenes.snapshots[:2].copy(), study.array, study.num_sources
                         )

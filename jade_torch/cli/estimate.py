@@ -62,7 +62,7 @@ def estimate(
     from jade_torch.cli.capture import Capture
     from jade_torch.cli.geometry import Geometry
     from jade_torch.cli.report import report
-    from jade_torch.estimation.frontier import working_device
+    from jade_torch.estimation.boundary import working_device
 
     if plot:
         from jade_torch.plots.style import check_figure_path

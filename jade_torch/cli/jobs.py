@@ -11,7 +11,7 @@ import torch
 
 from jade_torch.cli.capture import Capture
 from jade_torch.cli.options import note
-from jade_torch.estimation import frontier
+from jade_torch.estimation import boundary
 from jade_torch.estimation.channels import dead_channels, live_channels, mean_power
 from jade_torch.estimation.covariance import estimate_covariance, estimate_pieces, sample_covariance
 from jade_torch.estimation.result import Result
@@ -112,7 +112,7 @@ def sound(
 
         rate, positions = recording.sample_rate, capture.positions
         heard = listen(read, recording.length, rate, positions, num_sources, speed, band, device)
-    result = frontier.to_result(heard.sources, None, (), heard.dead_channels)
+    result = boundary.to_result(heard.sources, None, (), heard.dead_channels)
     low, high = heard.band
     description = f"{len(positions)} sensors, lengths in metres; {low:.0f} to {high:.0f} Hz"
     background = partial(SkyMap, heard.votes.density(), "density of the cells' directions")

@@ -11,7 +11,7 @@ import numpy as np
 from jade_torch.cli import output
 from jade_torch.cli.jobs import Job
 from jade_torch.cli.options import note
-from jade_torch.estimation import frontier
+from jade_torch.estimation import boundary
 from jade_torch.names import CONVENTION
 
 _MOST_PLOTTED = 2000  # snapshots; a longer sequence is thinned evenly
@@ -33,7 +33,7 @@ def report(job: Job, style: str, unit: str, heading: float | None, plot: Path | 
             poor, found = poor + result.poor_fit.sum(), found + (result.count > 0).sum()
             yield from output.entries_of(result, heading)
 
-    with frontier.ignoring_poor_fit():
+    with boundary.ignoring_poor_fit():
         stream = entries()
         stream = chain([next(stream)], stream)  # a wrong call fails before anything is printed
         if job.dead:
@@ -48,7 +48,7 @@ def report(job: Job, style: str, unit: str, heading: float | None, plot: Path | 
             print(f"{job.description}.\n{CONVENTION}\n")
             output.print_table(stream, heading is not None)
     if 2 * poor > found:
-        warnings.warn(frontier.POOR_FIT, frontier.PoorFitWarning, stacklevel=1)
+        warnings.warn(boundary.POOR_FIT, boundary.PoorFitWarning, stacklevel=1)
     if plot:
         from jade_torch.plots.sky import draw_sky
         from jade_torch.plots.style import save_figure

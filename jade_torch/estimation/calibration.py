@@ -9,7 +9,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from jade_torch.estimation import frontier
+from jade_torch.estimation import boundary
 from jade_torch.estimation.snapshots import by_wavelength, estimate
 from jade_torch.model.array import Array
 from jade_torch.model.directions import great_circle, to_cosines
@@ -90,9 +90,9 @@ def _prepare(
     elevation: ArrayLike,
     wavelength: ArrayLike | None,
 ) -> _Pilots:
-    values = frontier.as_numbers(pilots, "the pilots")
+    values = boundary.as_numbers(pilots, "the pilots")
     check_snapshots(values.shape, array.num_sensors)
-    y = frontier.as_complex(values, torch.device("cpu")).detach().to(torch.complex128)
+    y = boundary.as_complex(values, torch.device("cpu")).detach().to(torch.complex128)
     y, _, status = normalise(y.reshape(-1, array.num_sensors))
     if {np.shape(azimuth), np.shape(elevation)} - {(), (1,), (len(y),)}:
         raise ValueError(
@@ -177,6 +177,6 @@ def _folds(pilots: _Pilots) -> Iterator[np.ndarray]:
 
 
 def _errors(pilots: _Pilots, array: Array) -> np.ndarray:
-    with frontier.ignoring_poor_fit():
+    with boundary.ignoring_poor_fit():
         found = estimate(pilots.y, array, 1, method="nomp", wavelength=pilots.wavelength)
     return great_circle(torch.tensor(found.uv[:, 0]), torch.from_numpy(pilots.uv)).numpy()

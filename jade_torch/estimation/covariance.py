@@ -9,13 +9,13 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from jade_torch.estimation import frontier
+from jade_torch.estimation import boundary
 from jade_torch.estimation.channels import dead_channels, live_channels
 from jade_torch.estimation.columns import jointly, one_by_one
 from jade_torch.estimation.counting import FLOOR, MAX_COUNT, count_sources
 from jade_torch.estimation.methods import bind
 from jade_torch.estimation.result import Result
-from jade_torch.estimation.sources import Observation, Sources, find_sources, no_sources
+from jade_torch.estimation.sources import Observation, Sources, find_sources, unusable
 from jade_torch.model.array import MAX_SOURCES, Array, check_num_sources, whole_number
 from jade_torch.solver.ialm import Solver
 from jade_torch.solver.state import Status
@@ -34,7 +34,7 @@ def estimate_covariance(
     method: str | Solver = "jade",
     refine: bool = True,
     weights: PathLike | None = None,
-    device: frontier.Device | None = None,
+    device: boundary.Device | None = None,
 ) -> Result:
     """Find the sources, coherent or not, of one covariance matrix. Dead channels are left out.
 
@@ -49,21 +49,20 @@ def estimate_covariance(
     Returns:
         One estimate, of leading shape (). Its amplitudes are rms values, without a phase.
     """
-    values, N = frontier.as_numbers(covariance, "the covariance"), array.num_sensors
+    values, N = boundary.as_numbers(covariance, "the covariance"), array.num_sensors
     if tuple(values.shape) != (N, N):
         raise ValueError(f"expected a covariance of shape ({N}, {N}), got {tuple(values.shape)}")
     if num_snapshots is not None and whole_number(num_snapshots, "num_snapshots") < 1:
         raise ValueError(f"num_snapshots must be at least 1, got {num_snapshots}")
-    with frontier.gradient_mode(values, differentiable=False):
-        R = frontier.as_complex(values, frontier.working_device(values, device)).to(
-            torch.complex128
-        )
+    device = boundary.working_device(values, device)
+    with boundary.gradient_mode(values, differentiable=False):
+        R = boundary.as_complex(values, device).to(torch.complex128)
         if (R - R.mH).nan_to_num().abs().max() > 1e-3 * R.nan_to_num().abs().max():
             raise ValueError("the covariance is not Hermitian: expected the whole of E[y·yᴴ]")
         if (R.diagonal().real < 0).any():
             raise ValueError("the covariance has negative powers on its diagonal: check its sign")
         found, dead = _sources(R, array, num_sources, num_snapshots, method, refine, weights)
-    return frontier.warn_of_poor_fit(frontier.to_result(found, values, (), dead))
+    return boundary.warn_of_poor_fit(boundary.to_result(found, values, (), dead))
 
 
 def estimate_pieces(
@@ -76,11 +75,11 @@ def estimate_pieces(
     **how: Any,
 ) -> tuple[Result, Tensor]:
     """One estimate from all the snapshots in pieces (T, N), and their scaled covariance."""
-    with frontier.gradient_mode(like, differentiable=False):
+    with boundary.gradient_mode(like, differentiable=False):
         R, used, scale = sample_covariance(pieces, array.num_sensors, device)
         found, dead = _sources(R, array, num_sources, used, **how)
         found = found._replace(amplitude=found.amplitude * scale)
-    return frontier.to_result(found, like, (), dead), R
+    return boundary.to_result(found, like, (), dead), R
 
 
 def sample_covariance(
@@ -94,7 +93,7 @@ def sample_covariance(
     total = torch.zeros(num_sensors, num_sensors, dtype=torch.complex128, device=device)
     used, scale, any_finite = 0, 0.0, False
     for piece in pieces:
-        y = frontier.as_complex(piece, device).to(torch.complex128)
+        y = boundary.as_complex(piece, device).to(torch.complex128)
         # A channel with no finite value is dead; a stray NaN costs only its own snapshot.
         live = y.isfinite().any(0)
         y = y.where(live, 0) if len(y) > 1 and live.any() else y
@@ -124,16 +123,16 @@ def _sources(
         R, array = R[live][:, live], array.subset(live)
     bound, N = bind(method, array, refine, weights), len(R)
     # L snapshots hold 2NL numbers, and a source takes 2 + 2L of them.
-    looks = min(num_snapshots or N, N)
+    looks = min(num_snapshots or N, N - 2)
     most = min(max((N * looks - 1) // (looks + 1), 1), MAX_SOURCES)
-    most = array.max_sources if bound.differentiable else most
+    if bound.differentiable:  # a solver without Refine sees one snapshot, whatever it is given
+        most = array.max_sources
     K = None if num_sources is None else check_num_sources(num_sources, array, most)
     slots = K or min(most, MAX_COUNT)
 
     if not R.isfinite().all() or not R.any():
-        blank = no_sources(1, slots, R.device)
-        status = blank.status + (Status.ALL_ZERO if R.isfinite().all() else Status.NOT_FINITE)
-        return blank._replace(residual=blank.residual * torch.nan, status=status), dead
+        status = Status.ALL_ZERO if R.isfinite().all() else Status.NOT_FINITE
+        return unusable(torch.tensor([status], device=R.device), slots), dead
     observed, distinct = _observe(R / R.abs().max(), num_snapshots, slots)
     is_ours = refine and (method in ("jade", "unrolled") or isinstance(method, Solver))
     if is_ours and not distinct and observed.looks >= 2 * N:

@@ -4,16 +4,15 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from jade_torch.estimation import frontier
+from jade_torch.estimation import boundary
 from jade_torch.estimation.counting import MAX_COUNT, count_sources
 from jade_torch.estimation.covariance import estimate_pieces
 from jade_torch.estimation.methods import Method, bind
 from jade_torch.estimation.result import Result
-from jade_torch.estimation.sources import Observation, Sources, find_sources, no_sources
+from jade_torch.estimation.sources import Observation, Sources, find_sources, no_sources, unusable
 from jade_torch.model.array import Array, check_num_sources
 from jade_torch.solver.batching import choose
 from jade_torch.solver.ialm import Solver
@@ -35,7 +34,7 @@ def estimate(
     weights: PathLike | None = None,
     combine: bool = False,
     wavelength: ArrayLike | None = None,
-    device: frontier.Device | None = None,
+    device: boundary.Device | None = None,
 ) -> Result:
     """Find the azimuth and elevation of the sources in each snapshot.
 
@@ -58,10 +57,10 @@ def estimate(
     """
     if not isinstance(array, Array):
         raise ValueError(f"expected a jade_torch.Array, got {type(array).__name__}")
-    values = frontier.as_numbers(y, "the snapshots")
+    values = boundary.as_numbers(y, "the snapshots")
     check_snapshots(values.shape, array.num_sensors)
     leading, rows = tuple(values.shape[:-1]), values.reshape(-1, array.num_sensors)
-    device = frontier.working_device(values, device)
+    device = boundary.working_device(values, device)
     groups = by_wavelength(array, wavelength, leading)
 
     if combine:
@@ -74,7 +73,7 @@ def estimate(
             "weights": weights,
             "device": device,
         }
-        return frontier.warn_of_poor_fit(
+        return boundary.warn_of_poor_fit(
             estimate_pieces(pieces, values, array, num_sources, **how)[0]
         )
 
@@ -89,11 +88,11 @@ def estimate(
         size = max(BATCH_ENTRIES.get(device.type, 2**20) // entries, 1)
         for start in range(0, len(rows if members is None else members), size):
             index = slice(start, start + size) if members is None else members[start : start + size]
-            with frontier.gradient_mode(values, bound.differentiable):
-                found = _solve(bound, tuned, frontier.as_complex(rows[index], device), K, slots)
+            with boundary.gradient_mode(values, bound.differentiable):
+                found = _solve(bound, tuned, boundary.as_complex(rows[index], device), K, slots)
                 for whole, part in zip(sources, found, strict=True):
                     whole[index] = part
-    return frontier.warn_of_poor_fit(frontier.to_result(sources, values, leading))
+    return boundary.warn_of_poor_fit(boundary.to_result(sources, values, leading))
 
 
 def _solve(method: Method, array: Array, y: Tensor, K: int | None, slots: int) -> Sources:
@@ -105,12 +104,8 @@ def _solve(method: Method, array: Array, y: Tensor, K: int | None, slots: int) -
     else:
         found = find_sources(method, array, observed, K)
     status = found.status.where(status == Status.OK, status)
-    blank = no_sources(len(y), slots, y.device)
-    return choose(
-        status <= Status.ITERATION_LIMIT,
-        found._replace(amplitude=found.amplitude * scale.detach()),
-        blank._replace(residual=blank.residual * torch.nan, status=status),
-    )
+    found = found._replace(amplitude=found.amplitude * scale.detach())
+    return choose(status <= Status.ITERATION_LIMIT, found, unusable(status, slots))
 
 
 def by_wavelength(

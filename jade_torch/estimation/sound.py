@@ -14,7 +14,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from jade_torch.estimation import frontier
+from jade_torch.estimation import boundary
 from jade_torch.estimation.channels import dead_channels, live_channels, mean_power
 from jade_torch.estimation.counting import MAX_COUNT
 from jade_torch.estimation.result import Result
@@ -55,7 +55,7 @@ def estimate_sound(
     *,
     speed: float = SPEED_OF_SOUND,
     band: tuple[float, float] | None = None,
-    device: frontier.Device | None = None,
+    device: boundary.Device | None = None,
 ) -> Result:
     """Find the sources of a multichannel sound. Dead channels are left out.
 
@@ -72,7 +72,7 @@ def estimate_sound(
         One estimate, of leading shape (). Error bars give the scatter of a source's cells, and
         amplitudes are the rms of those cells.
     """
-    values = frontier.as_numbers(samples, "the samples")
+    values = boundary.as_numbers(samples, "the samples")
     sound = values.detach().cpu().numpy() if isinstance(values, Tensor) else values
     points = as_positions(positions)
     check_snapshots(sound.shape, len(points))
@@ -82,10 +82,10 @@ def estimate_sound(
     def read(size: int) -> Iterator[np.ndarray]:
         return (sound[start : start + size] for start in range(0, len(sound), size))
 
-    device = frontier.working_device(values, device)
+    device = boundary.working_device(values, device)
     heard = listen(read, len(sound), sample_rate, points, num_sources, speed, band, device)
-    result = frontier.to_result(heard.sources, values, (), heard.dead_channels)
-    return frontier.warn_of_poor_fit(result)
+    result = boundary.to_result(heard.sources, values, (), heard.dead_channels)
+    return boundary.warn_of_poor_fit(result)
 
 
 def listen(
@@ -130,7 +130,7 @@ def listen(
         warnings.warn(
             f"almost none of the sound lies in the band, {low:.0f} to {high:.0f} Hz: give the "
             "band that it lies in, and check that the positions are in metres",
-            frontier.PoorFitWarning,
+            boundary.PoorFitWarning,
             stacklevel=3,
         )
     sources = votes.sources(num_sources, in_band / length)
@@ -193,7 +193,7 @@ def _vote(
     tuned = top * step ** np.ceil(np.log(cells.frequency / top) / math.log(step)).clip(max=0)
     wavelength = array.wavelength * top / tuned
     # For one source, the greedy search is already the maximum-likelihood estimate.
-    with frontier.ignoring_poor_fit():
+    with boundary.ignoring_poor_fit():
         found = estimate(
             cells.snapshots, array, 1, method="nomp", wavelength=wavelength, device=device
         )

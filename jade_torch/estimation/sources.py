@@ -55,6 +55,12 @@ def no_sources(batch: int, slots: int, device: torch.device) -> Sources:
     return Sources(uv, nan, amplitude, zero, one, one.clone(), zero.bool(), zero + Status.OK)
 
 
+def unusable(status: Tensor, slots: int) -> Sources:
+    """Nothing found and nothing measured, for the reasons in `status` (B,)."""
+    blank = no_sources(len(status), slots, status.device)
+    return blank._replace(residual=blank.residual * torch.nan, status=status)
+
+
 def find_sources(method: Method, array: Array, observed: Observation, K: int) -> Sources:
     """Locate K sources, and fit their amplitudes and error bars. Only `uv` carries a gradient."""
     uv, status = method.locate(observed.Y, K)

@@ -12,6 +12,7 @@ import torch
 
 from jade_torch.model.array import Array, centred_positions, ring_positions
 from jade_torch.model.array_file import array_from_dict, array_to_dict
+from jade_torch.names import SPEED_OF_LIGHT
 from jade_torch.solver.ialm import Solver
 from jade_torch.solver.settings import Settings
 from jade_torch.storage import PathLike, atomic, envelope, existing_file, opened
@@ -112,4 +113,5 @@ def _training_command(array: Array) -> str:
             return f"jade train --uca {N} --radius {radius:.4g}"
     if math.isclose(array.wavelength, 1):
         return "jade train --positions POSITIONS.csv"
-    return f"jade train --positions POSITIONS.csv --frequency 1 --speed {array.wavelength:.6g}"
+    hertz = SPEED_OF_LIGHT / array.wavelength
+    return f"jade train --positions POSITIONS.csv --frequency {hertz:.6g}"

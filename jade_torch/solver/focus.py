@@ -55,7 +55,7 @@ class Focus(nn.Module):
         self.schedule = Schedule((noise_level, 1.0, 1.0, 1.0, 1.0, 1.0), steps, learnable)
 
     def forward(self, y: Tensor, num_sources: int = 1) -> Focused:
-        """Focus on snapshots `y` (..., N), scaled so that ‖y‖² = N."""
+        """Focus on snapshots `y` (..., N), scaled so that ‖y‖² = N. K is only a cue."""
         leading, N = y.shape[:-1], y.shape[-1]
         y = y.reshape(-1, N, 1)
         manifold = manifold_of(self.array, y.dtype, y.device)
@@ -66,6 +66,7 @@ class Focus(nn.Module):
         if self.schedule.learnable:
             beyond_peak = 1.02 - beams.amax(-1) / N
             scene = torch.full_like(beyond_peak, num_sources), beyond_peak
+            # The noise cues are not known before the first step.
             cues = torch.stack([*scene, *[torch.ones_like(beyond_peak)] * 5], -1)
 
         for step in range(self.steps):
@@ -103,7 +104,8 @@ def _learned_change(
     """The change (B, G) of log γ, which is the classical `log_ratio` when every constant is 1.
 
     The constants are an exponent on the ratio, a momentum, an exponent on aᴴΣ⁻¹a, one on γ itself,
-    and a gain. The factors make each about as sensitive as the others.
+    and a gain. The factors make each about as sensitive as the others, and the exponent on γ
+    pivots on log γ = −3, a typical peak.
     """
     exponent, *others = constants
     momentum, on_novelty, on_gamma, gain = torch.cat(others, -1).log().unbind(-1)
