@@ -12,7 +12,7 @@ import jade_torch as jt
 from jade_torch.baselines.angle_grid import angle_grid, local_maxima
 from jade_torch.benchmark.study import Estimator
 from jade_torch.model.directions import to_angles
-from jade_torch.solver.peaks import highest_apart
+from jade_torch.model.peaks import highest_apart
 
 ONE_METRE_HZ = 3e8  # doa_py's uca_esprit is right only at this wavelength
 AZIMUTHS, ELEVATIONS = np.arange(360), np.arange(91)

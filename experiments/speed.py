@@ -14,7 +14,7 @@ from common import RING, publish_table, seconds
 
 import jade_torch as jt
 from jade_torch.benchmark.results import markdown_table
-from jade_torch.solver.normalise import normalise
+from jade_torch.model.normalise import normalise
 
 DEVICE, ROUNDS = (sys.argv[1:] or ["cpu"])[0], 7
 REFERENCE = "doa_py music, 1° grid"

@@ -3,8 +3,8 @@ from pathlib import Path
 
 import jade_torch
 
-LAYERS = ["names storage progress", "readers", "model", "solver", "baselines", "estimation"]
-LAYERS += ["plots", "benchmark training", "cli", "__main__ __init__"]
+LAYERS = ["names storage progress batching", "readers", "model", "solver", "search", "baselines"]
+LAYERS += ["estimation", "plots", "benchmark training", "cli", "__main__ __init__"]
 
 
 def test_imports_point_one_way():

@@ -13,11 +13,11 @@ from torch import Tensor
 
 from jade_torch.baselines.angle_grid import angle_grid, local_maxima
 from jade_torch.baselines.nomp import nomp
+from jade_torch.batching import iterate
 from jade_torch.model.array import Array
 from jade_torch.model.linalg import energy, invert_positive, load_diagonal, power, solve
 from jade_torch.model.manifold import Dictionary, manifold_of
-from jade_torch.solver.batching import iterate
-from jade_torch.solver.peaks import heaviest_clusters
+from jade_torch.model.peaks import heaviest_clusters
 
 GAP = 1e-4  # the duality gap, as a share of the objective, that counts as solved
 _ROUNDS, _NEWTON_STEPS = 40, 30

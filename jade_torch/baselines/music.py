@@ -14,7 +14,7 @@ from torch import Tensor
 from jade_torch.baselines.angle_grid import angle_grid, local_maxima
 from jade_torch.model.array import Array, centred_positions
 from jade_torch.model.manifold import Dictionary, manifold_of
-from jade_torch.solver.peaks import highest_apart
+from jade_torch.model.peaks import highest_apart
 
 
 def music(array: Array, Y: Tensor, num_sources: int) -> Tensor:

@@ -6,8 +6,8 @@ from torch import Tensor
 from jade_torch.model.array import Array
 from jade_torch.model.likelihood import Fit
 from jade_torch.model.manifold import manifold_of
-from jade_torch.solver.descent import descend
-from jade_torch.solver.search import add_source
+from jade_torch.search.descent import descend
+from jade_torch.search.starts import add_source
 
 
 def nomp(array: Array, Y: Tensor, num_sources: int) -> tuple[Fit, Tensor]:

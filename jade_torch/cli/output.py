@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from jade_torch.estimation.result import Result
-from jade_torch.solver.state import Status
+from jade_torch.model.status import Status
 
 Entry = dict[str, Any]
 _ANGLES = ("azimuth", "elevation", "azimuth_std", "elevation_std")

@@ -13,8 +13,8 @@ from jade_torch.estimation import boundary
 from jade_torch.estimation.snapshots import by_wavelength, estimate
 from jade_torch.model.array import Array
 from jade_torch.model.directions import great_circle, to_cosines
-from jade_torch.solver.normalise import check_snapshots, normalise
-from jade_torch.solver.state import Status
+from jade_torch.model.normalise import check_snapshots, normalise
+from jade_torch.model.status import Status
 
 Model = Literal["auto", "gains", "coupling"]
 _FOLDS = 6

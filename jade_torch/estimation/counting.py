@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from jade_torch.batching import choose, iterate
 from jade_torch.estimation.methods import Method
 from jade_torch.estimation.sources import Observation, Sources, find_sources, no_sources
 from jade_torch.model.array import Array, centred_positions
-from jade_torch.solver.batching import choose, iterate
 
 MAX_COUNT = 8
 FALSE_ALARM = 1e-3  # the chance that noise adds a source

@@ -17,8 +17,8 @@ from jade_torch.estimation.methods import bind
 from jade_torch.estimation.result import Result
 from jade_torch.estimation.sources import Observation, Sources, find_sources, unusable
 from jade_torch.model.array import MAX_SOURCES, Array, check_num_sources, whole_number
+from jade_torch.model.status import Status
 from jade_torch.solver.ialm import Solver
-from jade_torch.solver.state import Status
 from jade_torch.storage import PathLike
 
 # Real channels differ in noise, so a signal eigenvalue must clear the theoretical edge by this.

@@ -11,15 +11,15 @@ from jade_torch.baselines.angle_grid import GRID_POINTS
 from jade_torch.baselines.lasso import lasso
 from jade_torch.baselines.music import music, real_beams, real_beamspace_music
 from jade_torch.baselines.nomp import nomp
-from jade_torch.estimation.weights import load_weights
 from jade_torch.model.array import Array
 from jade_torch.model.manifold import grid_size
+from jade_torch.model.normalise import one_snapshot
+from jade_torch.model.status import Status
 from jade_torch.names import METHODS
+from jade_torch.search.refine import Refine
 from jade_torch.solver.ialm import Solver
-from jade_torch.solver.normalise import one_snapshot
-from jade_torch.solver.refine import Refine
 from jade_torch.solver.settings import BEFORE_REFINE, PAPER
-from jade_torch.solver.state import Status
+from jade_torch.solver.weights import load_weights
 from jade_torch.storage import PathLike
 
 # Normalised columns (B, N, L) and K, to directions (B, K, 2) and a status (B,).

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from jade_torch.model.directions import wrap_azimuth
+from jade_torch.model.status import Status
 from jade_torch.names import CONVENTION
-from jade_torch.solver.state import Status
 
 Values = Any  # NumPy arrays for NumPy input, and tensors for tensors
 _SHOWN = 6

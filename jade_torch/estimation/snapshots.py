@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from jade_torch.batching import choose
 from jade_torch.estimation import boundary
 from jade_torch.estimation.counting import MAX_COUNT, count_sources
 from jade_torch.estimation.covariance import estimate_pieces
@@ -14,10 +15,9 @@ from jade_torch.estimation.methods import Method, bind
 from jade_torch.estimation.result import Result
 from jade_torch.estimation.sources import Observation, Sources, find_sources, no_sources, unusable
 from jade_torch.model.array import Array, check_num_sources
-from jade_torch.solver.batching import choose
+from jade_torch.model.normalise import check_snapshots, normalise
+from jade_torch.model.status import Status
 from jade_torch.solver.ialm import Solver
-from jade_torch.solver.normalise import check_snapshots, normalise
-from jade_torch.solver.state import Status
 from jade_torch.storage import PathLike
 
 # Snapshots times directions in one batch: about what a CPU's cache holds, and more on a GPU.

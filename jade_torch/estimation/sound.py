@@ -24,9 +24,9 @@ from jade_torch.estimation.votes import Votes
 from jade_torch.model.array import Array, check_num_sources
 from jade_torch.model.directions import into_disc
 from jade_torch.model.geometry import as_positions, distances, has_grating_lobe
+from jade_torch.model.normalise import check_snapshots
+from jade_torch.model.status import Status
 from jade_torch.names import SPEED_OF_SOUND
-from jade_torch.solver.normalise import check_snapshots
-from jade_torch.solver.state import Status
 
 _STRONGEST = 0.3  # the share of each frequency's cells that may vote
 _DYNAMIC_RANGE = 1e-6  # cells weaker than this share of the strongest do not

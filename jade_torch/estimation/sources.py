@@ -11,8 +11,8 @@ from jade_torch.model.bound import source_covariances
 from jade_torch.model.likelihood import fit_at
 from jade_torch.model.linalg import energy, power
 from jade_torch.model.manifold import manifold_of
+from jade_torch.model.status import Status
 from jade_torch.model.steering import steering
-from jade_torch.solver.state import Status
 
 # A fit is poor when the noise it implies passes this share of the power: an SNR under 9.5 dB.
 _POOR = 0.1

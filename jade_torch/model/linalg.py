@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+Scalar = float | Tensor  # one number, or (..., 1, 1) with one per snapshot
+
 
 def power(z: Tensor) -> Tensor:
     """|z|², several times faster than `abs` and smooth at zero."""
@@ -19,7 +21,7 @@ def eye_like(matrix: Tensor) -> Tensor:
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
 
 
-def load_diagonal(matrix: Tensor, load: Tensor | float) -> Tensor:
+def load_diagonal(matrix: Tensor, load: Scalar) -> Tensor:
     """matrix + load·I, for a load of shape () or (..., 1, 1)."""
     loaded = matrix.clone()
     loaded.diagonal(dim1=-2, dim2=-1).add_(load[..., 0] if isinstance(load, Tensor) else load)

@@ -14,9 +14,9 @@ from jade_torch.estimation.covariance import sample_covariance
 from jade_torch.estimation.result import Result
 from jade_torch.model.array import Array
 from jade_torch.model.directions import to_angles, to_cosines, wrap_azimuth
+from jade_torch.model.normalise import check_snapshots
 from jade_torch.model.sky_map import SkyMap, beamformer_map
 from jade_torch.plots.style import legend_below, method_style
-from jade_torch.solver.normalise import check_snapshots
 
 _MOST_ELLIPSES = 40
 _RADIUS_95 = 2.448  # standard deviations that enclose 95% of a Gaussian in two dimensions

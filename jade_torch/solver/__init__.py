@@ -1,1 +1,1 @@
-"""The numerical core. It knows nothing of files, plots, training or the command line."""
+"""JADE-iALM, the method of the paper: Focus, the four updates and the ESPRIT head."""

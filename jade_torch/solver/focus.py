@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from jade_torch.batching import with_leading_shape
 from jade_torch.model.array import Array
 from jade_torch.model.linalg import energy, invert_positive, load_diagonal
 from jade_torch.model.manifold import Dictionary, manifold_of
-from jade_torch.solver.batching import with_leading_shape
 from jade_torch.solver.schedule import Schedule
 from jade_torch.solver.settings import Settings
 

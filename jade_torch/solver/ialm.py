@@ -5,17 +5,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from jade_torch.batching import iterate, map_tensors, with_leading_shape
 from jade_torch.model.array import Array, check_num_sources
 from jade_torch.model.directions import sunflower
 from jade_torch.model.manifold import effective_radius, manifold_of
-from jade_torch.solver.batching import iterate, map_tensors, with_leading_shape
+from jade_torch.model.normalise import check_snapshots, normalise
+from jade_torch.model.status import Status
 from jade_torch.solver.esprit import EspritHead
 from jade_torch.solver.focus import Focus, Focused
-from jade_torch.solver.normalise import check_snapshots, normalise
 from jade_torch.solver.schedule import Schedule
 from jade_torch.solver.settings import Settings
 from jade_torch.solver.start import initial_state
-from jade_torch.solver.state import Constants, Problem, State, Status
+from jade_torch.solver.state import Constants, Problem, State
 from jade_torch.solver.updates import DualUpdate, SlackProject, TUpdate, WUpdate, gaps, objective
 from jade_torch.solver.virtual import SPACING, virtual_response
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from jade_torch.solver.state import Scalar
+from jade_torch.model.linalg import Scalar
 
 # The typical size of each cue, which centres its logarithm. `Focus` says what they are.
 _TYPICAL_CUES = (2.0, 0.4, 4.0, 2.0, 5.0, 0.05, 1.0)

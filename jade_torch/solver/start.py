@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from jade_torch.model.linalg import divide_positive, load_diagonal, power
-from jade_torch.solver.state import Problem, Scalar, State
+from jade_torch.model.linalg import Scalar, divide_positive, load_diagonal, power
+from jade_torch.solver.state import Problem, State
 from jade_torch.solver.updates import bordered, factor_step
 
 _FACTOR_STEPS = 3

@@ -4,22 +4,11 @@ N is the number of sensors, M of virtual sensors, J of constrained directions an
 Every tensor may have any leading shape.
 """
 
-from enum import IntEnum
 from typing import NamedTuple
 
 from torch import Tensor
 
-Scalar = float | Tensor  # one number, or (..., 1, 1) with one per snapshot
-
-
-class Status(IntEnum):
-    """How the estimate of one snapshot ended."""
-
-    OK = 0
-    ITERATION_LIMIT = 1  # usable, but the last stage stopped short of its tolerance
-    NOT_FINITE = 2  # the snapshot holds NaN or infinity
-    ALL_ZERO = 3
-    NUMERICAL_FAILURE = 4
+from jade_torch.model.linalg import Scalar
 
 
 class Problem(NamedTuple):

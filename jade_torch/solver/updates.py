@@ -10,8 +10,8 @@ Each step maps `(state, problem, constants)` to a new state.
 import torch
 from torch import Tensor, nn
 
-from jade_torch.model.linalg import divide_positive, energy, invert, load_diagonal, power
-from jade_torch.solver.state import Constants, Problem, Scalar, State
+from jade_torch.model.linalg import Scalar, divide_positive, energy, invert, load_diagonal, power
+from jade_torch.solver.state import Constants, Problem, State
 from jade_torch.solver.virtual import nearest_toeplitz
 
 # Keeps WᴴW invertible when the data hold fewer sources than W has columns.

@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
+from jade_torch.model.normalise import normalise
 from jade_torch.model.scenes import simulate
 from jade_torch.plots.style import legend_below, panels
 from jade_torch.solver.ialm import Solver
-from jade_torch.solver.normalise import normalise
 
 _LOOKS = {0: ("#E69F00", "v", ":"), 15: ("#009E73", "s", "--"), 30: ("#0072B2", "o", "-")}
 _FOCUS = ("noise level σ", "exponent", "momentum", "on aᴴΣ⁻¹a", "on γ", "gain")

@@ -14,13 +14,13 @@ from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from jade_torch.estimation.weights import load_archive, load_weights, save_weights
 from jade_torch.model.array import Array, whole_number
 from jade_torch.model.array_file import array_to_dict
 from jade_torch.names import TRAINING_DEFAULTS as DEFAULTS
 from jade_torch.plots.style import save_figure
 from jade_torch.solver.ialm import Solver
 from jade_torch.solver.settings import UNTRAINED
+from jade_torch.solver.weights import load_archive, load_weights, save_weights
 from jade_torch.storage import PathLike, atomic, check_same_settings, envelope, make_folder, opened
 from jade_torch.training.data import SceneDataModule, SceneRanges
 from jade_torch.training.figures import plot_constants, plot_loss

@@ -4,7 +4,7 @@ import torch
 
 import jade_torch as jt
 from jade_torch.model import manifold
-from jade_torch.solver.normalise import normalise
+from jade_torch.model.normalise import normalise
 from jade_torch.solver.virtual import virtual_response
 
 

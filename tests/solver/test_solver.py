@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import jade_torch as jt
-from jade_torch.solver.batching import iterate
+from jade_torch.batching import iterate
 
 SHORT = jt.Settings(focus_steps=4, iterations=3, tolerance=None)
 
@@ -110,10 +110,3 @@ def test_loop_returns_retired_rows_in_their_places():
 def test_bad_settings_are_refused(wrong):
     with pytest.raises(ValueError, match=next(iter(wrong))):
         jt.Settings(**wrong)
-
-
-def test_refine_escapes_a_wrong_start_and_reaches_the_horizon(ring):
-    y = torch.from_numpy(ring.steering(0, 0) + ring.steering(180, 60))
-    uv, converged = jt.Refine(ring)(y[:, None], torch.tensor([[0.0, 0.8], [0.0, -0.8]]))
-    assert converged
-    torch.testing.assert_close(in_order(uv), uv.new_tensor([[-0.5, 0], [1, 0]]), atol=1e-6, rtol=0)

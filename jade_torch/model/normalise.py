@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from jade_torch.solver.state import Status
+from jade_torch.model.status import Status
 
 
 class Normalised(NamedTuple):

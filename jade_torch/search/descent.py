@@ -5,12 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from jade_torch.batching import choose, iterate
 from jade_torch.model.directions import into_disc
 from jade_torch.model.likelihood import Fit, fit_at
-from jade_torch.model.linalg import load_diagonal, solve
+from jade_torch.model.linalg import Scalar, load_diagonal, solve
 from jade_torch.model.manifold import Manifold
-from jade_torch.solver.batching import choose, iterate
-from jade_torch.solver.state import Scalar
 
 # The misfit of normalised data is known no better than this.
 _ROUNDING = 1e-13

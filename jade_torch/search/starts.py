@@ -8,14 +8,14 @@ from itertools import combinations
 import torch
 from torch import Tensor
 
+from jade_torch.batching import map_tensors
 from jade_torch.model.likelihood import Fit, fit_at
 from jade_torch.model.linalg import load_diagonal, solve
 from jade_torch.model.manifold import Manifold, manifold_of
-from jade_torch.solver.batching import map_tensors
-from jade_torch.solver.descent import descend
+from jade_torch.model.normalise import normalise, one_snapshot
+from jade_torch.model.peaks import heaviest_clusters, highest_apart
+from jade_torch.search.descent import descend
 from jade_torch.solver.focus import Focus
-from jade_torch.solver.normalise import normalise, one_snapshot
-from jade_torch.solver.peaks import heaviest_clusters, highest_apart
 
 # Hypotheses need only be ranked, so their descents stop early.
 _ROUGH = 1e-2

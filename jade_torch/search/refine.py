@@ -5,13 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from jade_torch.batching import choose, iterate, map_tensors
 from jade_torch.model.array import Array
 from jade_torch.model.likelihood import Fit
 from jade_torch.model.linalg import energy
 from jade_torch.model.manifold import Manifold, manifold_of
-from jade_torch.solver.batching import choose, iterate, map_tensors
-from jade_torch.solver.descent import descend
-from jade_torch.solver.search import descend_each, exchanges, greedy, sharp_focus
+from jade_torch.search.descent import descend
+from jade_torch.search.starts import descend_each, exchanges, greedy, sharp_focus
 
 _SEARCH_STEPS, _POLISH_STEPS = 8, 40
 _POLISH_TOLERANCE = 1e-6

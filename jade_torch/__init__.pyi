@@ -1,0 +1,43 @@
+# The public names. Type checkers read this file, and `lazy_loader` imports from it on first use.
+from .benchmark.results import BenchmarkResults as BenchmarkResults
+from .benchmark.results import load_benchmark as load_benchmark
+from .benchmark.run import run_benchmark as run_benchmark
+from .benchmark.study import Study as Study
+from .estimation.boundary import PoorFitWarning as PoorFitWarning
+from .estimation.calibration import calibrate as calibrate
+from .estimation.calibration import calibration_errors as calibration_errors
+from .estimation.covariance import estimate_covariance as estimate_covariance
+from .estimation.result import Result as Result
+from .estimation.snapshots import estimate as estimate
+from .estimation.sound import estimate_sound as estimate_sound
+from .model.array import AmbiguityWarning as AmbiguityWarning
+from .model.array import Array as Array
+from .model.array_file import load_calibration as load_calibration
+from .model.array_file import save_calibration as save_calibration
+from .model.bound import cramer_rao_bound as cramer_rao_bound
+from .model.scenes import Scenes as Scenes
+from .model.scenes import simulate as simulate
+from .model.status import Status as Status
+from .plots.sky import plot_sky as plot_sky
+from .readers import open_recording as open_recording
+from .search.refine import Refine as Refine
+from .solver.esprit import EspritHead as EspritHead
+from .solver.focus import Focus as Focus
+from .solver.ialm import Solution as Solution
+from .solver.ialm import Solver as Solver
+from .solver.settings import Settings as Settings
+from .solver.state import Constants as Constants
+from .solver.state import Problem as Problem
+from .solver.state import State as State
+from .solver.updates import DualUpdate as DualUpdate
+from .solver.updates import SlackProject as SlackProject
+from .solver.updates import TUpdate as TUpdate
+from .solver.updates import WUpdate as WUpdate
+from .solver.weights import load_weights as load_weights
+from .solver.weights import save_weights as save_weights
+from .training.data import SceneDataModule as SceneDataModule
+from .training.data import SceneRanges as SceneRanges
+from .training.fit import train as train
+from .training.module import UnrolledModule as UnrolledModule
+
+__version__: str
