@@ -68,7 +68,7 @@ def envelope(kind: str, version: int) -> dict[str, Any]:
 
 @contextmanager
 def opened(content: object, path: PathLike, kind: str, version: int) -> Iterator[dict[str, Any]]:
-    """Yield `content` if its envelope is right; report it as damaged if the block trips on it."""
+    """Yield `content` if it has this or an earlier version; call it damaged if the block trips."""
     if not isinstance(content, dict) or content.get("format") != f"jade_torch.{kind}":
         raise ValueError(f"{path} is damaged or is not a jade_torch {kind} file: check the path")
     found = content.get("version")
@@ -78,7 +78,7 @@ def opened(content: object, path: PathLike, kind: str, version: int) -> Iterator
             "upgrade jade_torch"
         )
     try:
-        if found != version:
+        if found not in range(1, version + 1):
             raise KeyError("version")
         yield content
     except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:

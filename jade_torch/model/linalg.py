@@ -16,6 +16,16 @@ def energy(z: Tensor) -> Tensor:
     return torch.view_as_real(z.resolve_conj()).square().sum((-3, -2, -1))
 
 
+def outer(matrix: Tensor) -> Tensor:
+    """matrix·matrixᴴ, (..., m, m), in the layout that BLAS multiplies fastest."""
+    return matrix @ matrix.mT.conj_physical().contiguous()
+
+
+def times_column(matrix: Tensor, column: Tensor) -> Tensor:
+    """matrix·column for (..., m, n) and (..., n, k); BLAS is faster with the thin one first."""
+    return (column.mT @ matrix.mT).mT
+
+
 def eye_like(matrix: Tensor) -> Tensor:
     """The identity (n, n) for matrices (..., n, n)."""
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
@@ -45,9 +55,23 @@ def invert_positive(matrix: Tensor) -> Tensor:
     return root.mH @ root
 
 
+def solve_positive(matrix: Tensor, right: Tensor) -> Tensor:
+    """matrix⁻¹·right for positive definite (..., n, n) and (..., n, k), by Cholesky."""
+    return torch.cholesky_solve(right, torch.linalg.cholesky_ex(matrix).L)
+
+
+def orthonormal(columns: Tensor, ridge: float) -> Tensor:
+    """A basis (..., m, n) of the same span; columns shorter than √ridge stay short.
+
+    It is Cholesky-QR, because CUDA's batched QR loops over the matrices.
+    """
+    factor = torch.linalg.cholesky_ex(load_diagonal(columns.mH @ columns, ridge), upper=True).L
+    return torch.linalg.solve_triangular(factor, columns, upper=True, left=False)
+
+
 def divide_positive(left: Tensor, matrix: Tensor) -> Tensor:
     """left·matrix⁻¹ for (..., m, n) and positive definite (..., n, n), by Cholesky."""
-    return torch.cholesky_solve(left.mT, torch.linalg.cholesky_ex(matrix.mT).L).mT
+    return solve_positive(matrix.mT, left.mT).mT
 
 
 def pack_hermitian(matrix: Tensor) -> Tensor:

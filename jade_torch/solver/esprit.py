@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from jade_torch.model.directions import into_disc
-from jade_torch.model.linalg import eye_like, invert, load_diagonal, power, solve
+from jade_torch.model.linalg import eye_like, invert, load_diagonal, orthonormal, power, solve
 from jade_torch.solver.virtual import SPACING
 
 # Eigenvalues closer than this count as repeated, and pass no gradient through their vectors.
@@ -25,7 +25,7 @@ class EspritHead(nn.Module):
         """Directions (..., K, 2) from `basis` (..., side², K); NaN where that is not finite."""
         finite = basis.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
         # complex128, because rounding in complex64 spoils the gradients of close sources.
-        Q = torch.linalg.qr(_full_rank(basis.where(finite, 0).to(torch.complex128))).Q
+        Q = orthonormal(_unit_columns(basis.where(finite, 0).to(torch.complex128)), _RIDGE)
         side = math.isqrt(Q.shape[-2])
         grid = Q.unflatten(-2, (side, side))
         axes = torch.stack([grid, grid.transpose(-3, -2)], -4)
@@ -39,11 +39,10 @@ class EspritHead(nn.Module):
         return into_disc(uv).where(finite, torch.nan).to(basis.dtype.to_real())
 
 
-def _full_rank(basis: Tensor) -> Tensor:
-    """Add a negligible matrix of full rank: QR has no gradient at dependent columns."""
-    rows, columns = basis.shape[-2:]
-    index = torch.arange(rows * columns, dtype=torch.float64, device=basis.device)
-    return basis + _RIDGE * index.square().sin().view(rows, columns)
+def _unit_columns(basis: Tensor) -> Tensor:
+    """Columns of length 1, so that one ridge suits any scale. A column of zeros stays."""
+    length = torch.linalg.vector_norm(basis, dim=-2, keepdim=True)
+    return basis / length.where(length > 0, 1)
 
 
 def _pairing_matrix(Psi: Tensor) -> Tensor:

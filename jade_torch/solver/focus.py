@@ -2,13 +2,23 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from jade_torch.batching import with_leading_shape
+from jade_torch.batching import choose, with_leading_shape
 from jade_torch.model.array import Array
-from jade_torch.model.linalg import energy, invert_positive, load_diagonal
-from jade_torch.model.manifold import Dictionary, manifold_of
+from jade_torch.model.likelihood import fit_at
+from jade_torch.model.linalg import (
+    Scalar,
+    energy,
+    invert_positive,
+    load_diagonal,
+    solve,
+    times_column,
+)
+from jade_torch.model.manifold import Dictionary, Manifold, manifold_of
+from jade_torch.model.peaks import heaviest_clusters
 from jade_torch.solver.schedule import Schedule
 from jade_torch.solver.settings import Settings
 
@@ -32,7 +42,7 @@ class Focused(NamedTuple):
 class Focus(nn.Module):
     """Sparse Bayesian learning on the array's grid. From γ ∝ |aᴴy|², each step takes
 
-        Σ = A·diag(γ)·Aᴴ + σI,    γ ← γ·|aᴴΣ⁻¹y|²/(aᴴΣ⁻¹a)
+        Σ = A·diag(γ)·Aᴴ + σI,    γ ← γ·(|aᴴΣ⁻¹y|²/aᴴΣ⁻¹a)^exponent
 
     Args:
         array: the sensors.
@@ -40,6 +50,9 @@ class Focus(nn.Module):
         keep: how many directions J to return.
         noise_level: σ, as a share of the power per sensor.
         learnable: whether each step learns its σ, and exponents that bend the update.
+        exponent: over 1, it takes fewer steps to the same end.
+        passes: how often to run. Later passes take σ from the least misfit so far, those after the
+            second start from a scattered γ, and the pass that leaves the least is kept.
     """
 
     def __init__(
@@ -49,22 +62,43 @@ class Focus(nn.Module):
         keep: int = 24,
         noise_level: float = Settings.noise_level,
         learnable: bool = False,
+        *,
+        exponent: float = 1.0,
+        passes: int = 1,
     ) -> None:
         super().__init__()
-        self.array, self.steps, self.keep = array, steps, keep
-        self.schedule = Schedule((noise_level, 1.0, 1.0, 1.0, 1.0, 1.0), steps, learnable)
+        self.array, self.steps, self.keep, self.passes = array, steps, keep, passes
+        self.schedule = Schedule((noise_level, exponent, 1.0, 1.0, 1.0, 1.0), steps, learnable)
 
     def forward(self, y: Tensor, num_sources: int = 1) -> Focused:
-        """Focus on snapshots `y` (..., N), scaled so that ‖y‖² = N. K is only a cue."""
-        leading, N = y.shape[:-1], y.shape[-1]
-        y = y.reshape(-1, N, 1)
+        """Focus on snapshots `y` (..., N), scaled so that ‖y‖² = N, that hold K sources."""
+        found = self.best_pass(y.reshape(-1, y.shape[-1], 1), num_sources)
+        return with_leading_shape(found, y.shape[:-1])
+
+    def best_pass(self, y: Tensor, num_sources: int) -> Focused:
+        """Run every pass over columns `y` (B, N, L), and keep each snapshot's best."""
         manifold = manifold_of(self.array, y.dtype, y.device)
-        sky = manifold.grid
-        beams = sky.beams(y) / manifold.grid_norms + 1e-12
-        log_gamma = (beams / beams.sum(-1, keepdim=True)).log()
+        beams = manifold.grid.beams(y) / manifold.grid_norms + 1e-12
+        best = self.run(y, beams, num_sources)
+        least = noise_left(manifold, y, best, num_sources) if self.passes > 1 else beams
+        for index in range(1, self.passes):
+            # The fewer the sources, the more of the noise there is for spare directions to fit.
+            boost = coarse(2.2 / num_sources * least) / self.schedule.defaults[0]
+            start = beams * scatter(index - 1, beams) if index > 1 else beams
+            found = self.run(y, start, num_sources, boost)
+            left = noise_left(manifold, y, found, num_sources)
+            # The second pass knows its σ, so it wins a draw against the first.
+            better = left < (1.25 if index == 1 else 0.9) * least
+            best, least = choose(better, (found, left), (best, least))
+        return best
+
+    def run(self, Y: Tensor, start: Tensor, num_sources: int, boost: Scalar = 1.0) -> Focused:
+        """One pass over columns `Y` (B, N, L), from γ ∝ `start` (B, G), with σ times `boost`."""
+        sky, N = manifold_of(self.array, Y.dtype, Y.device).grid, Y.shape[-2]
+        log_gamma = (start / start.sum(-1, keepdim=True)).log()
         change, cues = torch.zeros_like(log_gamma), None
         if self.schedule.learnable:
-            beyond_peak = 1.02 - beams.amax(-1) / N
+            beyond_peak = 1.02 - start.amax(-1) / N
             scene = torch.full_like(beyond_peak, num_sources), beyond_peak
             # The noise cues are not known before the first step.
             cues = torch.stack([*scene, *[torch.ones_like(beyond_peak)] * 5], -1)
@@ -74,22 +108,60 @@ class Focus(nn.Module):
                 shortlist = max(_SHORTLIST >> step, 4 * self.keep)
                 sky, log_gamma, change = _heaviest(sky, shortlist, log_gamma, change)
             sigma, *learned = self.schedule(step, cues)
-            gamma = log_gamma.exp()
+            sigma, gamma = sigma * boost, log_gamma.exp()
             precision = invert_positive(load_diagonal(sky.covariance(gamma), sigma))
-            whitened = precision @ y
+            whitened = times_column(precision, Y)
             novelty = sky.quadratic(precision).clamp_min(1e-6)
             log_ratio = (sky.beams(whitened) / novelty + 1e-12).log()
             if cues is None:
-                change = log_ratio
+                log_gamma = log_gamma.add(log_ratio, alpha=self.schedule.defaults[1])
             else:
                 change = _learned_change(learned, log_ratio, novelty, log_gamma, change)
-                cues = torch.stack([*scene, *_noise_cues(y, whitened, precision, sigma, gamma)], -1)
-            log_gamma = (log_gamma + change).clamp(_LOWEST, _HIGHEST)
+                cues = torch.stack([*scene, *_noise_cues(Y, whitened, precision, sigma, gamma)], -1)
+                log_gamma = log_gamma + change
+            log_gamma = log_gamma.clamp(_LOWEST, _HIGHEST)
 
         kept, kept_log_gamma = _heaviest(sky, self.keep, log_gamma)
-        grid_uv = sky.uv.expand(len(y), -1, -1)
-        found = Focused(kept.uv, kept.atoms, kept_log_gamma, grid_uv, log_gamma, cues)
-        return with_leading_shape(found, leading)
+        grid_uv = sky.uv.expand(len(Y), -1, -1)
+        return Focused(kept.uv, kept.atoms, kept_log_gamma, grid_uv, log_gamma, cues)
+
+    def make_plain(self) -> None:
+        """Go back to one pass at an exponent of 1, keeping what was learned."""
+        sigma, _, *others = self.schedule.defaults
+        self.passes, self.schedule.defaults = 1, (sigma, 1.0, *others)
+
+    def extra_repr(self) -> str:
+        return f"steps={self.steps}, passes={self.passes}, keep={self.keep}"
+
+
+def clusters(manifold: Manifold, focused: Focused, count: int) -> Tensor:
+    """The centroids (B, count, 2) of the heaviest clusters among the directions kept."""
+    return heaviest_clusters(focused.uv, focused.log_gamma.exp(), count, 0.4 * manifold.beamwidth)
+
+
+@torch.no_grad()
+def noise_left(manifold: Manifold, y: Tensor, focused: Focused, num_sources: int) -> Tensor:
+    """The noise power (B,) that the K heaviest clusters leave in `y` (B, N, L).
+
+    The clusters lie off the sources, so the misfit is that of a fit which is linear in their moves.
+    """
+    N = y.shape[-2]
+    fit = fit_at(manifold, y, clusters(manifold, focused, num_sources), 1e-3)
+    step = solve(
+        load_diagonal(fit.curvature, 0.1 * N / manifold.beamwidth**2), fit.descent[..., None]
+    )
+    return (fit.misfit - (step[..., 0] * fit.descent).sum(-1)) / max(N - 2 * num_sources, 1)
+
+
+def coarse(noise: Tensor) -> Tensor:
+    """Noise powers (B,) as (B, 1, 1) on a ladder of half octaves, which has no gradient to miss."""
+    return ((2 * noise.nan_to_num(1).clamp(2e-3, 2).log2()).round() / 2).exp2()[:, None, None]
+
+
+def scatter(index: int, like: Tensor, deviation: float = 2.0) -> Tensor:
+    """Log-normal factors (G,) for `like` (B, G). They depend on `index` alone, not on the batch."""
+    draws = np.random.default_rng(index).normal(scale=deviation, size=like.shape[-1])
+    return torch.from_numpy(draws).to(like).exp()
 
 
 def _heaviest(sky: Dictionary, count: int, log_gamma: Tensor, *others: Tensor) -> tuple:

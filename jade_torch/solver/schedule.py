@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from jade_torch.model.linalg import Scalar
 
-# The typical size of each cue, which centres its logarithm. `Focus` says what they are.
-_TYPICAL_CUES = (2.0, 0.4, 4.0, 2.0, 5.0, 0.05, 1.0)
+# The typical size of each of the cues that `Focus` gives, which centres its logarithm.
+FOCUS_CUES = (2.0, 0.4, 4.0, 2.0, 5.0, 0.05, 1.0)
 _HIDDEN = 16
 # Learned constants stay within e^±5 of their defaults, whatever the cues.
 _REACH = 5.0
@@ -23,30 +23,46 @@ class Schedule(nn.Module):
     zero, so an untrained schedule equals the fixed one.
     """
 
-    typical: Tensor
-    scale: Tensor
-
-    def __init__(self, defaults: Sequence[float], steps: int, learnable: bool) -> None:
+    def __init__(
+        self,
+        defaults: Sequence[float],
+        steps: int,
+        learnable: bool,
+        typical: Sequence[float] = FOCUS_CUES,
+    ) -> None:
         super().__init__()
-        self.defaults, self.learnable = tuple(defaults), learnable
+        self.defaults, self.typical = tuple(defaults), tuple(typical)
+        self.steps, self.learnable = steps, learnable
         if learnable:
-            for name, values in (("typical", _TYPICAL_CUES), ("scale", defaults)):
-                constant = torch.tensor(values, dtype=torch.float64)
-                self.register_buffer(name, constant, persistent=False)
-            hidden = torch.randn(steps, len(_TYPICAL_CUES), _HIDDEN) / math.sqrt(len(_TYPICAL_CUES))
+            hidden = torch.randn(steps, len(typical), _HIDDEN) / math.sqrt(len(typical))
             self.hidden = nn.Parameter(hidden)
             self.hidden_bias = nn.Parameter(torch.randn(steps, _HIDDEN) / 2)
             self.output = nn.Parameter(torch.zeros(steps, _HIDDEN, len(defaults)))
             self.offset = nn.Parameter(torch.zeros(steps, len(defaults)))
 
+    @property
+    def is_trained(self) -> bool:
+        """Whether any constant has left its default."""
+        moved = (self.offset, self.output) if self.learnable else ()
+        return any(not parameter.is_meta and bool(parameter.any()) for parameter in moved)
+
+    def resize(self, steps: int) -> None:
+        """Make room for stored parameters, in the objects that an optimiser may already hold."""
+        self.steps = steps
+        for parameter in self.parameters():
+            parameter.data = parameter.new_zeros(steps, *parameter.shape[1:])
+
+    def extra_repr(self) -> str:
+        return f"steps={self.steps}"
+
     def forward(self, step: int, cues: Tensor | None) -> tuple[Scalar, ...]:
-        """One step's constants: floats, or (B, 1, 1) each for positive cues (B, 7)."""
+        """One step's constants: floats, or (B, 1, 1) each for positive cues (B, C)."""
         if cues is None or not self.learnable:
             return self.defaults
-        features = (cues / self.typical.to(cues)).clamp_min(1e-4).log()
+        features = (cues / cues.new_tensor(self.typical)).clamp_min(1e-4).log()
         hidden = torch.addmm(self.hidden_bias[step].to(cues), features, self.hidden[step].to(cues))
         offset, output = self.offset[step].to(cues), self.output[step].to(cues)
         # Averaging the hidden units makes them learn at the pace of the offsets.
         change = torch.addmm(offset, hidden.tanh(), output, alpha=_HIDDEN**-0.5)
-        values = change.clamp(-_REACH, _REACH).exp() * self.scale.to(cues)
+        values = change.clamp(-_REACH, _REACH).exp() * cues.new_tensor(self.defaults)
         return values[..., None, None].unbind(1)

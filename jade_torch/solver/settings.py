@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, fields
+from typing import Any
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -10,7 +11,9 @@ class Settings:
 
     Attributes:
         focus_steps: steps of Focus. None skips it, and weighs the whole sky evenly.
-        noise_level: σ in Focus, as a share of the power per sensor.
+        focus_passes: how often Focus runs. Each later pass takes σ from what the best one leaves.
+        focus_exponent: the power to which a step of Focus raises its ratio.
+        noise_level: σ in Focus's first pass, as a share of the power per sensor.
         directions: J, how many directions constrain T. None follows the aperture.
         virtual_side: the virtual array has this many sensors a side. None follows the aperture.
         transform_weight: λ_T, on ‖T‖².
@@ -22,8 +25,16 @@ class Settings:
         growth: the factor by which the penalties rise.
         adaptive: raise a penalty only when its gap fails to fall, not at every iteration.
         sweeps: passes over T, W and E for each dual step.
-        iterations: the most dual steps.
-        tolerance: stop a snapshot once both gaps are below this. None runs every iteration.
+        iterations: the most dual steps, those of the rounds included.
+        tolerance: stop a snapshot once a round changes its fitted signal by under this share of
+            the noise power; without rounds, once both gaps are under it. None never stops early.
+        whitening: δ, in the data term's weight (TTᴴ + δI)⁻¹. None leaves the noise coloured.
+        first_stage: how many of the iterations hold T to Focus's directions. The others go in
+            rounds, whose constraint follows the estimate. None runs no rounds.
+        round_length: iterations in a round.
+        round_per_source: run at most K rounds, or 2 for one source; few sources settle sooner.
+        round_penalty: β_Z in the rounds.
+        relaxation: α in the rounds, from 1 to under 2.
     """
 
     focus_steps: int | None = 12
@@ -39,13 +50,21 @@ class Settings:
     growth: float = 1.15
     adaptive: bool = False
     sweeps: int = 1
-    iterations: int = 40
+    iterations: int = 120
     tolerance: float | None = 3e-3
+    focus_passes: int = 4
+    focus_exponent: float = 1.3
+    whitening: float | None = 1e-3
+    first_stage: int | None = 12
+    round_length: int = 4
+    round_per_source: bool = False
+    round_penalty: float = 0.3
+    relaxation: float = 1.5
 
     def __post_init__(self) -> None:
         for field in fields(self):
             value = getattr(self, field.name)
-            if value is None or field.name == "adaptive":
+            if value is None or field.type is bool:
                 continue
             if field.name in _WHOLE:
                 lowest, highest = _WHOLE[field.name]
@@ -64,10 +83,21 @@ _WHOLE = {
     "virtual_side": (2, 16),
     "sweeps": (1, 1000),
     "iterations": (0, 10_000),
+    "focus_passes": (1, 100),
+    "first_stage": (0, 10_000),
+    "round_length": (1, 10_000),
+}
+
+# One pass of Focus and one unwhitened stage: the paper's form, and that of version 1 weights.
+SINGLE_STAGE: dict[str, Any] = {
+    "focus_passes": 1,
+    "focus_exponent": 1.0,
+    "whitening": None,
+    "first_stage": None,
 }
 
 # Refine gains nothing from a converged start, so before it the iALM stops early.
-BEFORE_REFINE = Settings(iterations=3, tolerance=None)
+BEFORE_REFINE = Settings(focus_passes=1, iterations=3, tolerance=None)
 
 # Where training starts. With few layers, and noise down to 0 dB, the steps are bolder.
 UNTRAINED = Settings(
@@ -79,6 +109,11 @@ UNTRAINED = Settings(
     factor_penalty=0.01,
     growth=1.25,
     tolerance=None,
+    focus_passes=1,
+    focus_exponent=1.0,
+    whitening=0.03,
+    first_stage=1,
+    round_per_source=True,
 )
 
 # The method as its paper prints it. The paper gives no ε, β or counts, so those are ours,
@@ -95,4 +130,6 @@ PAPER = Settings(
     growth=1.5,
     adaptive=True,
     sweeps=2,
+    iterations=40,
+    **SINGLE_STAGE,
 )

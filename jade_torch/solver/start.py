@@ -3,7 +3,14 @@
 import torch
 from torch import Tensor
 
-from jade_torch.model.linalg import Scalar, divide_positive, load_diagonal, power
+from jade_torch.model.linalg import (
+    Scalar,
+    divide_positive,
+    load_diagonal,
+    outer,
+    power,
+    times_column,
+)
 from jade_torch.solver.state import Problem, State
 from jade_torch.solver.updates import bordered, factor_step
 
@@ -22,7 +29,7 @@ def initial_state(
     one = torch.ones_like(g[..., :1])
     T = divide_positive(B @ problem.GA, load_diagonal(problem.AGA, 2 * lambda_T / beta * one))
     weighted = B * g.sqrt()
-    Z = bordered(weighted @ weighted.mH, T @ problem.y, (num_sources * one).to(B.dtype))
+    Z = bordered(outer(weighted), times_column(T, problem.y), (num_sources * one).to(B.dtype))
     W = torch.nn.functional.pad(_distinct_columns(weighted, num_sources), (0, 0, 0, 1))
     for _ in range(_FACTOR_STEPS):
         W = factor_step(W, Z)
@@ -31,7 +38,7 @@ def initial_state(
         T=T,
         mismatch=T @ problem.A - B,
         W=W,
-        WW=W @ W.mH,
+        WW=outer(W),
         Z=Z,
         E=zero,
         U=zero,

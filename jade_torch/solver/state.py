@@ -4,7 +4,7 @@ N is the number of sensors, M of virtual sensors, J of constrained directions an
 Every tensor may have any leading shape.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 from torch import Tensor
 
@@ -49,12 +49,33 @@ class State(NamedTuple):
         return self.Z[..., :-1, -1:]
 
 
-class Constants(NamedTuple):
-    """The constants of one iteration."""
-
+class _Constants(NamedTuple):
     lambda_T: Scalar
     lambda_X: Scalar
     epsilon: Scalar
     dual_step: Scalar
     growth: Scalar  # of beta
     growth_Z: Scalar  # of beta_Z
+
+
+class Constants(_Constants):
+    """The constants of one iteration: a tuple of six, and two more that are known only by name.
+
+    Attributes:
+        delta: δ, in the data term's weight Q = (TTᴴ + δI)⁻¹. None makes Q the identity.
+        relaxation: α, which takes Z to WWᴴ + α·(Z − WWᴴ) before W follows it. None is 1.
+    """
+
+    delta: Scalar | None = None
+    relaxation: Scalar | None = None
+
+    def __new__(
+        cls, *six: Any, delta: Scalar | None = None, relaxation: Scalar | None = None, **named: Any
+    ) -> Self:
+        constants = super().__new__(cls, *six, **named)
+        constants.delta, constants.relaxation = delta, relaxation
+        return constants
+
+    def _replace(self, **changes: Any) -> Self:
+        kept = self._asdict() | {"delta": self.delta, "relaxation": self.relaxation}
+        return type(self)(**kept | changes)

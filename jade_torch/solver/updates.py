@@ -1,53 +1,79 @@
 """The four steps of the inexact augmented Lagrangian method, for the problem
 
-    min ½‖Ty − x‖² + N·λ_T‖T‖² + λ_X·(tr R / M + t)/2
+    min ½(Ty − x)ᴴQ(Ty − x) + N·λ_T‖T‖² + λ_X·(tr R / M + t)/2
     s.t. TA − B = E,  |Eₘᵢ| ≤ εᵢ,  Z = [[R, x], [xᴴ, t]] = WWᴴ,  R two-level Toeplitz
 
 whose augmented Lagrangian adds (N·β/2)·Σᵢ gᵢ‖(TA − B − E + U)ᵢ‖² + (β_Z/2)·‖Z − WWᴴ + V‖².
+Q is the identity, or the weight (TTᴴ + δI)⁻¹ that whitens the noise in Ty.
 Each step maps `(state, problem, constants)` to a new state.
 """
 
 import torch
 from torch import Tensor, nn
 
-from jade_torch.model.linalg import Scalar, divide_positive, energy, invert, load_diagonal, power
+from jade_torch.model.linalg import (
+    Scalar,
+    divide_positive,
+    energy,
+    invert,
+    invert_positive,
+    load_diagonal,
+    outer,
+    power,
+    solve_positive,
+    times_column,
+)
 from jade_torch.solver.state import Constants, Problem, State
-from jade_torch.solver.virtual import nearest_toeplitz
+from jade_torch.solver.virtual import structured
 
 # Keeps WᴴW invertible when the data hold fewer sources than W has columns.
 _FACTOR_RIDGE = 1e-4
 
 
 class TUpdate(nn.Module):
-    """Minimise over T, a ridge regression:
+    """Minimise over T at Q = I, a ridge regression:
 
     T = (x·yᴴ/(βN) + (B + E − U)·ΓAᴴ)·(y·yᴴ/(βN) + AΓAᴴ + 2λ_T/β·I)⁻¹
+
+    With another Q, the fixed point would be that of a weight Q⁻¹ + cI, which whitens less well.
     """
 
     def forward(self, state: State, problem: Problem, constants: Constants) -> State:
-        y, beta = problem.y, state.beta
-        weighted_y = y.mH / (beta * y.shape[-2])
-        target = torch.addcmul((problem.B + state.E - state.U) @ problem.GA, state.x, weighted_y)
-        gram = torch.addcmul(problem.AGA, y, weighted_y)
-        T = divide_positive(target, load_diagonal(gram, 2 * constants.lambda_T / beta))
-        return state._replace(T=T, mismatch=T @ problem.A - problem.B)
+        y, A, (N, J) = problem.y, problem.A, problem.A.shape[-2:]
+        wanted, ridge = problem.B + state.E - state.U, 2 * constants.lambda_T / state.beta
+        trust = 1 / (state.beta * N)
+        if J + 1 < N:  # the same T from a smaller system, which a round's few columns allow
+            columns, weights = torch.cat([A, y], -1), torch.cat([problem.g, trust], -1)
+            gram = columns.mH @ columns + torch.diag_embed((ridge / weights)[..., 0, :])
+            T = torch.cat([wanted, state.x], -1) @ (invert_positive(gram) @ columns.mH)
+        else:
+            weighted_y = y.mH * trust
+            gram = load_diagonal(torch.addcmul(problem.AGA, y, weighted_y), ridge)
+            T = divide_positive(torch.addcmul(wanted @ problem.GA, state.x, weighted_y), gram)
+        return state._replace(T=T, mismatch=T @ A - problem.B)
 
 
 class WUpdate(nn.Module):
     """Minimise over Z in closed form, then move its factor W toward Z + V. With C = WWᴴ − V:
 
-    x = (Ty + 2β_Z·Cₓ)/(1 + 2β_Z),  R = Toeplitz(C_R) − λ_X/(2β_Z·M)·I,  t = C_t − λ_X/(2β_Z)
+    x = (Q + 2β_Z·I)⁻¹(Q·Ty + 2β_Z·Cₓ),  R = Toeplitz(C_R) − λ_X/(2β_Z·M)·I,  t = C_t − λ_X/(2β_Z)
     """
 
     def forward(self, state: State, problem: Problem, constants: Constants) -> State:
+        T, pull = state.T, 2 * state.beta_Z
         C = state.WW - state.V
-        pull = 2 * state.beta_Z
-        shrink = constants.lambda_X / pull
-        x = (state.T @ problem.y + pull * C[..., :-1, -1:]) / (1 + pull)
-        R = load_diagonal(nearest_toeplitz(C[..., :-1, :-1]), -shrink / x.shape[-2])
-        Z = bordered(R, x, C[..., -1:, -1:] - shrink)
+        C_x, shrink = C[..., :-1, -1:], constants.lambda_X / pull
+        # x = Cₓ + (I + 2β_Z·Q⁻¹)⁻¹(Ty − Cₓ), which needs no inverse of TTᴴ.
+        residual = times_column(T, problem.y) - C_x
+        if constants.delta is None:
+            x = C_x + residual / (1 + pull)
+        else:
+            x = C_x + _solve_loaded(T, 1 / pull + constants.delta, residual / pull)
+        Z = structured(C, -shrink / x.shape[-2], x, C[..., -1:, -1:] - shrink)
+        if constants.relaxation is not None:
+            Z = state.WW.lerp(Z, _like(constants.relaxation, Z))
         W = factor_step(state.W, Z + state.V)
-        return state._replace(Z=Z, W=W, WW=W @ W.mH)
+        return state._replace(Z=Z, W=W, WW=outer(W))
 
 
 class SlackProject(nn.Module):
@@ -67,13 +93,36 @@ class DualUpdate(nn.Module):
     """
 
     def forward(self, state: State, problem: Problem, constants: Constants) -> State:
-        step, growth, growth_Z = constants.dual_step, constants.growth, constants.growth_Z
+        growth, growth_Z = constants.growth, constants.growth_Z
+        step = _like(constants.dual_step, state.U)
         return state._replace(
-            U=(state.U + step * (state.mismatch - state.E)) * (1 / growth),
-            V=(state.V + step * (state.Z - state.WW)) * (1 / growth_Z),
+            U=_shrunk(state.U.addcmul(step, state.mismatch - state.E), growth),
+            V=_shrunk(state.V.addcmul(step, state.Z - state.WW), growth_Z),
             beta=state.beta * growth,
             beta_Z=state.beta_Z * growth_Z,
         )
+
+
+def is_one(number: Scalar) -> bool:
+    """Whether a constant is known to be 1 without asking the device."""
+    return not isinstance(number, Tensor) and number == 1
+
+
+def _shrunk(dual: Tensor, growth: Scalar) -> Tensor:
+    return dual if is_one(growth) else dual * _like(1 / growth, dual)
+
+
+def _solve_loaded(T: Tensor, load: Tensor, right: Tensor) -> Tensor:
+    """(TTᴴ + load·I)⁻¹·right, through the smaller of TTᴴ and TᴴT."""
+    if T.shape[-2] <= T.shape[-1]:
+        return solve_positive(load_diagonal(outer(T), load), right)
+    inner = solve_positive(load_diagonal(T.mH @ T, load), (right.mH @ T).mH)
+    return (right - times_column(T, inner)) / load
+
+
+def _like(number: Scalar, other: Tensor) -> Tensor:
+    """`number` in the complex dtype of `other`, since products of mixed dtypes are slow."""
+    return torch.as_tensor(number, dtype=other.dtype, device=other.device)
 
 
 def bordered(R: Tensor, x: Tensor, t: Tensor) -> Tensor:
@@ -84,12 +133,12 @@ def bordered(R: Tensor, x: Tensor, t: Tensor) -> Tensor:
 def factor_step(W: Tensor, X: Tensor) -> Tensor:
     """One Gauss-Newton step on ‖WWᴴ − X‖²: with Y = W(WᴴW)⁻¹, W ← XY − W(YᴴXY − I)/2."""
     Y = W @ invert(load_diagonal(W.mH @ W, _FACTOR_RIDGE))
-    XY = (Y.mT @ X.mT).mT  # as XY, but BLAS is faster with the thin factor on the left
+    XY = times_column(X, Y)
     return XY - W @ load_diagonal(Y.mH @ XY, -1.0) * 0.5
 
 
 def objective(state: State, problem: Problem, lambda_T: Scalar, lambda_X: Scalar) -> Tensor:
-    """The objective (...), without the terms that the Lagrangian adds."""
+    """The objective (...) at Q = I, without the terms that the Lagrangian adds."""
     M, N = state.T.shape[-2:]
     diagonal = state.Z.diagonal(dim1=-2, dim2=-1).real
     atomic_norm = (diagonal[..., :M].mean(-1) + diagonal[..., M]) / 2

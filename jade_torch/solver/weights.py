@@ -14,10 +14,10 @@ from jade_torch.model.array import Array, centred_positions, ring_positions
 from jade_torch.model.array_file import array_from_dict, array_to_dict
 from jade_torch.names import SPEED_OF_LIGHT
 from jade_torch.solver.ialm import Solver
-from jade_torch.solver.settings import Settings
+from jade_torch.solver.settings import SINGLE_STAGE, Settings
 from jade_torch.storage import PathLike, atomic, envelope, existing_file, opened
 
-_KIND, _VERSION = "weights", 1
+_KIND, _VERSION = "weights", 2
 # Weights suit an array whose distances between sensors are within this share of their own.
 _TOLERANCE = 0.03
 
@@ -83,7 +83,8 @@ def _read(path: PathLike) -> Solver:
     with opened(load_archive(path), path, _KIND, _VERSION) as values:
         if not all(value.isfinite().all() for value in values["parameters"].values()):
             raise ValueError("its parameters are not finite")
-        array, settings = array_from_dict(values["array"]), Settings(**values["settings"])
+        implied = SINGLE_STAGE if values["version"] == 1 else {}
+        array, settings = array_from_dict(values["array"]), Settings(**implied | values["settings"])
         return _build(array, settings, values["parameters"])
 
 

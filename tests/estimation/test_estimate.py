@@ -80,7 +80,7 @@ def test_the_ialm_does_real_work(ring, oracle):
         )
         for method in ("jade", jt.Solver(ring, jt.Settings(iterations=0)))
     )
-    assert with_it[1] < 1.3 < 2 < without[1]
+    assert with_it[1] < 1.1 < 1.8 < without[1]
 
 
 @pytest.mark.parametrize("K", [2, None])

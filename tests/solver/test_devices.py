@@ -22,7 +22,9 @@ def fake_tensors():
 @pytest.mark.parametrize("sensors", [16, 96])
 def test_fixed_depth_solve_stays_on_its_device_and_never_waits(fake_tensors, learnable, sensors):
     array = jt.Array.uca(sensors, sensors / 16)
-    settings = jt.Settings(focus_steps=2, iterations=2, tolerance=None, adaptive=True)
+    settings = jt.Settings(
+        focus_steps=2, iterations=3, first_stage=1, tolerance=None, adaptive=True
+    )
     solver = jt.Solver(array, settings, learnable=learnable).to("meta")
     with fake_tensors:
         y = torch.empty(3, sensors, dtype=torch.complex64, device="meta")

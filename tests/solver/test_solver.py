@@ -5,6 +5,7 @@ import torch
 
 import jade_torch as jt
 from jade_torch.batching import iterate
+from jade_torch.solver.settings import SINGLE_STAGE
 
 SHORT = jt.Settings(focus_steps=4, iterations=3, tolerance=None)
 
@@ -20,7 +21,7 @@ def in_order(uv):
 
 @pytest.mark.parametrize("rule", [{}, {"adaptive": True, "growth": 2.0, "sweeps": 2}])
 def test_both_gaps_converge(ring, y, rule):
-    solver = jt.Solver(ring, jt.Settings(iterations=80, tolerance=None, **rule))
+    solver = jt.Solver(ring, jt.Settings(iterations=80, tolerance=None, **rule, **SINGLE_STAGE))
     history = solver(y, 2, history=True).history
     for gap in (history.manifold_gap, history.factor_gap):
         assert gap[:, 0].min() > 3e-3
@@ -39,7 +40,7 @@ def test_adaptive_rule_raises_penalties_less_often(ring, y):
 
 
 def test_each_snapshot_stops_at_its_own_tolerance(ring, y):
-    solution = jt.Solver(ring, jt.Settings(tolerance=1e-3))(y, 2, history=True)
+    solution = jt.Solver(ring, jt.Settings(tolerance=1e-3, **SINGLE_STAGE))(y, 2, history=True)
     worst = solution.history.manifold_gap.maximum(solution.history.factor_gap)
     assert (solution.status == jt.Status.OK).all()
     assert ((worst < 1e-3).sum(-1) == 1).all()
@@ -61,8 +62,9 @@ def test_leading_shape_and_dtype_carry_through(ring, y, dtype):
     torch.testing.assert_close(in_order(solution.uv[1, 2]), in_order(alone), atol=1e-4, rtol=0)
 
 
-def test_untrained_network_equals_the_classical_solver(ring, y):
-    network, classical = jt.Solver(ring, SHORT, learnable=True), jt.Solver(ring, SHORT)
+@pytest.mark.parametrize("settings", [SHORT, replace(SHORT, first_stage=1)])
+def test_untrained_network_equals_the_classical_solver(ring, y, settings):
+    network, classical = jt.Solver(ring, settings, learnable=True), jt.Solver(ring, settings)
     assert list(network.parameters())
     assert not list(classical.parameters())
     torch.testing.assert_close(network(y, 2).uv, classical(y, 2).uv, atol=1e-10, rtol=0)
@@ -110,3 +112,28 @@ def test_loop_returns_retired_rows_in_their_places():
 def test_bad_settings_are_refused(wrong):
     with pytest.raises(ValueError, match=next(iter(wrong))):
         jt.Settings(**wrong)
+
+
+def test_updates_have_names_and_can_be_replaced_either_way(ring, y):
+    class Idle(torch.nn.Module):
+        def forward(self, state, problem, constants):
+            *_, dual_step, _, _ = constants
+            assert (len(constants), dual_step) == (6, 1)
+            return state
+
+    by_name, by_place = jt.Solver(ring, SHORT), jt.Solver(ring, SHORT)
+    assert list(by_name.sweep) == [by_name.t_update, by_name.w_update, by_name.slack_project]
+    by_name.w_update = by_place.sweep[1] = idle = Idle()
+    assert by_place.w_update is by_name.sweep[1] is idle
+    assert not torch.allclose(by_name(y, 2).uv, jt.Solver(ring, SHORT)(y, 2).uv)
+    shorter = jt.Solver(ring)
+    del shorter.sweep[0]
+    assert isinstance(shorter.w_update, jt.WUpdate)
+    assert not hasattr(shorter, "t_update")
+
+
+def test_printing_shows_the_settings_and_whether_it_is_trained(ring):
+    assert "constants: fixed" in str(jt.Solver(ring))
+    assert "penalty=3.5" in str(jt.Solver(ring, jt.Settings(penalty=3.5)))
+    assert "untrained" in str(jt.Solver(ring, SHORT, learnable=True))
+    assert "constants: trained" in str(jt.load_weights(array=ring))

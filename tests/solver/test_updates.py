@@ -67,8 +67,11 @@ def test_reported_objective_is_the_stated_one(point):
     torch.testing.assert_close(objective(*point, *CONSTANTS[:2]), cost(*point))
 
 
-def test_t_update_is_stationary(point):
-    state, problem = point
+@pytest.mark.parametrize("columns", [J, 2])
+def test_t_update_is_stationary(point, columns):
+    state, (y, *wide) = point
+    problem = jt.Problem.from_directions(y, *(part[:, :columns] for part in wide[:3]))
+    state = state._replace(E=state.E[:, :columns], U=state.U[:, :columns])
     new = jt.TUpdate()(state, problem, CONSTANTS)
     assert gradient(state, problem, "T").abs().max() > 1
     assert gradient(new, problem, "T").abs().max() < 1e-12
@@ -88,6 +91,27 @@ def test_w_update_gives_the_best_structured_z(point):
         same = (lags == lag).all(-1)
         assert (Z[:M, :M][same] - Z[:M, :M][same][0]).abs().max() < 1e-12
         assert slope[:M, :M][same].sum().abs() < 1e-12
+
+
+@pytest.mark.parametrize("sensors", [N, N - 1])
+def test_whitened_x_is_stationary(point, sensors):
+    state, problem = point
+    state, problem = state._replace(T=state.T[:, :sensors]), problem._replace(y=problem.y[:sensors])
+    x = jt.WUpdate()(state, problem, CONSTANTS._replace(delta=0.1)).x.requires_grad_()
+    Q = torch.linalg.inv(state.T @ state.T.mH + 0.1 * torch.eye(M, dtype=x.dtype))
+    residual = state.T @ problem.y - x
+    # x stands twice in Z.
+    pull = state.beta_Z * squared(x - (state.WW - state.V)[:M, M:]).sum()
+    (slope,) = torch.autograd.grad((residual.mH @ Q @ residual).real / 2 + pull, x)
+    assert slope.abs().max() < 1e-12
+    assert (x - jt.WUpdate()(state, problem, CONSTANTS).x).abs().max() > 0.1
+
+
+def test_relaxation_lengthens_the_step_of_z(point):
+    state, problem = point
+    bold = CONSTANTS._replace(relaxation=1.5)._replace(epsilon=0.1)
+    plain, relaxed = (jt.WUpdate()(state, problem, c).Z for c in (CONSTANTS, bold))
+    torch.testing.assert_close(relaxed - state.WW, 1.5 * (plain - state.WW))
 
 
 def test_w_update_takes_a_gauss_newton_step(point):

@@ -56,7 +56,7 @@ def test_damaged_and_newer_files_are_refused(saved):
         saved.write_bytes(damaged)
         with pytest.raises(ValueError, match="damaged"):
             jt.load_weights(saved)
-    for change, cause in [({"version": 2}, "upgrade"), ({"parameters": {}}, "damaged")]:
+    for change, cause in [({"version": 99}, "upgrade"), ({"parameters": {}}, "damaged")]:
         torch.save(content | change, saved)
         with pytest.raises(ValueError, match=cause):
             jt.load_weights(saved)

@@ -1,0 +1,130 @@
+"""The solver alone: rounds, whitening and a measured noise level take it to the bound."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import jade_torch as jt
+from jade_torch.solver.settings import SINGLE_STAGE
+
+SCATTERED = jt.Array(np.random.default_rng(2).uniform(-1, 1, (16, 2)))
+TWO_ROUNDS = jt.Settings(focus_steps=4, iterations=6, first_stage=2, round_length=2, tolerance=None)
+
+
+def alone(scenes, array, **changes):
+    solver, K = jt.Solver(array, jt.Settings(**changes)), scenes.uv.shape[1]
+    return jt.estimate(scenes.snapshots, array, K, method=solver, refine=False)
+
+
+def steepness(array, y, uv):
+    """The misfit's gradient in (u, v), over the size that noise gives it at the true directions."""
+    uv = uv.clone().requires_grad_()
+    A = torch.exp(2j * torch.pi * (torch.tensor(array.positions) @ uv.mT))
+    misfit = (y[..., None] - A @ (torch.linalg.pinv(A) @ y[..., None])).abs().square().sum((1, 2))
+    (gradient,) = torch.autograd.grad(misfit.sum(), uv)
+    return gradient.norm(dim=(1, 2)) / (2 * torch.pi * misfit.detach().sqrt())
+
+
+@pytest.mark.parametrize("K", [1, 2, 3])
+def test_the_fixed_point_is_a_stationary_point_of_the_likelihood(ring, K):
+    scenes = jt.simulate(ring, K, 8, min_separation=0.5, min_elevation=30, seed=1)
+    y, long = torch.from_numpy(scenes.snapshots), jt.Settings(iterations=200, tolerance=None)
+    white, coloured = (
+        steepness(ring, y, jt.Solver(ring, replace(long, whitening=delta))(y, K).uv)
+        for delta in (1e-9, None)
+    )
+    assert white.max() < 1e-4
+    assert K == 1 or coloured.median() > 0.05  # one source leaves nearly white noise
+
+
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+def test_noise_free_sources_come_back_exactly(ring, oracle, dtype):
+    scenes = jt.simulate(ring, 2, 40, snr_db=np.inf)
+    result = jt.estimate(scenes.snapshots.astype(dtype), ring, 2, refine=False)
+    assert oracle.distances(result, scenes.azimuth, scenes.elevation).max() < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("array", "K", "snr_db", "most_lost"),
+    [
+        (jt.Array.uca(16, 1.0), 1, 0, 0.06),
+        (jt.Array.uca(16, 1.0), 2, 50, 0.02),
+        (jt.Array.uca(16, 1.0), 3, 20, 0.02),
+        (jt.Array.uca(12, 0.8), 2, 30, 0.02),
+        (jt.Array.uca(24, 1.5), 2, 30, 0.02),
+        (SCATTERED, 2, 30, 0.02),
+    ],
+)
+def test_reaches_the_bound_and_settles(oracle, array, K, snr_db, most_lost):
+    scenes = jt.simulate(array, K, 200, snr_db=snr_db, min_elevation=20)
+    result = alone(scenes, array)
+    lost, efficiency = oracle.score(result, scenes, array)
+    assert lost <= most_lost
+    assert efficiency < 1.12
+    assert np.mean(result.status != jt.Status.OK) <= 0.02
+
+
+def test_a_fixed_noise_level_loses_faint_sources(ring, oracle):
+    scenes = jt.simulate(ring, 1, 100, snr_db=0, min_elevation=20)
+    assert oracle.score(alone(scenes, ring, focus_passes=1), scenes, ring)[0] > 0.15
+
+
+def test_rounds_do_no_harm_where_their_constraint_cannot_be_met(oracle):
+    array = jt.Array.uca(8, 0.5)
+    scenes = jt.simulate(array, 3, 150, snr_db=30, min_elevation=20)
+    (lost, efficiency), (plain_lost, plain_efficiency) = (
+        oracle.score(alone(scenes, array, **changes), scenes, array)
+        for changes in ({}, {"first_stage": None, "iterations": 40})
+    )
+    assert lost <= plain_lost
+    assert efficiency <= plain_efficiency
+
+
+def test_the_four_updates_and_the_head_do_the_work_of_every_round(ring):
+    solver, calls = jt.Solver(ring, TWO_ROUNDS), Counter()
+    for name in ("t_update", "w_update", "slack_project", "dual_update", "head"):
+        getattr(solver, name).register_forward_hook(lambda *_, name=name: calls.update([name]))
+    solution = solver(torch.from_numpy(jt.simulate(ring, 2).snapshots), 2, history=True)
+    assert list(calls.values()) == [6, 6, 6, 6, 3]
+    assert solution.history.objective.isfinite().all()
+    torch.testing.assert_close(solution.uv, solver.head(solution.state.W[:, :-1]))
+
+
+@pytest.mark.parametrize("learnable", [False, True])
+def test_gradcheck_through_rounds(ring, learnable):
+    torch.manual_seed(0)
+    solver = jt.Solver(ring, TWO_ROUNDS, learnable=learnable).double()
+    for parameter in solver.parameters():
+        parameter.data += 0.05 * torch.randn_like(parameter)
+
+    def solve(y):
+        uv = solver(y, 2).uv[0]
+        return uv[uv[:, 0].argsort()]
+
+    y = torch.from_numpy(jt.simulate(ring, 2, min_elevation=20).snapshots)
+    assert torch.autograd.gradcheck(solve, y.requires_grad_())
+
+
+def test_a_solve_continues_from_the_state_of_its_rounds(ring):
+    y = torch.from_numpy(jt.simulate(ring, 2, 6, snr_db=60, min_elevation=20).snapshots)
+    solver = jt.Solver(ring, TWO_ROUNDS)
+    first = solver(y, 2)
+    second = solver(y, 2, start=first.state)
+    assert steepness(ring, y, second.uv).median() < steepness(ring, y, first.uv).median() / 2
+
+
+def test_snapshots_stop_when_their_own_directions_settle(ring):
+    y = torch.from_numpy(jt.simulate(ring, 2, 12, snr_db=(10, 60)).snapshots)
+    used = jt.Solver(ring)(y, 2, history=True).history.objective.isfinite().sum(-1)
+    assert len(used.unique()) > 2
+    cut_short = jt.Solver(ring, jt.Settings(iterations=13))(y, 2)
+    assert (cut_short.status == jt.Status.ITERATION_LIMIT).sum() > 6
+
+
+def test_without_rounds_the_error_stops_falling(ring, oracle):
+    scenes = jt.simulate(ring, 2, 30, snr_db=60, min_elevation=20)
+    result = alone(scenes, ring, **SINGLE_STAGE)
+    assert np.median(oracle.distances(result, scenes.azimuth, scenes.elevation)) > 1e-3
