@@ -5,8 +5,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 import jade_torch as jt
+from jade_torch.training import data, fit
 
 DATA = Path(__file__).parent / "data"
 SMALL_RING = jt.Array.uca(6, 0.45)
@@ -43,6 +45,25 @@ def test_training_version_1_resumes(tmp_path):
     assert (tmp_path / "weights.pt").read_bytes() == (DATA / "weights-v1.pt").read_bytes()
 
 
+def test_an_unfinished_version_1_run_ends_as_it_would_have(tmp_path, monkeypatch):
+    monkeypatch.setattr(fit, "_STEPS_PER_EPOCH", 3)
+    monkeypatch.setattr(data, "_VALIDATION_BATCHES", 2)
+    shutil.copy(DATA / "training-v1-unfinished.ckpt", tmp_path / "last.ckpt")
+    for _ in range(2):  # it took the default depth and SNRs of its day
+        jt.train(SMALL_RING, tmp_path, focus_steps=2, steps=6, batch_size=8, progress=False)
+    history = torch.load(tmp_path / "last.ckpt", weights_only=True)["history"]
+    np.testing.assert_allclose(history[-1], [6, -5.16610, -5.28697], atol=2e-3)
+
+
+def test_a_state_dict_from_before_the_rounds_gives_the_same_answer():
+    solver = jt.Solver(SMALL_RING, learnable=True)
+    outer = torch.nn.ModuleDict({"inner": solver})
+    stored = torch.load(DATA / "state-dict-v1.pt", weights_only=True)
+    outer.load_state_dict({f"inner.{name}": value for name, value in stored.items()})
+    expected = [[0.6677638, 0.3863576], [-0.8649378, -0.3081078]]
+    np.testing.assert_allclose(answer(solver), expected, atol=1e-5)
+
+
 def test_calibration_version_1():
     coupling = [[1, 0.1j, 0], [0, 2, 0], [0, 0, -1j]]
     expected = jt.Array([[0, 0], [0.04, 0], [0, 0.04]], 0.125, coupling=coupling)
@@ -61,7 +82,7 @@ def test_benchmark_version_1():
 @pytest.mark.parametrize("kind", ["calibration", "benchmark"])
 def test_newer_and_damaged_files_are_refused(kind, tmp_path):
     load, text = getattr(jt, f"load_{kind}"), (DATA / f"{kind}-v1.json").read_text()
-    newer = text.replace('"version": 1', '"version": 2').replace('"version":1', '"version":2')
+    newer = text.replace('"version": 1', '"version": 99').replace('"version":1', '"version":99')
     cases = [
         (newer, "upgrade"),
         (text[:-40], "damaged"),

@@ -8,7 +8,7 @@ import torch
 
 import jade_torch as jt
 from jade_torch.training import data, fit
-from jade_torch.training.module import direction_loss
+from jade_torch.training.module import bounded_influence, direction_loss
 
 ARRAY = jt.Array.uca(6, 0.45)
 TINY = {"layers": 2, "focus_steps": 3, "batch_size": 16, "progress": False}
@@ -60,10 +60,20 @@ def test_a_stopped_run_resumes_to_the_same_weights(tmp_path, monkeypatch, short_
 
 def test_a_gradient_that_is_not_finite_stops_the_run(tmp_path, monkeypatch):
     monkeypatch.setattr(
-        "jade_torch.training.module.direction_loss", lambda found, _: found.sum() * torch.nan
+        "jade_torch.training.module.direction_loss", lambda found, *_: found.sum() * torch.nan
     )
     with pytest.raises(ValueError, match="not finite at step 0"):
         jt.train(ARRAY, tmp_path, steps=2, **TINY)
+
+
+def test_no_scene_can_drown_its_batch():
+    settings = jt.Settings(focus_steps=1, focus_passes=1, iterations=2, first_stage=1)
+    solver = jt.Solver(ARRAY, settings, learnable=True)
+    y = torch.from_numpy(jt.simulate(ARRAY, 1, 4).snapshots)
+    with bounded_influence(solver):
+        uv = solver(y, 1).uv
+    (uv.sum((1, 2)) * torch.tensor([1, 1, 1e30, torch.nan])).sum().backward()
+    assert 0.1 < solver.focus.schedule.offset.grad.abs().max() <= 2
 
 
 def test_validation_is_fixed_and_training_mixes_source_counts(ring):

@@ -17,12 +17,14 @@ def train(
     positions: o.Positions = None,
     frequency: o.Frequency = None,
     speed: o.Speed = None,
-    layers: Annotated[int, Option(help="iALM layers.")] = DEFAULTS.layers,
+    layers: Annotated[
+        int, Option(help="iALM iterations, with those of the rounds.")
+    ] = DEFAULTS.layers,
     focus_steps: Annotated[int, Option(help="Steps of Focus.")] = DEFAULTS.focus_steps,
     max_sources: Annotated[
         int | None, Option(help="K runs from 1 to this.  [default: 5, or the array's limit]")
     ] = None,
-    snr: Annotated[str, Option(metavar="LOW,HIGH", help="The range of SNRs, in dB.")] = "0,30",
+    snr: Annotated[str, Option(metavar="LOW,HIGH", help="The range of SNRs, in dB.")] = "0,50",
     level_spread: o.LevelSpread = 20.0,
     gain_error: o.GainError = 0.0,
     phase_error: o.PhaseError = 0.0,

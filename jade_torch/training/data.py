@@ -32,7 +32,7 @@ class SceneRanges:
     """
 
     max_sources: int | None = None
-    snr_db: tuple[float, float] = (0.0, 30.0)
+    snr_db: tuple[float, float] = (0.0, 50.0)
     level_spread_db: float = 20.0
     gain_error: float = 0.0
     phase_error: float = 0.0

@@ -10,14 +10,29 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from jade_torch.model.normalise import normalise
 from jade_torch.model.scenes import simulate
 from jade_torch.plots.style import legend_below, panels
 from jade_torch.solver.ialm import Solver
+from jade_torch.solver.schedule import Schedule
 
-_LOOKS = {0: ("#E69F00", "v", ":"), 15: ("#009E73", "s", "--"), 30: ("#0072B2", "o", "-")}
-_FOCUS = ("noise level σ", "exponent", "momentum", "on aᴴΣ⁻¹a", "on γ", "gain")
-_LAYER = ("λ_T", "λ_X", "slack ε", "dual step", "growth of β", "growth of β_Z")
+_LOOKS = {0: ("#E69F00", "v", ":"), 20: ("#009E73", "s", "--"), 40: ("#0072B2", "o", "-")}
+# For each schedule: what its steps are called, and the constants to draw by their place in it.
+_FOCUS = (
+    "Focus step",
+    {
+        0: "noise level σ",
+        1: "exponent on the ratio",
+        2: "momentum (1 is none)",
+        3: "pull to new directions (1 is none)",
+        4: "sharpening of γ (1 is none)",
+        5: "gain on γ",
+    },
+)
+_LAYERS = "iteration", {0: "weight on ‖T‖², λ_T", 1: "weight on sparsity, λ_X", 3: "dual step"}
+_ROUNDS = (
+    "iteration in the rounds",
+    {0: "penalty on Z = WWᴴ", 1: "over-relaxation α", 2: "dual step"},
+)
 
 
 def plot_loss(history: Sequence[Sequence[float]]) -> Figure:
@@ -35,30 +50,36 @@ def plot_loss(history: Sequence[Sequence[float]]) -> Figure:
 def plot_constants(solver: Solver) -> Figure:
     """Draw each learned constant against its step: the median over scenes, at three SNRs."""
     assert solver.focus is not None
-    figure, axes = panels(3, 4, width=3.6)
-    figure.set_figheight(10)
-    K = min(2, solver.array.max_sources)
+    figure, axes = panels(3, 3, width=3.6)
+    figure.set_figheight(8.5)
+    K = min(4, solver.array.max_sources)  # enough to run every round
+    later = (solver.layers, _LAYERS) if solver.rounds is None else (solver.rounds, _ROUNDS)
     for snr_db in _LOOKS:
         y = torch.from_numpy(simulate(solver.array, K, 64, snr_db=snr_db).snapshots)
-        seen: list[tuple[Tensor, ...]] = []
-        with solver.focus.schedule.register_forward_hook(lambda *call, to=seen: to.append(call[2])):
-            cues = solver.focus(normalise(y).y, K).cues
-        layers = [solver.layers(index, cues) for index in range(solver.settings.iterations)]
-        _draw_steps(axes[:6], seen, _FOCUS, "Focus step", snr_db)
-        _draw_steps(axes[6:], layers, _LAYER, "iALM layer", snr_db)
+        free = iter(axes)
+        for schedule, (unit, names) in ((solver.focus.schedule, _FOCUS), later):
+            steps = _constants_used(solver, schedule, y, K)
+            for column, name in names.items():
+                _draw_steps(next(free), [step[column] for step in steps], unit, name, snr_db)
     figure.suptitle(f"Learned constants: the median over scenes of {K} source{'s' * (K > 1)}")
     legend_below(figure, axes[0])
     return figure
 
 
-def _draw_steps(
-    axes: Sequence[Axes], steps: Sequence[tuple], names: Sequence[str], unit: str, snr_db: int
-) -> None:
+def _constants_used(solver: Solver, schedule: Schedule, y: Tensor, K: int) -> list[tuple]:
+    """What `schedule` gives at each of its steps while `solver` works on `y`."""
+    seen: dict[int, tuple] = {}
+    with schedule.register_forward_hook(lambda _, call, given: seen.update({call[0]: given})):
+        solver(y, K)
+    return list(seen.values())
+
+
+def _draw_steps(ax: Axes, steps: Sequence[Tensor], unit: str, name: str, snr_db: int) -> None:
     colour, marker, dashes = _LOOKS[snr_db]
-    for column, (ax, name) in enumerate(zip(axes, names, strict=True)):
-        values = [step[column].median().item() for step in steps]
-        look: dict[str, Any] = {"color": colour, "marker": marker, "linestyle": dashes}
-        ax.plot(range(1, len(steps) + 1), values, label=f"SNR {snr_db} dB", **look)
-        wide = ax.dataLim.ymax > 10 * ax.dataLim.ymin
-        ax.set(xlabel=unit, ylabel=name, yscale="log" if wide else "linear")
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    look: dict[str, Any] = {"color": colour, "marker": marker, "linestyle": dashes}
+    medians = [values.median().item() for values in steps]
+    ax.plot(range(1, len(steps) + 1), medians, label=f"SNR {snr_db} dB", **look)
+    wide = ax.dataLim.ymax > 10 * ax.dataLim.ymin
+    ax.set(xlabel=unit, yscale="log" if wide else "linear")
+    ax.set_title(name, fontsize=10)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -19,14 +19,16 @@ from jade_torch.model.array_file import array_to_dict
 from jade_torch.names import TRAINING_DEFAULTS as DEFAULTS
 from jade_torch.plots.style import save_figure
 from jade_torch.solver.ialm import Solver
-from jade_torch.solver.settings import UNTRAINED
+from jade_torch.solver.settings import SINGLE_STAGE, UNTRAINED
 from jade_torch.solver.weights import load_archive, load_weights, save_weights
 from jade_torch.storage import PathLike, atomic, check_same_settings, envelope, make_folder, opened
 from jade_torch.training.data import SceneDataModule, SceneRanges
 from jade_torch.training.figures import plot_constants, plot_loss
 from jade_torch.training.module import UnrolledModule
 
-_KIND, _VERSION = "training", 1
+_KIND, _VERSION = "training", 2
+# A version 1 run that took these, the defaults of its day, resumes under today's defaults.
+_DEFAULTS_1 = {"layers": 2, "snr_db": (0.0, 30.0)}
 _STEPS_PER_EPOCH = 100
 
 
@@ -51,7 +53,7 @@ def train(
     Args:
         array: the sensors.
         output: a folder for `weights.pt` (the best on validation), `last.ckpt`, logs and plots.
-        layers: iALM iterations.
+        layers: iALM iterations: one for the first stage, and the others in rounds of 4.
         focus_steps: steps of Focus.
         ranges: the scenes to train on.
         steps: optimiser steps, rounded up to fill equal epochs of at most 100.
@@ -73,17 +75,11 @@ def train(
         raise ValueError(f"the learning rate must be positive, got {learning_rate}")
     if accelerator not in ("cpu", "cuda", "gpu"):
         raise ValueError(f"the accelerator {accelerator!r} is not supported: use cpu or cuda")
-    ranges, epochs = ranges or SceneRanges(), math.ceil(steps / _STEPS_PER_EPOCH)
-    epoch = math.ceil(steps / epochs)
-    data = SceneDataModule(array, ranges, batch_size=batch_size, steps_per_epoch=epoch, seed=seed)
-    settings = dataclasses.replace(UNTRAINED, iterations=layers, focus_steps=focus_steps)
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(seed)
-        module = UnrolledModule(Solver(array, settings, learnable=True), steps, learning_rate)
-
-    recipe = counts | dataclasses.asdict(ranges) | {"array": array_to_dict(array), "seed": seed}
-    keeper = _Keeper(Path(output), recipe | {"learning_rate": learning_rate})
-    resumable = keeper.resumable()
+    recipe = counts | dataclasses.asdict(ranges or SceneRanges())
+    recipe |= {"array": array_to_dict(array), "seed": seed, "learning_rate": learning_rate}
+    keeper = _Keeper(Path(output), recipe)
+    resumable = keeper.resume()
+    module, data, epochs, epoch = _build(array, keeper.recipe, keeper.version)
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     with warnings.catch_warnings():
         # Lightning advises data workers, but drawing scenes takes a small part of a step.
@@ -118,22 +114,46 @@ def train(
     return best
 
 
+def _build(
+    array: Array, recipe: dict[str, Any], version: int
+) -> tuple[UnrolledModule, SceneDataModule, int, int]:
+    """The untrained module and its scenes, the number of epochs, and the steps in each."""
+    steps, layers, seed = recipe["steps"], recipe["layers"], recipe["seed"]
+    epochs = math.ceil(steps / _STEPS_PER_EPOCH)
+    epoch = math.ceil(steps / epochs)
+    ranges = SceneRanges(**{f.name: recipe[f.name] for f in dataclasses.fields(SceneRanges)})
+    size = recipe["batch_size"]
+    data = SceneDataModule(array, ranges, batch_size=size, steps_per_epoch=epoch, seed=seed)
+    settings = dataclasses.replace(UNTRAINED, iterations=layers, focus_steps=recipe["focus_steps"])
+    if version == 1 or layers == 1:
+        settings = dataclasses.replace(settings, **SINGLE_STAGE)
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        solver = Solver(array, settings, learnable=True)
+    return UnrolledModule(solver, steps, recipe["learning_rate"]), data, epochs, epoch
+
+
 class _Keeper(Callback):
     """After each epoch, saves the weights if they are the best, and a checkpoint to resume from."""
 
     def __init__(self, folder: Path, recipe: dict[str, Any]) -> None:
         self.weights, self.checkpoint = folder / "weights.pt", folder / "last.ckpt"
-        self.recipe = recipe
+        self.recipe, self.version = recipe, _VERSION
         self.history: list[list[float]] = []  # rows of step, training loss and validation loss
 
-    def resumable(self) -> Path | None:
-        """The checkpoint, if there is one; refuses to overwrite any other run."""
+    def resume(self) -> Path | None:
+        """Adopt the checkpoint's run, if there is one; refuses to overwrite any other run."""
         if not self.checkpoint.exists():
             if self.weights.exists():
                 raise ValueError(f"{self.weights} exists already: choose another output folder")
             return None
         with opened(load_archive(self.checkpoint), self.checkpoint, _KIND, _VERSION) as content:
-            stored = dict(content["recipe"])
+            stored, self.version = dict(content["recipe"]), content["version"]
+        if self.version == 1:
+            today = vars(DEFAULTS) | dataclasses.asdict(SceneRanges())
+            for name, value in _DEFAULTS_1.items():
+                if self.recipe[name] == today[name] and stored.get(name) == value:
+                    self.recipe[name] = stored[name]
         check_same_settings(stored, self.recipe, self.checkpoint.parent)
         return self.checkpoint
 
@@ -146,7 +166,10 @@ class _Keeper(Callback):
         trainer.save_checkpoint(self.checkpoint, weights_only=False)
 
     def on_save_checkpoint(self, _: Trainer, __: LightningModule, checkpoint: dict) -> None:
-        checkpoint |= envelope(_KIND, _VERSION) | {"recipe": self.recipe, "history": self.history}
+        checkpoint |= envelope(_KIND, self.version) | {
+            "recipe": self.recipe,
+            "history": self.history,
+        }
 
     def on_load_checkpoint(self, _: Trainer, __: LightningModule, checkpoint: dict) -> None:
         self.history = checkpoint["history"]
