@@ -2,7 +2,7 @@
 
 from types import SimpleNamespace
 
-METHODS = ("jade", "unrolled", "paper", "music", "rb-music", "lasso", "nomp")
+METHODS = ("jade", "unrolled", "paper", "music", "rb-music", "lasso", "nomp", "sbl")
 BENCHMARK_METHODS = (*METHODS, "jade-unrefined", "unrolled-unrefined")
 CONVENTION = (
     "Angles are in degrees: azimuth counter-clockwise from +x, elevation up from the array's plane."

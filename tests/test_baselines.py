@@ -10,7 +10,7 @@ from jade_torch.baselines.music import real_beams
 CPU = torch.device("cpu")
 
 
-@pytest.mark.parametrize("method", ["music", "rb-music", "lasso", "nomp"])
+@pytest.mark.parametrize("method", ["music", "rb-music", "lasso", "nomp", "sbl"])
 def test_one_source_on_the_grid_is_found(ring, oracle, method):
     azimuth, elevation = [0, 359, 0, 123], [40, 40, 90, 25]
     result = jt.estimate(ring.steering(azimuth, elevation), ring, 1, method=method)
@@ -61,6 +61,15 @@ def test_jade_loses_far_fewer_scenes_than_greedy_search(ring, oracle):
         for method in ("jade", "nomp")
     )
     assert 5 * ours < greedy < 0.35
+
+
+def test_sbl_is_a_strong_rival(ring, oracle):
+    scenes = jt.simulate(ring, 4, 200, min_elevation=20)
+    lost, efficiency = oracle.score(
+        jt.estimate(scenes.snapshots, ring, 4, method="sbl"), scenes, ring
+    )
+    assert lost < 0.11
+    assert efficiency < 1.1
 
 
 def test_the_printed_method_fails_on_the_printed_ring(ring, oracle):

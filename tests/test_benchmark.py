@@ -47,6 +47,17 @@ def test_an_efficient_method_sits_on_the_bound(ring):
     assert summary.rmsae_deg.value == pytest.approx(summary.bound_deg, rel=0.1)
 
 
+def test_many_snapshots_have_a_bound_of_their_own_that_music_nears(ring):
+    one, many = (jt.Study(ring, 2, snr_db=(10,), trials=60, num_snapshots=L) for L in (1, 50))
+    assert many.scenes(10, block=0).snapshots.shape == (60, 50, 16)
+    results = jt.run_benchmark(many, ["jade", "music"], progress=False)
+    jade, music = (results.summary(name, 10) for name in results.methods)
+    single = jt.run_benchmark(one, ["nomp"], progress=False).summary("nomp", 10)
+    assert jade.bound_deg == pytest.approx(single.bound_deg / 50**0.5, rel=0.2)
+    assert jade.efficiency == pytest.approx(1, abs=0.12)
+    assert music.rmsae_deg.value < 0.6  # its grid has steps of 1°
+
+
 def test_lost_share_has_wilsons_interval():
     block = {"error_deg": [[1]] * 100, "over_bound": [1] * 90 + [17] * 10, "seconds": 1}
     summary = summarise([block | {"resolved_pairs": [0] * 100, "bound_deg2": 1}])
@@ -110,6 +121,7 @@ def test_two_ranks_give_the_results_of_one(study, tmp_path):
         ("--snr 10,loud", "--snr takes numbers"),
         ("--snr nan", "expected SNRs"),
         ("--trials 0", "trials must be"),
+        ("--snapshots 0", "number of snapshots"),
         ("--sources 9", "at most 7"),
         ("--min-separation 3", "do not fit"),
         ("--uca 9 --radius 0.5 --methods unrolled", "jade train --uca 9 --radius 0.5"),

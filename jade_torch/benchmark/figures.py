@@ -32,10 +32,7 @@ def plot_benchmark(results: BenchmarkResults) -> Figure:
     study, curves = results.study, curves_over_snr(results)
     for ax, metric in zip(axes, ("rmsae_deg", "median_deg", "lost", "milliseconds"), strict=True):
         draw_metric(ax, study.snr_db, curves, metric, "SNR (dB)")
-    figure.suptitle(
-        f"K = {study.num_sources}, N = {study.array.num_sensors}, "
-        f"radius {study.array.radius:.3g} λ, {study.trials} trials; bands are 95% intervals"
-    )
+    figure.suptitle(f"{study.describe()}; bands are 95% intervals")
     legend_below(figure, axes[0])
     return figure
 
@@ -46,13 +43,16 @@ def draw_metric(ax: Axes, x: Sequence[float], curves: Curves, metric: str, xlabe
     for index, (name, summaries) in enumerate(curves.items()):
         intervals = np.array([getattr(summary, metric) for summary in summaries])
         value, low, high = (100 if is_share else 1) * intervals.T
+        # Each curve is thinner than the one under it, so that equal curves all show.
+        bulk = 1 - index / max(len(curves) - 1, 3)
         style = method_style(name, index)
-        ax.plot(x, value, zorder=3 - index / 100, **style)
+        style |= {"markersize": 3 + 8 * bulk**2, "linewidth": 1 + 2.2 * bulk**2}
+        ax.plot(x, value, **style)
         if metric != "milliseconds":  # a few blocks give an interval too wide to draw
             ax.fill_between(x, low, high, color=style["color"], alpha=0.12, linewidth=0)
     if metric == "rmsae_deg":
         bound = [summary.bound_deg for summary in next(iter(curves.values()))]
-        ax.plot(x, bound, color="black", linewidth=0.9, label="Cramér-Rao bound")
+        ax.plot(x, bound, color="black", linewidth=0.7, label="Cramér-Rao bound")
     ax.set(xlabel=xlabel, ylabel=_LABELS[metric])
     if metric == "lost":
         ax.set_yscale("symlog", linthresh=1, linscale=0.5)

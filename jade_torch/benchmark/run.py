@@ -42,8 +42,8 @@ def run_benchmark(
         study: the array and the scenes.
         methods: names from `estimate`, "jade-unrefined" or "unrolled-unrefined". None takes
             every method of `estimate` that suits the array.
-        custom: your own, by name. Each maps (snapshots (B, N), array, K) to a `Result`, or to
-            azimuth and elevation (B, K) in degrees.
+        custom: your own, by name. Each maps (snapshots (B, N) or (B, L, N), array, K) to a
+            `Result`, or to azimuth and elevation (B, K) in degrees.
         output: a folder for results.json, table.md and benchmark.png. A run that was stopped
             resumes from it.
         weights: a weights file for "unrolled".

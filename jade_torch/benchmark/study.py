@@ -15,17 +15,17 @@ from jade_torch.estimation.methods import bind
 from jade_torch.estimation.snapshots import estimate
 from jade_torch.model.array import Array, check_num_sources, whole_number
 from jade_torch.model.array_file import array_from_dict, array_to_dict
-from jade_torch.model.bound import cramer_rao_bound
+from jade_torch.model.bound import bound_over_snapshots
 from jade_torch.model.directions import great_circle, to_cosines
 from jade_torch.model.pairing import angular_errors, paired_costs, squared_distances
 from jade_torch.model.scenes import Scenes, simulate
 from jade_torch.names import BENCHMARK_METHODS
 from jade_torch.storage import PathLike
 
-# (snapshots (B, N), array, K) to a `Result`, or to azimuth and elevation (B, K) in degrees.
+# (snapshots (B, N) or (B, L, N), array, K) to a `Result`, or to angles (B, K) in degrees.
 Estimator = Callable[[np.ndarray, Array, int], Any]
 BLOCK = 100  # scenes that are drawn, timed and saved together
-_MAX_TRIALS = 1_000_000
+_MAX_TRIALS, _MAX_SNAPSHOTS = 1_000_000, 10_000
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,7 @@ class Study:
         num_sources: K.
         snr_db: the SNRs to compare at.
         trials: scenes at each SNR.
+        num_snapshots: L. With more than one, a method gets (B, L, N) and combines each scene's.
         seed, and the rest: as in `simulate`.
     """
 
@@ -52,11 +53,17 @@ class Study:
     min_elevation: float = 20.0  # the bound on elevation is infinite at the horizon
     gain_error: float = 0.0
     phase_error: float = 0.0
+    num_snapshots: int = 1
 
     def __post_init__(self) -> None:
         check_num_sources(self.num_sources, self.array)
         if not 2 <= whole_number(self.trials, "trials") <= _MAX_TRIALS:
             raise ValueError(f"trials must be from 2 to {_MAX_TRIALS:,}, got {self.trials}")
+        if not 1 <= whole_number(self.num_snapshots, "the number of snapshots") <= _MAX_SNAPSHOTS:
+            raise ValueError(
+                f"the number of snapshots must be from 1 to {_MAX_SNAPSHOTS:,}, "
+                f"got {self.num_snapshots}"
+            )
         levels = sorted({float(level) for level in np.ravel(self.snr_db)})
         if not levels or not all(abs(level) <= 200 for level in levels):
             raise ValueError(f"expected SNRs from -200 to 200 dB, got {self.snr_db}")
@@ -82,6 +89,15 @@ class Study:
             gain_error=self.gain_error,
             phase_error=self.phase_error,
             seed=(self.seed, block),
+            num_snapshots=self.num_snapshots if self.num_snapshots > 1 else None,
+        )
+
+    def describe(self) -> str:
+        """The scenes, in one line."""
+        K, L, array = self.num_sources, self.num_snapshots, self.array
+        return (
+            f"{K} source{'s' * (K > 1)}, {L} snapshot{'s' * (L > 1)}, {array.num_sensors} sensors "
+            f"of radius {array.radius:.3g} λ, {self.trials} trials"
         )
 
 
@@ -104,9 +120,19 @@ def built_in(name: str, array: Array, weights: PathLike | None, device: torch.de
     method, refine = name.removesuffix("-unrefined"), not name.endswith("-unrefined")
     weights = weights if method == "unrolled" else None
     bind(method, array, refine, weights)
-    return lambda y, array, K: estimate(
-        y, array, K, method=method, refine=refine, weights=weights, device=device
-    )
+    return estimator_of(method=method, refine=refine, weights=weights, device=device)
+
+
+def estimator_of(**how: Any) -> Estimator:
+    """`estimate` with these options, for one snapshot of each scene or for many."""
+
+    def estimator(y: np.ndarray, array: Array, K: int) -> Any:
+        if y.ndim == 2:
+            return estimate(y, array, K, **how)
+        found = [estimate(scene, array, K, combine=True, **how) for scene in y]
+        return np.stack([(each.azimuth, each.elevation) for each in found], 1)
+
+    return estimator
 
 
 def run_block(name: str, estimator: Estimator, study: Study, scenes: Scenes) -> dict[str, Any]:
@@ -141,8 +167,10 @@ def run_block(name: str, estimator: Estimator, study: Study, scenes: Scenes) -> 
 
 def _bounds(array: Array, scenes: Scenes) -> tuple[np.ndarray, np.ndarray]:
     """Each scene's bound (B,) on its summed squared (u, v) error, and its mean one in degrees²."""
-    truth = scenes.azimuth, scenes.elevation, scenes.amplitude, scenes.noise_power
-    blocks = cramer_rao_bound(array, *truth)
+    amplitude = scenes.amplitude.reshape(len(scenes.uv), -1, scenes.uv.shape[1])
+    blocks = bound_over_snapshots(
+        array, scenes.azimuth, scenes.elevation, amplitude, scenes.noise_power
+    )
     planar = np.trace(blocks, axis1=-2, axis2=-1)
     # Moving in (u, v) also changes the third cosine, by −(u·du + v·dv)/sin(elevation).
     slope = scenes.uv / np.sin(np.radians(scenes.elevation))[..., None]

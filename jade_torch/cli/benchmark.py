@@ -21,9 +21,12 @@ def benchmark(
     snr: Annotated[str, Option(metavar="LIST", help="SNRs in dB.")] = "0,10,20,30",
     methods: Annotated[
         str | None,
-        Option(metavar="LIST", help=f"Of {', '.join(BENCHMARK_METHODS)}.  [default: the first 7]"),
+        Option(metavar="LIST", help=f"Of {', '.join(BENCHMARK_METHODS)}.  [default: the first 8]"),
     ] = None,
     trials: Annotated[int, Option(help="Scenes at each SNR.")] = 120,
+    snapshots: Annotated[
+        int, Option(metavar="L", help="Snapshots of each scene, which a method combines.")
+    ] = 1,
     seed: o.Seed = 0,
     level_spread: o.LevelSpread = 0.0,
     min_separation: Annotated[float, Option(help="Between sources, in direction cosines.")] = 0.3,
@@ -53,6 +56,7 @@ def benchmark(
         sources,
         snr_db=o.parse_numbers(snr, "--snr"),
         trials=trials,
+        num_snapshots=snapshots,
         seed=seed,
         level_spread_db=level_spread,
         min_separation=min_separation,
@@ -64,6 +68,6 @@ def benchmark(
     names = None if methods is None else methods.replace(",", " ").split()
     results = run_benchmark(study, names, output=output, weights=weights, device=device)
     if ranks.is_first():
-        print(f"{study.array}, K = {sources}, {trials} trials, on {results.machine}.")
+        print(f"{study.describe()}, on {results.machine}.")
         print(f"Errors are great-circle degrees; brackets hold 95% intervals.\n\n{results}\n")
         print(f"Wrote results.json, table.md and benchmark.png in {output}.")

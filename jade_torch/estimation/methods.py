@@ -11,7 +11,9 @@ from jade_torch.baselines.angle_grid import GRID_POINTS
 from jade_torch.baselines.lasso import lasso
 from jade_torch.baselines.music import music, real_beams, real_beamspace_music
 from jade_torch.baselines.nomp import nomp
+from jade_torch.baselines.sbl import sbl
 from jade_torch.model.array import Array
+from jade_torch.model.likelihood import Fit
 from jade_torch.model.manifold import grid_size
 from jade_torch.model.normalise import one_snapshot
 from jade_torch.model.status import Status
@@ -65,20 +67,26 @@ def _built_in(name: str, array: Array, refine: bool) -> Method:
             return Method(partial(_closed_form, real_beamspace_music, array), GRID_POINTS)
         case "lasso":
             return Method(partial(_lasso, array), GRID_POINTS // 4)
+        case "sbl":
+            return Method(partial(_descended, sbl, array), grid_size(array))
         case _:
-            return Method(partial(_nomp, array), grid_size(array) // 4)
+            return Method(partial(_descended, nomp, array), grid_size(array) // 4)
 
 
 def _solver_method(solver: Solver, refine: bool) -> Method:
     array, refiner = solver.array, Refine(solver.array)
 
+    # A few learned rounds end far above the rounding of single precision, which is faster.
+    is_shallow = solver.rounds is not None and solver.rounds.learnable
+
     def unrefined(Y: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
+        Y = Y.to(torch.complex64) if is_shallow and torch.is_inference_mode_enabled() else Y
         solution = solver(one_snapshot(Y), num_sources)
         return solution.uv, solution.status
 
     def refined(Y: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
         if num_sources > array.max_sources:  # only many snapshots can hold so many
-            start, _ = _nomp(array, Y, num_sources)
+            start, _ = _descended(nomp, array, Y, num_sources)
         else:  # Refine works in double precision, so its start need not
             start, _ = unrefined(Y.to(torch.complex64), num_sources)
         uv, converged = refiner(Y, start)
@@ -100,8 +108,13 @@ def _lasso(array: Array, Y: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
     return uv, _status(solved)
 
 
-def _nomp(array: Array, Y: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
-    fit, converged = nomp(array, Y.to(torch.complex128), num_sources)
+def _descended(
+    search: Callable[[Array, Tensor, int], tuple[Fit, Tensor]],
+    array: Array,
+    Y: Tensor,
+    num_sources: int,
+) -> tuple[Tensor, Tensor]:
+    fit, converged = search(array, Y.to(torch.complex128), num_sources)
     return fit.uv, _status(converged)
 
 

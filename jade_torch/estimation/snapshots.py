@@ -42,7 +42,8 @@ def estimate(
         y: (..., N) complex snapshots at any scale, as NumPy or torch.
         array: the sensors.
         num_sources: K, or None to count them.
-        method: "jade", "unrolled", "paper", "music", "rb-music", "lasso", "nomp", or a `Solver`.
+        method: "jade", "unrolled", "paper", "music", "rb-music", "lasso", "nomp", "sbl", or a
+            `Solver`.
         refine: end "jade", "unrolled" or a `Solver` with `Refine`. Without it, the angles of a
             tensor are differentiable.
         weights: a weights file for "unrolled", in place of the shipped ones.

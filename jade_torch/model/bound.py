@@ -39,10 +39,18 @@ def cramer_rao_bound(
     azimuth, elevation, amplitude = np.broadcast_arrays(azimuth, elevation, amplitude)
     if azimuth.ndim == 0:
         raise ValueError("expected angles and amplitudes of shape (..., K), got scalars")
-    signal = (array.steering(azimuth, elevation) * amplitude[..., None]).sum(-2)
+    return bound_over_snapshots(array, azimuth, elevation, amplitude[..., None, :], noise_power)
+
+
+def bound_over_snapshots(
+    array: Array, azimuth: NDArray, elevation: NDArray, amplitude: NDArray, noise_power: ArrayLike
+) -> NDArray[np.float64]:
+    """`cramer_rao_bound` from L snapshots, whose amplitudes (..., L, K) are all unknown."""
+    # The bound depends on the amplitudes through their K×K covariance alone.
+    signal = np.linalg.qr(amplitude + 0j, mode="r") @ array.steering(azimuth, elevation)
     uv = to_cosines(*torch.tensor(np.array([azimuth, elevation], float)))
     manifold = manifold_of(array, torch.complex128, uv.device)
-    Y = torch.from_numpy(signal).reshape(-1, array.num_sensors, 1)
+    Y = torch.from_numpy(signal).reshape(-1, *signal.shape[-2:]).mT
     # Fitting unit power keeps the curvature clear of the load that guards its inverse.
     size = torch.linalg.vector_norm(Y, dim=(1, 2), keepdim=True)
     curvature = fit_at(manifold, Y / size, uv.reshape(len(Y), -1, 2)).curvature

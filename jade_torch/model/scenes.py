@@ -17,13 +17,13 @@ _ATTEMPTS = 2000
 
 @dataclass(frozen=True)
 class Scenes:
-    """B simulated snapshots of K sources each, and their truth."""
+    """B simulated scenes of K sources each, in one snapshot or in L, and their truth."""
 
-    snapshots: NDArray[np.complex128]  # (B, N)
+    snapshots: NDArray[np.complex128]  # (B, N), or (B, L, N)
     azimuth: NDArray[np.float64]  # (B, K) degrees
     elevation: NDArray[np.float64]  # (B, K) degrees
     uv: NDArray[np.float64]  # (B, K, 2) direction cosines
-    amplitude: NDArray[np.complex128]  # (B, K)
+    amplitude: NDArray[np.complex128]  # (B, K), or (B, L, K)
     noise_power: NDArray[np.float64]  # (B,) per sensor
 
 
@@ -40,6 +40,7 @@ def simulate(
     gain_error: float = 0.0,
     phase_error: float = 0.0,
     seed: int | Sequence[int] = 0,
+    num_snapshots: int | None = None,
 ) -> Scenes:
     """Draw sources evenly over the sky, with random phases, and add white noise.
 
@@ -57,12 +58,16 @@ def simulate(
         gain_error: the standard deviation of each sensor's gain, as a share; new in each scene.
         phase_error: likewise of its phase, in degrees.
         seed: anything that `numpy.random.default_rng` takes.
+        num_snapshots: L, for that many of each scene, with new phases and noise in each.
 
     >>> simulate(Array.uca(16, 1.0), num_sources=2, num_scenes=5).snapshots.shape
     (5, 16)
     """
     B = whole_number(num_scenes, "the number of scenes")
     K = whole_number(num_sources, "the number of sources")
+    L = 1 if num_snapshots is None else whole_number(num_snapshots, "the number of snapshots")
+    if L < 1:
+        raise ValueError(f"num_snapshots must be at least 1, got {L}")
     sizes = {"num_sources": K, "num_scenes": B, "level_spread_db": level_spread_db}
     sizes |= {"min_separation": min_separation, "gain_error": gain_error}
     for name, value in (sizes | {"phase_error": phase_error, "seed": np.min(seed)}).items():
@@ -79,13 +84,16 @@ def simulate(
     uv = _draw_directions(rng, B, K, min_elevation, min_separation, pair_separation)
     azimuth, elevation = (angle.numpy() for angle in to_angles(torch.from_numpy(uv)))
     level_db = -level_spread_db * rng.random((B, K)) * (np.arange(K) > 0)
-    amplitude = 10 ** (level_db / 20) * np.exp(2j * np.pi * rng.random((B, K)))
-    signal = (array.steering(azimuth, elevation) * amplitude[..., None]).sum(1)
-    gain, phase, real, imaginary = rng.standard_normal((4, *signal.shape))
+    amplitude = 10 ** (level_db[:, None] / 20) * np.exp(2j * np.pi * rng.random((B, L, K)))
+    gain, phase = rng.standard_normal((2, B, 1, array.num_sensors))
+    signal = amplitude @ array.steering(azimuth, elevation)
     signal *= (1 + gain_error * gain) * np.exp(1j * np.radians(phase_error) * phase)
+    real, imaginary = rng.standard_normal((2, *signal.shape))
     noise_power = 10 ** (-_draw(rng, snr_db, B) / 10)
-    noise = np.sqrt(noise_power / 2)[:, None] * (real + 1j * imaginary)
-    return Scenes(signal + noise, azimuth, elevation, uv, amplitude, noise_power)
+    snapshots = signal + np.sqrt(noise_power / 2)[:, None, None] * (real + 1j * imaginary)
+    if num_snapshots is None:
+        snapshots, amplitude = snapshots[:, 0], amplitude[:, 0]
+    return Scenes(snapshots, azimuth, elevation, uv, amplitude, noise_power)
 
 
 def _draw(rng: np.random.Generator, values: Range, count: int) -> NDArray[np.float64]:

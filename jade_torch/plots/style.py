@@ -14,6 +14,7 @@ _STYLES = {
     "jade-unrefined": ("#0072B2", "o", "--"),
     "unrolled": ("#D55E00", "s", "-"),
     "unrolled-unrefined": ("#D55E00", "s", "--"),
+    "sbl": ("#000000", "*", "-."),
     "nomp": ("#009E73", "^", "-."),
     "lasso": ("#CC79A7", "D", "-."),
     "rb-music": ("#E69F00", "v", ":"),

@@ -25,7 +25,9 @@ def test_combined_snapshots_are_counted_and_located(ring, oracle, record, length
     np.testing.assert_allclose(result.amplitude[:3] / 1e30, [1, 0.8, 0.6], rtol=2 / np.sqrt(length))
 
 
-@pytest.mark.parametrize("method", ["jade", "unrolled", "music", "rb-music", "lasso", "nomp"])
+@pytest.mark.parametrize(
+    "method", ["jade", "unrolled", "music", "rb-music", "lasso", "nomp", "sbl"]
+)
 def test_exact_covariance_gives_the_directions(ring, oracle, method):
     A = ring.steering(AZIMUTH, ELEVATION)
     result = jt.estimate_covariance(A.T @ A.conj() + 1e-3 * np.eye(16), ring, 3, method=method)
