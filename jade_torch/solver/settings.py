@@ -113,6 +113,7 @@ UNTRAINED = Settings(
     focus_exponent=1.0,
     whitening=0.03,
     first_stage=1,
+    round_length=5,
     round_per_source=True,
 )
 

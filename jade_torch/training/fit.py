@@ -28,7 +28,7 @@ from jade_torch.training.module import UnrolledModule
 
 _KIND, _VERSION = "training", 2
 # A version 1 run that took these, the defaults of its day, resumes under today's defaults.
-_DEFAULTS_1 = {"layers": 2, "snr_db": (0.0, 30.0)}
+_DEFAULTS_1 = {"layers": 2, "steps": 2200, "snr_db": (0.0, 30.0)}
 _STEPS_PER_EPOCH = 100
 
 
@@ -53,7 +53,7 @@ def train(
     Args:
         array: the sensors.
         output: a folder for `weights.pt` (the best on validation), `last.ckpt`, logs and plots.
-        layers: iALM iterations: one for the first stage, and the others in rounds of 4.
+        layers: iALM iterations: one for the first stage, and the others in rounds of 5.
         focus_steps: steps of Focus.
         ranges: the scenes to train on.
         steps: optimiser steps, rounded up to fill equal epochs of at most 100.
