@@ -5,23 +5,25 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from jade_torch.model.array import Array
+from jade_torch.model.array import Array, view_of
 from jade_torch.model.directions import to_cosines
 from jade_torch.model.manifold import Dictionary, manifold_of
 
 # Rows of elevation from the horizon up, then the zenith as one point.
 _ROWS, _COLUMNS = 90, 360
 GRID_POINTS = _ROWS * _COLUMNS + 1
+_HALF_CELL = 0.009  # in (u, v)
 
 
 @lru_cache(maxsize=2)
 @torch.inference_mode(False)
 def angle_grid(array: Array, device: torch.device) -> Dictionary:
-    """The grid's directions, and the responses scaled to unit norm, in complex64."""
+    """The grid's directions, and the responses in complex64: of unit norm in view, else zero."""
     index = torch.arange(GRID_POINTS, device=device)
     uv = to_cosines((index % _COLUMNS).float(), (index // _COLUMNS).float())
     atoms = manifold_of(array, torch.complex64, device).response(uv)
-    return Dictionary(uv, atoms / torch.linalg.vector_norm(atoms, dim=0))
+    in_view = view_of(array).contains(uv, _HALF_CELL)
+    return Dictionary(uv, atoms * (in_view / torch.linalg.vector_norm(atoms, dim=0)))
 
 
 def local_maxima(spectrum: Tensor) -> Tensor:

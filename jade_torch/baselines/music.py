@@ -30,7 +30,7 @@ def real_beamspace_music(array: Array, Y: Tensor, num_sources: int) -> Tensor:
     beams = torch.tensor(real_beams(array), dtype=torch.complex64, device=Y.device)
     grid = angle_grid(array, Y.device)
     atoms = (beams @ grid.atoms).real
-    atoms = atoms * atoms.square().sum(0).rsqrt()
+    atoms = atoms * atoms.square().sum(0).clamp_min(1e-20).rsqrt()
     z = beams @ Y.to(beams.dtype)
     parts = torch.cat([z.real, z.imag], -1).to(beams.dtype)
     return _peaks(array, Dictionary(grid.uv, atoms.to(beams.dtype)), parts, num_sources)
@@ -54,4 +54,4 @@ def _peaks(array: Array, grid: Dictionary, columns: Tensor, num_sources: int) ->
     share = grid.beams(signal)
     # A ridge across the grid's cells shows as several maxima, a few cells apart.
     apart = manifold_of(array, torch.complex64, columns.device).beamwidth / 8
-    return highest_apart(grid.uv, share + local_maxima(share), num_sources, apart)
+    return highest_apart(grid.uv, share + local_maxima(share) * (share > 0), num_sources, apart)

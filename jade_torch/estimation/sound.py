@@ -23,7 +23,8 @@ from jade_torch.estimation.sources import Sources
 from jade_torch.estimation.votes import Votes
 from jade_torch.model.array import Array, check_num_sources
 from jade_torch.model.directions import into_disc
-from jade_torch.model.geometry import as_positions, distances, has_grating_lobe
+from jade_torch.model.geometry import as_positions, distances, side_lobes
+from jade_torch.model.view import View
 from jade_torch.model.normalise import check_snapshots
 from jade_torch.model.status import Status
 from jade_torch.names import SPEED_OF_SOUND
@@ -151,7 +152,7 @@ def default_band(positions: np.ndarray, sample_rate: float, speed: float) -> tup
     half_wave = speed / (2 * spacing)
     ceiling = min(2 * half_wave, 0.45 * sample_rate, 8 * speed / np.abs(xy).max())
     high = min(half_wave, ceiling)
-    while 1.05 * high <= ceiling and not has_grating_lobe(xy * 1.05 * high / speed):
+    while 1.05 * high <= ceiling and not side_lobes(xy * 1.05 * high / speed, View()).are_grating:
         high *= 1.05
     return min(half_wave, high) / 4, high
 

@@ -7,6 +7,7 @@ import operator
 import warnings
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,12 +15,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from jade_torch.model.directions import to_cosines
 from jade_torch.model.geometry import (
+    Lobes,
     as_positions,
     check_layout,
     check_sensor_count,
-    has_grating_lobe,
+    side_lobes,
 )
 from jade_torch.model.steering import steering
+from jade_torch.model.view import Limits, View
 
 MAX_SOURCES = 16
 
@@ -36,13 +39,22 @@ class Array:
         wavelength: in the unit of `positions`.
         coupling: (N, N) complex C, or (N,) gains, that make the response C·a.
             `calibrate` finds it.
+        azimuth_range: where sources can be, in degrees, counter-clockwise from the first to the
+            second; it may wrap, as (300, 60) does.
+        elevation_range: likewise, from the lower to the higher.
 
     >>> Array.uca(8, radius=0.06, wavelength=0.12)
     Array(8 sensors, radius 0.5 wavelengths)
     """
 
     def __init__(
-        self, positions: ArrayLike, wavelength: float = 1.0, *, coupling: ArrayLike | None = None
+        self,
+        positions: ArrayLike,
+        wavelength: float = 1.0,
+        *,
+        coupling: ArrayLike | None = None,
+        azimuth_range: ArrayLike | None = None,
+        elevation_range: ArrayLike | None = None,
     ) -> None:
         points = as_positions(positions)
         if not 0 < wavelength < math.inf:
@@ -50,15 +62,19 @@ class Array:
         self._positions = _read_only(points)
         self._wavelength = float(wavelength)
         self._coupling = None if coupling is None else _coupling_matrix(coupling, len(points))
+        self._view = View.of(azimuth_range, elevation_range)
 
         in_wavelengths = np.pad(self._positions, [(0, 0), (0, 3 - points.shape[1])]) / wavelength
         self._centroid = in_wavelengths.mean(0)
         self._centred = in_wavelengths - self._centroid
         check_layout(self._centred)
-        if has_grating_lobe(self._centred[:, :2]):
+        self._lobes = side_lobes(self._centred[:, :2], self._view)
+        if self._lobes.are_grating:
+            cure = "set a" if self._view.is_whole else "narrow the"
             warnings.warn(
                 "the sensor spacing makes some directions ambiguous: different directions give "
-                "nearly the same snapshot. Check the units, or use a longer wavelength",
+                f"nearly the same snapshot. Check the units, or {cure} field of view with "
+                "azimuth_range and elevation_range (--azimuth-range, --elevation-range)",
                 AmbiguityWarning,
                 stacklevel=2,
             )
@@ -72,6 +88,8 @@ class Array:
         *,
         first_angle: float = 0.0,
         clockwise: bool = False,
+        azimuth_range: ArrayLike | None = None,
+        elevation_range: ArrayLike | None = None,
     ) -> Array:
         """A uniform ring about the origin.
 
@@ -81,8 +99,10 @@ class Array:
             wavelength: 1 by default, so that the radius is in wavelengths.
             first_angle: the azimuth of sensor 0, in degrees counter-clockwise from +x.
             clockwise: whether the numbers rise clockwise, seen from above.
+            azimuth_range, elevation_range: the field of view, as in `Array`.
         """
-        return cls(ring_positions(num_sensors, radius, first_angle, clockwise), wavelength)
+        points = ring_positions(num_sensors, radius, first_angle, clockwise)
+        return cls(points, wavelength, azimuth_range=azimuth_range, elevation_range=elevation_range)
 
     @property
     def positions(self) -> NDArray[np.float64]:
@@ -98,6 +118,16 @@ class Array:
     def coupling(self) -> NDArray[np.complex128] | None:
         """(N, N) complex, or None for ideal sensors."""
         return self._coupling
+
+    @property
+    def azimuth_range(self) -> Limits | None:
+        """In degrees, or None for all around."""
+        return self._view.azimuth
+
+    @property
+    def elevation_range(self) -> Limits | None:
+        """In degrees, or None for 0 to 90."""
+        return self._view.elevation
 
     @property
     def num_sensors(self) -> int:
@@ -123,21 +153,25 @@ class Array:
 
     def with_wavelength(self, wavelength: float) -> Array:
         """The same sensors at another wavelength."""
-        return Array(self._positions, wavelength, coupling=self._coupling)
+        return changed(self, wavelength=wavelength)
 
     def subset(self, channels: Sequence[int]) -> Array:
         """The array of these channels alone, in this order."""
         kept = list(channels)
-        if self._coupling is None:
-            return Array(self._positions[kept], self._wavelength)
         # A sensor that is left out still leaks into the others; a square C cannot say so.
-        coupling = self._coupling[np.ix_(kept, kept)]
-        return Array(self._positions[kept], self._wavelength, coupling=coupling)
+        coupling = None if self._coupling is None else self._coupling[np.ix_(kept, kept)]
+        return changed(self, positions=self._positions[kept], coupling=coupling)
 
     @cached_property
-    def _key(self) -> tuple[bytes, tuple[int, ...], float, bytes]:
+    def _key(self) -> tuple[bytes, tuple[int, ...], float, bytes, View]:
         coupling = b"" if self._coupling is None else self._coupling.tobytes()
-        return self._positions.tobytes(), self._positions.shape, self._wavelength, coupling
+        return (
+            self._positions.tobytes(),
+            self._positions.shape,
+            self._wavelength,
+            coupling,
+            self._view,
+        )
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Array) and self._key == other._key
@@ -146,10 +180,35 @@ class Array:
         return hash(self._key)
 
     def __repr__(self) -> str:
-        calibrated = "" if self._coupling is None else ", calibrated"
-        return (
-            f"Array({self.num_sensors} sensors, radius {self.radius:.4g} wavelengths{calibrated})"
-        )
+        facts = [f"{self.num_sensors} sensors", f"radius {self.radius:.4g} wavelengths"]
+        facts += ["calibrated"] * (self._coupling is not None)
+        facts += [str(self._view)] * (not self._view.is_whole)
+        return f"Array({', '.join(facts)})"
+
+
+def changed(array: Array, **changes: Any) -> Array:
+    """`array`, with other values for some of its arguments."""
+    names = ("positions", "wavelength", "coupling", "azimuth_range", "elevation_range")
+    return Array(**{name: getattr(array, name) for name in names} | changes)
+
+
+def view_of(array: Array) -> View:
+    """Where sources can be."""
+    return array._view
+
+
+def lobes_of(array: Array) -> Lobes:
+    """How alike two directions in view can look."""
+    return array._lobes
+
+
+def with_view_of(array: Array, other: Array) -> Array:
+    """`array`, with each range that it lacks taken from `other`."""
+    azimuth = array.azimuth_range or other.azimuth_range
+    elevation = array.elevation_range or other.elevation_range
+    if View(azimuth, elevation) == array._view:
+        return array
+    return changed(array, azimuth_range=azimuth, elevation_range=elevation)
 
 
 def centred_positions(array: Array) -> NDArray[np.float64]:

@@ -8,7 +8,8 @@ import numpy as np
 from jade_torch.model.array import Array
 from jade_torch.storage import PathLike, envelope, opened, read_json, write_text
 
-_KIND, _VERSION = "calibration", 1
+_KIND, _VERSION = "calibration", 2
+_RANGES = ("azimuth_range", "elevation_range")
 
 
 def array_to_dict(array: Array) -> dict[str, Any]:
@@ -18,18 +19,19 @@ def array_to_dict(array: Array) -> dict[str, Any]:
         "positions": array.positions.tolist(),
         "wavelength": array.wavelength,
         "coupling": None if C is None else {"real": C.real.tolist(), "imag": C.imag.tolist()},
-    }
+    } | {name: list(getattr(array, name)) for name in _RANGES if getattr(array, name)}
 
 
 def array_from_dict(values: dict[str, Any]) -> Array:
     """Undo `array_to_dict`."""
     C = values["coupling"]
     coupling = None if C is None else np.array(C["real"]) + 1j * np.array(C["imag"])
-    return Array(values["positions"], values["wavelength"], coupling=coupling)
+    view = {name: values.get(name) for name in _RANGES}
+    return Array(values["positions"], values["wavelength"], coupling=coupling, **view)
 
 
 def save_calibration(array: Array, path: PathLike) -> None:
-    """Write an array, with its coupling, as JSON."""
+    """Write an array, with its coupling and its field of view, as JSON."""
     write_text(path, json.dumps(envelope(_KIND, _VERSION) | {"array": array_to_dict(array)}) + "\n")
 
 

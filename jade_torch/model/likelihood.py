@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor, cat
 
-from jade_torch.model.linalg import load_diagonal, solve
+from jade_torch.model.linalg import Scalar, invert, load_diagonal, power, solve
 from jade_torch.model.manifold import Manifold
 
 # Keeps AᴴA invertible when two directions coincide.
@@ -24,7 +24,7 @@ class Fit(NamedTuple):
     curvature: Tensor  # (B, 2K, 2K): half its Gauss-Newton Hessian
 
 
-def fit_at(manifold: Manifold, Y: Tensor, uv: Tensor, ridge: Tensor | float = 0.0) -> Fit:
+def fit_at(manifold: Manifold, Y: Tensor, uv: Tensor, ridge: Scalar = 0.0) -> Fit:
     """Fit sources at `uv` (B, K, 2) to the L columns of `Y` (B, N, L), complex128.
 
     A `ridge` ρ, a number or (B, 1, 1), adds ρ‖S‖² to the misfit.
@@ -44,3 +44,15 @@ def fit_at(manifold: Manifold, Y: Tensor, uv: Tensor, ridge: Tensor | float = 0.
         descent=(per_slope * outside[:, : 2 * K, 2 * K :]).real.sum(-1),
         curvature=(outside[:, : 2 * K, : 2 * K] * (per_slope @ per_slope.mH)).real,
     )
+
+
+def losses(manifold: Manifold, fit: Fit, ridge: Scalar = 0.0) -> Tensor:
+    """How much (B, K) the misfit rises without each source, while the others stay in place."""
+    A = manifold.response(fit.uv)
+    alone = invert(load_diagonal(A.mH @ A, ridge + _RIDGE)).real.diagonal(dim1=-2, dim2=-1)
+    return power(fit.amplitude).sum(-1) / alone
+
+
+def freedom(Y: Tensor, num_sources: int, looks: int | None = None) -> int:
+    """How many complex numbers of `Y` (..., N, L), or of `looks` snapshots, K sources leave."""
+    return max((Y.shape[-2] - num_sources) * (looks or Y.shape[-1]) - num_sources, 1)

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from jade_torch.model.array import Array, centred_positions
-from jade_torch.model.directions import height, sunflower
+from jade_torch.model.array import Array, centred_positions, view_of
+from jade_torch.model.directions import height
 from jade_torch.model.linalg import pack_hermitian, power, unpack_hermitian
 from jade_torch.model.steering import steering
 
@@ -61,11 +61,14 @@ class Manifold:
 
     def __init__(self, array: Array, dtype: torch.dtype, device: torch.device) -> None:
         self.array, self.dtype, self.device = array, dtype, device
-        centred = centred_positions(array)
+        self.view, centred = view_of(array), centred_positions(array)
         flat = np.abs(centred[:, 2]).max() < 1e-9
         self.positions = torch.tensor(
             centred[:, :2] if flat else centred, dtype=dtype.to_real(), device=device
         )
+        # What multiplies a response to give itself, and its slope along each axis.
+        wavenumbers = 2j * math.pi * self.positions.mT[:, None]
+        self._rates = torch.cat([torch.ones_like(wavenumbers[:1]), wavenumbers])
         # From a beam's peak to its first null in (u, v), capped for arrays too small to have one.
         self.beamwidth = 0.38 / max(effective_radius(array), 0.5)
         self.gain = 1.0
@@ -81,18 +84,17 @@ class Manifold:
     def response_and_slopes(self, uv: Tensor) -> Tensor:
         """[A, ∂A/∂u, ∂A/∂v], (..., N, 3K), toward directions (..., K, 2)."""
         ideal = steering(self.positions, uv).mT[..., None, :, :]
-        wavenumbers = 2j * math.pi * self.positions.mT[:, None]
-        rates = wavenumbers[:2]
-        if len(wavenumbers) == 3:
+        rates = self._rates
+        if len(rates) == 4:
             tilt = -uv / height(uv).clamp_min(_LOWEST_HEIGHT)[..., None]
-            rates = rates + tilt.mT[..., None] * wavenumbers[2]
-        return self._couple(torch.cat([ideal, rates * ideal], -3).flatten(-3, -2).mT)
+            rates = rates[:3] + torch.nn.functional.pad(tilt, (1, 0)).mT[..., None] * rates[3]
+        return self._couple((rates * ideal).flatten(-3, -2).mT)
 
     @cached_property
     @torch.inference_mode(False)
     def grid(self) -> Dictionary:
-        """Directions spread over the sky, a fraction of a beamwidth apart."""
-        uv = sunflower(grid_size(self.array), self.device).to(self.positions)
+        """Directions spread over the view, a fraction of a beamwidth apart."""
+        uv = self.view.grid(grid_size(self.array), self.device).to(self.positions)
         size = self.array.num_sensors
         rows = uv.new_empty(len(uv), size, dtype=self.dtype)
         for block, directions in zip(rows.split(4096), uv.split(4096), strict=True):

@@ -28,3 +28,10 @@ def heaviest_clusters(uv: Tensor, weight: Tensor, count: int, radius: float) -> 
         centroids.append(share @ uv / share.sum(-1, keepdim=True))
         weight = weight * (1 - members[:, 0])
     return torch.cat(centroids, 1)
+
+
+def closest_pair(uv: Tensor) -> Tensor:
+    """The least distance (B,) between two of the directions (B, K, 2); infinite for one."""
+    apart = torch.linalg.vector_norm(uv[:, :, None] - uv[:, None], dim=-1)
+    apart.diagonal(dim1=-2, dim2=-1).fill_(torch.inf)
+    return apart.amin((-2, -1))

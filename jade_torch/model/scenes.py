@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from jade_torch.model.array import Array, whole_number
+from jade_torch.model.array import Array, view_of, whole_number
 from jade_torch.model.directions import to_angles
+from jade_torch.model.view import View
 
 Range = float | tuple[float, float]  # one value, or limits to draw evenly between
 _ATTEMPTS = 2000
@@ -42,7 +43,7 @@ def simulate(
     seed: int | Sequence[int] = 0,
     num_snapshots: int | None = None,
 ) -> Scenes:
-    """Draw sources evenly over the sky, with random phases, and add white noise.
+    """Draw sources evenly over the array's view, with random phases, and add white noise.
 
     One seed gives the same directions, phases and noise pattern at every SNR and sensor error.
 
@@ -81,7 +82,7 @@ def simulate(
         raise ValueError("pair_separation needs two sources or more, and cannot be negative")
 
     rng = np.random.default_rng(seed)
-    uv = _draw_directions(rng, B, K, min_elevation, min_separation, pair_separation)
+    uv = _draw_directions(rng, B, K, view_of(array), min_elevation, min_separation, pair_separation)
     azimuth, elevation = (angle.numpy() for angle in to_angles(torch.from_numpy(uv)))
     level_db = -level_spread_db * rng.random((B, K)) * (np.arange(K) > 0)
     amplitude = 10 ** (level_db[:, None] / 20) * np.exp(2j * np.pi * rng.random((B, L, K)))
@@ -106,24 +107,30 @@ def _draw_directions(
     rng: np.random.Generator,
     B: int,
     K: int,
+    view: View,
     min_elevation: float,
     min_separation: float,
     pair_separation: Range | None,
 ) -> NDArray[np.float64]:
     """Directions (B, K, 2). Each source is redrawn until it keeps its distance from the others."""
-    lowest = math.sin(math.radians(min_elevation))
+    low, high = view.elevation or (0.0, 90.0)
+    if min_elevation > high:
+        raise ValueError(f"the view ends at {high:g}°, under min_elevation: lower min_elevation")
+    view = View(view.azimuth, (max(low, min_elevation), high))
+    lowest, highest = (math.sin(math.radians(end)) for end in (max(low, min_elevation), high))
+    first, width = view.arc
     points = np.zeros((B, K), complex)  # u + jv
     for k in range(K):
         paired = k == 1 and pair_separation is not None
         todo = np.arange(B)
         for _ in range(_ATTEMPTS):
-            heading = np.exp(2j * np.pi * rng.random(len(todo)))
-            point = heading * np.sqrt(1 - rng.uniform(lowest, 1, len(todo)) ** 2)
+            heading = np.exp(1j * (first + width * rng.random(len(todo))))
+            point = heading * np.sqrt(1 - rng.uniform(lowest, highest, len(todo)) ** 2)
             if paired:
                 points[todo, 0] = point
                 gap = _draw(rng, pair_separation or 0.0, len(todo))
                 point = point + gap * np.exp(2j * np.pi * rng.random(len(todo)))
-                valid = np.abs(point) ** 2 <= 1 - lowest**2
+                valid = view.contains(torch.view_as_real(torch.from_numpy(point)), 1e-12).numpy()
             else:
                 valid = (np.abs(points[todo, :k] - point[:, None]) >= min_separation).all(-1)
             points[todo, k] = point
@@ -132,7 +139,7 @@ def _draw_directions(
                 break
         else:
             raise ValueError(
-                f"{K} sources do not fit above {min_elevation:g}° at that separation: "
+                f"{K} sources do not fit in {view} at that separation: "
                 "lower the separation or the number of sources"
             )
     return np.stack([points.real, points.imag], -1)

@@ -11,3 +11,4 @@ class Status(IntEnum):
     NOT_FINITE = 2  # the snapshot holds NaN or infinity
     ALL_ZERO = 3
     NUMERICAL_FAILURE = 4
+    NO_SOURCE = 5  # nothing was counted: noise, more sources than can be, or a wrong geometry

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from jade_torch.batching import choose, iterate, map_tensors, with_leading_shape
-from jade_torch.model.array import Array, check_num_sources
-from jade_torch.model.directions import sunflower
+from jade_torch.model.array import Array, check_num_sources, view_of
 from jade_torch.model.manifold import Manifold, effective_radius, manifold_of
 from jade_torch.model.normalise import check_snapshots, normalise
 from jade_torch.model.status import Status
@@ -172,7 +171,9 @@ class Solver(nn.Module):
         failed = ~uv.isfinite().all(-1).all(-1)
         status = status.masked_fill(usable & failed, Status.NUMERICAL_FAILURE)
         solution = Solution(
-            uv=uv.where(usable[:, None, None], torch.nan),
+            uv=view_of(self.array)
+            .clip(uv.nan_to_num())
+            .where((usable & ~failed)[:, None, None], torch.nan),
             status=status,
             state=carry.state,
             focused=focused,
@@ -329,8 +330,12 @@ class Solver(nn.Module):
         return _Carry(self.dual_update(state, problem, constants), gap, record)
 
     def _whole_sky(self, y: Tensor) -> Focused:
-        """Evenly weighted directions over the hemisphere, as the paper has it."""
+        """Evenly weighted directions over the whole view, as the paper has it."""
         manifold = manifold_of(self.array, y.dtype, y.device)
-        uv = sunflower(self._directions, y.device).to(manifold.positions).expand(len(y), -1, -1)
+        uv = (
+            manifold.view.grid(self._directions, y.device)
+            .to(manifold.positions)
+            .expand(len(y), -1, -1)
+        )
         even = torch.zeros_like(uv[..., 0])
         return Focused(uv, manifold.response(uv), even, uv, even, cues=None)

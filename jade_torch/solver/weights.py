@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from jade_torch.model.array import Array, centred_positions, ring_positions
+from jade_torch.model.array import Array, centred_positions, ring_positions, view_of, with_view_of
 from jade_torch.model.array_file import array_from_dict, array_to_dict
 from jade_torch.names import SPEED_OF_LIGHT
 from jade_torch.solver.ialm import Solver
@@ -43,6 +43,7 @@ def load_weights(path: PathLike | None = None, array: Array | None = None) -> So
         path: a file from `save_weights` or `jade train`. None takes the shipped weights.
         array: the array to solve for; by default, the one in the file. It may be that array
             turned, mirrored, renumbered or calibrated, and within 3% of its size in wavelengths.
+            It takes the field of view of the weights, unless it has a narrower one.
     """
     if path is None:
         if array is None:
@@ -53,6 +54,12 @@ def load_weights(path: PathLike | None = None, array: Array | None = None) -> So
         array, fault = array or candidates[0].array, f"{path} was not trained for"
     for trained in candidates:
         if _alike(trained.array, array):
+            array = with_view_of(array, trained.array)
+            if not view_of(trained.array).covers(view_of(array)):
+                raise ValueError(
+                    f"{path} was trained for {view_of(trained.array)}, not for {view_of(array)}: "
+                    "narrow the field of view, or train for this one"
+                )
             return _build(array, trained.settings, trained.state_dict())
     raise ValueError(
         f"{fault} this array ({array.num_sensors} sensors, radius {array.radius:.4g} wavelengths). "

@@ -9,7 +9,7 @@ from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from jade_torch.model.array import Array, check_num_sources
+from jade_torch.model.array import Array, check_num_sources, view_of
 from jade_torch.model.manifold import effective_radius
 from jade_torch.model.scenes import simulate
 
@@ -20,7 +20,7 @@ _VALIDATION_BATCHES = 20
 
 @dataclass(frozen=True, kw_only=True)
 class SceneRanges:
-    """What training draws, over the whole hemisphere.
+    """What training draws, over the array's whole field of view.
 
     Half of the scenes have equal sources, a quarter unequal ones, and a quarter a close pair.
 
@@ -61,6 +61,7 @@ class SceneBatches(Dataset):
         """Snapshots (B, N) complex64, and their directions (B, K, 2)."""
         K, ranges, quarter = 1 + index % self.max_sources, self.ranges, self.size // 4
         apart = 0.3 / max(effective_radius(self.array), 1)  # about a beamwidth
+        apart = min(apart, view_of(self.array).room(K))
         draw = partial(
             simulate,
             self.array,
@@ -70,7 +71,7 @@ class SceneBatches(Dataset):
             gain_error=ranges.gain_error,
             phase_error=ranges.phase_error,
         )
-        pair = (apart / 3, apart) if K > 1 else None
+        pair = (apart / 3, apart) if K > 1 and view_of(self.array).share > 0.01 else None
         parts = [
             draw(self.size - 2 * quarter, seed=(*self.seed, index, 0)),
             draw(quarter, level_spread_db=ranges.level_spread_db, seed=(*self.seed, index, 1)),
