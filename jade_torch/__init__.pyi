@@ -3,10 +3,10 @@ from .benchmark.results import BenchmarkResults as BenchmarkResults
 from .benchmark.results import load_benchmark as load_benchmark
 from .benchmark.run import run_benchmark as run_benchmark
 from .benchmark.study import Study as Study
-from .estimation.boundary import PoorFitWarning as PoorFitWarning
 from .estimation.calibration import calibrate as calibrate
 from .estimation.calibration import calibration_errors as calibration_errors
 from .estimation.covariance import estimate_covariance as estimate_covariance
+from .estimation.doubts import PoorFitWarning as PoorFitWarning
 from .estimation.result import Result as Result
 from .estimation.snapshots import estimate as estimate
 from .estimation.sound import estimate_sound as estimate_sound

@@ -1,6 +1,7 @@
 """The loop behind every iteration in the package: step a batch, and retire what has finished."""
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, TypeVar
 
 import torch
@@ -42,6 +43,25 @@ def choose(mask: Tensor, chosen: Tree, otherwise: Tree) -> Tree:
     return map_tensors(
         lambda a, b: torch.where(mask.view(-1, *[1] * (a.dim() - 1)), a, b), chosen, otherwise
     )
+
+
+@cache
+def reuse_freed_memory() -> None:
+    """Spare a batch a third of its time, which goes on page faults in fresh temporaries.
+
+    glibc hands every large block back to the system, until it has seen a larger one freed. This
+    one is never touched, so it takes no memory.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+
+
+def on_rows(mask: Tensor, change: Callable[..., Any], tree: Tree, *data: Any) -> Tree:
+    """`tree`, with `change(*tree, *data)` in the rows where `mask` (B,) holds."""
+    rows = mask.nonzero()[:, 0]
+    if len(rows) == 0:
+        return tree
+    arguments: Any = take((*tree, *data), rows)  # type: ignore[misc]
+    return map_tensors(lambda old, new: old.index_copy(0, rows, new), tree, change(*arguments))
 
 
 def iterate(

@@ -15,6 +15,7 @@ from jade_torch.baselines.angle_grid import angle_grid, local_maxima
 from jade_torch.baselines.nomp import nomp
 from jade_torch.batching import iterate
 from jade_torch.model.array import Array
+from jade_torch.model.likelihood import fit_at
 from jade_torch.model.linalg import energy, invert_positive, load_diagonal, power, solve
 from jade_torch.model.manifold import Dictionary, manifold_of
 from jade_torch.model.peaks import heaviest_clusters
@@ -37,11 +38,12 @@ class Sparse(NamedTuple):
 def lasso(array: Array, Y: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
     """Directions (B, K, 2) from columns `Y` (B, N, L), and whether the gap closed (B,)."""
     N, grid = array.num_sensors, angle_grid(array, Y.device)
-    noise = nomp(array, Y, num_sources)[0].misfit / max(N - 2 * num_sources, 1)
+    manifold = manifold_of(array, Y.dtype, Y.device)
+    noise = fit_at(manifold, Y, nomp(array, Y, num_sources)[0]).misfit / max(N - 2 * num_sources, 1)
     # The floor is the grid's own misfit, which remains without noise.
     weight = _WEIGHT * noise.clamp_min(1e-4).sqrt()
     sparse, solved = solve_lasso(grid, Y, weight, max(48, 12 * num_sources))
-    radius = _MERGE * manifold_of(array, Y.dtype, Y.device).beamwidth
+    radius = _MERGE * manifold.beamwidth
     uv, strength = grid.uv[sparse.support].double(), power(sparse.X).sum(-1).sqrt()
     return heaviest_clusters(uv, strength, num_sources, radius), solved
 

@@ -4,21 +4,21 @@ import torch
 from torch import Tensor
 
 from jade_torch.model.array import Array
-from jade_torch.model.likelihood import Fit
 from jade_torch.model.manifold import manifold_of
-from jade_torch.search.descent import descend
+from jade_torch.search.descent import Seen, descend
 from jade_torch.solver.focus import Focus, clusters
 from jade_torch.solver.settings import Settings
 
 
-def sbl(array: Array, Y: Tensor, num_sources: int) -> tuple[Fit, Tensor]:
+def sbl(array: Array, Y: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
     """Descend once from the K heaviest clusters of the solver's own Focus on `Y` (B, N, L).
 
     Returns:
-        The fit, and whether the descent converged (B,).
+        The directions (B, K, 2), and whether the descent converged (B,).
     """
     s, keep = Settings(), max(24, 8 * num_sources)
     focus = Focus(array, keep=keep, exponent=s.focus_exponent, passes=s.focus_passes)
     manifold = manifold_of(array, torch.complex128, Y.device)
     start = clusters(manifold, focus.best_pass(Y.to(torch.complex64), num_sources), num_sources)
-    return descend(manifold, Y, start.double(), steps=30, tolerance=1e-6)
+    fit, converged = descend(manifold, Seen(Y), start.double(), steps=30, tolerance=1e-6)
+    return fit.uv, converged

@@ -20,7 +20,7 @@ from jade_torch.benchmark.results import (
     settings_of,
 )
 from jade_torch.benchmark.study import Estimator, Study, built_in, run_block
-from jade_torch.estimation import boundary
+from jade_torch.estimation import boundary, doubts
 from jade_torch.names import BENCHMARK_METHODS, METHODS
 from jade_torch.progress import progress_bar
 from jade_torch.storage import PathLike, check_same_settings, make_folder, write_text
@@ -66,7 +66,7 @@ def run_benchmark(
                 name, snr_db, block = key
                 scenes = study.scenes(snr_db, block)
                 if name not in warm:  # tables that are built once do not count as time
-                    with boundary.ignoring_poor_fit():
+                    with doubts.ignoring_doubts():
                         estimators[name](
                             scenes.snapshots[:2].copy(), study.array, study.num_sources
                         )

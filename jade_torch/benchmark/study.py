@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from jade_torch.estimation import boundary
+from jade_torch.estimation import doubts
 from jade_torch.estimation.methods import bind
 from jade_torch.estimation.snapshots import estimate
 from jade_torch.model.array import Array, check_num_sources, whole_number
@@ -137,7 +137,7 @@ def estimator_of(**how: Any) -> Estimator:
 
 def run_block(name: str, estimator: Estimator, study: Study, scenes: Scenes) -> dict[str, Any]:
     """Time one method on one block, and score each of its scenes."""
-    with boundary.ignoring_poor_fit():
+    with doubts.ignoring_doubts():
         start = time.perf_counter()
         answer = estimator(scenes.snapshots.copy(), study.array, study.num_sources)
         seconds = time.perf_counter() - start

@@ -17,6 +17,8 @@ def benchmark(
     positions: o.Positions = None,
     frequency: o.Frequency = None,
     speed: o.Speed = None,
+    azimuth_range: o.AzimuthRange = None,
+    elevation_range: o.ElevationRange = None,
     sources: Annotated[int, Option(metavar="K", help="Sources in each scene.")] = 2,
     snr: Annotated[str, Option(metavar="LIST", help="SNRs in dB.")] = "0,10,20,30",
     methods: Annotated[
@@ -50,7 +52,17 @@ def benchmark(
     from jade_torch.benchmark.study import Study
     from jade_torch.cli.geometry import Geometry
 
-    geometry = Geometry(uca, radius, first_angle, clockwise, positions, frequency, speed)
+    geometry = Geometry(
+        uca,
+        radius,
+        first_angle,
+        clockwise,
+        positions,
+        frequency,
+        speed,
+        azimuth_range,
+        elevation_range,
+    )
     study = Study(
         geometry.simulated_array(),
         sources,

@@ -23,6 +23,8 @@ def calibrate(
     positions: o.Positions = None,
     frequency: o.Frequency = None,
     speed: o.Speed = None,
+    azimuth_range: o.AzimuthRange = None,
+    elevation_range: o.ElevationRange = None,
     model: Annotated[
         Literal["auto", "gains", "coupling"], Option(help="auto takes what the pilots support.")
     ] = "auto",
@@ -53,7 +55,17 @@ def calibrate(
         raise ValueError(f"{output} is one of the inputs: choose another --output")
     capture = Capture(
         files,
-        Geometry(uca, radius, first_angle, clockwise, positions, frequency, speed),
+        Geometry(
+            uca,
+            radius,
+            first_angle,
+            clockwise,
+            positions,
+            frequency,
+            speed,
+            azimuth_range,
+            elevation_range,
+        ),
         file_format=input_format,
         variable=variable,
         channels=o.parse_channels(channels),

@@ -20,6 +20,7 @@ class Capture:
         recording: the samples.
         positions: (N, 2) or (N, 3).
         unit: of the positions, "metres" or "wavelengths".
+        ranges: the field of view, as keywords of `Array`.
     """
 
     def __init__(
@@ -31,6 +32,11 @@ class Capture:
     ) -> None:
         self._geometry = geometry
         self._calibrated = load_calibration(calibration) if calibration else None
+        # Flags come first, then what a calibration remembers.
+        self.ranges = {
+            name: limits or getattr(self._calibrated, name, None)
+            for name, limits in geometry.ranges.items()
+        }
         given = geometry.points()
         stored = None if self._calibrated is None else self._calibrated.positions
         sensors = next((len(points) for points in (given, stored) if points is not None), None)
@@ -65,5 +71,5 @@ class Capture:
 
     def array(self, wavelength: float) -> Array:
         """The array at one wavelength, calibrated if it can be."""
-        array = Array(self.positions, wavelength)
+        array = Array(self.positions, wavelength, **self.ranges)
         return array if self._calibrated is None else with_calibration(array, self._calibrated)

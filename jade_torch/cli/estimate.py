@@ -19,6 +19,8 @@ def estimate(
     positions: o.Positions = None,
     frequency: o.Frequency = None,
     speed: o.Speed = None,
+    azimuth_range: o.AzimuthRange = None,
+    elevation_range: o.ElevationRange = None,
     calibration: Annotated[Path | None, Option(help="A file from jade calibrate.")] = None,
     sources: Annotated[
         int | None, Option(metavar="K", help="How many sources.  [default: count them]")
@@ -73,7 +75,17 @@ def estimate(
     where = working_device(None, device)
     capture = Capture(
         files,
-        Geometry(uca, radius, first_angle, clockwise, positions, frequency, speed),
+        Geometry(
+            uca,
+            radius,
+            first_angle,
+            clockwise,
+            positions,
+            frequency,
+            speed,
+            azimuth_range,
+            elevation_range,
+        ),
         calibration,
         file_format=input_format,
         variable=variable,

@@ -3,10 +3,12 @@
 import math
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from jade_torch.model.array import Array, ring_positions
+from jade_torch.cli.options import parse_pair
+from jade_torch.model.array import Array, changed, ring_positions
 from jade_torch.names import SPEED_OF_LIGHT
 from jade_torch.readers import read_positions
 
@@ -25,6 +27,8 @@ class Geometry:
     positions: Path | None
     frequency: float | None
     speed: float | None
+    azimuth_range: str | None
+    elevation_range: str | None
 
     def __post_init__(self) -> None:
         is_ring = self.uca is not None or self.radius is not None
@@ -39,6 +43,14 @@ class Geometry:
         for flag, value in (("--frequency", self.frequency), ("--speed", self.speed)):
             if value is not None and not 0 < value < math.inf:
                 raise ValueError(f"{flag} must be positive and finite, got {value}")
+
+    @property
+    def ranges(self) -> dict[str, Any]:
+        """The field of view, as keywords of `Array`."""
+        return {
+            "azimuth_range": parse_pair(self.azimuth_range, "--azimuth-range"),
+            "elevation_range": parse_pair(self.elevation_range, "--elevation-range"),
+        }
 
     def points(self) -> np.ndarray | None:
         """The positions (N, 2) or (N, 3) that the flags give, if they give any."""
@@ -57,8 +69,8 @@ class Geometry:
         """The array to simulate; by default, the paper's ring."""
         points, wavelength = self.points(), self.wavelength()
         if points is None:
-            return Array.uca(16, radius=1.0)
-        return Array(points, 1.0 if wavelength is None else float(wavelength))
+            return Array.uca(16, radius=1.0, **self.ranges)
+        return Array(points, 1.0 if wavelength is None else float(wavelength), **self.ranges)
 
 
 def with_calibration(array: Array, calibrated: Array) -> Array:
@@ -70,4 +82,4 @@ def with_calibration(array: Array, calibrated: Array) -> Array:
             f"the calibration is for {calibrated}, not for the layout of {array}: give the "
             "geometry, frequency and speed that it was made with, or calibrate again"
         )
-    return Array(array.positions, array.wavelength, coupling=calibrated.coupling)
+    return changed(array, coupling=calibrated.coupling)

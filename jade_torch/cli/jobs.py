@@ -11,14 +11,14 @@ import torch
 
 from jade_torch.cli.capture import Capture
 from jade_torch.cli.options import note
-from jade_torch.estimation import boundary
 from jade_torch.estimation.channels import dead_channels, live_channels, mean_power
 from jade_torch.estimation.covariance import estimate_covariance, estimate_pieces, sample_covariance
 from jade_torch.estimation.result import Result
 from jade_torch.estimation.snapshots import estimate
 from jade_torch.estimation.sound import listen
-from jade_torch.model.array import Array
+from jade_torch.model.array import Array, view_of
 from jade_torch.model.sky_map import SkyMap, beamformer_map
+from jade_torch.model.view import View
 from jade_torch.progress import progress_bar
 
 # Snapshots can be combined while their wavelengths differ by less than this ratio.
@@ -35,6 +35,7 @@ class Job:
     dead: tuple[int, ...]
     description: str
     background: Callable[[], SkyMap]  # computed only if there is a plot
+    view: View
 
 
 def each_snapshot(capture: Capture, num_sources: int | None, options: dict[str, Any]) -> Job:
@@ -59,7 +60,7 @@ def each_snapshot(capture: Capture, num_sources: int | None, options: dict[str, 
         pieces = (samples[:, live] for samples, _ in capture.pieces())
         return beamformer_map(array, sample_covariance(pieces, len(live), torch.device("cpu"))[0])
 
-    return Job(results(), length, dead, description, background)
+    return Job(results(), length, dead, description, background, view_of(array))
 
 
 def one_scene(
@@ -90,7 +91,14 @@ def one_scene(
 
             result, R = estimate_pieces(pieces(), None, array, num_sources, **options)
     background = partial(beamformer_map, array, R)
-    return Job([result], 1, result.dead_channels, _describe(array, capture.unit), background)
+    return Job(
+        [result],
+        1,
+        result.dead_channels,
+        _describe(array, capture.unit),
+        background,
+        view_of(array),
+    )
 
 
 def sound(
@@ -110,13 +118,15 @@ def sound(
                 yield piece.samples
                 advance(len(piece.samples))
 
-        rate, positions = recording.sample_rate, capture.positions
-        heard = listen(read, recording.length, rate, positions, num_sources, speed, band, device)
-    result = boundary.to_result(heard.sources, None, (), heard.dead_channels)
+        rate, positions, view = recording.sample_rate, capture.positions, View.of(**capture.ranges)
+        heard = listen(
+            read, recording.length, rate, positions, num_sources, speed, band, view, device
+        )
+    result = heard.result(None)
     low, high = heard.band
     description = f"{len(positions)} sensors, lengths in metres; {low:.0f} to {high:.0f} Hz"
     background = partial(SkyMap, heard.votes.density(), "density of the cells' directions")
-    return Job([result], 1, heard.dead_channels, description, background)
+    return Job([result], 1, heard.dead_channels, description, background, view)
 
 
 def _tuned_array(capture: Capture) -> tuple[Array, float]:
@@ -132,4 +142,5 @@ def _tuned_array(capture: Capture) -> tuple[Array, float]:
 def _describe(array: Array, unit: str) -> str:
     text = f"{array.num_sensors} sensors, lengths in {unit}; radius "
     text += f"{array.radius * array.wavelength:.4g} m, or " * (unit == "metres")
-    return f"{text}{array.radius:.3g} wavelengths" + "; calibrated" * (array.coupling is not None)
+    text += f"{array.radius:.3g} wavelengths" + "; calibrated" * (array.coupling is not None)
+    return text + f"; {view_of(array)}" * (not view_of(array).is_whole)

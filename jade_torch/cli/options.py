@@ -19,6 +19,11 @@ Speed = Annotated[
     float | None,
     Option(metavar="M/S", help="The wave's speed.  [default: light's; 343 for a sound file]"),
 ]
+AzimuthRange = Annotated[
+    str | None,
+    Option(metavar="A,B", help="Sources lie counter-clockwise from A to B; 300,60 wraps."),
+]
+ElevationRange = Annotated[str | None, Option(metavar="A,B", help="Sources lie from A up to B.")]
 
 Files = Annotated[
     list[Path], Argument(metavar="FILE...", help="A recording, or one file per channel or frame.")
@@ -70,6 +75,14 @@ def parse_range(text: str, flag: str) -> tuple[float, float]:
     if len(ends) != 2 or not -math.inf < ends[0] <= ends[1] < math.inf:
         raise ValueError(f"{flag} takes two finite numbers as LOW,HIGH, got {text!r}")
     return ends[0], ends[1]
+
+
+def parse_pair(text: str | None, flag: str) -> tuple[float, ...] | None:
+    """A,B, in either order."""
+    ends = None if text is None else parse_numbers(text, flag)
+    if ends is not None and len(ends) != 2:
+        raise ValueError(f"{flag} takes two numbers as A,B, got {text!r}")
+    return ends
 
 
 def parse_channels(text: str | None) -> list[int] | None:

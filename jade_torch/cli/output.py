@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from jade_torch.estimation.result import Result
+from jade_torch.estimation.result import Result, verdict
 from jade_torch.model.status import Status
 
 Entry = dict[str, Any]
@@ -17,12 +17,12 @@ def entries_of(result: Result, heading: float | None) -> Iterator[Entry]:
     """One entry of plain values per snapshot; with a `heading`, sources have a bearing too."""
     slots = result.azimuth.shape[-1]
     columns = {name: getattr(result, name) for name in _ANGLES}
-    columns["amplitude"] = result.amplitude
+    columns |= {"amplitude": result.amplitude, "weak": result.weak}
     if heading is not None:
         columns["bearing"] = result.bearing(heading)
     rows = {name: values.reshape(-1, slots).tolist() for name, values in columns.items()}
-    overall = (result.count, result.residual, result.poor_fit, result.status)
-    for index, (count, residual, poor, status) in enumerate(
+    overall = (result.count, result.residual, result.poor_fit, result.status, result.ambiguous)
+    for index, (count, residual, poor, status, ambiguous) in enumerate(
         zip(*(values.ravel().tolist() for values in overall), strict=True)
     ):
         sources = [{name: row[index][k] for name, row in rows.items()} for k in range(count)]
@@ -34,6 +34,7 @@ def entries_of(result: Result, heading: float | None) -> Iterator[Entry]:
             "residual": _finite(residual),
             "poor_fit": poor,
             "status": Status(status).name.lower(),
+            "ambiguous": ambiguous,
         }
 
 
@@ -48,7 +49,7 @@ def print_json(entries: Iterable[Entry], context: dict[str, Any]) -> None:
 def print_csv(entries: Iterable[Entry], bearings: bool) -> None:
     """One row per source; a snapshot without any keeps one row, with those cells empty."""
     names = ["snapshot", "source", *_ANGLES, "amplitude", "phase", "residual", "poor_fit", "status"]
-    names += ["bearing"] * bearings
+    names += ["bearing"] * bearings + ["ambiguous", "weak"]
     print(",".join(names))
     for row in _rows(entries):
         print(",".join("" if row.get(name) is None else str(row[name]) for name in names))
@@ -67,7 +68,8 @@ def print_table(entries: Iterable[Entry], bearings: bool) -> None:
             ("-" if row.get(name) is None else format(row[name], spec)).rjust(len(title))
             for name, title, spec in columns
         )
-        print(*cells, row["status"] + ", poor fit" * row["poor_fit"], sep="  ")
+        flags = row["poor_fit"], row["ambiguous"], row.get("weak", False)
+        print(*cells, verdict(row["status"], *flags), sep="  ")
 
 
 def _rows(entries: Iterable[Entry]) -> Iterator[Entry]:

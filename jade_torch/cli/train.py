@@ -17,6 +17,8 @@ def train(
     positions: o.Positions = None,
     frequency: o.Frequency = None,
     speed: o.Speed = None,
+    azimuth_range: o.AzimuthRange = None,
+    elevation_range: o.ElevationRange = None,
     layers: Annotated[
         int, Option(help="iALM iterations, with those of the rounds.")
     ] = DEFAULTS.layers,
@@ -44,7 +46,17 @@ def train(
     """
     from jade_torch.cli.geometry import Geometry
 
-    geometry = Geometry(uca, radius, first_angle, clockwise, positions, frequency, speed)
+    geometry = Geometry(
+        uca,
+        radius,
+        first_angle,
+        clockwise,
+        positions,
+        frequency,
+        speed,
+        azimuth_range,
+        elevation_range,
+    )
     array, snr_db = geometry.simulated_array(), o.parse_range(snr, "--snr")
 
     from lightning.pytorch.utilities import rank_zero_only

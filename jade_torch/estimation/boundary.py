@@ -1,6 +1,5 @@
 """The edge of the library: users' arrays come in as tensors, and leave as a `Result`."""
 
-import warnings
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -14,15 +13,6 @@ from jade_torch.model.bound import angle_deviations
 from jade_torch.model.directions import to_angles
 
 Device = str | torch.device
-POOR_FIT = (
-    "the sources found leave much of the signal unexplained. Likely causes: channels out of order "
-    "or swapped, a wrong radius or frequency, uncalibrated sensors, more sources or echoes than "
-    "were asked for, or an SNR under 10 dB"
-)
-
-
-class PoorFitWarning(UserWarning):
-    """Most snapshots fit the model poorly, so their directions are in doubt."""
 
 
 def as_numbers(values: Any, name: str) -> Any:
@@ -96,6 +86,8 @@ def to_result(
         "residual": sources.residual,
         "poor_fit": sources.poor_fit,
         "status": sources.status,
+        "ambiguous": sources.ambiguous,
+        "weak": sources.weak,
     }
     shaped = {name: value.reshape(leading + value.shape[1:]) for name, value in fields.items()}
     if not isinstance(like, Tensor):
@@ -106,16 +98,3 @@ def to_result(
     tensors = {k: v.to(like.device, kinds.get(v.dtype, v.dtype)) for k, v in shaped.items()}
     tensors["azimuth"] = tensors["azimuth"] % 360  # single precision can round up to 360
     return Result(**tensors, dead_channels=dead_channels)
-
-
-def warn_of_poor_fit(result: Result) -> Result:
-    """Warn if most snapshots fit poorly. Results on a GPU are left alone, to spare a wait."""
-    on_host = not isinstance(result.count, Tensor) or result.count.device.type == "cpu"
-    if on_host and 2 * result.poor_fit.sum() > (result.count > 0).sum():
-        warnings.warn(POOR_FIT, PoorFitWarning, stacklevel=3)
-    return result
-
-
-def ignoring_poor_fit() -> AbstractContextManager:
-    """For callers that expect poor fits, or report them their own way."""
-    return warnings.catch_warnings(action="ignore", category=PoorFitWarning)

@@ -9,9 +9,10 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from jade_torch.estimation import boundary
-from jade_torch.estimation.snapshots import by_wavelength, estimate
-from jade_torch.model.array import Array
+from jade_torch.estimation import boundary, doubts
+from jade_torch.estimation.snapshots import estimate
+from jade_torch.estimation.wavelengths import by_wavelength
+from jade_torch.model.array import Array, changed
 from jade_torch.model.directions import great_circle, to_cosines
 from jade_torch.model.normalise import check_snapshots, normalise
 from jade_torch.model.status import Status
@@ -56,7 +57,7 @@ def calibrate(
         wavelength: (P,) one per pilot, in place of the array's own.
     """
     coupling = _fit(_prepare(pilots, array, azimuth, elevation, wavelength), model)
-    return Array(array.positions, array.wavelength, coupling=coupling)
+    return changed(array, coupling=coupling)
 
 
 def calibration_errors(
@@ -78,7 +79,7 @@ def calibration_errors(
     after = np.empty(len(known.y))
     for held in _folds(known):
         coupling = _fit(known.where(~held), model, check=False)
-        calibrated = Array(array.positions, array.wavelength, coupling=coupling)
+        calibrated = changed(array, coupling=coupling)
         after[held] = _errors(known.where(held), calibrated)
     return _errors(known, array), after
 
@@ -106,8 +107,8 @@ def _prepare(
         raise ValueError("no pilot is usable: each is all zero or holds a NaN")
 
     a, wavelengths = np.empty(y.shape, complex), np.empty(len(y))
-    ideal = Array(array.positions, array.wavelength)
-    for tuned, members in by_wavelength(ideal, wavelength, (len(y),)):
+    ideal = changed(array, coupling=None)
+    for tuned, members, _ in by_wavelength(ideal, wavelength, (len(y),)):
         rows = slice(None) if members is None else members
         a[rows], wavelengths[rows] = tuned.steering(*angles[:, rows]), tuned.wavelength
     uv = to_cosines(*torch.from_numpy(angles)).numpy()
@@ -177,6 +178,6 @@ def _folds(pilots: _Pilots) -> Iterator[np.ndarray]:
 
 
 def _errors(pilots: _Pilots, array: Array) -> np.ndarray:
-    with boundary.ignoring_poor_fit():
+    with doubts.ignoring_doubts():
         found = estimate(pilots.y, array, 1, method="nomp", wavelength=pilots.wavelength)
     return great_circle(torch.tensor(found.uv[:, 0]), torch.from_numpy(pilots.uv)).numpy()

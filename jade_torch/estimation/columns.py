@@ -3,40 +3,42 @@
 import torch
 from torch import Tensor
 
-from jade_torch.estimation.methods import Locate
-from jade_torch.model.array import Array
+from jade_torch.estimation.methods import Located, Method
 from jade_torch.model.linalg import energy, power
 from jade_torch.model.manifold import manifold_of
+from jade_torch.search.descent import Seen
 
 _SWEEPS = 3
 # A search costs as much again for each column, and the weakest add little.
 _MOST_COLUMNS = 64
 
 
-def jointly(locate: Locate, Y: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
+def jointly(method: Method, Y: Tensor, num_sources: int) -> Located:
     """Fit all the sources at once to the K leading columns. They may be coherent."""
-    return locate(_leading_columns(Y, num_sources), num_sources)
+    return method.locate(Seen(_leading_columns(Y, num_sources)), num_sources, None)
 
 
-def one_by_one(locate: Locate, array: Array, Y: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
+def one_by_one(method: Method, Y: Tensor, num_sources: int) -> Located:
     """Fit R ≈ σI + Σ pₖ·aₖaₖᴴ, each source in turn to what the others leave.
 
     This is for sources under the noise, which it takes to be uncorrelated. A joint fit, free to
     correlate them, would rather spend a source on the halo of a bright one than on a faint one.
     """
-    manifold, N = manifold_of(array, Y.dtype, Y.device), Y.shape[-2]
+    manifold, N = manifold_of(method.array, Y.dtype, Y.device), Y.shape[-2]
     R, noise = Y @ Y.mH, power(Y).sum(-2).median()
     parts = torch.zeros_like(R).repeat(num_sources, 1, 1)
     uv = Y.real.new_empty(1, num_sources, 2)
+    ambiguous = {}
     for k in list(range(num_sources)) * (_SWEEPS if num_sources > 1 else 1):
         rest = R - parts.sum(0) + parts[k]
         eigenvalues, vectors = torch.linalg.eigh(rest)
         root = (vectors * eigenvalues.clamp_min(1e-12).sqrt()[:, None]).flip(-1)
-        found, status = locate(_leading_columns(root, min(N - 1, _MOST_COLUMNS)), 1)
+        seen = Seen(_leading_columns(root, min(N - 1, _MOST_COLUMNS)))
+        found, status, ambiguous[k] = method.locate(seen, 1, None)
         a, uv[:, k] = manifold.response(found.double()), found[:, 0]
         excess = (a.mH @ rest @ a).real / energy(a) - noise
         parts[k] = (excess.clamp_min(0) / energy(a) * a @ a.mH)[0]
-    return uv, status
+    return Located(uv, status, torch.stack([*ambiguous.values()]).any(0))
 
 
 def _leading_columns(Y: Tensor, count: int) -> Tensor:

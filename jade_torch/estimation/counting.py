@@ -1,24 +1,20 @@
-"""How many sources: fit K = 0, 1, 2, … and minimise log(residual) + penalty(K)."""
+"""Estimates for which the number of sources is not given."""
 
-import math
-from functools import lru_cache
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from jade_torch.batching import choose, iterate
+from jade_torch.batching import choose, iterate, take
+from jade_torch.estimation.census import census
 from jade_torch.estimation.methods import Method
+from jade_torch.estimation.penalty import FLOOR, penalty
 from jade_torch.estimation.sources import Observation, Sources, find_sources, no_sources
-from jade_torch.model.array import Array, centred_positions
+from jade_torch.model.manifold import manifold_of
 
-MAX_COUNT = 8
-FALSE_ALARM = 1e-3  # the chance that noise adds a source
-# Real arrays misfit their model, so a source must explain at least this share of the power.
-FLOOR = 0.004
-# Several equal sources may pass only together, so the search goes on past failures.
-_ALWAYS_TRIED, _PATIENCE = 4, 2
+# Several equal sources may pass only together, so the count goes on past failures: always to this
+# K, then for this many, and beyond while the latest K is within this cost of the leader.
+_ALWAYS_TRIED, _PATIENCE, _PROMISE = 4, 2, 1.5
 
 
 class _Leader(NamedTuple):
@@ -27,49 +23,45 @@ class _Leader(NamedTuple):
     last_residual: Tensor  # (B,) of the latest K tried
 
 
-def count_sources(
-    method: Method, array: Array, observed: Observation, slots: int, at_least: int = 0
-) -> Sources:
-    """Find from `at_least` to `slots` sources in each observation."""
+def count_by_search(method: Method, observed: Observation, slots: int) -> Sources:
+    """Count single snapshots with the search, then solve each once, for its own K."""
+    manifold = manifold_of(method.array, torch.complex128, observed.Y.device)
+    counts, rough = census(manifold, observed.seen, slots)
+    sources = no_sources(len(counts), slots, counts.device)
+    for K in set(counts.tolist()) - {0}:
+        rows = (counts == K).nonzero()[:, 0]
+        found = find_sources(method, take(observed, rows), K, hint=rough[rows, :K], counted=True)
+        for whole, part in zip(sources, padded(found, slots), strict=True):
+            whole[rows] = part
+    return sources
+
+
+def count_by_trial(method: Method, observed: Observation, slots: int, at_least: int = 0) -> Sources:
+    """Solve for each K from `at_least` to `slots`, and keep the one of least cost."""
     nothing = no_sources(len(observed.Y), slots, observed.Y.device)
     first = max(at_least, 1)
 
     def step(index: int, leader: _Leader, observed: Observation) -> tuple[_Leader, Tensor]:
         K = first + index
-        found = _padded(find_sources(method, array, observed, K), slots)
+        found = padded(find_sources(method, observed, K, counted=True), slots)
         residual = found.signal_residual
-        cost = residual.clamp_min(1e-12).log() + penalty(array, K, observed.looks)
-        wins = (cost < leader.cost) & (leader.last_residual - residual > FLOOR) | (at_least == K)
-        sources, cost = choose(wins, (found, cost), (leader.sources, leader.cost))
+        latest = residual.clamp_min(1e-12).log() + penalty(method.array, K, observed.looks)
+        wins = (latest < leader.cost) & (leader.last_residual - residual > FLOOR) | (at_least == K)
+        sources, cost = choose(wins, (found, latest), (leader.sources, leader.cost))
         hopeless = (sources.count + _PATIENCE <= K) & (K >= _ALWAYS_TRIED)
+        hopeless &= ~(latest < cost + _PROMISE)
         return _Leader(sources, cost, residual), hopeless | (residual <= FLOOR)
 
     start = _Leader(nothing, nothing.residual.log(), nothing.residual)
     return iterate(step, start, observed, slots - first + 1)[0].sources
 
 
-@lru_cache(maxsize=256)
-def penalty(array: Array, num_sources: int, looks: int = 1) -> float:
-    """The fall in log(residual) that K sources must bring to pass for real.
-
-    The share of pure noise that one more fixed direction explains follows a beta law. The search
-    over the sky tries about as many independent directions as the beam map has peaks that high,
-    which Rice's formula gives from the spread of the sensors.
-    """
-    from scipy.special import betaincinv
-
-    xy = centred_positions(array)[:, :2]
-    cells = 2 * math.pi**2 * math.sqrt(np.linalg.det(xy.T @ xy / len(xy)))
-    tries = 1 - 2 * math.log(FALSE_ALARM) * (cells + math.sqrt(cells))
-    K = np.arange(1, num_sources + 1)
-    freedom = np.maximum((array.num_sensors - K) * looks - K + 1, 1)
-    return float(-np.log(betaincinv(freedom, looks, FALSE_ALARM / tries)).sum())
-
-
-def _padded(sources: Sources, slots: int) -> Sources:
+def padded(sources: Sources, slots: int) -> Sources:
+    """`sources`, with unused slots up to `slots`."""
     spare = no_sources(len(sources.uv), slots - sources.uv.shape[1], sources.uv.device)
     return sources._replace(
         uv=torch.cat([sources.uv, spare.uv], 1),
         covariance=torch.cat([sources.covariance, spare.covariance], 1),
         amplitude=torch.cat([sources.amplitude, spare.amplitude], 1),
+        weak=torch.cat([sources.weak, spare.weak], 1),
     )

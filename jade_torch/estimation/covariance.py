@@ -2,27 +2,29 @@
 
 import math
 from collections.abc import Iterable
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from jade_torch.estimation import boundary
+from jade_torch.estimation import boundary, doubts
 from jade_torch.estimation.channels import dead_channels, live_channels
 from jade_torch.estimation.columns import jointly, one_by_one
-from jade_torch.estimation.counting import FLOOR, MAX_COUNT, count_sources
-from jade_torch.estimation.methods import bind
+from jade_torch.estimation.counting import count_by_trial, padded
+from jade_torch.estimation.methods import Located, Method, bind
+from jade_torch.estimation.penalty import MAX_COUNT
 from jade_torch.estimation.result import Result
 from jade_torch.estimation.sources import Observation, Sources, find_sources, unusable
+from jade_torch.estimation.spectrum import clear_eigenvalues, effective_looks, observe
 from jade_torch.model.array import MAX_SOURCES, Array, check_num_sources, whole_number
+from jade_torch.model.manifold import manifold_of
 from jade_torch.model.status import Status
+from jade_torch.search.descent import Seen
 from jade_torch.solver.ialm import Solver
 from jade_torch.storage import PathLike
 
-# Real channels differ in noise, so a signal eigenvalue must clear the theoretical edge by this.
-_MARGIN = 2.0
+_RECOUNTS = 2
 
 
 def estimate_covariance(
@@ -61,8 +63,8 @@ def estimate_covariance(
             raise ValueError("the covariance is not Hermitian: expected the whole of E[y·yᴴ]")
         if (R.diagonal().real < 0).any():
             raise ValueError("the covariance has negative powers on its diagonal: check its sign")
-        found, dead = _sources(R, array, num_sources, num_snapshots, method, refine, weights)
-    return boundary.warn_of_poor_fit(boundary.to_result(found, values, (), dead))
+        found, dead, why = _scene(R, array, num_sources, num_snapshots, method, refine, weights)
+    return doubts.warn(boundary.to_result(found, values, (), dead), array, lambda _: why)
 
 
 def estimate_pieces(
@@ -77,9 +79,9 @@ def estimate_pieces(
     """One estimate from all the snapshots in pieces (T, N), and their scaled covariance."""
     with boundary.gradient_mode(like, differentiable=False):
         R, used, scale = sample_covariance(pieces, array.num_sensors, device)
-        found, dead = _sources(R, array, num_sources, used, **how)
+        found, dead, why = _scene(R, array, num_sources, used, **how)
         found = found._replace(amplitude=found.amplitude * scale)
-    return boundary.to_result(found, like, (), dead), R
+    return doubts.warn(boundary.to_result(found, like, (), dead), array, lambda _: why), R
 
 
 def sample_covariance(
@@ -107,7 +109,13 @@ def sample_covariance(
     return total / max(used, 1) * (1 if any_finite else math.nan), used, scale
 
 
-def _sources(
+class _Scene(NamedTuple):
+    sources: Sources  # a batch of one
+    dead: tuple[int, ...]
+    why_poor: str = doubts.NOISE
+
+
+def _scene(
     R: Tensor,
     array: Array,
     num_sources: int | None,
@@ -115,70 +123,75 @@ def _sources(
     method: str | Solver,
     refine: bool,
     weights: PathLike | None,
-) -> tuple[Sources, tuple[int, ...]]:
-    """The sources (a batch of one) of `R` (N, N), complex128, and its dead channels."""
+) -> _Scene:
+    """The sources of `R` (N, N), complex128."""
     dead = dead_channels(R.diagonal().real.cpu().numpy(), num_snapshots or 4 * len(R))
     if dead:
         live = live_channels(len(R), dead, method)
         R, array = R[live][:, live], array.subset(live)
     bound, N = bind(method, array, refine, weights), len(R)
-    # L snapshots hold 2NL numbers, and a source takes 2 + 2L of them.
-    looks = min(num_snapshots or N, N - 2)
-    most = min(max((N * looks - 1) // (looks + 1), 1), MAX_SOURCES)
-    if bound.differentiable:  # a solver without Refine sees one snapshot, whatever it is given
-        most = array.max_sources
+    # A solver without Refine sees one snapshot, whatever it is given.
+    most = array.max_sources if bound.differentiable else _identifiable(N, num_snapshots or N)
     K = None if num_sources is None else check_num_sources(num_sources, array, most)
     slots = K or min(most, MAX_COUNT)
-
     if not R.isfinite().all() or not R.any():
         status = Status.ALL_ZERO if R.isfinite().all() else Status.NOT_FINITE
-        return unusable(torch.tensor([status], device=R.device), slots), dead
-    observed, distinct = _observe(R / R.abs().max(), num_snapshots, slots)
-    is_ours = refine and (method in ("jade", "unrolled") or isinstance(method, Solver))
-    if is_ours and not distinct and observed.looks >= 2 * N:
-        bound = bound._replace(locate=partial(one_by_one, bound.locate, array))
-    else:
-        bound = bound._replace(locate=partial(jointly, bound.locate))
-    if K is None:
-        found = count_sources(bound, array, observed, slots, at_least=distinct)
-    else:
-        found = find_sources(bound, array, observed, K)
-    level = R.diagonal().abs().mean().sqrt()
-    return found._replace(amplitude=found.amplitude.abs() * level + 0j), dead
+        return _Scene(unusable(torch.tensor([status], device=R.device), slots), dead)
+
+    level, R = R.diagonal().abs().mean().sqrt(), R / R.abs().max()
+    observed, distinct = observe(R, num_snapshots, slots)
+    clear = clear_eigenvalues(R, num_snapshots)
+    found = _fit(bound, observed, distinct, K, slots)
+    count = int(found.count)
+    found = found._replace(
+        amplitude=found.amplitude.abs() * level + 0j,
+        poor_fit=found.poor_fit | (count < clear),
+        # Coherent sources share an eigenvalue, which holds no more than one snapshot does.
+        ambiguous=found.ambiguous | (count > _identifiable(N, clear or observed.Y.shape[-1])),
+    )
+    why_poor = doubts.GEOMETRY if clear else doubts.NOISE
+    return _Scene(found, dead, doubts.MORE_SOURCES if count < clear else why_poor)
 
 
-def _observe(R: Tensor, num_snapshots: int | None, most: int) -> tuple[Observation, int]:
-    """The root of `R`, and how many of its columns, up to `most`, stand out of the noise."""
-    N, (root, eigenvalues) = len(R), _root(R)
-    rank = root.shape[-1]
-    num_snapshots = num_snapshots or (rank if rank < N else 4 * N)
-    if num_snapshots < 2 * N:  # too few for the eigenvalues to tell signal from noise
-        return Observation(root, rank, max(num_snapshots, rank)), 0
-    # Under faint sources, noise fills the diagonal, and equalising that makes the noise white.
-    weight = R.diagonal().real.clamp_min(1e-12).rsqrt()
-    white_root, white_eigenvalues = _root(R * weight * weight[:, None])
-    distinct = _signal_rank(eigenvalues, num_snapshots, most)
-    if not (distinct and _signal_rank(white_eigenvalues, num_snapshots, most)):
-        return Observation(white_root, white_root.shape[-1], num_snapshots), 0
-    # Averaging shrinks the noise but not the array's own errors, which are the same in every
-    # snapshot. So columns that stand out of the noise are judged as one snapshot each.
-    return Observation(root, distinct, distinct), distinct
+def _fit(
+    method: Method, observed: Observation, distinct: int, K: int | None, slots: int
+) -> Sources:
+    """Fit K sources, or count them, when `distinct` of the columns stand out of the noise."""
+    N, solved = method.array.num_sensors, {}
+    is_faint = not distinct and observed.looks >= 2 * N
+    strategy = one_by_one if method.searches and is_faint else jointly
+
+    def locate(seen: Seen, K: int, _: Tensor | None) -> Located:
+        if K not in solved:
+            solved[K] = strategy(method, seen.Y, K)
+        return solved[K]
+
+    columns = method._replace(locate=locate)
+
+    def fit(observed: Observation) -> Sources:
+        if K is not None:
+            return find_sources(columns, observed, K)
+        most = min(max(_identifiable(N, observed.signal_columns), distinct), slots)
+        return padded(count_by_trial(columns, observed, most, at_least=distinct), slots)
+
+    found, manifold = fit(observed), manifold_of(method.array, observed.Y.dtype, observed.Y.device)
+    # Fewer looks can lower the count, which leaves more unexplained; that is not chased for ever.
+    for _ in range(0 if distinct else _RECOUNTS):
+        looks = effective_looks(manifold, observed, found.uv[:, : int(found.count)].nan_to_num())
+        if looks == observed.looks:
+            break
+        observed = observed._replace(looks=looks)
+        found = fit(observed)
+    if not is_faint:
+        return found
+    # The fitted powers include the noise in each beam, which says nothing of a direction.
+    noise = found.residual / (N - found.count)
+    fitted = (found.amplitude.abs() * manifold.gain).square()
+    inflation = (fitted / (fitted - noise).clamp_min(1e-3 * noise)).square()
+    return found._replace(covariance=found.covariance * inflation[..., None, None])
 
 
-def _root(R: Tensor) -> tuple[Tensor, Tensor]:
-    """Y (1, N, rank) with YYᴴ ∝ R and ‖Y‖² = N, and the falling eigenvalues (N,)."""
-    eigenvalues, vectors = (part.flip(-1) for part in torch.linalg.eigh(R))
-    eigenvalues = eigenvalues.clamp_min(0)
-    rank = int((eigenvalues > 1e-6 * eigenvalues[0]).sum())
-    return (vectors * (eigenvalues / eigenvalues.mean()).sqrt())[None, :, :rank], eigenvalues
-
-
-def _signal_rank(eigenvalues: Tensor, num_snapshots: int, most: int) -> int:
-    """How many of the falling eigenvalues (N,), up to `most`, stand clear of those below."""
-    for rank in range(most, 0, -1):
-        noise, size = eigenvalues[rank:].mean(), len(eigenvalues) - rank + 1
-        edge = (1 + math.sqrt(size / num_snapshots)) ** 2  # of the Marchenko-Pastur law
-        threshold = max(_MARGIN * edge * noise, noise + FLOOR * eigenvalues.sum())
-        if eigenvalues[rank - 1] > threshold:
-            return rank
-    return 0
+def _identifiable(num_sensors: int, rank: int) -> int:
+    """The most sources in L snapshots, which hold 2NL numbers, when each takes 2 + 2L."""
+    rank = min(rank, num_sensors - 2)
+    return min(max((num_sensors * rank - 1) // (rank + 1), 1), MAX_SOURCES)

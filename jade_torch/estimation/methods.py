@@ -1,7 +1,7 @@
 """Every method, behind one call."""
 
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
@@ -12,28 +12,42 @@ from jade_torch.baselines.lasso import lasso
 from jade_torch.baselines.music import music, real_beams, real_beamspace_music
 from jade_torch.baselines.nomp import nomp
 from jade_torch.baselines.sbl import sbl
-from jade_torch.model.array import Array
-from jade_torch.model.likelihood import Fit
-from jade_torch.model.manifold import grid_size
+from jade_torch.model.array import Array, lobes_of, view_of
+from jade_torch.model.geometry import has_twin
+from jade_torch.model.manifold import grid_size, manifold_of
 from jade_torch.model.normalise import one_snapshot
 from jade_torch.model.status import Status
 from jade_torch.names import METHODS
-from jade_torch.search.refine import Refine
+from jade_torch.search.descent import Seen
+from jade_torch.search.refine import search
 from jade_torch.solver.ialm import Solver
 from jade_torch.solver.settings import BEFORE_REFINE, PAPER
 from jade_torch.solver.weights import load_weights
 from jade_torch.storage import PathLike
 
-# Normalised columns (B, N, L) and K, to directions (B, K, 2) and a status (B,).
-Locate = Callable[[Tensor, int], tuple[Tensor, Tensor]]
+
+class Located(NamedTuple):
+    """A method's answer for a batch."""
+
+    uv: Tensor  # (B, K, 2)
+    status: Tensor  # (B,)
+    ambiguous: Tensor  # (B,)
+
+
+# From what was seen, K, and perhaps a hint (B, K, 2) of where the sources are.
+Locate = Callable[[Seen, int, Tensor | None], Located]
+# From an array, columns (B, N, L) and K, to directions (B, K, 2) and whether they converged (B,).
+_Baseline = Callable[[Array, Tensor, int], tuple[Tensor, Tensor | None]]
 
 
 class Method(NamedTuple):
     """A method, bound to an array."""
 
+    array: Array
     locate: Locate
     directions: int  # how many it weighs for each snapshot, which sets the size of a batch
     differentiable: bool = False
+    searches: bool = False  # whether it ends in the likelihood search
 
 
 def bind(method: str | Solver, array: Array, refine: bool, weights: PathLike | None) -> Method:
@@ -61,61 +75,58 @@ def _built_in(name: str, array: Array, refine: bool) -> Method:
         case "paper":
             return _solver_method(Solver(array, PAPER), refine=False)
         case "music":
-            return Method(partial(_closed_form, music, array), GRID_POINTS)
+            return _baseline(lambda *task: (music(*task), None), array, GRID_POINTS)
         case "rb-music":
             real_beams(array)  # refuses anything but a ring, before any work
-            return Method(partial(_closed_form, real_beamspace_music, array), GRID_POINTS)
+            return _baseline(lambda *task: (real_beamspace_music(*task), None), array, GRID_POINTS)
         case "lasso":
-            return Method(partial(_lasso, array), GRID_POINTS // 4)
+            return _baseline(lasso, array, GRID_POINTS // 4)
         case "sbl":
-            return Method(partial(_descended, sbl, array), grid_size(array))
+            return _baseline(sbl, array, grid_size(array))
         case _:
-            return Method(partial(_descended, nomp, array), grid_size(array) // 4)
+            return _baseline(nomp, array, grid_size(array) // 4)
 
 
 def _solver_method(solver: Solver, refine: bool) -> Method:
-    array, refiner = solver.array, Refine(solver.array)
-
+    array = solver.array
     # A few learned rounds end far above the rounding of single precision, which is faster.
     is_shallow = solver.rounds is not None and solver.rounds.learnable
 
-    def unrefined(Y: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
-        Y = Y.to(torch.complex64) if is_shallow and torch.is_inference_mode_enabled() else Y
-        solution = solver(one_snapshot(Y), num_sources)
-        return solution.uv, solution.status
+    def unrefined(seen: Seen, K: int, _: Tensor | None) -> Located:
+        single = is_shallow and torch.is_inference_mode_enabled()
+        solution = solver(one_snapshot(seen.Y.to(torch.complex64) if single else seen.Y), K)
+        return Located(solution.uv, solution.status, _has_twin(array, solution.uv))
 
-    def refined(Y: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
-        if num_sources > array.max_sources:  # only many snapshots can hold so many
-            start, _ = _descended(nomp, array, Y, num_sources)
-        else:  # Refine works in double precision, so its start need not
-            start, _ = unrefined(Y.to(torch.complex64), num_sources)
-        uv, converged = refiner(Y, start)
-        return uv, _status(converged)
+    def refined(seen: Seen, K: int, hint: Tensor | None) -> Located:
+        manifold = manifold_of(array, torch.complex128, seen.Y.device)
+        seen = seen._replace(Y=seen.Y.to(manifold.dtype))
+        if array.max_sources < K:  # only many snapshots can hold so many
+            start, _ = nomp(array, seen.Y, K)
+        else:  # the search works in double precision, so its start need not
+            start = solver(one_snapshot(seen.Y).to(torch.complex64), K).uv
+        uv, converged, ambiguous = search(manifold, seen, start, hint)
+        return Located(uv, _status(converged), ambiguous)
 
-    # The iALM's matrices weigh about as much as a grid of N² directions.
+    # The iALM's matrices weigh about as much as a grid of N² directions, and more in rounds.
     directions = max(grid_size(array), array.num_sensors**2)
-    return Method(refined if refine else unrefined, directions, differentiable=not refine)
+    if refine:
+        return Method(array, refined, directions, searches=True)
+    return Method(array, unrefined, 3 * directions, differentiable=True)
 
 
-def _closed_form(
-    search: Callable[[Array, Tensor, int], Tensor], array: Array, Y: Tensor, num_sources: int
-) -> tuple[Tensor, Tensor]:
-    return search(array, Y, num_sources), torch.full((len(Y),), Status.OK, device=Y.device)
+def _baseline(find: _Baseline, array: Array, directions: int) -> Method:
+    def locate(seen: Seen, K: int, _: Tensor | None) -> Located:
+        uv, converged = find(array, seen.Y.to(torch.complex128), K)
+        finished = uv[:, 0, 0] < 2 if converged is None else converged
+        return Located(uv, _status(finished), _has_twin(array, uv))
+
+    return Method(array, locate, directions)
 
 
-def _lasso(array: Array, Y: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
-    uv, solved = lasso(array, Y.to(torch.complex128), num_sources)
-    return uv, _status(solved)
-
-
-def _descended(
-    search: Callable[[Array, Tensor, int], tuple[Fit, Tensor]],
-    array: Array,
-    Y: Tensor,
-    num_sources: int,
-) -> tuple[Tensor, Tensor]:
-    fit, converged = search(array, Y.to(torch.complex128), num_sources)
-    return fit.uv, _status(converged)
+def _has_twin(array: Array, uv: Tensor) -> Tensor:
+    """Whether (B,) a source has a twin in view, which is all that is known without a search."""
+    offsets = uv.new_tensor(lobes_of(array).twins).view(-1, 2)
+    return has_twin(view_of(array), uv.detach()[:, :, None], offsets).flatten(1).any(-1)
 
 
 def _status(converged: Tensor) -> Tensor:

@@ -1,7 +1,8 @@
 """What an estimate returns."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,8 @@ class Result:
         residual: (...) the share of the power left unexplained.
         poor_fit: (...) whether so much is unexplained that the answer is in doubt.
         status: (...) values of `Status`.
+        ambiguous: (...) whether other directions fit about as well, or the search never settled.
+        weak: (..., K) whether the count would not have kept the source.
         dead_channels: the channels left out of a covariance, a combination or a sound.
     """
 
@@ -45,6 +48,35 @@ class Result:
     poor_fit: Values
     status: Values
     dead_channels: tuple[int, ...] = ()
+    ambiguous: Values = None
+    weak: Values = None
+
+    def __post_init__(self) -> None:
+        for name, like in (("ambiguous", self.count), ("weak", self.azimuth)):
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, like > math.inf)
+
+    def __len__(self) -> int:
+        if not self.count.shape:
+            raise TypeError("the result of a single estimate has no length")
+        return len(self.count)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: Any) -> "Result":
+        """Some of the snapshots: the index applies to the leading shape alone."""
+        _ = self.count[index]  # refuses an index that would reach into the sources
+        leading = index if isinstance(index, tuple) else (index,)
+        picked = {
+            name: value[(*leading, *[slice(None)] * (value.ndim - self.count.ndim))]
+            for name, value in vars(self).items()
+            if name != "dead_channels"
+        }
+        return replace(self, **picked)
+
+    def __iter__(self) -> Iterator["Result"]:
+        return (self[index] for index in range(len(self)))
 
     def bearing(self, heading: float = 0.0) -> Values:
         """Compass bearings (..., K): degrees clockwise from north, when +x points at `heading`."""
@@ -67,10 +99,22 @@ class Result:
     def _describe(self, index: tuple[int, ...]) -> list[str]:
         count, status = int(self.count[index]), Status(int(self.status[index]))
         title = f"{list(index)} " if index else ""
-        title += f"{count} source{'s' * (count != 1)}, {status.name.lower()}"
+        title += f"{count} source{'s' * (count != 1)}, "
+        title += verdict(
+            status.name.lower(), bool(self.poor_fit[index]), bool(self.ambiguous[index])
+        )
         if not math.isnan(residual := self.residual[index].item()):
-            title += f", residual {residual:.1%}" + ", poor fit" * bool(self.poor_fit[index])
+            title += f", residual {residual:.1%}"
         columns = (self.azimuth, self.azimuth_std, self.elevation, self.elevation_std)
-        rows = zip(*(c[index][:count].tolist() for c in (*columns, self.amplitude)), strict=True)
+        rows = zip(
+            *(c[index][:count].tolist() for c in (*columns, self.amplitude, self.weak)), strict=True
+        )
         line = "  azimuth {:6.2f} ± {:4.2f}   elevation {:5.2f} ± {:4.2f}   |amplitude| {:.3g}"
-        return [title, *(line.format(*row[:4], abs(row[4])) for row in rows)]
+        return [title, *(line.format(*row[:4], abs(row[4])) + "   weak" * row[5] for row in rows)]
+
+
+def verdict(status: str, poor_fit: bool, ambiguous: bool, weak: bool = False) -> str:
+    """The status and the doubts in words. Nothing in doubt is called "ok"."""
+    doubts = ["poor fit"] * (poor_fit and status != "no_source")
+    doubts += ["ambiguous"] * ambiguous + ["weak"] * weak
+    return ", ".join([status] * (status != "ok" or not doubts) + doubts)

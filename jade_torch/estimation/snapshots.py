@@ -1,27 +1,30 @@
 """`estimate`: the directions in each snapshot."""
 
-from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from jade_torch.batching import choose
-from jade_torch.estimation import boundary
-from jade_torch.estimation.counting import MAX_COUNT, count_sources
+from jade_torch.batching import choose, reuse_freed_memory
+from jade_torch.estimation import boundary, doubts
+from jade_torch.estimation.counting import count_by_search, count_by_trial
 from jade_torch.estimation.covariance import estimate_pieces
 from jade_torch.estimation.methods import Method, bind
+from jade_torch.estimation.penalty import MAX_COUNT
 from jade_torch.estimation.result import Result
 from jade_torch.estimation.sources import Observation, Sources, find_sources, no_sources, unusable
+from jade_torch.estimation.wavelengths import by_wavelength
 from jade_torch.model.array import Array, check_num_sources
 from jade_torch.model.normalise import check_snapshots, normalise
 from jade_torch.model.status import Status
 from jade_torch.solver.ialm import Solver
 from jade_torch.storage import PathLike
 
-# Snapshots times directions in one batch: about what a CPU's cache holds, and more on a GPU.
-BATCH_ENTRIES = {"cpu": 200_000, "cuda": 4_000_000}
+# Snapshots times directions in one batch: enough to hide the cost of each operation.
+BATCH_ENTRIES = {"cpu": 600_000, "cuda": 12_000_000}
 
 
 def estimate(
@@ -62,65 +65,51 @@ def estimate(
     check_snapshots(values.shape, array.num_sensors)
     leading, rows = tuple(values.shape[:-1]), values.reshape(-1, array.num_sensors)
     device = boundary.working_device(values, device)
-    groups = by_wavelength(array, wavelength, leading)
 
     if combine:
         if wavelength is not None:
             raise ValueError("combined snapshots share one wavelength: give it in the array")
         pieces = (rows[start : start + 4096] for start in range(0, len(rows), 4096))
-        how: dict[str, Any] = {
-            "method": method,
-            "refine": refine,
-            "weights": weights,
-            "device": device,
-        }
-        return boundary.warn_of_poor_fit(
-            estimate_pieces(pieces, values, array, num_sources, **how)[0]
-        )
+        how = {"method": method, "refine": refine, "weights": weights}
+        return estimate_pieces(pieces, values, array, num_sources, device=device, **how)[0]
 
     K = None if num_sources is None else check_num_sources(num_sources, array)
     slots = K or min(array.max_sources, MAX_COUNT)
     # Filling one block in place keeps small results from pinning freed memory between batches.
     sources = no_sources(len(rows), slots, device)
-    for tuned, members in groups:
+    if len(rows) > 16:
+        reuse_freed_memory()
+    shared = method == "jade" and refine
+    for tuned, members, zoom in by_wavelength(array, wavelength, leading, shared):
         bound = bind(method, tuned, refine, weights)
         # Past four sources, the search's hypotheses outweigh the grid.
         entries = bound.directions * max((K or 5) ** 2 // 16, 1)
         size = max(BATCH_ENTRIES.get(device.type, 2**20) // entries, 1)
         for start in range(0, len(rows if members is None else members), size):
-            index = slice(start, start + size) if members is None else members[start : start + size]
+            part = slice(start, start + size)
+            index: Any = part if members is None else members[part]
             with boundary.gradient_mode(values, bound.differentiable):
-                found = _solve(bound, tuned, boundary.as_complex(rows[index], device), K, slots)
-                for whole, part in zip(sources, found, strict=True):
-                    whole[index] = part
-    return boundary.warn_of_poor_fit(boundary.to_result(sources, values, leading))
+                batch = boundary.as_complex(rows[index], device)
+                found = _solve(bound, batch, None if zoom is None else zoom[part], K, slots)
+                for whole, solved in zip(sources, found, strict=True):
+                    whole[index] = solved
+    result = boundary.to_result(sources, values, leading)
+    return doubts.warn(result, array, partial(doubts.of_snapshots, array, rows, wavelength))
 
 
-def _solve(method: Method, array: Array, y: Tensor, K: int | None, slots: int) -> Sources:
+def _solve(
+    method: Method, y: Tensor, zoom: np.ndarray | None, K: int | None, slots: int
+) -> Sources:
     """One batch (B, N), with its unusable snapshots blanked."""
     y, scale, status = normalise(y)
     observed = Observation(y[..., None])
+    if zoom is not None:
+        observed = observed._replace(zoom=torch.tensor(zoom, device=y.device)[:, None, None])
     if K is None:
-        found = count_sources(method, array, observed, slots)
+        found = (count_by_search if method.searches else count_by_trial)(method, observed, slots)
     else:
-        found = find_sources(method, array, observed, K)
-    status = found.status.where(status == Status.OK, status)
+        found = find_sources(method, observed, K)
     found = found._replace(amplitude=found.amplitude * scale.detach())
-    return choose(status <= Status.ITERATION_LIMIT, found, unusable(status, slots))
-
-
-def by_wavelength(
-    array: Array, wavelength: ArrayLike | None, leading: tuple[int, ...]
-) -> Iterator[tuple[Array, Any]]:
-    """Each distinct wavelength's array, with the indices of its snapshots (None for all)."""
-    if wavelength is None:
-        yield array, None
-        return
-    if np.shape(wavelength) not in ((), leading):
-        raise ValueError(
-            f"expected one wavelength, or one per snapshot with shape {leading}, "
-            f"got {np.shape(wavelength)}"
-        )
-    each = np.broadcast_to(np.asarray(wavelength, float), leading).ravel()
-    for value in np.unique(each):
-        yield array.with_wavelength(value), np.flatnonzero(each == value)
+    status = found.status.where(status == Status.OK, status)
+    usable = (status <= Status.ITERATION_LIMIT) | (status == Status.NO_SOURCE)
+    return choose(usable, found, unusable(status, slots))

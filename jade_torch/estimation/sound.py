@@ -14,19 +14,19 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from jade_torch.estimation import boundary
+from jade_torch.estimation import boundary, doubts
 from jade_torch.estimation.channels import dead_channels, live_channels, mean_power
-from jade_torch.estimation.counting import MAX_COUNT
+from jade_torch.estimation.penalty import MAX_COUNT
 from jade_torch.estimation.result import Result
 from jade_torch.estimation.snapshots import estimate
-from jade_torch.estimation.sources import Sources
+from jade_torch.estimation.sources import Sources, unusable
 from jade_torch.estimation.votes import Votes
 from jade_torch.model.array import Array, check_num_sources
 from jade_torch.model.directions import into_disc
 from jade_torch.model.geometry import as_positions, distances, side_lobes
-from jade_torch.model.view import View
 from jade_torch.model.normalise import check_snapshots
 from jade_torch.model.status import Status
+from jade_torch.model.view import View
 from jade_torch.names import SPEED_OF_SOUND
 
 _STRONGEST = 0.3  # the share of each frequency's cells that may vote
@@ -46,6 +46,12 @@ class Listening(NamedTuple):
     dead_channels: tuple[int, ...]
     band: tuple[float, float]
     votes: Votes
+    array: Array  # at the top of the band
+
+    def result(self, like: object) -> Result:
+        """The sources, in the kind of array that `like` is."""
+        result = boundary.to_result(self.sources, like, (), self.dead_channels)
+        return doubts.warn(result, self.array, lambda _: doubts.NOISE)
 
 
 def estimate_sound(
@@ -56,6 +62,8 @@ def estimate_sound(
     *,
     speed: float = SPEED_OF_SOUND,
     band: tuple[float, float] | None = None,
+    azimuth_range: ArrayLike | None = None,
+    elevation_range: ArrayLike | None = None,
     device: boundary.Device | None = None,
 ) -> Result:
     """Find the sources of a multichannel sound. Dead channels are left out.
@@ -67,6 +75,7 @@ def estimate_sound(
         num_sources: K, up to 8 on any array, or None to count them.
         speed: of the wave, in m/s.
         band: the frequencies to use, in Hz. By default they follow from the sensors' spacing.
+        azimuth_range, elevation_range: the field of view, as in `Array`.
         device: where to estimate the cells.
 
     Returns:
@@ -84,9 +93,9 @@ def estimate_sound(
         return (sound[start : start + size] for start in range(0, len(sound), size))
 
     device = boundary.working_device(values, device)
-    heard = listen(read, len(sound), sample_rate, points, num_sources, speed, band, device)
-    result = boundary.to_result(heard.sources, values, (), heard.dead_channels)
-    return boundary.warn_of_poor_fit(result)
+    view = View.of(azimuth_range, elevation_range)
+    heard = listen(read, len(sound), sample_rate, points, num_sources, speed, band, view, device)
+    return heard.result(values)
 
 
 def listen(
@@ -97,6 +106,7 @@ def listen(
     num_sources: int | None,
     speed: float,
     band: tuple[float, float] | None,
+    view: View,
     device: torch.device,
 ) -> Listening:
     """`estimate_sound` on a recording of `length` samples, which it reads twice, in pieces."""
@@ -120,7 +130,7 @@ def listen(
     level = mean_power(read(size))
     dead = dead_channels(level, length)
     live = live_channels(len(positions), dead)
-    array, votes, in_band, total = array.subset(live), Votes(), 0.0, 0.0
+    array, votes, in_band, total = array.subset(live), Votes(view), 0.0, 0.0
     for piece in read(size):
         if len(piece) > frame:
             sound = np.nan_to_num(piece[:, live].astype(float), nan=0, posinf=0, neginf=0)
@@ -131,13 +141,13 @@ def listen(
         warnings.warn(
             f"almost none of the sound lies in the band, {low:.0f} to {high:.0f} Hz: give the "
             "band that it lies in, and check that the positions are in metres",
-            boundary.PoorFitWarning,
+            doubts.PoorFitWarning,
             stacklevel=3,
         )
     sources = votes.sources(num_sources, in_band / length)
     if not level.any():
-        sources = sources._replace(status=sources.status + Status.ALL_ZERO)
-    return Listening(sources, dead, band, votes)
+        sources = unusable(torch.tensor([Status.ALL_ZERO]), sources.uv.shape[1])
+    return Listening(sources, dead, band, votes, array)
 
 
 def default_band(positions: np.ndarray, sample_rate: float, speed: float) -> tuple[float, float]:
@@ -194,7 +204,7 @@ def _vote(
     tuned = top * step ** np.ceil(np.log(cells.frequency / top) / math.log(step)).clip(max=0)
     wavelength = array.wavelength * top / tuned
     # For one source, the greedy search is already the maximum-likelihood estimate.
-    with boundary.ignoring_poor_fit():
+    with doubts.ignoring_doubts():
         found = estimate(
             cells.snapshots, array, 1, method="nomp", wavelength=wavelength, device=device
         )

@@ -6,13 +6,15 @@ import torch
 from torch import Tensor
 
 from jade_torch.estimation.methods import Method
-from jade_torch.model.array import Array, centroid
+from jade_torch.estimation.weak import faint, sift
+from jade_torch.model.array import centroid
 from jade_torch.model.bound import source_covariances
 from jade_torch.model.likelihood import fit_at
 from jade_torch.model.linalg import energy, power
 from jade_torch.model.manifold import manifold_of
 from jade_torch.model.status import Status
 from jade_torch.model.steering import steering
+from jade_torch.search.descent import Seen
 
 # A fit is poor when the noise it implies passes this share of the power: an SNR under 9.5 dB.
 _POOR = 0.1
@@ -27,11 +29,12 @@ class Observation(NamedTuple):
     Y: Tensor  # (B, N, L) complex, with ‖Y‖² = N
     signal_columns: int = 1
     looks: int = 1
+    zoom: Tensor | None = None  # as in `Seen`
 
     @property
-    def signal(self) -> Tensor:
-        """The columns (B, N, signal_columns) that rise above the noise."""
-        return self.Y[..., : self.signal_columns]
+    def seen(self) -> Seen:
+        """All the columns, in the double precision that a search takes."""
+        return Seen(self.Y.to(torch.complex128), self.zoom)
 
 
 class Sources(NamedTuple):
@@ -45,33 +48,53 @@ class Sources(NamedTuple):
     signal_residual: Tensor  # (B,) likewise, of the signal columns
     poor_fit: Tensor  # (B,)
     status: Tensor  # (B,)
+    ambiguous: Tensor  # (B,)
+    weak: Tensor  # (B, K)
 
 
 def no_sources(batch: int, slots: int, device: torch.device) -> Sources:
-    """Nothing found, and all the power unexplained."""
+    """Nothing found, and all the power unexplained, which is a poor fit."""
     nan = torch.full((batch, slots, 2, 2), torch.nan, dtype=torch.float64, device=device)
     one, zero = nan.new_ones(batch), torch.zeros(batch, dtype=torch.long, device=device)
     uv, amplitude = nan[..., 0].clone(), torch.complex(nan[..., 0, 0], nan[..., 0, 0])
-    return Sources(uv, nan, amplitude, zero, one, one.clone(), zero.bool(), zero + Status.OK)
+    flags = zero == 0, zero + Status.NO_SOURCE, zero.bool(), uv[..., 0] == 0
+    return Sources(uv, nan, amplitude, zero, one, one.clone(), *flags)
 
 
 def unusable(status: Tensor, slots: int) -> Sources:
     """Nothing found and nothing measured, for the reasons in `status` (B,)."""
     blank = no_sources(len(status), slots, status.device)
-    return blank._replace(residual=blank.residual * torch.nan, status=status)
+    return blank._replace(
+        residual=blank.residual * torch.nan, poor_fit=blank.ambiguous, status=status
+    )
 
 
-def find_sources(method: Method, array: Array, observed: Observation, K: int) -> Sources:
-    """Locate K sources, and fit their amplitudes and error bars. Only `uv` carries a gradient."""
-    uv, status = method.locate(observed.Y, K)
-    uv = uv.double()
+def find_sources(
+    method: Method, observed: Observation, K: int, hint: Tensor | None = None, counted: bool = False
+) -> Sources:
+    """Locate K sources, and fit their amplitudes and error bars. Only `uv` carries a gradient.
+
+    Args:
+        method, observed, K: how, in what, and how many.
+        hint: (B, K, 2), another start for a method that searches.
+        counted: whether K comes from the count, so that no source can be weak.
+    """
+    array, looks, seen = method.array, observed.looks, observed.seen
+    manifold = manifold_of(array, torch.complex128, seen.Y.device)
+    uv, status, ambiguous = method.locate(seen._replace(Y=observed.Y), K, hint)
+    uv, N = seen.clip(manifold, uv.double()), array.num_sensors
     status = status.where(uv.isfinite().flatten(1).all(-1), Status.NUMERICAL_FAILURE)
     with torch.no_grad():
-        manifold = manifold_of(array, torch.complex128, uv.device)
-        Y, signal = observed.Y.to(manifold.dtype), observed.signal.to(manifold.dtype)
-        N, looks = array.num_sensors, observed.looks
-        fit = fit_at(manifold, Y, uv)
-        misfit = (fit if signal.shape == Y.shape else fit_at(manifold, signal, uv)).misfit
+        Y, signal = seen.Y, seen.Y[..., : observed.signal_columns]
+        fit, total, weak = fit_at(manifold, signal, uv), energy(signal), uv[..., 0] > 2
+        if method.searches and not counted:
+            sifted, weak = sift(manifold, seen._replace(Y=signal), fit, looks)
+            if sifted is not fit.uv:
+                uv, fit = sifted, fit_at(manifold, signal, sifted)
+        elif not counted:
+            weak = faint(manifold, fit, total, looks)
+        misfit = fit.misfit
+        fit = fit if signal.shape == Y.shape else fit_at(manifold, Y, uv)
         noise = misfit.clamp_min(0) / max((N - K) * looks - K, 0.5)
         covariance = source_covariances(fit.curvature) * noise[:, None, None, None]
         strength = power(fit.amplitude).sum(-1)
@@ -80,7 +103,9 @@ def find_sources(method: Method, array: Array, observed: Observation, K: int) ->
             amplitude = fit.amplitude[..., 0] * steering(origin[None], uv)[:, 0]
         else:  # many columns share no phase
             amplitude = strength.sqrt().to(Y.dtype)
-        order, total = strength.argsort(descending=True, stable=True), energy(signal)
+        order = strength.argsort(descending=True, stable=True)
+    if seen.zoom is not None:
+        uv, covariance = uv / seen.zoom, covariance / seen.zoom[..., None] ** 2
     return Sources(
         uv=uv.take_along_dim(order[..., None], 1),
         covariance=covariance.take_along_dim(order[..., None, None], 1),
@@ -90,4 +115,6 @@ def find_sources(method: Method, array: Array, observed: Observation, K: int) ->
         signal_residual=(misfit / total).clamp(0, 1),
         poor_fit=noise * N * looks > _POOR * total,
         status=status,
+        ambiguous=ambiguous,
+        weak=weak.gather(1, order),
     )

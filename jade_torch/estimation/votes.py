@@ -3,8 +3,10 @@
 import numpy as np
 import torch
 
-from jade_torch.estimation.counting import MAX_COUNT
+from jade_torch.estimation.penalty import MAX_COUNT
 from jade_torch.estimation.sources import Sources, no_sources
+from jade_torch.model.status import Status
+from jade_torch.model.view import View
 
 _BINS = 201  # along u and along v
 _KERNEL = 0.08  # the standard deviation, in (u, v), of the Gaussian that smooths the votes
@@ -15,12 +17,16 @@ _FEWEST_VOTES, _LEAST_SHARE, _LEAST_OF_LEADER = 6.0, 0.05, 0.2
 class Votes:
     """A histogram over the sky, so that memory does not grow with the length of a recording."""
 
-    def __init__(self) -> None:
+    def __init__(self, view: View) -> None:
+        self._view = view
         # In each bin: the weight, its moments in u and v, the number of votes, and their power.
         self._sums = np.zeros((_BINS, _BINS, 5))
 
     def add(self, uv: np.ndarray, weight: np.ndarray, power: np.ndarray) -> None:
         """Record votes for `uv` (V, 2), each with a `weight` (V,) and a `power` (V,)."""
+        # A source on the edge of the view has half of its votes outside.
+        near = self._view.contains(torch.from_numpy(uv), _KERNEL).numpy()
+        uv, weight, power = uv[near], weight[near], power[near]
         row, column = np.rint((uv.T + 1) / 2 * (_BINS - 1)).astype(int)
         values = np.stack([weight, *(weight * uv.T), np.ones_like(weight), power], -1)
         np.add.at(self._sums, (row, column), values)
@@ -40,9 +46,8 @@ class Votes:
         kernels = _kernel(centres, uv)
         density = kernels @ weight
         sound = (kernels @ votes >= _FEWEST_VOTES) & (density >= _LEAST_SHARE * weight.sum())
-        if num_sources is None:
-            sound &= density >= _LEAST_OF_LEADER * density.max(initial=0)
-        chosen = np.flatnonzero(sound | (num_sources is not None))[: found.uv.shape[1]]
+        counted = sound & (density >= _LEAST_OF_LEADER * density.max(initial=0))
+        chosen = np.flatnonzero(counted | (num_sources is not None))[: found.uv.shape[1]]
         if not len(chosen):
             return found
 
@@ -52,13 +57,15 @@ class Votes:
         share = members @ power
         for slot, k in enumerate(np.argsort(-share)):
             offset, mass = uv - centres[chosen[k]], members[k] * weight
-            found.uv[0, slot] = torch.from_numpy(centres[chosen[k]])
+            found.uv[0, slot] = self._view.clip(torch.from_numpy(centres[chosen[k]]))
+            found.weak[0, slot] = not counted[chosen[k]]
             found.covariance[0, slot] = torch.from_numpy(offset.T * mass @ offset / mass.sum())
             found.amplitude[0, slot] = np.sqrt(share[k])
         return found._replace(
             count=found.count + len(chosen),
             residual=(found.residual - share.sum() / total_power).clamp(0, 1),
-            poor_fit=found.poor_fit | (not sound[chosen[0]]),
+            poor_fit=found.poor_fit & (not sound[chosen[0]]),
+            status=torch.full_like(found.status, Status.OK),
         )
 
     def _modes(self, uv: np.ndarray, weight: np.ndarray) -> np.ndarray:

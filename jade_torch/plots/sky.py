@@ -1,26 +1,55 @@
 """The sky seen from above, and directions against time."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import Circle, Ellipse
+from matplotlib.patches import Circle, Ellipse, Wedge
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from jade_torch.estimation.covariance import sample_covariance
 from jade_torch.estimation.result import Result
-from jade_torch.model.array import Array
+from jade_torch.model.array import Array, view_of
 from jade_torch.model.directions import to_angles, to_cosines, wrap_azimuth
 from jade_torch.model.normalise import check_snapshots
 from jade_torch.model.sky_map import SkyMap, beamformer_map
-from jade_torch.plots.style import legend_below, method_style
+from jade_torch.model.view import View
+from jade_torch.plots.style import legend_below
 
 _MOST_ELLIPSES = 40
 _RADIUS_95 = 2.448  # standard deviations that enclose 95% of a Gaussian in two dimensions
 _RANGE_DB = 15
+# The label, colour and marker of an estimate, by how it is in doubt.
+_LOOKS = [
+    ("estimate", "#0072B2", "+"),
+    ("poor fit", "#E69F00", "2"),
+    ("ambiguous", "#CC3311", "x"),
+    ("weak", "#AA4499", "1"),
+]
+
+
+class Marks(NamedTuple):
+    """What is drawn of T estimates."""
+
+    uv: np.ndarray  # (T, K, 2)
+    covariance: np.ndarray  # (T, K, 2, 2)
+    doubt: np.ndarray  # (T, K): an index into `_LOOKS`
+
+
+def marks_of(result: Result) -> Marks:
+    """The marks of a result of any leading shape."""
+    fields = result.uv, result.uv_covariance, result.weak, result.ambiguous, result.poor_fit
+    uv, covariance, weak, ambiguous, poor = (
+        torch.as_tensor(v).detach().cpu().numpy() for v in fields
+    )
+    doubt = np.select([weak, ambiguous[..., None], poor[..., None]], [3, 2, 1])
+    K = uv.shape[-2]
+    return Marks(
+        uv.reshape(-1, K, 2).astype(float), covariance.reshape(-1, K, 2, 2), doubt.reshape(-1, K)
+    )
 
 
 def plot_sky(
@@ -44,28 +73,24 @@ def plot_sky(
         pieces = snapshots.reshape(-1, array.num_sensors).split(4096)
         R, _, _ = sample_covariance(pieces, array.num_sensors, torch.device("cpu"))
         background = beamformer_map(array, R)
-    uv, covariance = (
-        torch.as_tensor(values).detach().cpu().double().numpy()
-        for values in (result.uv, result.uv_covariance)
-    )
-    uv = uv.reshape(-1, *uv.shape[-2:])
-    return draw_sky(uv, covariance.reshape(*uv.shape, 2), background, truth=truth)
+    view = View() if array is None else view_of(array)
+    return draw_sky(marks_of(result), background, view, truth=truth)
 
 
 def draw_sky(
-    uv: np.ndarray,
-    covariance: np.ndarray,
+    marks: Marks,
     background: SkyMap | None,
+    view: View,
     *,
     truth: tuple[ArrayLike, ArrayLike] | None = None,
     stride: int = 1,
     heading: float | None = None,
 ) -> Figure:
-    """`plot_sky` for directions (T, K, 2) of every `stride`-th snapshot.
+    """`plot_sky` for the marks of every `stride`-th snapshot.
 
     With a `heading`, the time series shows compass bearings in place of azimuths.
     """
-    sequence = len(uv) > 1
+    sequence = len(marks.uv) > 1
     figure = Figure(figsize=(11.5 if sequence else 6.6, 5.8), layout="constrained")
     layout = "SA;SE" if sequence else "S"
     axes = figure.subplot_mosaic(layout, width_ratios=[1.3, 1] if sequence else None)
@@ -82,11 +107,14 @@ def draw_sky(
             "mew": 1.6,
         }
         sky.plot(*true_uv.reshape(-1, 2).numpy().T, "s", label="truth", **look)
-    used = np.isfinite(uv).all(-1)
-    _draw_estimates(sky, uv[used], covariance[used])
-    legend_below(figure, sky)
+    if not view.is_whole:
+        (first, width), (inner, outer) = np.degrees(view.arc), view.radii
+        look = {"fill": False, "color": "#009E73", "linewidth": 1.8, "label": "field of view"}
+        sky.add_patch(Wedge((0, 0), outer, first, first + width, width=outer - inner, **look))
+    _draw_estimates(sky, marks)
+    legend_below(figure, sky, columns=3)
     if sequence:
-        _draw_series(axes["A"], axes["E"], uv, stride, heading)
+        _draw_series(axes["A"], axes["E"], marks, stride, heading)
     return figure
 
 
@@ -116,20 +144,28 @@ def _draw_map(figure: Figure, ax: Axes, background: SkyMap) -> None:
     bar.ax.set_ylim(lowest, 0)
 
 
-def _draw_estimates(ax: Axes, uv: np.ndarray, covariance: np.ndarray) -> None:
-    colour, few = method_style("jade")["color"], len(uv) <= _MOST_ELLIPSES
-    label = "estimate, with its 95% ellipse" if few else "estimate"
-    ax.plot(*uv.T, "+" if few else ".", color=colour, markersize=11 if few else 3, label=label)
-    for centre, block in zip(uv, covariance, strict=True) if few else ():
-        variances, directions = np.linalg.eigh(np.nan_to_num(block))
-        width, height = 2 * _RADIUS_95 * np.sqrt(variances.clip(0, 1))
-        angle = np.degrees(np.arctan2(directions[1, 0], directions[0, 0]))
-        ax.add_patch(Ellipse(centre, width, height, angle=angle, fill=False, color=colour, lw=1.5))
+def _draw_estimates(ax: Axes, marks: Marks) -> None:
+    used = np.isfinite(marks.uv).all(-1)
+    few = used.sum() <= _MOST_ELLIPSES
+    if not used.any():
+        ax.plot([], [], " ", label="no source found")
+    for doubt in np.unique(marks.doubt[used]):
+        (label, colour, marker), chosen = _LOOKS[doubt], used & (marks.doubt == doubt)
+        label += ", with its 95% ellipse" * bool(few and doubt == 0)
+        look: dict[str, Any] = {"color": colour, "markersize": 11 if few else 4, "label": label}
+        ax.plot(*marks.uv[chosen].T, marker, **look)
+        for centre, block in (
+            zip(marks.uv[chosen], marks.covariance[chosen], strict=True) if few else ()
+        ):
+            variances, directions = np.linalg.eigh(np.nan_to_num(block))
+            width, height = 2 * _RADIUS_95 * np.sqrt(variances.clip(0, 1))
+            angle = np.degrees(np.arctan2(directions[1, 0], directions[0, 0]))
+            look = {"fill": False, "color": colour, "lw": 1.5, "linestyle": ":" if doubt else "-"}
+            ax.add_patch(Ellipse(centre, width, height, angle=angle, **look))
 
 
-def _draw_series(
-    top: Axes, bottom: Axes, uv: np.ndarray, stride: int, heading: float | None
-) -> None:
+def _draw_series(top: Axes, bottom: Axes, marks: Marks, stride: int, heading: float | None) -> None:
+    uv = marks.uv
     azimuth, elevation = to_angles(torch.from_numpy(uv))
     name = "azimuth" if heading is None else "compass bearing"
     around = azimuth if heading is None else wrap_azimuth(heading - azimuth)
@@ -138,6 +174,11 @@ def _draw_series(
         look: dict[str, Any] = {"linestyle": "", "marker": "o^sv"[k % 4], "markersize": 2.5}
         top.plot(time, around[:, k], label=f"source {k + 1}", **look)
         bottom.plot(time, elevation[:, k], **look)
+    rows, slots = np.nonzero((marks.doubt > 1) & np.isfinite(uv[..., 0]))
+    if len(rows):
+        look = {"linestyle": "", "marker": "x", "color": "black", "markersize": 5, "mew": 0.7}
+        top.plot(time[rows], around[rows, slots], label="ambiguous or weak", **look)
+        bottom.plot(time[rows], elevation[rows, slots], **look)
     top.set(ylabel=f"{name} (°)", ylim=(-5, 365), yticks=range(0, 361, 90))
     bottom.set(xlabel="snapshot", ylabel="elevation (°)", ylim=(-2, 92), yticks=range(0, 91, 30))
     if len(top.lines) > 1:

@@ -1,42 +1,55 @@
-"""Refine: descend the likelihood of the snapshot itself, and escape wrong basins."""
+"""Refine: find the directions that explain the snapshot best, and say when others come close."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from jade_torch.batching import choose, iterate, map_tensors
-from jade_torch.model.array import Array
-from jade_torch.model.likelihood import Fit
-from jade_torch.model.linalg import energy
+from jade_torch.batching import iterate, on_rows
+from jade_torch.model.array import Array, lobes_of
+from jade_torch.model.likelihood import Fit, freedom
+from jade_torch.model.linalg import energy, power
 from jade_torch.model.manifold import Manifold, manifold_of
-from jade_torch.search.descent import descend
-from jade_torch.search.starts import descend_each, exchanges, greedy, sharp_focus
+from jade_torch.model.peaks import closest_pair
+from jade_torch.search.descent import Seen, descend, descend_each
+from jade_torch.search.greedy import greedy, other_lobes
+from jade_torch.search.restarts import WAVES, restart
 
 _SEARCH_STEPS, _POLISH_STEPS = 8, 40
 _POLISH_TOLERANCE = 1e-6
-# Two misfits this close, as a ratio, belong to one basin.
-_SAME = 0.03
-# Agreement between two starts is trusted when they leave under this share of the power.
-_CLEAN = 0.03
-# A share of the power that no other basin could undercut.
-_EXACT = 1e-9
-_EXCHANGE_ROUNDS = 3
+# Hypotheses belong to one basin when each source has a partner within this many beamwidths.
+_SAME = 0.35
+# Agreement between the first two starts is trusted under this noise power.
+_CLEAN = 0.04
+# Another basin is a rival unless the best is more likely by this much, as a natural logarithm.
+_DECISIVE = 3.0
+# Misfits under this differ by rounding alone.
+_EXACT = 1e-7
 
 
-class _Best(NamedTuple):
-    uv: Tensor  # (B, K, 2)
-    misfit: Tensor  # (B,)
-    strength: Tensor  # (B,): ‖S‖²
-    cost: Tensor  # (B,): what hypotheses are ranked by
+class Found(NamedTuple):
+    """What the search returns."""
+
+    uv: Tensor  # (B, K, 2), float64
+    converged: Tensor  # (B,): whether the last descent did
+    ambiguous: Tensor  # (B,): whether another basin fits about as well, or the starts never agreed
+
+
+class _Standing(NamedTuple):
+    """The most probable hypothesis so far, and second, the best of any other basin."""
+
+    uv: Tensor  # (B, 2, K, 2)
+    misfit: Tensor  # (B, 2); infinite while there is no other basin
+    powers: Tensor  # (B, 2, K)
+    hits: Tensor  # (B,): how many starts reached the first
 
 
 class Refine(nn.Module):
     """Find the directions that explain the snapshot best, starting from an estimate.
 
-    It descends from the estimate and from the greedy solution. Where the two disagree, or leave
-    much unexplained, it widens the search, then exchanges sources while that helps. No gradient
-    passes through it.
+    It descends from the estimate and from the greedy solution. Unless they agree on a clean fit,
+    it restarts Focus until the best directions have been reached several times. No gradient passes
+    through it.
     """
 
     def __init__(self, array: Array) -> None:
@@ -53,51 +66,91 @@ class Refine(nn.Module):
         leading, (N, L), K = uv.shape[:-2], Y.shape[-2:], uv.shape[-2]
         manifold = manifold_of(self.array, torch.complex128, Y.device)
         Y = Y.reshape(-1, N, L).to(torch.complex128)
-        Y = Y * (N / energy(Y)).sqrt()[:, None, None]
-        start = uv.reshape(-1, 1, K, 2).double().nan_to_num()
-
-        # One source has no wrong basin but a rival peak, which the grid can rank wrongly.
-        rivals = greedy(manifold, Y, K, width=3 if K == 1 else 1)
-        fit = descend_each(manifold, Y, torch.cat([start, rivals], 1), _SEARCH_STEPS)
-        best = _best(fit, N)
-        if K > 1:
-            agreed = fit.misfit.amax(-1) < (1 + _SAME) * best.misfit
-            # Two estimates on top of each other are usually one source, with another missed.
-            agreed &= (torch.cdist(best.uv, best.uv) < manifold.beamwidth / 4).sum((1, 2)) == K
-            settled = (agreed & (best.misfit < _CLEAN * N)) | (best.misfit < _EXACT * N)
-            best = self._escape(manifold, Y, best, settled)
-
-        # The ridge is a Gaussian prior on the amplitudes: noise power over source power. It
-        # vanishes with the noise, and stops close sources merging into a huge opposed pair.
-        noise = best.misfit.clamp_min(0) / max((N - K) * L - K, 1)
-        ridge = (noise * K / best.strength.clamp(1e-3, 4))[:, None, None]
-        final, converged = descend(manifold, Y, best.uv, _POLISH_STEPS, _POLISH_TOLERANCE, ridge)
-        return final.uv.reshape(*leading, K, 2), converged.reshape(leading)
-
-    def _escape(self, manifold: Manifold, Y: Tensor, best: _Best, settled: Tensor) -> _Best:
-        """Search further for the snapshots that are not `settled` (B,)."""
-        N, K = Y.shape[-2], best.uv.shape[-2]
-
-        def step(index: int, best: _Best, Y: Tensor) -> tuple[_Best, Tensor]:
-            if index == 0:
-                return best, settled
-            if index == 1:
-                wide = greedy(manifold, Y, K, width=min(2 * K, 8))
-                hypotheses = torch.cat([wide, sharp_focus(manifold, Y, K)], 1)
-            else:
-                hypotheses = exchanges(manifold, Y, best.uv)
-            rival = _best(descend_each(manifold, Y, hypotheses, _SEARCH_STEPS), N)
-            stuck = ~(rival.misfit < (1 - _SAME) * best.misfit)
-            # With two sources, the wide search already holds every exchange.
-            return choose(rival.cost < best.cost, rival, best), stuck & (index > 1) | (K == 2)
-
-        return iterate(step, best, Y, 2 + _EXCHANGE_ROUNDS)[0]
+        seen = Seen(Y * (N / energy(Y)).sqrt()[:, None, None])
+        found = search(manifold, seen, uv.reshape(-1, K, 2))
+        return found.uv.reshape(*leading, K, 2), found.converged.reshape(leading)
 
 
-def _best(fit: Fit, num_sensors: int) -> _Best:
-    """Each snapshot's most probable hypothesis: a low misfit, without outsized amplitudes."""
-    strength, K = energy(fit.amplitude), fit.uv.shape[-2]
-    cost = (num_sensors - K) * fit.misfit.clamp_min(1e-12).log() + K * strength.log1p()
-    ranked = _Best(fit.uv, fit.misfit, strength, cost.nan_to_num(torch.inf))
-    rows, index = torch.arange(len(cost), device=cost.device), ranked.cost.argmin(-1)
-    return map_tensors(lambda tensor: tensor[rows, index], ranked)
+def search(manifold: Manifold, seen: Seen, start: Tensor, second: Tensor | None = None) -> Found:
+    """Search from `start` (B, K, 2), and from a `second` start or else the greedy one."""
+    K, degrees = start.shape[1], freedom(seen.Y, start.shape[1])
+    second = greedy(manifold, seen, K) if second is None else second
+    first_two = torch.stack([start.double().nan_to_num(), second], 1)
+    standing = _rank(manifold, None, descend_each(manifold, seen, first_two, _SEARCH_STEPS))
+
+    def widen(standing: _Standing, settled: Tensor, seen: Seen) -> tuple[_Standing, Tensor]:
+        if K > 1:  # one source has no other basin than the other lobes
+            standing, settled = _repeat(manifold, seen, standing)
+        lobes = other_lobes(manifold, seen, standing.uv[:, 0])
+        return _rank(manifold, standing, descend_each(manifold, seen, lobes, 5)), settled
+
+    clear = _is_clear(manifold, standing, degrees)
+    standing, settled = on_rows(~clear, widen, (standing, torch.ones_like(clear)), seen)
+    best, rival = (standing.misfit + _EXACT).unbind(-1)
+    ambiguous = ~settled | (degrees * (rival / best).log() < _DECISIVE)
+
+    # The ridge is a Gaussian prior on the amplitudes: noise power over source power. It vanishes
+    # with the noise, and stops close sources merging into a huge opposed pair.
+    noise, strength = standing.misfit[:, 0] / degrees, standing.powers[:, 0].sum(-1)
+    ridge = (noise * K / strength.clamp(1e-3, 4))[:, None, None]
+    fit, converged = descend(
+        manifold, seen, standing.uv[:, 0], _POLISH_STEPS, _POLISH_TOLERANCE, ridge
+    )
+    return Found(fit.uv, converged, ambiguous)
+
+
+def _is_clear(manifold: Manifold, standing: _Standing, degrees: int) -> Tensor:
+    """Whether (B,) the first two starts agree on a fit that no other basin is likely to match."""
+    N, K = manifold.array.num_sensors, standing.uv.shape[2]
+    misfit = standing.misfit[:, 0] + _EXACT
+    # Moving the weakest source to the array's highest side lobe would cost about this much.
+    on_a_lobe = standing.powers[:, 0].amin(-1) * (N * (1 - lobes_of(manifold.array).highest ** 2))
+    clear = (standing.hits > 1) & (degrees * (on_a_lobe / misfit).log1p() > 2 * _DECISIVE)
+    if K == 1:
+        return clear & (misfit < 0.2 * N)
+    # Two estimates on top of each other are usually one source, with another missed.
+    clear &= closest_pair(standing.uv[:, 0]) > manifold.beamwidth / 4
+    # Many sources leave so little that a wrong basin, too, fits cleanly.
+    return clear & (misfit < _CLEAN * (N - 2 * K)) & (4 * K < N)
+
+
+def _repeat(manifold: Manifold, seen: Seen, standing: _Standing) -> tuple[_Standing, Tensor]:
+    """Restart until the best directions have been reached often enough; says whether (B,)."""
+    N, K = seen.Y.shape[1], standing.uv.shape[2]
+
+    def step(index: int, standing: _Standing, seen: Seen) -> tuple[_Standing, Tensor]:
+        noise = standing.misfit[:, 0] / max(N - 2 * K, 1)
+        fits = restart(manifold, seen, WAVES[index], K, noise)
+        uv = next(uv for _, uv in fits if uv.shape[1] <= K + 1)[:, :K]
+        fit = descend_each(manifold, seen, uv.unflatten(0, (len(noise), -1)), _SEARCH_STEPS)
+        standing = _rank(manifold, standing, fit)
+        return standing, standing.hits >= (K if K < 4 else min(K + 1, 6))
+
+    # The first two starts go wrong in the same scenes, so together they count once.
+    standing, settled = iterate(
+        step, standing._replace(hits=standing.hits.clamp_max(1)), seen, len(WAVES)
+    )
+    assert settled is not None
+    return standing, settled
+
+
+def _rank(manifold: Manifold, standing: _Standing | None, fit: Fit) -> _Standing:
+    """Merge hypotheses, whose `fit` has leading shape (B, H), into the standing."""
+    uv, misfit, powers = fit.uv, fit.misfit.clamp_min(0), power(fit.amplitude).sum(-1)
+    votes = torch.ones_like(misfit, dtype=torch.long)
+    if standing is not None:
+        uv, misfit, powers = (
+            torch.cat(pair, 1) for pair in zip(standing[:3], (uv, misfit, powers), strict=True)
+        )
+        votes = torch.cat([standing.hits[:, None], 0 * votes[:, :1], votes], 1)
+    N, K = manifold.array.num_sensors, uv.shape[2]
+    # The most probable has a low misfit, without outsized amplitudes.
+    cost = (N - K) * (misfit + 1e-12).log() + K * powers.sum(-1).log1p()
+    rows, best = torch.arange(len(uv), device=uv.device), cost.nan_to_num(torch.inf).argmin(-1)
+    apart = torch.linalg.vector_norm(uv[:, :, :, None] - uv[rows, best][:, None, None], dim=-1)
+    same = apart.amin(-1).maximum(apart.amin(-2)).amax(-1) < _SAME * manifold.beamwidth
+    least, rival = cost.nan_to_num(torch.inf).masked_fill(same, torch.inf).min(-1)
+    pair = rows[:, None], torch.stack([best, rival], -1)
+    misfit = misfit[pair]
+    misfit[:, 1].masked_fill_(least.isinf(), torch.inf)
+    return _Standing(uv[pair], misfit, powers[pair], (votes * same).sum(-1))

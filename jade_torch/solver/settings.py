@@ -96,8 +96,10 @@ SINGLE_STAGE: dict[str, Any] = {
     "first_stage": None,
 }
 
-# Refine gains nothing from a converged start, so before it the iALM stops early.
-BEFORE_REFINE = Settings(focus_passes=1, iterations=3, tolerance=None)
+# Refine gains nothing from a converged start, so before it the solver is brief.
+BEFORE_REFINE = Settings(
+    focus_steps=5, focus_exponent=1.4, focus_passes=1, iterations=1, tolerance=None
+)
 
 # Where training starts. With few layers, and noise down to 0 dB, the steps are bolder.
 UNTRAINED = Settings(

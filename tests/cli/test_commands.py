@@ -46,9 +46,10 @@ def test_json_csv_and_table_agree(jade, snapshots):
     content = json.loads(jade(f"estimate y.npy {RING} --format json").out, parse_constant=refuse)
     first, bad, _ = content["estimates"]
     assert content["length_unit"] == "wavelengths"
-    assert bad == {"sources": [], "residual": None, "poor_fit": False, "status": "not_finite"}
+    flags = {"poor_fit": False, "status": "not_finite", "ambiguous": False}
+    assert bad == {"sources": [], "residual": None} | flags
     expected = {"azimuth": 200, "elevation": 60, "amplitude": 0.5, "phase": 90}
-    expected |= {"azimuth_std": 0, "elevation_std": 0}
+    expected |= {"azimuth_std": 0, "elevation_std": 0, "weak": False}
     assert first["sources"][1] == pytest.approx(expected, abs=1e-3)
 
     rows = list(csv.DictReader(jade(f"estimate y.npy {RING} --format csv").out.splitlines()))
@@ -56,6 +57,15 @@ def test_json_csv_and_table_agree(jade, snapshots):
     assert float(rows[1]["azimuth"]) == first["sources"][1]["azimuth"]
     table = jade(f"estimate y.npy {RING} --heading 90").out
     assert table.splitlines()[4].split()[:4] == ["0", "1", "80.00", "10.00"]
+
+
+def test_doubt_shows_in_every_format(jade, ring, tmp_path):
+    np.save(tmp_path / "y.npy", jt.simulate(ring, 1, snr_db=30).snapshots)
+    command = f"estimate y.npy {RING} --sources 3 --compass"
+    assert jade(command).out.splitlines()[-1].endswith("  ambiguous, weak")
+    header, first, _, last = jade(f"{command} --format csv").out.splitlines()
+    assert header.endswith("poor_fit,status,bearing,ambiguous,weak")
+    assert (first.split(",")[-2:], last.split(",")[-2:]) == (["True", "False"], ["True", "True"])
 
 
 def test_plot_of_a_sequence(jade, snapshots, tmp_path):

@@ -58,7 +58,7 @@ def test_averaging_does_not_turn_sensor_errors_into_sources(ring, rng, gaussian,
 
 def test_swapped_channels_are_warned_of(ring, record):
     y = record(ring, 500, K=1)[:, [8, *range(1, 8), 0, *range(9, 16)]]
-    with pytest.warns(jt.PoorFitWarning):
+    with pytest.warns(jt.PoorFitWarning, match="swapped channels"):
         assert jt.estimate(y, ring, combine=True).count == 1
 
 
@@ -91,3 +91,38 @@ def test_a_matrix_that_is_no_covariance_is_refused(ring, rng, gaussian):
         jt.estimate_covariance(gaussian(rng, 16, 16), ring)
     with pytest.raises(ValueError, match=r"\(16, 16\), got \(4, 4\)"):
         jt.estimate_covariance(np.eye(4), ring)
+
+
+def test_more_coherent_sources_than_the_rank_identifies_are_flagged(record):
+    array = jt.Array.uca(5, 0.45)
+    assert jt.estimate(record(array, 500, True, 0.02), array, 3, combine=True).ambiguous
+    assert not jt.estimate(record(array, 500, False, 0.02), array, 3, combine=True).ambiguous
+
+
+@pytest.mark.parametrize("length", [12, 500])
+def test_a_clear_eigenvalue_left_unexplained_is_flagged(ring, rng, gaussian, length):
+    y = gaussian(rng, length, 2) * [1, 0.15] @ ring.steering([20, 200], 40)
+    y += 0.02 * gaussian(rng, *y.shape)
+    with pytest.warns(jt.PoorFitWarning, match="ask for more"):
+        assert jt.estimate(y, ring, 1, combine=True).residual < 0.05
+    assert not jt.estimate(y, ring, 2, combine=True).poor_fit
+
+
+@pytest.mark.parametrize(
+    ("length", "power", "error"),
+    [(25, 100, 0.05), (10**6, 0.05, 0.1), (10**6, 100, 0.05), (3000, 0.03, 0)],
+)
+def test_averaging_leaves_the_error_bars_as_wide_as_the_errors(
+    ring, rng, gaussian, length, power, error
+):
+    ratios = []
+    for trial in range(20):
+        a = ring.steering(20, 30) * (1 + error * gaussian(rng, 16))
+        R = power * np.outer(a, a.conj()) + np.eye(16)
+        if length < 10**6:
+            y = np.linalg.cholesky(R) @ gaussian(rng, 16, length)
+            R = y @ y.conj().T / length
+        result = jt.estimate_covariance(R, ring, 1 if trial else None, num_snapshots=length)
+        ratios.append((result.azimuth[0] - 20) / result.azimuth_std[0])
+        assert result.count == 1
+    assert 0.5 < np.sqrt(np.mean(np.square(ratios))) < 1.8

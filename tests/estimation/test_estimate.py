@@ -147,3 +147,17 @@ def test_result_prints_and_gives_bearings(ring):
 def test_wrong_calls_say_what_was_expected(ring, shape, options, cause):
     with pytest.raises(ValueError, match=cause):
         jt.estimate(np.ones(shape, complex), ring, **options)
+
+
+@pytest.mark.parametrize("kind", [np.asarray, torch.from_numpy])
+def test_a_result_has_a_length_and_an_index(ring, kind):
+    result = jt.estimate(kind(ring.steering(np.arange(10, 70, 10).reshape(3, 2), 40)), ring, 1)
+    assert (len(result), len(result[1]), len(list(result))) == (3, 2, 3)
+    assert float(result[2, 0].azimuth[0]) == pytest.approx(50)
+    assert result[..., 1].uv_covariance.shape == (3, 1, 2, 2)
+    assert result[result.azimuth[..., 0] > 25].weak.shape == (4, 1)
+    assert "azimuth  60.00" in str(result[-1][-1])
+    with pytest.raises(IndexError):
+        result[0, 0, 0]
+    with pytest.raises(TypeError, match="single estimate"):
+        len(result[0, 0])

@@ -58,3 +58,9 @@ def test_sound_outside_the_band_is_warned_of(propagate):
 def test_millimetres_are_refused():
     with pytest.raises(ValueError, match="in metres"):
         jt.estimate_sound(np.zeros((RATE, 4)), RATE, 1000 * SQUARE)
+
+
+def test_a_view_leaves_out_a_louder_talker(rng, propagate):
+    samples = sum(g * propagate(talker(rng), RATE, SQUARE, at, 20) for g, at in ((1, 10), (3, 200)))
+    result = jt.estimate_sound(samples, RATE, SQUARE, 1, azimuth_range=(300, 60))
+    assert result.azimuth[0] == pytest.approx(10, abs=2)

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import jade_torch as jt
+from jade_torch.estimation import census
+from jade_torch.plots.sky import marks_of
 
 
 @pytest.mark.parametrize("K", [0, 1, 2, 3])
@@ -50,5 +52,67 @@ def test_swapped_channels_are_warned_of(ring):
     y = jt.simulate(ring, 1, 20).snapshots
     assert not jt.estimate(y, ring, 1).poor_fit.any()
     y[:, [2, 9]] = y[:, [9, 2]]
-    with pytest.warns(jt.PoorFitWarning, match="swapped"):
+    with pytest.warns(jt.PoorFitWarning, match="channels 2 and 9: are they swapped"):
         jt.estimate(y, ring, 1)
+
+
+@pytest.mark.parametrize(("sensors", "K", "snr_db"), [(16, 4, 20), (16, 5, 30), (24, 6, 30)])
+def test_many_sources_are_counted(sensors, K, snr_db):
+    array = jt.Array.uca(sensors, sensors / 16)
+    y = jt.simulate(array, K, 60, snr_db=snr_db).snapshots
+    assert np.mean(jt.estimate(y, array).count == K) >= 0.9
+
+
+def test_noise_is_flagged_as_no_source_and_does_not_pay_for_the_deepest_search(ring, monkeypatch):
+    starts, restart = [], census.restart
+
+    def spy(manifold, seen, wave, *others):
+        starts.append(len(seen.Y) * len(wave))
+        return restart(manifold, seen, wave, *others)
+
+    monkeypatch.setattr(census, "restart", spy)
+    with pytest.warns(jt.PoorFitWarning, match="noise alone, more sources .* wrong geometry"):
+        result = jt.estimate(jt.simulate(ring, 0, 50).snapshots, ring)
+    assert result.poor_fit.all()
+    assert (result.status == jt.Status.NO_SOURCE).all()
+    assert "ok" not in str(result)
+    assert sum(starts) < 3 * 50
+
+
+@pytest.mark.parametrize(("array", "K", "snr_db"), [((16, 1), 6, 12), ((6, 0.6), 1, 15)])
+def test_lost_scenes_are_flagged(oracle, array, K, snr_db):
+    array = jt.Array.uca(*array)
+    scenes = jt.simulate(array, K, 600 // K, snr_db=snr_db)
+    result = jt.estimate(scenes.snapshots, array, K)
+    lost = oracle.distances(result, scenes.azimuth, scenes.elevation).max(-1) > 0.3
+    assert lost.sum() > 10
+    assert result.ambiguous[lost].mean() > 0.8
+
+
+@pytest.mark.parametrize("K", [2, 3])
+def test_good_scenes_are_not_flagged(ring, K):
+    result = jt.estimate(jt.simulate(ring, K, 200).snapshots, ring, K)
+    assert (result.ambiguous | result.poor_fit | result.weak.any(-1)).mean() <= 0.02
+
+
+@pytest.mark.parametrize(("K", "asked"), [(1, 2), (2, 3), (2, 4)])
+def test_spare_sources_are_weak_and_split_no_real_one(ring, K, asked):
+    result = jt.estimate(jt.simulate(ring, K, 40, snr_db=30).snapshots, ring, asked)
+    assert (result.weak == (np.arange(asked) >= K)).all()
+    np.testing.assert_allclose(abs(result.amplitude[:, :K]), 1, atol=0.2)
+
+
+@pytest.mark.parametrize("method", ["jade", "nomp"])
+def test_a_source_under_the_floor_is_weak_but_still_located(ring, method):
+    result = jt.estimate([1, 0.02] @ ring.steering([10, 200], 40), ring, 2, method=method)
+    assert result.weak.tolist() == [False, True]
+    assert result.azimuth[1] == pytest.approx(200, abs=1e-3)
+    assert str(result).count("weak") == 1
+    assert marks_of(result).doubt.tolist() == [[0, 3]]
+
+
+@pytest.mark.parametrize(("K", "snr_db", "cause"), [(3, 25, "ask for more"), (1, 3, "like noise")])
+def test_a_warning_names_the_cause_at_hand(ring, K, snr_db, cause):
+    with pytest.warns(jt.PoorFitWarning, match=cause) as caught:
+        jt.estimate(jt.simulate(ring, K, 30, snr_db=snr_db).snapshots, ring, 1)
+    assert "swapped" not in str(caught[0].message)

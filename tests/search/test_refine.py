@@ -1,6 +1,12 @@
+import numpy as np
+import pytest
 import torch
 
 import jade_torch as jt
+from jade_torch.model.likelihood import fit_at, losses
+from jade_torch.model.manifold import manifold_of
+from jade_torch.search.descent import Seen
+from jade_torch.search.greedy import pruned
 
 
 def test_refine_escapes_a_wrong_start_and_reaches_the_horizon(ring):
@@ -10,3 +16,37 @@ def test_refine_escapes_a_wrong_start_and_reaches_the_horizon(ring):
     torch.testing.assert_close(
         uv[uv[:, 0].argsort()], uv.new_tensor([[-0.5, 0], [1, 0]]), atol=1e-6, rtol=0
     )
+
+
+@pytest.mark.parametrize(("K", "snr_db", "most_lost"), [(4, 20, 0.02), (5, 30, 0.03), (6, 30, 0.1)])
+def test_many_sources_are_seldom_lost(ring, oracle, K, snr_db, most_lost):
+    scenes = jt.simulate(ring, K, 100, snr_db=snr_db, min_elevation=20)
+    assert oracle.score(jt.estimate(scenes.snapshots, ring, K), scenes, ring)[0] <= most_lost
+
+
+def test_pruning_drops_the_source_that_is_missed_least_not_the_smallest(ring):
+    # Two strong sources that nearly cancel explain less than the faint one does.
+    uv = torch.tensor([[[0.3, 0.0], [0.302, 0.0], [-0.5, 0.4]]], dtype=torch.float64)
+    manifold = manifold_of(ring, torch.complex128, uv.device)
+    Y = manifold.response(uv) @ torch.tensor([[1], [0.5], [0.1]], dtype=torch.complex128)
+    fit = fit_at(manifold, Y, uv)
+    without = [fit_at(manifold, Y, uv.roll(-k, 1)[:, 1:]).misfit for k in range(3)]
+    torch.testing.assert_close(losses(manifold, fit)[0], torch.cat(without), atol=1e-7, rtol=1e-4)
+    _, ordered = next(pruned(manifold, Seen(Y), uv, 1, 0.0))
+    torch.testing.assert_close(ordered[0, -1], uv[0, 1], atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("K", [5, None])
+def test_restarts_do_not_depend_on_the_batch(ring, K):
+    y = jt.simulate(ring, 5, 6, snr_db=30).snapshots
+    together = jt.estimate(y, ring, K)
+    for row, expected in zip(y, together, strict=True):
+        np.testing.assert_allclose(jt.estimate(row, ring, K).uv, expected.uv, atol=1e-4)
+
+
+@pytest.mark.parametrize("K", [2, None])
+def test_the_method_jade_starts_with_the_solver(ring, monkeypatch, K):
+    calls, forward = [], jt.WUpdate.forward
+    monkeypatch.setattr(jt.WUpdate, "forward", lambda *all: calls.append(1) or forward(*all))
+    jt.estimate(jt.simulate(ring, 2).snapshots, ring, K)
+    assert calls

@@ -1,0 +1,103 @@
+"""Warnings for results that are mostly in doubt, each with the cause that its case suggests."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from jade_torch.estimation import boundary
+from jade_torch.estimation.penalty import penalty
+from jade_torch.estimation.result import Result
+from jade_torch.model.array import AmbiguityWarning, Array, lobes_of
+from jade_torch.model.likelihood import fit_at
+from jade_torch.model.linalg import power
+from jade_torch.model.manifold import manifold_of
+from jade_torch.model.normalise import normalise
+from jade_torch.model.status import Status
+from jade_torch.search.descent import ROUGH, Seen, descend
+from jade_torch.search.greedy import with_one_more
+
+_POOR = "the sources found leave much of the signal unexplained"
+MORE_SOURCES = f"{_POOR}, and another would explain it: ask for more, or let them be counted"
+GEOMETRY = (
+    f"{_POOR}, though it stands well above the noise: the array is not as described. Look for "
+    "swapped channels, a wrong radius or frequency, or sensors in need of calibration"
+)
+NOISE = (
+    f"{_POOR}, and it looks like noise or diffuse echoes: the SNR is under 10 dB. If the signal "
+    "is known to be strong, check the geometry"
+)
+_CHANNELS = f"{_POOR}, most of it in channels {{}} and {{}}: are they swapped, or uncalibrated?"
+_NO_SOURCE = (
+    "no source was found. The cause may be noise alone, more sources than one snapshot can count, "
+    "or a wrong geometry, such as swapped channels"
+)
+_TWINS = (
+    "other directions fit as well, because the sensors are far apart: set a field of view with "
+    "azimuth_range and elevation_range (--azimuth-range, --elevation-range)"
+)
+_UNDECIDED = (
+    "other directions fit about as well: the data cannot decide on this many sources. Ask for "
+    "fewer, or combine more snapshots"
+)
+_SAMPLE = 32  # snapshots that a diagnosis looks at
+
+
+class PoorFitWarning(UserWarning):
+    """Most snapshots fit the model poorly, so their directions are in doubt."""
+
+
+@contextmanager
+def ignoring_doubts() -> Iterator[None]:
+    """For callers that expect doubtful results, or report them their own way."""
+    with warnings.catch_warnings():
+        for category in (PoorFitWarning, AmbiguityWarning):
+            warnings.simplefilter("ignore", category)
+        yield
+
+
+def warn(result: Result, array: Array, why_poor: Callable[[Result], str]) -> Result:
+    """Warn if most estimates are in doubt. Results on a GPU are left alone, to spare a wait."""
+    if isinstance(result.count, Tensor) and result.count.device.type != "cpu":
+        return result
+    empty = (result.status == Status.NO_SOURCE).sum()
+    half = ((result.count > 0).sum() + empty) / 2
+    if result.poor_fit.sum() > half:
+        cause = _NO_SOURCE if 2 * empty > result.poor_fit.sum() else why_poor(result)
+        warnings.warn(cause, PoorFitWarning, stacklevel=3)
+    elif result.ambiguous.sum() > half:
+        twins = lobes_of(array).twins
+        warnings.warn(_TWINS if twins else _UNDECIDED, AmbiguityWarning, stacklevel=3)
+    return result
+
+
+@torch.inference_mode()
+def of_snapshots(array: Array, y: Any, wavelength: ArrayLike | None, result: Result) -> str:
+    """Why the snapshots `y` (B, N) fit poorly, from what some of them leave unexplained."""
+    count, poor = np.ravel(result.count.tolist()), np.ravel(result.poor_fit.tolist())
+    K = int(np.bincount(count[poor & (count > 0)]).argmax())
+    rows, cpu = np.flatnonzero(poor & (count == K))[:_SAMPLE], torch.device("cpu")
+    uv = torch.as_tensor(result.uv, device=cpu).reshape(len(count), -1, 2)[rows, :K].double()
+    if wavelength is not None:
+        own = np.broadcast_to(wavelength, result.count.shape).ravel()[rows]
+        uv = uv * torch.from_numpy(array.wavelength / own)[:, None, None]
+    manifold, N = manifold_of(array, torch.complex128, cpu), array.num_sensors
+    seen = Seen(normalise(boundary.as_complex(y[rows], cpu).to(manifold.dtype)).y[..., None])
+    fit = fit_at(manifold, seen.Y, uv.nan_to_num())
+
+    by_channel = power(seen.Y - manifold.response(fit.uv) @ fit.amplitude).sum((0, 2))
+    worst = by_channel.topk(2)
+    if N >= 8 and worst.values.sum() > (0.5 + 2 / N) * by_channel.sum():
+        return _CHANNELS.format(*sorted(worst.indices.tolist()))
+    # Equal sources may pass only together.
+    wider = fit
+    for more in range(K + 1, min(K + 3, N // 3) + 1):
+        wider, _ = descend(manifold, seen, with_one_more(manifold, seen, wider.uv), 4, ROUGH)
+        if (fit.misfit / wider.misfit).log().median() > penalty(array, more) - penalty(array, K):
+            return MORE_SOURCES
+    return NOISE

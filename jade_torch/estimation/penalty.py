@@ -1,0 +1,49 @@
+"""The rule that counts: minimise log(residual) + penalty(K)."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from jade_torch.model.array import Array, centred_positions, view_of
+
+MAX_COUNT = 8
+FALSE_ALARM = 1e-3  # the chance that noise adds a source
+# Real arrays misfit their model, so a source must explain at least this share of the power.
+FLOOR = 0.004
+
+
+def costs(array: Array, residual: Tensor, looks: int = 1) -> Tensor:
+    """The cost (B, K + 1) of 0, 1, … K sources, which leave these shares of the power."""
+    penalties = [penalty(array, K, looks) for K in range(residual.shape[-1])]
+    return residual.clamp_min(1e-12).log() + residual.new_tensor(penalties)
+
+
+def best_count(array: Array, residual: Tensor, looks: int = 1, floor: float = FLOOR) -> Tensor:
+    """The count (B,) of least cost, among those whose last source explains over the `floor`."""
+    too_faint = residual.cummin(-1).values.diff(dim=-1) >= -floor
+    barred = torch.nn.functional.pad(too_faint, (1, 0))
+    return costs(array, residual, looks).masked_fill(barred, torch.inf).argmin(-1)
+
+
+@lru_cache(maxsize=256)
+def penalty(array: Array, num_sources: int, looks: int = 1) -> float:
+    """The fall in log(residual) that K sources must bring to pass for real.
+
+    The share of pure noise that one more fixed direction explains follows a beta law. The search
+    over the sky tries about as many independent directions as the beam map has peaks that high,
+    which Rice's formula gives from the spread of the sensors.
+    """
+    from scipy.special import betaincinv
+
+    xy = centred_positions(array)[:, :2]
+    cells = 2 * math.pi**2 * math.sqrt(np.linalg.det(xy.T @ xy / len(xy)))
+    cells *= max(
+        view_of(array).share, 1 / (1 + math.sqrt(cells))
+    )  # a thin view still has its length
+    tries = 1 - 2 * math.log(FALSE_ALARM) * (cells + math.sqrt(cells))
+    K = np.arange(1, num_sources + 1)
+    freedom = np.maximum((array.num_sensors - K) * looks - K + 1, 1)
+    return float(-np.log(betaincinv(freedom, looks, FALSE_ALARM / tries)).sum())

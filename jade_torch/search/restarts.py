@@ -1,0 +1,54 @@
+"""The one search, which is repeated: Focus from a scattered start, then prune its clusters."""
+
+from collections.abc import Iterator
+from itertools import accumulate, pairwise
+
+import torch
+from torch import Tensor
+
+from jade_torch.model.likelihood import Fit
+from jade_torch.model.manifold import Manifold, manifold_of
+from jade_torch.search.descent import Seen
+from jade_torch.search.greedy import pruned
+from jade_torch.solver.focus import Focus, clusters, scatter
+
+_STEPS, _PRUNING_STEPS = 8, 3
+_DEVIATION = 4.0  # of log γ, about the beamformer's amplitude; the first start has none
+# Starts come in waves, between which the snapshots that have settled leave.
+WAVES = [range(*ends) for ends in pairwise(accumulate((0, 2, 2, 4, 8, 16)))]
+_SPARE = 2  # clusters that a start takes beyond the sources that are wanted
+# On the amplitudes: it keeps two unfinished sources from merging into a huge opposed pair.
+RIDGE = 0.02
+# The most starts, over all snapshots, times grid directions, to hold at once.
+_MAX_ENTRIES = 2**18
+
+
+def restart(
+    manifold: Manifold, seen: Seen, wave: range, most: int, noise: Tensor
+) -> Iterator[tuple[Fit, Tensor]]:
+    """Run a wave of starts on each snapshot, whose noise power is thought to be `noise` (B,).
+
+    Yields:
+        As `pruned` does, from `most` + 2 sources down, with a row for each start.
+    """
+    single = manifold_of(manifold.array, torch.complex64, seen.Y.device)
+    count = min(most + _SPARE, manifold.array.num_sensors - 1)
+    focus = Focus(
+        manifold.array,
+        _STEPS,
+        max(24, 6 * count),
+        noise_level=1.0,
+        exponent=1.3,
+    )
+    sigma = (0.3 * noise).clamp(1e-3, 0.5).float()[:, None, None]
+    rows = max(_MAX_ENTRIES // (len(wave) * len(single.grid_norms)), 1)
+    found = []
+    for Y, level in zip(seen.Y.to(single.dtype).split(rows), sigma.split(rows), strict=True):
+        beams = (single.grid.beams(Y) / single.grid_norms + 1e-12) ** 0.5
+        factors = torch.stack([scatter(index, beams, _DEVIATION * (index > 0)) for index in wave])
+        Y, level = (part.repeat_interleave(len(wave), 0) for part in (Y, level))
+        focused = focus.run(Y, (beams[:, None] * factors).flatten(0, 1), most, level)
+        found.append(clusters(single, focused, count))
+    return pruned(
+        manifold, seen.repeated(len(wave)), torch.cat(found).double(), _PRUNING_STEPS, RIDGE
+    )
