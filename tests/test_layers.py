@@ -3,7 +3,14 @@ from pathlib import Path
 
 import jade_torch
 
-LAYERS = ["names storage progress batching", "readers", "model", "solver", "search", "baselines"]
+LAYERS = [
+    "names storage progress batching runtime",
+    "readers",
+    "model",
+    "solver",
+    "search",
+    "baselines",
+]
 LAYERS += ["estimation", "plots", "benchmark training", "cli", "__main__ __init__"]
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from jade_torch.model.array import Array, view_of
 from jade_torch.model.directions import to_cosines
 from jade_torch.model.manifold import Dictionary, manifold_of
+from jade_torch.runtime import untraced
 
 # Rows of elevation from the horizon up, then the zenith as one point.
 _ROWS, _COLUMNS = 90, 360
@@ -16,7 +17,7 @@ _HALF_CELL = 0.009  # in (u, v)
 
 
 @lru_cache(maxsize=2)
-@torch.inference_mode(False)
+@untraced
 def angle_grid(array: Array, device: torch.device) -> Dictionary:
     """The grid's directions, and the responses in complex64: of unit norm in view, else zero."""
     index = torch.arange(GRID_POINTS, device=device)

@@ -1,6 +1,8 @@
 """The edge of the library: users' arrays come in as tensors, and leave as a `Result`."""
 
-from contextlib import AbstractContextManager, nullcontext
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from jade_torch.estimation.result import Result
 from jade_torch.estimation.sources import Sources
 from jade_torch.model.bound import angle_deviations
 from jade_torch.model.directions import to_angles
+from jade_torch.runtime import full_precision
 
 Device = str | torch.device
 
@@ -51,6 +54,8 @@ def working_device(values: Any, device: Device | None) -> torch.device:
             f"the device {device} is not supported, since the solver needs complex128 linear "
             "algebra: use cpu or cuda"
         )
+    if device == torch.device("cuda") and "LOCAL_RANK" in os.environ:  # under torchrun
+        device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
         raise ValueError(
             f"the device {device} is not available (PyTorch sees {torch.cuda.device_count()} CUDA "
@@ -59,11 +64,13 @@ def working_device(values: Any, device: Device | None) -> torch.device:
     return device
 
 
-def gradient_mode(values: Any, differentiable: bool) -> AbstractContextManager:
-    """The cheapest autograd mode that still gives the caller what they may need."""
-    if not isinstance(values, Tensor):
-        return torch.inference_mode()
-    return nullcontext() if differentiable else torch.no_grad()
+@contextmanager
+def computing(values: Any, differentiable: bool) -> Iterator[None]:
+    """Full precision, and the cheapest autograd mode that gives the caller what they may need."""
+    is_tensor = isinstance(values, Tensor)
+    wanted = differentiable and torch.is_grad_enabled()
+    with full_precision(), torch.set_grad_enabled(wanted) if is_tensor else torch.inference_mode():
+        yield
 
 
 def to_result(

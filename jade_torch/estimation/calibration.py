@@ -16,6 +16,7 @@ from jade_torch.model.array import Array, changed
 from jade_torch.model.directions import great_circle, to_cosines
 from jade_torch.model.normalise import check_snapshots, normalise
 from jade_torch.model.status import Status
+from jade_torch.runtime import on_host
 
 Model = Literal["auto", "gains", "coupling"]
 _FOLDS = 6
@@ -91,6 +92,7 @@ def _prepare(
     elevation: ArrayLike,
     wavelength: ArrayLike | None,
 ) -> _Pilots:
+    azimuth, elevation, wavelength = map(on_host, (azimuth, elevation, wavelength))
     values = boundary.as_numbers(pilots, "the pilots")
     check_snapshots(values.shape, array.num_sensors)
     y = boundary.as_complex(values, torch.device("cpu")).detach().to(torch.complex128)

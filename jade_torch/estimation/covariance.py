@@ -57,7 +57,7 @@ def estimate_covariance(
     if num_snapshots is not None and whole_number(num_snapshots, "num_snapshots") < 1:
         raise ValueError(f"num_snapshots must be at least 1, got {num_snapshots}")
     device = boundary.working_device(values, device)
-    with boundary.gradient_mode(values, differentiable=False):
+    with boundary.computing(values, differentiable=False):
         R = boundary.as_complex(values, device).to(torch.complex128)
         if (R - R.mH).nan_to_num().abs().max() > 1e-3 * R.nan_to_num().abs().max():
             raise ValueError("the covariance is not Hermitian: expected the whole of E[y·yᴴ]")
@@ -77,7 +77,7 @@ def estimate_pieces(
     **how: Any,
 ) -> tuple[Result, Tensor]:
     """One estimate from all the snapshots in pieces (T, N), and their scaled covariance."""
-    with boundary.gradient_mode(like, differentiable=False):
+    with boundary.computing(like, differentiable=False):
         R, used, scale = sample_covariance(pieces, array.num_sensors, device)
         found, dead, why = _scene(R, array, num_sources, used, **how)
         found = found._replace(amplitude=found.amplitude * scale)

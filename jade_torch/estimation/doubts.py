@@ -19,6 +19,7 @@ from jade_torch.model.linalg import power
 from jade_torch.model.manifold import manifold_of
 from jade_torch.model.normalise import normalise
 from jade_torch.model.status import Status
+from jade_torch.runtime import on_host
 from jade_torch.search.descent import ROUGH, Seen, descend
 from jade_torch.search.greedy import with_one_more
 
@@ -82,12 +83,14 @@ def of_snapshots(array: Array, y: Any, wavelength: ArrayLike | None, result: Res
     count, poor = np.ravel(result.count.tolist()), np.ravel(result.poor_fit.tolist())
     K = int(np.bincount(count[poor & (count > 0)]).argmax())
     rows, cpu = np.flatnonzero(poor & (count == K))[:_SAMPLE], torch.device("cpu")
-    uv = torch.as_tensor(result.uv, device=cpu).reshape(len(count), -1, 2)[rows, :K].double()
+    uv = torch.from_numpy(on_host(result.uv)).reshape(len(count), -1, 2)[rows, :K].double()
     if wavelength is not None:
         own = np.broadcast_to(wavelength, result.count.shape).ravel()[rows]
         uv = uv * torch.from_numpy(array.wavelength / own)[:, None, None]
     manifold, N = manifold_of(array, torch.complex128, cpu), array.num_sensors
-    seen = Seen(normalise(boundary.as_complex(y[rows], cpu).to(manifold.dtype)).y[..., None])
+    seen = Seen(
+        normalise(boundary.as_complex(on_host(y[rows]), cpu).to(manifold.dtype)).y[..., None]
+    )
     fit = fit_at(manifold, seen.Y, uv.nan_to_num())
 
     by_channel = power(seen.Y - manifold.response(fit.uv) @ fit.amplitude).sum((0, 2))

@@ -48,6 +48,7 @@ class Method(NamedTuple):
     directions: int  # how many it weighs for each snapshot, which sets the size of a batch
     differentiable: bool = False
     searches: bool = False  # whether it ends in the likelihood search
+    ends_at_optimum: bool = False  # of the likelihood, which can then give a gradient
 
 
 def bind(method: str | Solver, array: Array, refine: bool, weights: PathLike | None) -> Method:
@@ -110,7 +111,7 @@ def _solver_method(solver: Solver, refine: bool) -> Method:
     # The iALM's matrices weigh about as much as a grid of N² directions, and more in rounds.
     directions = max(grid_size(array), array.num_sensors**2)
     if refine:
-        return Method(array, refined, directions, searches=True)
+        return Method(array, refined, directions, searches=True, ends_at_optimum=True)
     return Method(array, unrefined, 3 * directions, differentiable=True)
 
 
@@ -120,7 +121,7 @@ def _baseline(find: _Baseline, array: Array, directions: int) -> Method:
         finished = uv[:, 0, 0] < 2 if converged is None else converged
         return Located(uv, _status(finished), _has_twin(array, uv))
 
-    return Method(array, locate, directions)
+    return Method(array, locate, directions, ends_at_optimum=find in (sbl, nomp))
 
 
 def _has_twin(array: Array, uv: Tensor) -> Tensor:

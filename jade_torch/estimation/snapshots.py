@@ -8,7 +8,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from jade_torch.batching import choose, reuse_freed_memory
+from jade_torch.batching import choose, reuse_freed_memory, take
 from jade_torch.estimation import boundary, doubts
 from jade_torch.estimation.counting import count_by_search, count_by_trial
 from jade_torch.estimation.covariance import estimate_pieces
@@ -18,8 +18,12 @@ from jade_torch.estimation.result import Result
 from jade_torch.estimation.sources import Observation, Sources, find_sources, no_sources, unusable
 from jade_torch.estimation.wavelengths import by_wavelength
 from jade_torch.model.array import Array, check_num_sources
+from jade_torch.model.manifold import manifold_of
 from jade_torch.model.normalise import check_snapshots, normalise
 from jade_torch.model.status import Status
+from jade_torch.runtime import on_host
+from jade_torch.search.descent import Seen
+from jade_torch.search.implicit import with_gradient
 from jade_torch.solver.ialm import Solver
 from jade_torch.storage import PathLike
 
@@ -38,6 +42,7 @@ def estimate(
     combine: bool = False,
     wavelength: ArrayLike | None = None,
     device: boundary.Device | None = None,
+    differentiable: bool = False,
 ) -> Result:
     """Find the azimuth and elevation of the sources in each snapshot.
 
@@ -53,6 +58,8 @@ def estimate(
         combine: take all of `y` as snapshots of one scene, and return one estimate.
         wavelength: (...) one per snapshot, in place of the array's own.
         device: where to compute; by default, where `y` is.
+        differentiable: give the refined angles of a tensor a gradient in `y`, by implicit
+            differentiation at the optimum.
 
     >>> array = Array.uca(16, radius=1.0)
     >>> y = array.steering(40, 30) + 0.5j * array.steering(200, 60)
@@ -65,6 +72,12 @@ def estimate(
     check_snapshots(values.shape, array.num_sensors)
     leading, rows = tuple(values.shape[:-1]), values.reshape(-1, array.num_sensors)
     device = boundary.working_device(values, device)
+    wavelength = on_host(wavelength)
+    if differentiable and (combine or not isinstance(values, Tensor)):
+        raise ValueError(
+            "a gradient is offered for single snapshots in a tensor: pass a tensor without "
+            "combine=True, or drop differentiable=True"
+        )
 
     if combine:
         if wavelength is not None:
@@ -82,13 +95,15 @@ def estimate(
     shared = method == "jade" and refine
     for tuned, members, zoom in by_wavelength(array, wavelength, leading, shared):
         bound = bind(method, tuned, refine, weights)
+        if differentiable and not (bound.differentiable or bound.ends_at_optimum):
+            raise ValueError(f"{method!r} ends on a grid, which has no gradient: use 'jade'")
         # Past four sources, the search's hypotheses outweigh the grid.
         entries = bound.directions * max((K or 5) ** 2 // 16, 1)
         size = max(BATCH_ENTRIES.get(device.type, 2**20) // entries, 1)
         for start in range(0, len(rows if members is None else members), size):
             part = slice(start, start + size)
             index: Any = part if members is None else members[part]
-            with boundary.gradient_mode(values, bound.differentiable):
+            with boundary.computing(values, bound.differentiable or differentiable):
                 batch = boundary.as_complex(rows[index], device)
                 found = _solve(bound, batch, None if zoom is None else zoom[part], K, slots)
                 for whole, solved in zip(sources, found, strict=True):
@@ -105,11 +120,29 @@ def _solve(
     observed = Observation(y[..., None])
     if zoom is not None:
         observed = observed._replace(zoom=torch.tensor(zoom, device=y.device)[:, None, None])
-    if K is None:
-        found = (count_by_search if method.searches else count_by_trial)(method, observed, slots)
-    else:
-        found = find_sources(method, observed, K)
+    with torch.set_grad_enabled(method.differentiable and torch.is_grad_enabled()):
+        if K is not None:
+            found = find_sources(method, observed, K)
+        else:
+            found = (count_by_search if method.searches else count_by_trial)(
+                method, observed, slots
+            )
+    if y.requires_grad and method.ends_at_optimum:
+        found = _with_gradient(method, observed.seen, found)
     found = found._replace(amplitude=found.amplitude * scale.detach())
     status = found.status.where(status == Status.OK, status)
     usable = (status <= Status.ITERATION_LIMIT) | (status == Status.NO_SOURCE)
     return choose(usable, found, unusable(status, slots))
+
+
+def _with_gradient(method: Method, seen: Seen, found: Sources) -> Sources:
+    """The same sources, whose directions now depend on what was seen."""
+    manifold, uv = manifold_of(method.array, seen.Y.dtype, seen.Y.device), found.uv.clone()
+    for K in set(found.count.tolist()) - {0}:
+        rows = (found.count == K).nonzero()[:, 0]
+        part = take(seen, rows)
+        zoom = 1 if part.zoom is None else part.zoom
+        at = found.uv[rows, :K]
+        moving = with_gradient(manifold, part, at * zoom, method.searches) / zoom
+        uv[rows, :K] = at + (moving - moving.detach())
+    return found._replace(uv=uv)

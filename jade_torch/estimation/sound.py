@@ -28,6 +28,7 @@ from jade_torch.model.normalise import check_snapshots
 from jade_torch.model.status import Status
 from jade_torch.model.view import View
 from jade_torch.names import SPEED_OF_SOUND
+from jade_torch.runtime import on_host
 
 _STRONGEST = 0.3  # the share of each frequency's cells that may vote
 _DYNAMIC_RANGE = 1e-6  # cells weaker than this share of the strongest do not
@@ -83,7 +84,7 @@ def estimate_sound(
         amplitudes are the rms of those cells.
     """
     values = boundary.as_numbers(samples, "the samples")
-    sound = values.detach().cpu().numpy() if isinstance(values, Tensor) else values
+    sound = on_host(values)
     points = as_positions(positions)
     check_snapshots(sound.shape, len(points))
     if sound.ndim != 2 or np.iscomplexobj(sound):

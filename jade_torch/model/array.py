@@ -23,6 +23,7 @@ from jade_torch.model.geometry import (
 )
 from jade_torch.model.steering import steering
 from jade_torch.model.view import Limits, View
+from jade_torch.runtime import on_host
 
 MAX_SOURCES = 16
 
@@ -56,7 +57,7 @@ class Array:
         azimuth_range: ArrayLike | None = None,
         elevation_range: ArrayLike | None = None,
     ) -> None:
-        points = as_positions(positions)
+        points, wavelength = as_positions(positions), on_host(wavelength)
         if not 0 < wavelength < math.inf:
             raise ValueError(f"the wavelength must be positive and finite, got {wavelength}")
         self._positions = _read_only(points)
@@ -146,7 +147,9 @@ class Array:
 
     def steering(self, azimuth: ArrayLike, elevation: ArrayLike) -> NDArray[np.complex128]:
         """The response (..., N) to a source of amplitude 1 at angles (...) in degrees."""
-        angles = np.array(np.broadcast_arrays(azimuth, elevation), dtype=np.float64)
+        angles = np.array(
+            np.broadcast_arrays(on_host(azimuth), on_host(elevation)), dtype=np.float64
+        )
         uv = to_cosines(*torch.from_numpy(angles))[..., None, :]
         ideal = steering(torch.from_numpy(self._positions / self._wavelength), uv)[..., 0].numpy()
         return ideal if self._coupling is None else ideal @ self._coupling.T
@@ -226,6 +229,7 @@ def ring_positions(
 ) -> NDArray[np.float64]:
     """Positions (N, 2) of a uniform ring; see `Array.uca`."""
     check_sensor_count(whole_number(num_sensors, "the number of sensors"))
+    radius, first_angle = on_host(radius), on_host(first_angle)
     if not 0 < radius < math.inf:
         raise ValueError(f"the radius must be positive and finite, got {radius}")
     step = (-360 if clockwise else 360) / num_sensors
@@ -259,7 +263,7 @@ def _read_only(values: NDArray) -> NDArray:
 
 
 def _coupling_matrix(coupling: ArrayLike, size: int) -> NDArray[np.complex128]:
-    matrix = np.array(coupling, dtype=np.complex128)
+    matrix = np.array(on_host(coupling), dtype=np.complex128)
     if matrix.shape not in ((size,), (size, size)):
         raise ValueError(
             f"expected coupling of shape ({size},) or ({size}, {size}), got {matrix.shape}"

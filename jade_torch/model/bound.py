@@ -10,6 +10,7 @@ from jade_torch.model.directions import to_cosines
 from jade_torch.model.likelihood import fit_at
 from jade_torch.model.linalg import invert, load_diagonal
 from jade_torch.model.manifold import manifold_of
+from jade_torch.runtime import on_host
 
 
 def cramer_rao_bound(
@@ -36,7 +37,9 @@ def cramer_rao_bound(
     >>> print(f"{bound[0, 0, 0] ** 0.5:.4f}")
     0.0040
     """
-    azimuth, elevation, amplitude = np.broadcast_arrays(azimuth, elevation, amplitude)
+    azimuth, elevation, amplitude = np.broadcast_arrays(
+        *map(on_host, (azimuth, elevation, amplitude))
+    )
     if azimuth.ndim == 0:
         raise ValueError("expected angles and amplitudes of shape (..., K), got scalars")
     return bound_over_snapshots(array, azimuth, elevation, amplitude[..., None, :], noise_power)
@@ -55,7 +58,7 @@ def bound_over_snapshots(
     size = torch.linalg.vector_norm(Y, dim=(1, 2), keepdim=True)
     curvature = fit_at(manifold, Y / size, uv.reshape(len(Y), -1, 2)).curvature
     blocks = (source_covariances(curvature) / size[..., None] ** 2).reshape(*uv.shape, 2)
-    return blocks.numpy() * np.asarray(noise_power)[..., None, None, None]
+    return blocks.numpy() * np.asarray(on_host(noise_power))[..., None, None, None]
 
 
 def source_covariances(curvature: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from jade_torch.model.steering import steering
 from jade_torch.model.view import View
+from jade_torch.runtime import on_host
 
 MAX_SENSORS = 256
 MIN_RADIUS, MAX_RADIUS = 0.005, 24.0  # wavelengths, from the centroid to the farthest sensor
@@ -20,7 +21,7 @@ _LOW_LOBE, _TWIN = 0.7, 0.96
 
 def as_positions(positions: ArrayLike) -> NDArray[np.float64]:
     """A copy of `positions`, if they are (N, 2) or (N, 3) finite numbers."""
-    points = np.asarray(positions)
+    points = np.asarray(on_host(positions))
     if points.ndim != 2 or points.shape[1] not in (2, 3):
         raise ValueError(f"expected positions of shape (N, 2) or (N, 3), got {points.shape}")
     check_sensor_count(len(points))

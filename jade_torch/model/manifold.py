@@ -14,6 +14,7 @@ from jade_torch.model.array import Array, centred_positions, view_of
 from jade_torch.model.directions import height
 from jade_torch.model.linalg import pack_hermitian, power, unpack_hermitian
 from jade_torch.model.steering import steering
+from jade_torch.runtime import untraced
 
 # Past this many entries, a table of outer products costs more than it saves.
 _MAX_TABLE = 2**23
@@ -91,7 +92,7 @@ class Manifold:
         return self._couple((rates * ideal).flatten(-3, -2).mT)
 
     @cached_property
-    @torch.inference_mode(False)
+    @untraced
     def grid(self) -> Dictionary:
         """Directions spread over the view, a fraction of a beamwidth apart."""
         uv = self.view.grid(grid_size(self.array), self.device).to(self.positions)
@@ -104,7 +105,7 @@ class Manifold:
         return Dictionary(uv, rows.mT, pack_hermitian(rows[:, :, None] * rows[:, None].conj()))
 
     @cached_property
-    @torch.inference_mode(False)
+    @untraced
     def grid_norms(self) -> Tensor:
         """‖a‖², (G,), which varies with direction once sensors are coupled."""
         return torch.linalg.vector_norm(torch.view_as_real(self.grid.atoms), dim=(0, 2)).square()
@@ -126,7 +127,7 @@ def grid_size(array: Array) -> int:
 
 
 @lru_cache(maxsize=6)
-@torch.inference_mode(False)  # what is cached here may later take part in autograd
+@untraced
 def manifold_of(array: Array, dtype: torch.dtype, device: torch.device) -> Manifold:
     """The cached `Manifold` of an array, for one complex dtype and device."""
     return Manifold(array, dtype, device)

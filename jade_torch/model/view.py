@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from jade_torch.model.directions import into_disc, sunflower
+from jade_torch.runtime import on_host
 
 Limits = tuple[float, float]
 # However narrow the view, its grid has this many points.
@@ -114,7 +115,7 @@ def _width(azimuth: Limits) -> float:
 def _pair(limits: ArrayLike | None, name: str) -> Limits | None:
     if limits is None:
         return None
-    ends = np.asarray(limits)
+    ends = np.asarray(on_host(limits))
     if ends.shape != (2,) or ends.dtype.kind not in "fiu" or not np.isfinite(ends).all():
         raise ValueError(f"the {name} range must be two finite numbers of degrees, got {limits!r}")
     return float(ends[0]), float(ends[1])

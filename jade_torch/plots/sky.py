@@ -18,6 +18,7 @@ from jade_torch.model.normalise import check_snapshots
 from jade_torch.model.sky_map import SkyMap, beamformer_map
 from jade_torch.model.view import View
 from jade_torch.plots.style import legend_below
+from jade_torch.runtime import on_host
 
 _MOST_ELLIPSES = 40
 _RADIUS_95 = 2.448  # standard deviations that enclose 95% of a Gaussian in two dimensions
@@ -42,9 +43,7 @@ class Marks(NamedTuple):
 def marks_of(result: Result) -> Marks:
     """The marks of a result of any leading shape."""
     fields = result.uv, result.uv_covariance, result.weak, result.ambiguous, result.poor_fit
-    uv, covariance, weak, ambiguous, poor = (
-        torch.as_tensor(v).detach().cpu().numpy() for v in fields
-    )
+    uv, covariance, weak, ambiguous, poor = (np.asarray(on_host(v)) for v in fields)
     doubt = np.select([weak, ambiguous[..., None], poor[..., None]], [3, 2, 1])
     K = uv.shape[-2]
     return Marks(
@@ -99,7 +98,9 @@ def draw_sky(
     if background is not None and np.nan_to_num(background.power).max() > 0:
         _draw_map(figure, sky, background)
     if truth is not None:
-        true_uv = to_cosines(*torch.tensor(np.array(np.broadcast_arrays(*truth), float)))
+        true_uv = to_cosines(
+            *torch.tensor(np.array(np.broadcast_arrays(*map(on_host, truth)), float))
+        )
         look: dict[str, Any] = {
             "markersize": 15,
             "markerfacecolor": "none",

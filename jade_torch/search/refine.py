@@ -11,6 +11,7 @@ from jade_torch.model.likelihood import Fit, freedom
 from jade_torch.model.linalg import energy, power
 from jade_torch.model.manifold import Manifold, manifold_of
 from jade_torch.model.peaks import closest_pair
+from jade_torch.runtime import exact
 from jade_torch.search.descent import Seen, descend, descend_each
 from jade_torch.search.greedy import greedy, other_lobes
 from jade_torch.search.restarts import WAVES, restart
@@ -56,6 +57,7 @@ class Refine(nn.Module):
         super().__init__()
         self.array = array
 
+    @exact
     @torch.no_grad()
     def forward(self, Y: Tensor, uv: Tensor) -> tuple[Tensor, Tensor]:
         """Refine `uv` (..., K, 2) on the L columns of `Y` (..., N, L), at any moderate scale.
@@ -89,14 +91,19 @@ def search(manifold: Manifold, seen: Seen, start: Tensor, second: Tensor | None 
     best, rival = (standing.misfit + _EXACT).unbind(-1)
     ambiguous = ~settled | (degrees * (rival / best).log() < _DECISIVE)
 
-    # The ridge is a Gaussian prior on the amplitudes: noise power over source power. It vanishes
-    # with the noise, and stops close sources merging into a huge opposed pair.
-    noise, strength = standing.misfit[:, 0] / degrees, standing.powers[:, 0].sum(-1)
-    ridge = (noise * K / strength.clamp(1e-3, 4))[:, None, None]
+    ridge = prior(standing.misfit[:, 0] / degrees, standing.powers[:, 0].sum(-1), K)
     fit, converged = descend(
         manifold, seen, standing.uv[:, 0], _POLISH_STEPS, _POLISH_TOLERANCE, ridge
     )
     return Found(fit.uv, converged, ambiguous)
+
+
+def prior(noise: Tensor, strength: Tensor, num_sources: int) -> Tensor:
+    """The ridge (B, 1, 1) of a Gaussian prior on the amplitudes: noise power over source power.
+
+    It vanishes with the `noise` (B,), and stops close sources merging into a huge opposed pair.
+    """
+    return (noise * num_sources / strength.clamp(1e-3, 4))[:, None, None]
 
 
 def _is_clear(manifold: Manifold, standing: _Standing, degrees: int) -> Tensor:

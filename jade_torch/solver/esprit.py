@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from jade_torch.model.directions import into_disc
 from jade_torch.model.linalg import eye_like, invert, load_diagonal, orthonormal, power, solve
+from jade_torch.runtime import exact
 from jade_torch.solver.virtual import SPACING
 
 # Eigenvalues closer than this count as repeated, and pass no gradient through their vectors.
@@ -21,6 +22,7 @@ class EspritHead(nn.Module):
     exp(j2π·0.45·u) for the x axis and exp(j2π·0.45·v) for the y axis, with shared eigenvectors.
     """
 
+    @exact
     def forward(self, basis: Tensor) -> Tensor:
         """Directions (..., K, 2) from `basis` (..., side², K); NaN where that is not finite."""
         finite = basis.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
@@ -57,8 +59,10 @@ def _pairing_matrix(Psi: Tensor) -> Tensor:
 
 def _eigenvectors(matrix: Tensor) -> Tensor:
     """Eigenvectors (..., K, K) whose first derivative stays finite at repeated eigenvalues."""
-    # LAPACK can crash the process on NaN.
-    values, vectors = torch.linalg.eig(matrix.detach().where(matrix.isfinite(), 0))
+    finite = matrix.detach().where(matrix.isfinite(), 0)  # LAPACK can crash the process on NaN
+    # CUDA's eig takes the matrices one by one and waits anyway, so small ones go to the CPU.
+    found = torch.linalg.eig(finite.cpu() if finite.is_cuda else finite)
+    values, vectors = (part.to(matrix.device) for part in found)
     vectors = vectors + _RIDGE * eye_like(vectors)  # a defective matrix repeats a vector
     if not matrix.requires_grad:
         return vectors

@@ -19,6 +19,7 @@ from jade_torch.model.linalg import (
 )
 from jade_torch.model.manifold import Dictionary, Manifold, manifold_of
 from jade_torch.model.peaks import heaviest_clusters
+from jade_torch.runtime import exact
 from jade_torch.solver.schedule import Schedule
 from jade_torch.solver.settings import Settings
 
@@ -70,6 +71,7 @@ class Focus(nn.Module):
         self.array, self.steps, self.keep, self.passes = array, steps, keep, passes
         self.schedule = Schedule((noise_level, exponent, 1.0, 1.0, 1.0, 1.0), steps, learnable)
 
+    @exact
     def forward(self, y: Tensor, num_sources: int = 1) -> Focused:
         """Focus on snapshots `y` (..., N), scaled so that ‖y‖² = N, that hold K sources."""
         found = self.best_pass(y.reshape(-1, y.shape[-1], 1), num_sources)

@@ -13,6 +13,7 @@ from jade_torch.model.array import Array, check_num_sources, view_of
 from jade_torch.model.manifold import Manifold, effective_radius, manifold_of
 from jade_torch.model.normalise import check_snapshots, normalise
 from jade_torch.model.status import Status
+from jade_torch.runtime import exact
 from jade_torch.solver import rounds
 from jade_torch.solver.esprit import EspritHead
 from jade_torch.solver.focus import Focus, Focused, coarse, noise_left
@@ -131,6 +132,7 @@ class Solver(nn.Module):
             )
             self.rounds = Schedule(in_rounds, s.iterations - first, learnable, rounds.TYPICAL_CUES)
 
+    @exact
     def forward(
         self, y: Tensor, num_sources: int, *, history: bool = False, start: State | None = None
     ) -> Solution:
@@ -142,6 +144,11 @@ class Solver(nn.Module):
             history: whether to record the objective and the gaps.
             start: an earlier solution's `state` for the same snapshots, to continue from.
         """
+        if not isinstance(y, Tensor):
+            raise ValueError(
+                f"a Solver takes a tensor, got {type(y).__name__}: pass torch.from_numpy(y), or "
+                "call jade_torch.estimate(y, array, method=solver)"
+            )
         check_snapshots(y.shape, self.array.num_sensors)
         if y.dtype not in _MAX_PENALTY:
             raise ValueError(f"expected complex64 or complex128 snapshots, got {y.dtype}")

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from jade_torch.model.steering import steering
+from jade_torch.runtime import untraced
 
 SPACING = 0.45  # wavelengths: under a half, so that the horizon does not wrap
 
@@ -21,7 +22,7 @@ class _Tables(NamedTuple):
 
 
 @lru_cache(maxsize=16)
-@torch.inference_mode(False)
+@untraced
 def _tables(side: int, dtype: torch.dtype, device: torch.device) -> _Tables:
     line, M, lags = torch.arange(side, device=device), side**2, (2 * side - 1) ** 2
     cell = torch.cartesian_prod(line, line)

@@ -6,6 +6,7 @@ import warnings
 import zipfile
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -27,13 +28,38 @@ def save_weights(solver: Solver, path: PathLike) -> None:
     parameters = {name: value.cpu() for name, value in solver.state_dict().items()}
     if not parameters:
         raise ValueError("this solver has no weights: build it with learnable=True")
-    content = envelope(_KIND, _VERSION) | {
-        "array": array_to_dict(solver.array),
-        "settings": dataclasses.asdict(solver.settings),
-        "parameters": parameters,
-    }
+    description = describe(solver)
+    if description is None:
+        raise ValueError(
+            "a weights file holds the solver that its settings build, and this one has had modules "
+            "replaced or removed: save solver.state_dict(), and load it into one built the same way"
+        )
     with atomic(path) as scratch, scratch.open("wb") as file:
-        torch.save(content, file)
+        torch.save(description | {"parameters": parameters}, file)
+
+
+def describe(solver: Solver) -> dict[str, Any] | None:
+    """Plain values from which `rebuild` makes the same solver, or None if there are no such."""
+
+    def parts(whole: Solver) -> list[tuple]:
+        modules = list(whole.named_modules(remove_duplicate=False))[1:]
+        return [(name, type(m), m.extra_repr(), getattr(m, "defaults", ())) for name, m in modules]
+
+    if parts(solver) != parts(_build(solver.array, solver.settings)):
+        return None
+    values = {"array": array_to_dict(solver.array), "settings": dataclasses.asdict(solver.settings)}
+    return envelope(_KIND, _VERSION) | values
+
+
+def rebuild(description: object, source: PathLike) -> Solver:
+    """The learnable solver that `source` describes, with its parameters if they are there."""
+    with opened(description, source, _KIND, _VERSION) as values:
+        implied = SINGLE_STAGE if values["version"] == 1 else {}
+        array, settings = array_from_dict(values["array"]), Settings(**implied | values["settings"])
+        parameters = values.get("parameters")
+        if not all(value.isfinite().all() for value in (parameters or {}).values()):
+            raise ValueError("its parameters are not finite")
+        return _build(array, settings, parameters)
 
 
 def load_weights(path: PathLike | None = None, array: Array | None = None) -> Solver:
@@ -68,10 +94,13 @@ def load_weights(path: PathLike | None = None, array: Array | None = None) -> So
     )
 
 
-def _build(array: Array, settings: Settings, parameters: dict[str, torch.Tensor]) -> Solver:
+def _build(
+    array: Array, settings: Settings, parameters: dict[str, torch.Tensor] | None = None
+) -> Solver:
     with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
         solver = Solver(array, settings, learnable=True)
-        solver.load_state_dict(parameters)
+        if parameters is not None:
+            solver.load_state_dict(parameters)
     return solver
 
 
@@ -87,21 +116,21 @@ def load_archive(path: PathLike) -> object:
 
 
 def _read(path: PathLike) -> Solver:
-    with opened(load_archive(path), path, _KIND, _VERSION) as values:
-        if not all(value.isfinite().all() for value in values["parameters"].values()):
-            raise ValueError("its parameters are not finite")
-        implied = SINGLE_STAGE if values["version"] == 1 else {}
-        array, settings = array_from_dict(values["array"]), Settings(**implied | values["settings"])
-        return _build(array, settings, values["parameters"])
+    content = load_archive(path)
+    return rebuild({"parameters": {}} | content if isinstance(content, dict) else None, path)
+
+
+def shipped_files() -> list[Path]:
+    """The weights that come with the package."""
+    package = Path(__file__).parents[1]
+    # A wheel carries the folder inside the package; a checkout has it alongside.
+    folder = package / "checkpoints"
+    return sorted((folder if folder.is_dir() else package.parent / "checkpoints").glob("*.pt"))
 
 
 @cache
 def _shipped() -> tuple[Solver, ...]:
-    package = Path(__file__).parents[1]
-    # A wheel carries the folder inside the package; a checkout has it alongside.
-    folder = package / "checkpoints"
-    folder = folder if folder.is_dir() else package.parent / "checkpoints"
-    return tuple(_read(path) for path in sorted(folder.glob("*.pt")))
+    return tuple(map(_read, shipped_files()))
 
 
 def _alike(first: Array, second: Array) -> bool:
