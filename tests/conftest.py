@@ -1,3 +1,6 @@
+import os
+import socket
+import subprocess
 import sys
 from types import SimpleNamespace
 
@@ -88,3 +91,23 @@ def propagate():
         return np.fft.irfft(np.fft.rfft(signal)[:, None] * shift, axis=0)
 
     return samples
+
+
+@pytest.fixture
+def two_ranks(tmp_path):
+    """Run Python in a scratch folder, as two processes that meet on the loopback interface."""
+
+    def run(arguments, by_torchrun=True):
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            port = probe.getsockname()[1]
+        launch = "-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1"
+        launch += f" --master-port {port}"
+        loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": socket.if_indextoname(1)}
+        command = [sys.executable, *launch.split() * by_torchrun, *arguments.split()]
+        options = {"capture_output": True, "text": True, "timeout": 300}
+        done = subprocess.run(command, cwd=tmp_path, env=os.environ | loopback, **options)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    return run

@@ -1,12 +1,8 @@
-import os
-import socket
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 
 import jade_torch as jt
+from jade_torch.benchmark import reuse
 from jade_torch.benchmark.statistics import summarise
 
 
@@ -74,7 +70,7 @@ def test_a_stopped_run_resumes_without_repeating_work(study, tmp_path):
                 raise KeyboardInterrupt
         return jt.estimate(y, array, K, method="nomp")
 
-    name = "$x^ | <b>"
+    name, fragile.version = "$x^ | <b>", 1
     with pytest.raises(KeyboardInterrupt):
         jt.run_benchmark(study, ["nomp"], custom={name: fragile}, output=tmp_path)
     jt.run_benchmark(study, ["nomp"], custom={name: fragile}, output=tmp_path)
@@ -91,24 +87,93 @@ def test_a_stopped_run_resumes_without_repeating_work(study, tmp_path):
     assert (tmp_path / "results.json").read_bytes() == before
 
 
-def test_two_ranks_give_the_results_of_one(study, tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    launch = (
-        f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
-    )
-    command = "-m jade_torch benchmark --methods jade --snr 10,20 --trials 130 --output ."
-    loopback = {"GLOO_SOCKET_IFNAME": socket.if_indextoname(1)}
-    run = subprocess.run(
-        [sys.executable, *launch.split(), *command.split()],
-        cwd=tmp_path,
-        env=os.environ | loopback,
-        capture_output=True,
-        text=True,
-        timeout=300,
-    )
-    assert run.stdout.count("RMSAE") == 1, run.stderr
+@pytest.fixture
+def rerun(ring, tmp_path, capsys):
+    """Run into one folder, and return the results with what was said of reuse."""
+
+    def run(methods, trials=20, **custom):
+        study = jt.Study(ring, 1, snr_db=(20,), trials=trials)
+        results = jt.run_benchmark(study, methods, custom=custom, output=tmp_path, progress=False)
+        return results, capsys.readouterr().err
+
+    return run
+
+
+def test_a_function_that_may_have_been_edited_is_scored_again(rerun):
+    behaviour = [zenith]
+
+    def mine(*task):
+        return behaviour[0](*task)
+
+    rerun(["nomp"], mine=mine)
+    behaviour[0] = jt.estimate
+    results, said = rerun(["nomp"], mine=mine)
+    assert results.summary("mine", 20).rmsae_deg.value < 1
+    assert "reused: 1 of 'nomp'; run again, as they may be stale: 1 of 'mine'" in said
+
+
+def test_a_solver_is_a_method_and_is_scored_again_once_trained(rerun, ring):
+    solver = jt.load_weights(array=ring).requires_grad_(False)
+    results, _ = rerun(["unrolled-unrefined"], mine=solver)
+    assert without_time(results, "mine") == without_time(results, "unrolled-unrefined")
+    assert "stale" not in rerun([], mine=solver)[1]
+    solver.rounds.offset += 0.1
+    assert "stale: 1 of 'mine'" in rerun([], mine=solver)[1]
+
+
+def test_scores_from_another_version_are_not_mixed_in(rerun, monkeypatch):
+    rerun(["nomp"])
+    monkeypatch.setattr(reuse, "_own_code", lambda: "upgraded")
+    assert "reused: none" in rerun(["nomp"])[1]
+
+
+def test_methods_and_trials_can_be_added_but_not_taken_away(rerun, ring):
+    rerun(["nomp"], trials=120)
+    grown, said = rerun(["music"], trials=230)
+    assert (grown.methods, "reused: 1 of 'nomp'" in said) == (("nomp", "music"), True)
+    at_once = jt.run_benchmark(grown.study, ["nomp"], progress=False)
+    assert without_time(grown, "nomp") == without_time(at_once, "nomp")
+    with pytest.raises(ValueError, match=r"other settings \(trials\)"):
+        rerun(["nomp"], trials=100)
+
+
+def test_time_has_an_interval_only_from_enough_whole_blocks():
+    def block(size, seconds):
+        trials = {"error_deg": [[1]] * size, "over_bound": [1] * size, "resolved_pairs": [0] * size}
+        return trials | {"bound_deg2": 1, "seconds": seconds}
+
+    assert np.isnan(summarise([block(100, 1), block(100, 2), block(20, 1)]).milliseconds.low)
+    value, low, high = summarise([block(100, s) for s in (1, 1.1, 0.9, 1, 1)]).milliseconds
+    assert (low, value, high) == pytest.approx((9.16, 10, 10.92), abs=0.01)
+
+
+def test_the_command_takes_a_calibration(jade, tmp_path):
+    array = jt.Array(jt.Array.uca(6, 0.45).positions, coupling=np.arange(1, 7))
+    jt.save_calibration(array, tmp_path / "a.json")
+    assert jade("benchmark --calibration a.json --methods nomp --snr 20 --trials 5").status == 0
+    assert jt.load_benchmark(tmp_path / "jade-benchmark/results.json").study.array == array
+
+
+COUNTED = """
+import os, pathlib
+from jade_torch.benchmark import run
+from jade_torch.cli import main
+
+def counted(*task, run_block=run.run_block):
+    with pathlib.Path("ranks").open("a") as log:
+        log.write(os.environ["RANK"])
+    return run_block(*task)
+
+run.run_block = counted
+main()
+"""
+
+
+def test_two_ranks_share_the_work_and_give_the_results_of_one(study, tmp_path, two_ranks):
+    (tmp_path / "counted.py").write_text(COUNTED)
+    out = two_ranks("counted.py benchmark --methods jade --snr 10,20 --trials 130 --output .")
+    assert out.count("RMSAE") == 1
+    assert sorted((tmp_path / "ranks").read_text()) == ["0", "0", "1", "1"]
     alone = jt.run_benchmark(study, ["jade"], progress=False)
     shared = jt.load_benchmark(tmp_path / "results.json")
     assert without_time(shared, "jade") == without_time(alone, "jade")

@@ -59,19 +59,18 @@ def markdown_table(rows: list[list[str]]) -> str:
     return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in ruled)
 
 
-def settings_of(results: BenchmarkResults) -> dict[str, Any]:
-    """All that must be equal for two runs to share their blocks."""
-    chosen = {"methods": results.methods, "weights_sha256": results.weights_sha256}
-    return study_to_dict(results.study) | chosen
-
-
 def save_benchmark(results: BenchmarkResults, path: PathLike) -> None:
     """Write JSON, atomically."""
     blocks = [
         {"method": method, "snr_db": snr_db, "block": block} | trials
         for (method, snr_db, block), trials in sorted(results._blocks.items())
     ]
-    content = {"settings": settings_of(results), "machine": results.machine, "blocks": blocks}
+    chosen = {"methods": results.methods, "weights_sha256": results.weights_sha256}
+    content = {
+        "settings": study_to_dict(results.study) | chosen,
+        "machine": results.machine,
+        "blocks": blocks,
+    }
     text = json.dumps(envelope(_KIND, _VERSION) | content, separators=(",", ":"))
     write_text(path, text + "\n")
 

@@ -2,7 +2,8 @@
 
 import hashlib
 import platform
-from collections.abc import Mapping, Sequence
+import sys
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import product
@@ -11,26 +12,25 @@ from typing import Any
 
 import torch
 
-from jade_torch.benchmark import ranks
+from jade_torch.benchmark import ranks, reuse
 from jade_torch.benchmark.results import (
     BenchmarkResults,
     Key,
-    load_benchmark,
     save_benchmark,
-    settings_of,
 )
-from jade_torch.benchmark.study import Estimator, Study, built_in, run_block
+from jade_torch.benchmark.study import Estimator, Study, built_in, estimator_of, run_block
 from jade_torch.estimation import boundary, doubts
 from jade_torch.names import BENCHMARK_METHODS, METHODS
 from jade_torch.progress import progress_bar
-from jade_torch.storage import PathLike, check_same_settings, make_folder, write_text
+from jade_torch.solver.ialm import Solver
+from jade_torch.storage import PathLike, make_folder, write_text
 
 
 def run_benchmark(
     study: Study,
     methods: Sequence[str] | None = None,
     *,
-    custom: Mapping[str, Estimator] | None = None,
+    custom: Mapping[str, Estimator | Solver] | None = None,
     output: PathLike | None = None,
     weights: PathLike | None = None,
     device: boundary.Device = "cpu",
@@ -43,47 +43,73 @@ def run_benchmark(
         methods: names from `estimate`, "jade-unrefined" or "unrolled-unrefined". None takes
             every method of `estimate` that suits the array.
         custom: your own, by name. Each maps (snapshots (B, N) or (B, L, N), array, K) to a
-            `Result`, or to azimuth and elevation (B, K) in degrees.
+            `Result`, or to azimuth and elevation (B, K) in degrees; or is a `Solver`, which
+            is scored without Refine.
         output: a folder for results.json, table.md and benchmark.png. A run that was stopped
-            resumes from it.
+            resumes from it, and a finished one takes more methods, trials or SNRs. A function of
+            your own is run again, unless it has a `version` attribute and that is unchanged.
         weights: a weights file for "unrolled".
         device: where the built-in methods compute.
         progress: whether to show a progress bar.
     """
-    device = boundary.working_device(None, device)
-    estimators = _estimators(study, methods, custom or {}, weights, device)
+    device, custom = boundary.working_device(None, device), custom or {}
+    estimators = _estimators(study, methods, custom, weights, device)
     digest = hashlib.sha256(Path(weights).read_bytes()).hexdigest() if weights else None
-    empty = BenchmarkResults(study, tuple(estimators), digest, describe_machine(device), {})
-    keys = list(product(estimators, study.snr_db, range(study.num_blocks)))
+    machine = describe_machine(device)
 
     with ranks.joined() as (rank, num_ranks):
         folder = None if output is None else make_folder(output)
-        finished = ranks.pooled({} if folder is None else _finished_blocks(folder, empty))
-        todo = [(i, key) for i, key in enumerate(keys) if key not in finished][rank::num_ranks]
-        fresh, warm = {}, set()
-        with progress_bar("benchmark", len(todo), progress and rank == 0) as advance:
-            for index, key in todo:
-                name, snr_db, block = key
-                scenes = study.scenes(snr_db, block)
-                if name not in warm:  # tables that are built once do not count as time
-                    with doubts.ignoring_doubts():
-                        estimators[name](
-                            scenes.snapshots[:2].copy(), study.array, study.num_sources
-                        )
-                    warm.add(name)
-                fresh[key] = run_block(name, estimators[name], study, scenes)
-                if folder is not None:
-                    part = replace(empty, _blocks={key: fresh[key]})
-                    save_benchmark(part, folder / f"part-{index}.json")
-                advance(1)
+        runs = [] if folder is None else reuse.stored_runs(folder, study, set(custom), digest)
+        earlier = ranks.pooled(dict.fromkeys(name for run in runs for name in run.methods))
+        names = tuple(earlier | estimators)
+        for name in set(names) - set(estimators):
+            estimators[name] = built_in(name, study.array, weights, device)
+        stamps = {
+            name: reuse.stamp(
+                custom.get(name, [name, "unrolled" in name and digest]), _processor(device)
+            )
+            for name in names
+        }
+        finished = ranks.pooled(reuse.still_valid(runs, study, stamps))
+        if runs and rank == 0:
+            print(reuse.account(runs, finished), file=sys.stderr)
+
+        empty = BenchmarkResults(study, names, digest, machine, {})
+        keys = product(names, study.snr_db, range(study.num_blocks))
+        todo = [key for key in keys if key not in finished][rank::num_ranks]
+        fresh: reuse.Blocks = {}
+        for key, trials in _scores(study, estimators, todo, progress and rank == 0):
+            fresh[key] = trials | {"stamp": stamps[key[0]]}
+            if folder is not None:
+                part = folder / f"part-{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.json"
+                save_benchmark(replace(empty, _blocks={key: fresh[key]}), part)
         results = replace(empty, _blocks=finished | ranks.pooled(fresh))
     if folder is not None and rank == 0:
         _publish(results, folder)
     return results
 
 
+def _scores(
+    study: Study, estimators: Mapping[str, Estimator], todo: list[Key], progress: bool
+) -> Iterator[tuple[Key, dict[str, Any]]]:
+    warm = set()
+    with progress_bar("benchmark", len(todo), progress) as advance:
+        for name, snr_db, block in todo:
+            scenes = study.scenes(snr_db, block)
+            if name not in warm:  # tables that are built once do not count as time
+                with doubts.ignoring_doubts():
+                    estimators[name](scenes.snapshots[:2].copy(), study.array, study.num_sources)
+                warm.add(name)
+            yield (name, snr_db, block), run_block(name, estimators[name], study, scenes)
+            advance(1)
+
+
 def describe_machine(device: torch.device) -> str:
     """The processor, its threads and the PyTorch version."""
+    return f"{_processor(device)}, {torch.get_num_threads()} thread(s), torch {torch.__version__}"
+
+
+def _processor(device: torch.device) -> str:
     name = platform.processor() or platform.machine()
     with suppress(OSError, IndexError):
         name = (
@@ -91,13 +117,13 @@ def describe_machine(device: torch.device) -> str:
         )
     if device.type == "cuda":
         name = torch.cuda.get_device_name(device)
-    return f"{name}, {torch.get_num_threads()} thread(s), torch {torch.__version__}"
+    return name
 
 
 def _estimators(
     study: Study,
     methods: Sequence[str] | None,
-    custom: Mapping[str, Estimator],
+    custom: Mapping[str, Estimator | Solver],
     weights: PathLike | None,
     device: torch.device,
 ) -> dict[str, Estimator]:
@@ -114,16 +140,12 @@ def _estimators(
         raise ValueError("weights apply only to the method 'unrolled': add it, or drop them")
     if not found and not custom:
         raise ValueError("there is no method to run: name one")
-    return found | dict(custom)
-
-
-def _finished_blocks(folder: Path, wanted: BenchmarkResults) -> dict[Key, dict[str, Any]]:
-    blocks: dict[Key, dict[str, Any]] = {}
-    for path in [*folder.glob("results.json"), *folder.glob("part-*.json")]:
-        stored = load_benchmark(path)
-        check_same_settings(settings_of(stored), settings_of(wanted), folder)
-        blocks |= stored._blocks
-    return blocks
+    for name, method in custom.items():
+        is_solver = isinstance(method, Solver)
+        found[name] = (
+            estimator_of(method=method, refine=False, device=device) if is_solver else method
+        )
+    return found
 
 
 def _publish(results: BenchmarkResults, folder: Path) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import stats
 
 LOST = 16.0  # a scene is lost when its squared error passes this many times its bound
+_FEWEST_TIMINGS = 5
 
 
 class Interval(NamedTuple):
@@ -45,7 +46,7 @@ def summarise(blocks: list[dict[str, Any]]) -> Summary:
         median_deg=_median(errors),
         lost=_share(1 - len(kept) / len(errors), len(errors)),
         resolved=_share(resolved.mean() / pairs, len(errors)) if pairs else Interval(math.nan),
-        milliseconds=_mean(1e3 * seconds / sizes, sizes),
+        milliseconds=_mean_time(1e3 * seconds / sizes, sizes),
         efficiency=math.sqrt(kept.mean()) if len(kept) else math.nan,
         bound_deg=math.sqrt(np.average(bound, weights=sizes)),
     )
@@ -70,10 +71,11 @@ def _share(share: float, trials: int) -> Interval:
     return Interval(float(share), float(min(low, share)), float(max(high, share)))
 
 
-def _mean(values: np.ndarray, weights: np.ndarray) -> Interval:
-    """Student's interval."""
-    mean = float(np.average(values, weights=weights))
-    if len(values) < 2:
+def _mean_time(values: np.ndarray, sizes: np.ndarray) -> Interval:
+    """With Student's interval over the whole blocks, if there are enough to tell their spread."""
+    mean, whole = float(np.average(values, weights=sizes)), values[sizes == sizes.max()]
+    if len(whole) < _FEWEST_TIMINGS:
         return Interval(mean)
-    reach = float(stats.t.ppf(0.975, len(values) - 1) * stats.sem(values))
-    return Interval(mean, max(mean - reach, 0), mean + reach)
+    # Times are positive and skewed, so the interval is a ratio.
+    ratio = math.exp(stats.t.ppf(0.975, len(whole) - 1) * stats.sem(np.log(whole)))
+    return Interval(mean, mean / ratio, mean * ratio)
