@@ -1,14 +1,15 @@
-import os
-import socket
-import subprocess
-import sys
+import json
+import shlex
+import signal
 
+import numpy as np
 import pytest
 import torch
 
 import jade_torch as jt
 from jade_torch.training import data, fit
-from jade_torch.training.module import bounded_influence, direction_loss
+from jade_torch.training.loss import direction_loss
+from jade_torch.training.module import bounded_influence
 
 ARRAY = jt.Array.uca(6, 0.45)
 TINY = {"layers": 2, "focus_steps": 3, "batch_size": 16, "progress": False}
@@ -60,7 +61,7 @@ def test_a_stopped_run_resumes_to_the_same_weights(tmp_path, monkeypatch, short_
 
 def test_a_gradient_that_is_not_finite_stops_the_run(tmp_path, monkeypatch):
     monkeypatch.setattr(
-        "jade_torch.training.module.direction_loss", lambda found, *_: found.sum() * torch.nan
+        "jade_torch.training.loss.direction_loss", lambda found, *_: found.sum() * torch.nan
     )
     with pytest.raises(ValueError, match="not finite at step 0"):
         jt.train(ARRAY, tmp_path, steps=2, **TINY)
@@ -85,6 +86,63 @@ def test_validation_is_fixed_and_training_mixes_source_counts(ring):
     assert [uv.shape[1] for _, uv in first.train_dataloader()] == [1, 2, 3, 4, 5]
 
 
+def test_the_best_weights_are_kept_and_bad_ones_are_no_success(
+    jade, tmp_path, monkeypatch, short_epochs
+):
+    offsets, scores = [], iter([60.0, 50.0, 70.0])
+
+    def score(self):
+        offsets.append(self.solver.layers.offset.detach().clone())
+        self.log("val_loss", next(scores))
+
+    monkeypatch.setattr(jt.UnrolledModule, "validation_step", lambda *_: None)
+    monkeypatch.setattr(jt.UnrolledModule, "on_validation_epoch_end", score)
+    run = jade("train --uca 6 --radius 0.45 --layers 2 --focus-steps 2 --steps 9 --output run")
+    assert (run.status, "worse than the untrained" in run.err, "Wrote" in run.out) == (
+        1,
+        True,
+        False,
+    )
+    kept = jt.load_weights(tmp_path / "run/weights.pt").layers.offset
+    assert [torch.equal(kept, each) for each in offsets] == [False, True, False]
+
+
+def test_a_terminated_run_says_how_to_resume_and_fails(jade, monkeypatch, short_epochs):
+    def terminate(self, *_):
+        if self.global_step == 4:
+            signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr(jt.UnrolledModule, "on_train_batch_start", terminate)
+    before = signal.getsignal(signal.SIGTERM)
+    try:
+        run = jade("train --uca 6 --radius 0.45 --layers 2 --focus-steps 2 --steps 9")
+    finally:
+        signal.signal(signal.SIGTERM, before)
+    assert (run.status, "repeat the same command" in run.err) == (143, True)
+
+
+def test_the_printed_command_works_with_a_calibration_and_a_view(jade, tmp_path, short_epochs):
+    gains = np.exp(1j * np.arange(6) ** 2)
+    array = jt.Array(ARRAY.positions, coupling=gains, azimuth_range=(0, 180))
+    jt.save_calibration(array, tmp_path / "array.json")
+    np.save(tmp_path / "FILE.npy", array.steering(70, 30))
+    run = jade("train --calibration array.json --layers 2 --focus-steps 2 --steps 3 --output a$b")
+    assert jt.UnrolledModule.load_from_checkpoint(tmp_path / "a$b/last.ckpt").solver.array == array
+    words = shlex.split(run.out.splitlines()[-1].replace("FILE", "FILE.npy"))
+    assert "'a$b/weights.pt'" in run.out
+    (entry,) = json.loads(jade(" ".join(words[1:]) + " --format json").out)["estimates"]
+    assert entry["sources"][0]["azimuth"] == pytest.approx(70)
+
+
+def test_the_accelerator_gpu_means_cuda(tmp_path, monkeypatch):
+    def refuse(accelerator, **_):
+        raise RuntimeError(f"chose {accelerator}")
+
+    monkeypatch.setattr(fit, "Trainer", refuse)
+    with pytest.raises(RuntimeError, match="chose cuda"):
+        jt.train(ARRAY, tmp_path, accelerator="gpu", **TINY)
+
+
 DDP_SCRIPT = """
 import torch, jade_torch as jt
 from jade_torch.training import data, fit
@@ -98,22 +156,28 @@ def spy(self, batch, index):
 
 jt.UnrolledModule.training_step = spy
 jt.UnrolledModule.on_train_end = lambda self: torch.save(
-    (torch.cat(seen), self.solver.state_dict()), f"rank{self.global_rank}.pt"
+    (torch.cat(seen), self.solver.state_dict(), dict(self.trainer.callback_metrics)),
+    f"rank{self.global_rank}.pt"
 )
-jt.train(jt.Array.uca(6, 0.45), "run", layers=1, focus_steps=2, steps=4, batch_size=8, devices=2)
+jt.train(jt.Array.uca(6, 0.45), "run", layers=2, focus_steps=2, steps=4, batch_size=8, devices=N)
 """
 
 
-def test_two_ranks_draw_different_scenes_and_end_with_equal_weights(tmp_path):
-    (tmp_path / "script.py").write_text(DDP_SCRIPT)
-    loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": socket.if_indextoname(1)}
-    command, env = [sys.executable, "script.py"], os.environ | loopback
-    subprocess.run(command, cwd=tmp_path, env=env, check=True, timeout=300)
-    (first, weights), (second, twin) = (torch.load(tmp_path / f"rank{r}.pt") for r in (0, 1))
+@pytest.mark.parametrize("by_torchrun", [False, True])
+def test_two_ranks_draw_different_scenes_and_end_with_equal_weights(
+    tmp_path, two_ranks, by_torchrun
+):
+    (tmp_path / "script.py").write_text(DDP_SCRIPT.replace("=N", "=1" if by_torchrun else "=2"))
+    two_ranks("script.py", by_torchrun)
+    (first, weights, logged), (second, twin, also_logged) = (
+        torch.load(tmp_path / f"rank{r}.pt") for r in (0, 1)
+    )
+    for name in ("train_loss", "val_loss"):
+        assert logged[name] == also_logged[name]
     assert len(torch.cat([first, second])[:, 0].real.unique()) == 2 * 4 * 8
     torch.testing.assert_close(weights, twin, atol=0, rtol=0)
     assert weights["layers.offset"].any()
-    assert jt.load_weights(tmp_path / "run/weights.pt").settings.iterations == 1
+    assert jt.load_weights(tmp_path / "run/weights.pt").settings.iterations == 2
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,7 @@ def benchmark(
     speed: o.Speed = None,
     azimuth_range: o.AzimuthRange = None,
     elevation_range: o.ElevationRange = None,
+    calibration: o.Calibration = None,
     sources: Annotated[int, Option(metavar="K", help="Sources in each scene.")] = 2,
     snr: Annotated[str, Option(metavar="LIST", help="SNRs in dB.")] = "0,10,20,30",
     methods: Annotated[
@@ -64,7 +65,7 @@ def benchmark(
         elevation_range,
     )
     study = Study(
-        geometry.simulated_array(),
+        geometry.simulated_array(calibration),
         sources,
         snr_db=o.parse_numbers(snr, "--snr"),
         trials=trials,

@@ -11,10 +11,11 @@ from jade_torch.cli.options import note
 from jade_torch.model.array import Array
 from jade_torch.model.array_file import load_calibration
 from jade_torch.readers import open_recording
+from jade_torch.solver.weights import load_weights
 
 
 class Capture:
-    """Opens `files`, and settles their geometry: flags first, then the file, then a calibration.
+    """Opens `files`, and settles their geometry: flags first, the file, a calibration, weights.
 
     Attributes:
         recording: the samples.
@@ -28,17 +29,18 @@ class Capture:
         files: Sequence[Path],
         geometry: Geometry,
         calibration: Path | None = None,
+        weights: Path | None = None,
         **reading: Any,
     ) -> None:
         self._geometry = geometry
         self._calibrated = load_calibration(calibration) if calibration else None
-        # Flags come first, then what a calibration remembers.
+        given, trained = geometry.points(), load_weights(weights).array if weights else None
+        remembered = self._calibrated or trained
         self.ranges = {
-            name: limits or getattr(self._calibrated, name, None)
+            name: limits or getattr(self._calibrated, name, None) or getattr(trained, name, None)
             for name, limits in geometry.ranges.items()
         }
-        given = geometry.points()
-        stored = None if self._calibrated is None else self._calibrated.positions
+        stored = None if remembered is None else remembered.positions
         sensors = next((len(points) for points in (given, stored) if points is not None), None)
         self.recording = open_recording(files, sensors=sensors, **reading)
         for text in self.recording.notes:
@@ -54,8 +56,8 @@ class Capture:
         self.positions, self.unit, self._fixed_wavelength = positions, "metres", None
         if self.recording.kind == "sound":
             return
-        if self._calibrated is not None and positions is stored:
-            self._fixed_wavelength = self._calibrated.wavelength
+        if remembered is not None and positions is stored:
+            self._calibrated, self._fixed_wavelength = remembered, remembered.wavelength
             self.unit = "wavelengths" if self._fixed_wavelength == 1 else "metres"
         elif geometry.wavelength(next(self.recording.pieces(1)).frequency_hz) is None:
             if positions is in_file:

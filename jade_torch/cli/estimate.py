@@ -21,7 +21,7 @@ def estimate(
     speed: o.Speed = None,
     azimuth_range: o.AzimuthRange = None,
     elevation_range: o.ElevationRange = None,
-    calibration: Annotated[Path | None, Option(help="A file from jade calibrate.")] = None,
+    calibration: o.Calibration = None,
     sources: Annotated[
         int | None, Option(metavar="K", help="How many sources.  [default: count them]")
     ] = None,
@@ -87,6 +87,7 @@ def estimate(
             elevation_range,
         ),
         calibration,
+        weights if method == "unrolled" else None,
         file_format=input_format,
         variable=variable,
         channels=o.parse_channels(channels),

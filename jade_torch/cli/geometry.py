@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from jade_torch.cli.options import parse_pair
-from jade_torch.model.array import Array, changed, ring_positions
+from jade_torch.model.array import Array, changed, ring_positions, with_view_of
+from jade_torch.model.array_file import load_calibration
 from jade_torch.names import SPEED_OF_LIGHT
 from jade_torch.readers import read_positions
 
@@ -65,12 +66,22 @@ class Geometry:
             raise ValueError("--speed needs a frequency: add --frequency HZ")
         return None if frequency is None else (self.speed or SPEED_OF_LIGHT) / np.asarray(frequency)
 
-    def simulated_array(self) -> Array:
-        """The array to simulate; by default, the paper's ring."""
+    def simulated_array(self, calibration: Path | None) -> Array:
+        """The array to simulate; by default the calibration's, or else the paper's ring."""
         points, wavelength = self.points(), self.wavelength()
-        if points is None:
-            return Array.uca(16, radius=1.0, **self.ranges)
-        return Array(points, 1.0 if wavelength is None else float(wavelength), **self.ranges)
+        calibrated = load_calibration(calibration) if calibration else None
+        if points is not None:
+            array = Array(points, 1.0 if wavelength is None else float(wavelength), **self.ranges)
+        elif calibrated is None:
+            array = Array.uca(16, radius=1.0, **self.ranges)
+        else:
+            # A calibration in wavelengths holds at whatever frequency it was made.
+            keep = wavelength is None or calibrated.wavelength == 1
+            length = calibrated.wavelength if keep else float(np.asarray(wavelength))
+            array = Array(calibrated.positions, length, **self.ranges)
+        if calibrated is None:
+            return array
+        return with_view_of(with_calibration(array, calibrated), calibrated)
 
 
 def with_calibration(array: Array, calibrated: Array) -> Array:

@@ -24,6 +24,7 @@ AzimuthRange = Annotated[
     Option(metavar="A,B", help="Sources lie counter-clockwise from A to B; 300,60 wraps."),
 ]
 ElevationRange = Annotated[str | None, Option(metavar="A,B", help="Sources lie from A up to B.")]
+Calibration = Annotated[Path | None, Option(help="A file from jade calibrate.")]
 
 Files = Annotated[
     list[Path], Argument(metavar="FILE...", help="A recording, or one file per channel or frame.")

@@ -1,5 +1,7 @@
 """`jade train`."""
 
+import shlex
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -19,6 +21,7 @@ def train(
     speed: o.Speed = None,
     azimuth_range: o.AzimuthRange = None,
     elevation_range: o.ElevationRange = None,
+    calibration: o.Calibration = None,
     layers: Annotated[
         int, Option(help="iALM iterations, with those of the rounds.")
     ] = DEFAULTS.layers,
@@ -42,7 +45,7 @@ def train(
     """Train the unrolled solver for an array.
 
     The default array is a ring of 16 sensors, radius 1 wavelength. The same command resumes a run
-    that was stopped.
+    that was stopped, and torchrun joins its processes in one run.
     """
     from jade_torch.cli.geometry import Geometry
 
@@ -57,7 +60,7 @@ def train(
         azimuth_range,
         elevation_range,
     )
-    array, snr_db = geometry.simulated_array(), o.parse_range(snr, "--snr")
+    array, snr_db = geometry.simulated_array(calibration), o.parse_range(snr, "--snr")
 
     from lightning.pytorch.utilities import rank_zero_only
 
@@ -71,21 +74,29 @@ def train(
         gain_error=gain_error,
         phase_error=phase_error,
     )
-    fit.train(
-        array,
-        output,
-        layers=layers,
-        focus_steps=focus_steps,
-        ranges=ranges,
-        steps=steps,
-        batch_size=batch_size,
-        learning_rate=learning_rate,
-        seed=seed,
-        accelerator=accelerator,
-        devices=devices,
-        num_nodes=nodes,
-    )
+    try:
+        with warnings.catch_warnings(action="error", category=fit.NoGainWarning):
+            fit.train(
+                array,
+                output,
+                layers=layers,
+                focus_steps=focus_steps,
+                ranges=ranges,
+                steps=steps,
+                batch_size=batch_size,
+                learning_rate=learning_rate,
+                seed=seed,
+                accelerator=accelerator,
+                devices=devices,
+                num_nodes=nodes,
+            )
+    except fit.NoGainWarning as failure:
+        raise ValueError(str(failure)) from None
+    except SystemExit:
+        rank_zero_only(o.note)("stopped: repeat the same command to resume from the last epoch")
+        raise
+    weights = shlex.quote(str(output / "weights.pt"))
     rank_zero_only(print)(
-        f"Wrote weights.pt, loss.png and constants.png in {output}. Use the weights with:\n"
-        f"  jade estimate FILE --method unrolled --weights {output / 'weights.pt'}"
+        f"Wrote weights.pt, loss.png and constants.png in {output}. The weights hold the array:\n"
+        f"  jade estimate FILE --method unrolled --weights {weights}"
     )

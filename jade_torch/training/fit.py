@@ -3,6 +3,8 @@
 import dataclasses
 import logging
 import math
+import os
+import signal
 import warnings
 from pathlib import Path
 from typing import Any
@@ -12,7 +14,7 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import RichProgressBar
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from jade_torch.model.array import Array, whole_number
 from jade_torch.model.array_file import array_to_dict
@@ -24,12 +26,18 @@ from jade_torch.solver.weights import load_archive, load_weights, save_weights
 from jade_torch.storage import PathLike, atomic, check_same_settings, envelope, make_folder, opened
 from jade_torch.training.data import SceneDataModule, SceneRanges
 from jade_torch.training.figures import plot_constants, plot_loss
+from jade_torch.training.loss import loss_of
 from jade_torch.training.module import UnrolledModule
 
 _KIND, _VERSION = "training", 2
 # A version 1 run that took these, the defaults of its day, resumes under today's defaults.
 _DEFAULTS_1 = {"layers": 2, "steps": 2200, "snr_db": (0.0, 30.0)}
 _STEPS_PER_EPOCH = 100
+_NOTICEABLY_WORSE = 0.02  # in the loss, which is a logarithm
+
+
+class NoGainWarning(UserWarning):
+    """Training ended worse than it began."""
 
 
 def train(
@@ -60,7 +68,8 @@ def train(
         batch_size: scenes in a step, on each device.
         learning_rate: Adam's, at its peak.
         seed: of the scenes and the first weights.
-        accelerator, devices, num_nodes: Lightning's. More than one device means DDP.
+        accelerator, devices, num_nodes: Lightning's. More than one device means DDP, and so
+            does `torchrun`, whose processes take the place of both numbers.
         progress: whether to show a progress bar.
 
     Returns:
@@ -75,6 +84,7 @@ def train(
         raise ValueError(f"the learning rate must be positive, got {learning_rate}")
     if accelerator not in ("cpu", "cuda", "gpu"):
         raise ValueError(f"the accelerator {accelerator!r} is not supported: use cpu or cuda")
+    devices, num_nodes = _layout(devices, num_nodes)
     recipe = counts | dataclasses.asdict(ranges or SceneRanges())
     recipe |= {"array": array_to_dict(array), "seed": seed, "learning_rate": learning_rate}
     keeper = _Keeper(Path(output), recipe)
@@ -86,7 +96,7 @@ def train(
         warnings.filterwarnings("ignore", module="lightning")
         try:
             trainer = Trainer(
-                accelerator=accelerator,
+                accelerator="cpu" if accelerator == "cpu" else "cuda",  # "gpu" could pick MPS
                 devices=devices,
                 num_nodes=num_nodes,
                 strategy="ddp" if devices * num_nodes > 1 else "auto",
@@ -104,14 +114,46 @@ def train(
         except MisconfigurationException as error:
             raise ValueError(f"{error} Use the accelerator cpu, or fewer devices") from None
         make_folder(output)
-        trainer.fit(module, data, ckpt_path=resumable, weights_only=True)
+        try:
+            trainer.fit(module, data, ckpt_path=resumable, weights_only=True)
+        except SIGTERMException:  # Lightning would exit as if all were well
+            raise SystemExit(128 + signal.SIGTERM) from None
 
     if not trainer.is_global_zero:
         return module.solver
     best = load_weights(keeper.weights)
     save_figure(plot_loss(keeper.history), Path(output) / "loss.png")
     save_figure(plot_constants(best), Path(output) / "constants.png")
+    before, after = _untrained_loss(best, data), min(row[2] for row in keeper.history)
+    if not after < before + _NOTICEABLY_WORSE:
+        warnings.warn(
+            f"the weights in {output} are worse than the untrained solver (validation loss "
+            f"{after:.2f} against {before:.2f}): train again in another folder, with a lower "
+            "learning rate or more steps",
+            NoGainWarning,
+            stacklevel=2,
+        )
     return best
+
+
+def _layout(devices: int, num_nodes: int) -> tuple[int, int]:
+    """The devices on each node and the nodes, which `torchrun` sets if it started this process."""
+    if not torch.distributed.is_torchelastic_launched():
+        return devices, num_nodes
+    local = int(os.environ["LOCAL_WORLD_SIZE"])
+    nodes = int(os.environ["WORLD_SIZE"]) // local
+    if devices not in (1, local) or num_nodes not in (1, nodes):
+        raise ValueError(
+            f"torchrun started {local} processes on each of {nodes} nodes: leave out the numbers "
+            "of devices and nodes"
+        )
+    return local, nodes
+
+
+@torch.no_grad()
+def _untrained_loss(trained: Solver, data: SceneDataModule) -> float:
+    fixed = Solver(trained.array, trained.settings)
+    return float(torch.stack([loss_of(fixed, *batch) for batch in data.val_dataloader()]).mean())
 
 
 def _build(

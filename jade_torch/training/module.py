@@ -1,55 +1,23 @@
-"""The loss and the optimiser."""
+"""The Lightning module: its steps and its optimiser."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from typing import Any
 
 import torch
 from lightning import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
-from jade_torch.model.array import Array
-from jade_torch.model.bound import source_covariances
-from jade_torch.model.likelihood import fit_at
-from jade_torch.model.manifold import manifold_of
-from jade_torch.model.normalise import normalise
-from jade_torch.model.pairing import paired_costs, squared_distances
-from jade_torch.solver.focus import Focused
-from jade_torch.solver.ialm import Solver
+from jade_torch.solver.ialm import Solution, Solver
 from jade_torch.solver.schedule import Schedule
+from jade_torch.solver.weights import describe, rebuild
+from jade_torch.training.loss import loss_of
 
-# Errors in (u, v) under a source's softness hardly matter, and those over it as their logarithm.
-# A solver without rounds does no better than about the first; with them it is two error bars.
-_SOFTNESS, _LEAST_SOFTNESS, _ERROR_BARS = 0.01, 1e-4, 2.0
-_FOCUS_WEIGHT, _HOPELESS = 0.4, -12.0
 _MAX_GRADIENT_NORM = 0.5
 # The most that one scene's loss may be said to change with the logarithm of one constant.
 _MAX_SLOPE = 2.0
-
-
-def direction_loss(found: Tensor, truth: Tensor, softness: Tensor | float = _SOFTNESS) -> Tensor:
-    """The mean of log(d² + softness²), over distances between (B, K, 2) under the best pairing."""
-    return paired_costs((squared_distances(truth, found) + softness**2).log()).mean()
-
-
-@torch.no_grad()
-def error_bars(array: Array, y: Tensor, truth: Tensor) -> Tensor:
-    """The rms error (B, K, 1) in (u, v) that the noise in `y` (B, N) allows each true source."""
-    manifold, (K, N) = manifold_of(array, torch.complex128, y.device), (truth.shape[1], y.shape[1])
-    fit = fit_at(manifold, normalise(y.to(manifold.dtype)).y[..., None], truth.double())
-    variance = source_covariances(fit.curvature).diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True)
-    return (variance * fit.misfit[:, None, None] / (N - K)).abs().sqrt().to(truth.dtype)
-
-
-def focus_loss(focused: Focused, truth: Tensor, width: float) -> Tensor:
-    """Minus the log of Focus's share of power within about `width` of each source (B, K, 2).
-
-    A source that Focus drops sends no gradient through the head, but it does through this.
-    """
-    closeness = -(torch.cdist(truth, focused.grid_uv) / width).square() / 2
-    log_share = (focused.grid_log_gamma.log_softmax(-1)[:, None] + closeness).logsumexp(-1)
-    return -log_share.clamp_min(_HOPELESS).mean()
 
 
 @contextmanager
@@ -76,17 +44,35 @@ def bounded_influence(solver: Solver) -> Iterator[None]:
 
 
 class UnrolledModule(LightningModule):
-    """Trains a learnable `Solver` through its ESPRIT head, on batches of (snapshots, directions).
+    """Trains a learnable `Solver` through its ESPRIT head.
+
+    A batch is complex snapshots (B, N), and their sources' (u, v) (B, K, 2) in any order.
 
     Args:
-        solver: built with `learnable=True`, or from `load_weights`.
+        solver: built with `learnable=True`, or from `load_weights`. A checkpoint describes it in
+            plain values, so `load_from_checkpoint` needs it only if you have replaced its modules.
         steps: how many the run takes; the learning rate rises, then falls to nothing over them.
         learning_rate: Adam's, at its peak.
+        num_sources: K, for snapshots that come without labels.
     """
 
-    def __init__(self, solver: Solver, steps: int, learning_rate: float = 0.02) -> None:
+    def __init__(
+        self,
+        solver: Solver | dict[str, Any],
+        steps: int,
+        learning_rate: float = 0.02,
+        num_sources: int | None = None,
+    ) -> None:
         super().__init__()
-        self.solver, self.steps, self.learning_rate = solver, steps, learning_rate
+        self.solver = rebuild(solver, "the checkpoint") if isinstance(solver, dict) else solver
+        self.steps, self.learning_rate, self.num_sources = steps, learning_rate, num_sources
+
+    def forward(self, y: Tensor, num_sources: int | None = None) -> Solution:
+        """Solve snapshots (..., N)."""
+        K = self.num_sources if num_sources is None else num_sources
+        if K is None:
+            raise ValueError("the number of sources is unknown: give num_sources, or labels")
+        return self.solver(self._widened(y), K)
 
     def training_step(self, batch: tuple[Tensor, Tensor], index: int) -> Tensor:
         loss = self._loss(batch, "train_loss")
@@ -95,6 +81,27 @@ class UnrolledModule(LightningModule):
 
     def validation_step(self, batch: tuple[Tensor, Tensor], index: int) -> Tensor:
         return self._loss(batch, "val_loss")
+
+    def test_step(self, batch: tuple[Tensor, Tensor], index: int) -> Tensor:
+        return self._loss(batch, "test_loss")
+
+    def predict_step(
+        self, batch: Tensor | Sequence[Tensor], index: int = 0, loader: int = 0
+    ) -> Tensor:
+        """Direction cosines (B, K, 2) in no order. Labels, if there are any, give only K."""
+        y, *labels = [batch] if isinstance(batch, Tensor) else batch
+        return self(y, labels[0].shape[1] if labels else None).uv
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Store the arguments as plain values, which `weights_only` loading accepts."""
+        arguments: dict[str, Any] = {
+            "steps": int(self.steps),
+            "learning_rate": float(self.learning_rate),
+        }
+        arguments["num_sources"] = self.num_sources and int(self.num_sources)
+        if (description := describe(self.solver)) is not None:
+            arguments["solver"] = description
+        checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = arguments
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         """Clip the gradient. One that is not finite stops the run: no step is ever skipped."""
@@ -116,16 +123,14 @@ class UnrolledModule(LightningModule):
                 "train again with a lower learning rate"
             )
 
+    def _widened(self, y: Tensor) -> Tensor:
+        """Lightning's "64-true" leaves complex batches as they are."""
+        doubled = any(parameter.dtype == torch.float64 for parameter in self.solver.parameters())
+        return y.to(torch.complex128) if doubled and y.is_complex() else y
+
     def _loss(self, batch: tuple[Tensor, Tensor], name: str) -> Tensor:
         y, truth = batch
         with bounded_influence(self.solver):
-            solution = self.solver(y, truth.shape[1])
-        width = manifold_of(self.solver.array, y.dtype, y.device).beamwidth / 8
-        softness: Tensor | float = _SOFTNESS
-        if self.solver.rounds is not None:
-            softness = _ERROR_BARS * error_bars(self.solver.array, y, truth)
-            softness = softness.clamp(_LEAST_SOFTNESS, width)
-        loss = direction_loss(solution.uv, truth, softness)
-        loss = loss + _FOCUS_WEIGHT * focus_loss(solution.focused, truth, width)
+            loss = loss_of(self.solver, self._widened(y), truth)
         self.log(name, loss, True, on_step=False, on_epoch=True, sync_dist=True, batch_size=len(y))
         return loss
