@@ -27,7 +27,7 @@ def test_public_names():
 
 def answer(solver):
     y = SMALL_RING.steering(30, 40) + 0.5j * SMALL_RING.steering(200, 20)
-    return jt.estimate(y, SMALL_RING, 2, method=solver, refine=False).uv
+    return jt.estimate(y, solver.array, 2, method=solver, refine=False).uv
 
 
 def test_weights_version_1_give_the_same_answer():
@@ -77,6 +77,36 @@ def test_benchmark_version_1():
     summary = results.summary("nomp", 20)
     assert (results.study.trials, results.study.array.num_sensors) == (5, 6)
     assert (summary.rmsae_deg.value, summary.bound_deg) == pytest.approx((2.94543, 2.62704), 1e-5)
+
+
+def test_weights_version_2_give_the_same_answer():
+    solver = jt.load_weights(DATA / "weights-v2.pt")
+    expected = [[0.6711770, 0.3877560], [-0.8551548, -0.3000081]]
+    assert solver.array.azimuth_range == (0, 220)
+    np.testing.assert_allclose(answer(solver), expected, atol=1e-4)
+
+
+def test_training_version_2_resumes(tmp_path):
+    shutil.copy(DATA / "training-v2.ckpt", tmp_path / "last.ckpt")
+    shutil.copy(DATA / "weights-v2.pt", tmp_path / "weights.pt")
+    array = jt.load_weights(DATA / "weights-v2.pt").array
+    assert jt.train(array, tmp_path, layers=4, focus_steps=2, steps=12, batch_size=8).rounds
+    assert (tmp_path / "weights.pt").read_bytes() == (DATA / "weights-v2.pt").read_bytes()
+
+
+def test_calibration_version_2():
+    view = {"azimuth_range": (300, 60), "elevation_range": (0, 45)}
+    expected = jt.Array([[0, 0], [0.04, 0], [0, 0.04]], 0.125, coupling=[1, 2, -1j], **view)
+    found = jt.load_calibration(DATA / "calibration-v2.json")
+    assert {name: getattr(found, name) for name in view} == view
+    np.testing.assert_array_equal(found.steering(10, 20), expected.steering(10, 20))
+
+
+def test_benchmark_version_2():
+    results = jt.load_benchmark(DATA / "benchmark-v2.json")
+    summary = results.summary("nomp", 20)
+    assert (results.study.num_snapshots, results.study.array.azimuth_range) == (4, (0, 220))
+    assert (summary.rmsae_deg.value, summary.bound_deg) == pytest.approx((0.69103, 0.65558), 1e-4)
 
 
 @pytest.mark.parametrize("kind", ["calibration", "benchmark"])
