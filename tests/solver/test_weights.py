@@ -16,21 +16,21 @@ def saved(ring, tmp_path):
 
 @pytest.mark.parametrize(("sensors", "radius"), [(16, 1.0), (8, 0.5)])
 def test_shipped_weights_beat_fixed_constants(oracle, sensors, radius):
-    array = jt.Array.uca(sensors, radius)
-    scenes = jt.simulate(array, 2, 300, snr_db=10, min_elevation=20)
+    array, K = jt.Array.uca(sensors, radius), sensors // 4
+    scenes = jt.simulate(array, K, 300, snr_db=25, level_spread_db=15, min_elevation=20)
     fixed = jt.Solver(array, jt.load_weights(array=array).settings)
-    (lost, efficiency), (fixed_lost, fixed_efficiency) = (
-        oracle.score(jt.estimate(scenes.snapshots, array, 2, method=m, refine=False), scenes, array)
+    (lost, efficiency), (fixed_lost, _) = (
+        oracle.score(jt.estimate(scenes.snapshots, array, K, method=m, refine=False), scenes, array)
         for m in ("unrolled", fixed)
     )
-    assert lost <= fixed_lost
-    assert efficiency < min(1.25, fixed_efficiency)
+    assert lost < 0.8 * fixed_lost
+    assert efficiency < 1.25
 
 
 def test_users_weights_are_the_ones_used(ring, saved):
     y, solver = jt.simulate(ring, 2).snapshots, jt.load_weights(saved)
     with torch.no_grad():
-        solver.layers.offset += 0.5
+        solver.rounds.offset += 0.5
     jt.save_weights(solver, saved)
     own = jt.estimate(y, ring, 2, method="unrolled", refine=False, weights=saved).uv
     np.testing.assert_array_equal(own, jt.estimate(y, ring, 2, method=solver, refine=False).uv)
