@@ -1,141 +1,87 @@
-"""Sensor positions and pilot directions from CSV files."""
+"""Sensor positions and pilot directions, from any file that can hold them."""
 
-import math
 import os
+import re
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from jade_torch.readers.errors import Refusal, reading
-from jade_torch.readers.table import Table, words
+from jade_torch.readers.coordinates import DIRECTIONS, POSITIONS, Rows, from_table
+from jade_torch.readers.errors import Refusal, first_bytes, reading
+from jade_torch.readers.foreign import refuse_by_name
+from jade_torch.readers.matrices import leaf
+from jade_torch.readers.registry import FORMATS, by_content
+from jade_torch.readers.table import Table, read_text
+
+LARGEST_TEXT = 2**22  # bytes of XML or libconfig
 
 
-class Quantity(NamedTuple):
-    """What a table's headings may say.
-
-    Attributes:
-        axes: The accepted names of each coordinate. The first two coordinates are required.
-        units: The factor that each accepted unit brings.
-        header: A header to suggest.
-    """
-
-    axes: tuple[tuple[str, ...], ...]
-    units: dict[str, float]
-    header: str
-
-
-def _units(factors: dict[str, float]) -> dict[str, float]:
-    return {
-        name + plural: factor
-        for names, factor in factors.items()
-        for name in names.split()
-        for plural in ("", "s")
-    }
+def position_rows(path: str | os.PathLike) -> Rows:
+    """(N, 2) or (N, 3) float64 positions, in metres if the file names a unit."""
+    path = Path(path)
+    with reading(path):
+        head, suffix = first_bytes(path), path.suffix.lower()
+        refuse_by_name(path)
+        if suffix in (".xml", ".cfg"):
+            if path.stat().st_size > LARGEST_TEXT:
+                raise Refusal("is too large for a geometry; name the file of the positions")
+            rows = Rows(np.array((_acoular if suffix == ".xml" else _odas)(path), float), True)
+        elif name := by_content(head):
+            rows = _from_variables(path, "pt" if suffix in FORMATS["pt"].suffixes else name)
+        else:
+            return from_table(Table(path), POSITIONS)
+        if rows.values.shape[1:] not in ((2,), (3,)) or not np.isfinite(rows.values).all():
+            raise Refusal("gives no finite x, y or x, y, z for each sensor; correct it")
+        return rows
 
 
-POSITIONS = Quantity(
-    (("x", "east"), ("y", "north"), ("z", "up", "height")),
-    _units(
-        {
-            "m metre meter": 1.0,
-            "cm centimetre centimeter": 0.01,
-            "mm millimetre millimeter": 0.001,
-            "km kilometre kilometer": 1000.0,
-            "in inch inches": 0.0254,
-            "ft foot feet": 0.3048,
-        }
-    ),
-    "x,y,z or x_mm,y_mm,z_mm",
-)
-DIRECTIONS = Quantity(
-    (("azimuth", "az", "azim"), ("elevation", "el", "elev")),
-    _units({"deg degree": 1.0, "rad radian": 180 / math.pi}),
-    "azimuth,elevation or azimuth_rad,elevation_rad",
-)
-FILLER_WORDS = {"pos", "position", "coord", "coordinate", "angle", "sensor", "mic", "antenna"}
-TITLE_WORDS = {"array", "ring", "geometry", "layout", "positions", "coordinates", "directions"}
+def direction_rows(path: str | os.PathLike) -> Rows:
+    """(P, 2) float64 azimuth and elevation, in degrees."""
+    with reading(Path(path)):
+        refuse_by_name(Path(path))
+        rows = from_table(Table(Path(path)), DIRECTIONS)
+        if (np.abs(rows.values[:, 1]) > 90.01).any():  # The margin admits π/2 rounded up.
+            raise Refusal("has an elevation beyond 90°; put azimuth first, or add a header")
+        return rows
 
 
 def read_positions(path: str | os.PathLike) -> np.ndarray:
-    """(N, 2) or (N, 3) float64 positions, converted to metres if the file names a unit."""
-    with reading(Path(path)):
-        return _read(Table(Path(path)), POSITIONS)
+    """`position_rows`, where nothing else says how many sensors there are."""
+    return position_rows(path).settled(path)
 
 
 def read_directions(path: str | os.PathLike) -> np.ndarray:
-    """(P, 2) float64 azimuth and elevation, in degrees."""
-    with reading(Path(path)):
-        directions = _read(Table(Path(path)), DIRECTIONS)
-        if (np.abs(directions[:, 1]) > 90.01).any():  # The margin admits π/2 rounded up.
-            raise Refusal("has an elevation beyond 90°; put azimuth first, or add a header")
-        return directions
+    """`direction_rows`, where nothing else says how many pilots there are."""
+    return direction_rows(path).settled(path)
 
 
-def _read(table: Table, quantity: Quantity) -> np.ndarray:
-    headings = table.headings()
-    names = [words(" ".join(cells)) for cells in zip(*headings, strict=True)]
-    matches = [[n for n, name in enumerate(names) if set(name) & set(a)] for a in quantity.axes]
-    columns = [match[0] for match in matches if match]
-    if all(matches[:2]) and len(set(columns)) == sum(map(len, matches)):
-        named = next(n for n, row in enumerate(headings) if _names_axis(row, quantity))
-        # A row of units may follow the names.
-        cells = [" ".join(row[column] for row in headings[named:]) for column in columns]
-        titles = [row for row in table.preamble if row[: table.width] not in headings[named:]]
-        return _values(table, columns) * _factors(cells, titles, table.first_row, quantity)
-    # A title such as "# sensor positions" can happen to have one word for each column.
-    is_foreign = any(TITLE_WORDS.isdisjoint(words(" ".join(row))) for row in headings)
-    if is_foreign or any(_names_axis(row, quantity) and len(row) > 1 for row in table.preamble):
-        raise Refusal(f"its header is not understood; use {quantity.header}")
-    values = _without_index(_values(table, table.columns), quantity)
-    return values * _factors([""], table.preamble, table.first_row, quantity)
-
-
-def _names_axis(row: list[str], quantity: Quantity) -> bool:
-    return any(word in quantity.axes[0] for cell in row for word in words(cell))
-
-
-def _values(table: Table, columns: list[int]) -> np.ndarray:
-    values = np.array(list(table.numbers(columns)))
-    unusable = (~np.isfinite(values) | (values.imag != 0)).any(axis=1)
-    if unusable.any():
-        line, _ = list(table.cells())[unusable.argmax()]
-        raise Refusal(f"line {line} has an empty, NaN, infinite or complex cell; correct it")
-    return values.real
-
-
-def _without_index(values: np.ndarray, quantity: Quantity) -> np.ndarray:
-    """The coordinates in a table that has no header."""
-    count, width = values.shape
-    widths = range(2, len(quantity.axes) + 1)
-    numbered = values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all()
-    if numbered and width == widths[-1] + 1:
-        return values[:, 1:]
-    if width not in widths or (numbered and width > 2 and count > 2):
-        raise Refusal(f"the meaning of its columns is unclear; add a header: {quantity.header}")
-    return values
-
-
-def _factors(
-    headings: list[str], titles: list[list[str]], first_row: list[str], quantity: Quantity
-) -> list[float]:
-    """Each heading's unit; failing that, the one unit that the file names elsewhere."""
-    mentioned = {cell.lower() for cell in first_row}
-    for row in (*titles, headings):
-        text = ["", *words(" ".join(row)), ""]
-        for before, word, after in zip(text, text[1:], text[2:], strict=False):
-            # "Radius 32 mm" and "radius_mm 32" say nothing about the columns.
-            if before in ("in", "unit", "units") or not (before.isdigit() or after.isdigit()):
-                mentioned.add(word)
-    fallback = {quantity.units[word] for word in (mentioned - {"in"}) & quantity.units.keys()} or {
-        1.0
+def _from_variables(path: Path, file_format: str) -> Rows:
+    listing = FORMATS[file_format].variables
+    matrices = {
+        name: value
+        for name, value in (listing(path) if listing else {}).items()
+        if not value.is_complex and len(value.shape) == 2
+        if min(value.shape) in (2, 3) and 3 <= max(value.shape) <= 4096
     }
-    known = FILLER_WORDS.union(quantity.units, *quantity.axes)
-    factors = []
-    for heading in headings:
-        name = words(heading)
-        units = [quantity.units[word] for word in name if word in quantity.units]
-        if not known.issuperset(name) or (not units and len(fallback) > 1):
-            raise Refusal(f"the unit of column {heading!r} is unclear; use {quantity.header}")
-        factors.append(units[-1] if units else min(fallback))
-    return factors
+    names = [name for name in matrices if leaf(name) == "positions_m"]
+    names = names or [name for name in matrices if "pos" in leaf(name)] or list(matrices)
+    if len(names) != 1:
+        raise Refusal("has no single real N×2 or N×3 matrix; name the positions positions_m")
+    values = matrices[names[0]].load().astype(float)
+    factor = POSITIONS.units.get(leaf(names[0]).rpartition("_")[2]) if "_" in names[0] else None
+    return Rows(POSITIONS.by_row(values) * (factor or 1), factor is not None)
+
+
+def _acoular(path: Path) -> list[list[float]]:
+    from defusedxml import ElementTree
+
+    places = ElementTree.parse(path).iter("pos")
+    return [[float(place.get(axis, "nan")) for axis in "xyz"] for place in places]
+
+
+def _odas(path: Path) -> list[list[float]]:
+    import libconf
+
+    # A user's file must not make us read another.
+    settings = libconf.loads(re.sub(r"(?m)^\s*@include.*", "", read_text(path)))
+    return [list(sensor["mu"]) for sensor in settings.get("general", {}).get("mics", ())]

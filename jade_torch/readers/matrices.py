@@ -1,163 +1,120 @@
-"""Finds the data, its sensor axis and its metadata among a file's variables."""
+"""Finds the data and its metadata among a file's variables."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
 
+from jade_torch.readers.axes import Axes, are_hermitian, covariance_axes, sensor_axes
 from jade_torch.readers.errors import Refusal
+from jade_torch.readers.layout import Layout
 from jade_torch.readers.recording import Piece, Recording
-from jade_torch.readers.variable import IqLayout, Variable
+from jade_torch.readers.variable import Variable, Variables
 
-Variables = Mapping[str, Variable]
-SensorAxis = Literal["rows", "columns"]
-
-METADATA = ("positions_m", "frequency_hz", "azimuth_deg", "elevation_deg")
-MOST_SENSORS = 256  # Where the array's size is unknown, a longer axis is taken for time.
-
-
-@dataclass(frozen=True)
-class Layout:
-    """What the user says about a file; the fields are those of `open_recording`."""
-
-    sensors: int | None
-    channels: Sequence[int] | None
-    variable: str | None
-    sensor_axis: SensorAxis | None
-    iq: IqLayout | None
-    covariance: bool
+RATES = ("sample_rate", "sample_rate_hz", "sampling_rate", "samplerate", "sample_freq", "fs", "sr")
+METADATA = ("positions_m", "frequency_hz", "azimuth_deg", "elevation_deg", *RATES)
 
 
 def from_variables(variables: Variables, layout: Layout) -> Recording:
-    """The snapshots or the covariance among `variables`, with every channel."""
+    """The snapshots, covariances or sound among `variables`, with every channel."""
     name = _choose(variables, layout)
-    data = variables[name]
+    data, metadata = variables[name], _metadata(variables, name)
     if data.size == 0:
         raise Refusal("holds no samples; save it again with data")
-    if not data.is_complex:
-        if layout.iq is None:
-            raise Refusal(
-                "holds real numbers, and snapshots are complex; pass --iq pairs (I0,Q0,I1,…) or "
-                "--iq blocks (all I, then all Q), or save sound as WAV"
-            )
+    rate, positions = layout.sample_rate or _rate(metadata), _positions(metadata)
+    if layout.iq and not data.is_complex:
         data = data.paired(layout.iq)
-
-    positions = _positions(variables)
-    is_covariance = layout.covariance or name == "covariance"
-    notes: tuple[str, ...] = ()
-    if is_covariance and not _is_hermitian(data):
+    if not data.is_complex and (rate is None or layout.covariance):
         raise Refusal(
-            f"its {_shape(data)} matrix is not Hermitian, so it is no covariance; "
-            "for snapshots, leave out --covariance and name the variable snapshots"
+            "holds real numbers, and snapshots are complex; pass --iq pairs (I0,Q0,I1,…) or "
+            "--iq blocks (all I, then all Q), or for a sound, --sample-rate HZ"
         )
-    if not is_covariance:
-        axis, notes = _sensor_axis(data, layout, positions)
-        data = data.transposed() if axis == "rows" else data
-    length = 1 if is_covariance else data.size // data.shape[-1]
 
-    frequency = _frequency(variables, length)
+    kind: Literal["snapshots", "covariance", "sound"] = "snapshots" if data.is_complex else "sound"
+    notes: tuple[str, ...] = ()
+    if layout.covariance or leaf(name) == "covariance":
+        kind, axes = "covariance", _covariances(data)
+    else:
+        axes, notes = sensor_axes(data, layout, None if positions is None else len(positions))
+    width = math.prod(data.shape[axis] for axis in axes)
+    length, num_channels = data.size // width, math.isqrt(width) if kind == "covariance" else width
+    frequency = None if kind == "sound" else _frequency(metadata, length)
 
     def read(size: int) -> Iterator[Piece]:
         first = 0
-        for block in [data.load()] if is_covariance else data.rows(size):
+        for block in data.rows(1 if kind == "covariance" else size, axes):
             rows = slice(first, first := first + len(block))
+            if kind == "covariance" and not are_hermitian(block := block.reshape(num_channels, -1)):
+                raise Refusal(f"its matrix {rows.start} is not Hermitian; correct or remove it")
             yield Piece(block, None if frequency is None else frequency[rows].copy())
 
     return Recording(
-        "covariance" if is_covariance else "snapshots",
-        data.shape[-1],
-        length,
-        read,
-        positions_m=positions,
-        directions_deg=_directions(variables, length),
-        notes=notes,
+        kind, num_channels, length, read, positions, rate, _directions(metadata, length), notes
     )
 
 
-def _shape(variable: Variable) -> str:
-    return "×".join(map(str, variable.shape))
+def leaf(name: str) -> str:
+    """A variable's name without those of the structs or groups that hold it."""
+    return name.rpartition(".")[2].lower()
 
 
 def _choose(variables: Variables, layout: Layout) -> str:
     if not variables:
         raise Refusal("holds no numeric array; save the snapshots as one complex matrix")
-    listing = ", ".join(f"{name!r} ({_shape(value)})" for name, value in variables.items())
+    listing = ", ".join(f"{name!r} ({value})" for name, value in list(variables.items())[:30])
     if layout.variable is not None:
-        if layout.variable in variables:
-            return layout.variable
+        for name in (layout.variable, layout.variable.strip("/").replace("/", ".")):
+            if name in variables:
+                return name
         raise Refusal(f"has no variable {layout.variable!r}; give --variable one of {listing}")
-    for name in ("covariance", "snapshots") if layout.covariance else ("snapshots", "covariance"):
-        if name in variables:
-            return name
-    names = [name for name in variables if name not in METADATA]
+    usual = ("covariance", "snapshots") if layout.covariance else ("snapshots", "covariance")
+    for name in filter(variables.__contains__, usual):
+        return name
+    names = [name for name in variables if leaf(name) not in METADATA]
     for is_plausible in (
-        lambda value: value.size > 1,
-        lambda value: value.is_complex or layout.iq,
-        lambda value: layout.sensors in value.shape and not layout.channels,
+        lambda name: variables[name].size > 1,
+        lambda name: variables[name].is_complex or layout.iq,
+        lambda name: layout.sensors in variables[name].shape and not layout.channels,
+        lambda name: leaf(name) == usual[0],
+        lambda name: variables[name].is_complex or variables[name].size > 1000,  # not a geometry
     ):
-        names = [name for name in names if is_plausible(variables[name])] or names
+        names = list(filter(is_plausible, names)) or names
     if len(names) != 1:
         raise Refusal(f"does not show which variable is the data; give --variable one of {listing}")
     return names[0]
 
 
-def _is_hermitian(data: Variable) -> bool:
-    if data.shape != (data.shape[0],) * 2:
-        return False
-    matrix = np.nan_to_num(data.load(), posinf=0, neginf=0)
-    # Loose enough for a matrix printed with four digits.
-    return bool(np.abs(matrix - matrix.conj().T).max() <= 1e-3 * np.abs(matrix).max())
+def _metadata(variables: Variables, data: str) -> Variables:
+    """By name, what lies nearest to the data in the tree of structs, and belongs to no other."""
+    path = data.split(".")
+    owners = {name.rpartition(".")[0] for name, value in variables.items() if value.is_complex}
+    nearest: dict[str, dict[int, list[str]]] = {}
+    for name in variables:
+        *group, _ = name.split(".")
+        is_above = group == path[: len(group)]
+        if leaf(name) in METADATA and (is_above or ".".join(group) not in owners):
+            shared = sum(group[: n + 1] == path[: n + 1] for n in range(len(group)))
+            nearest.setdefault(leaf(name), {}).setdefault(2 * shared + is_above, []).append(name)
+    found = {key: names[max(names)] for key, names in nearest.items()}
+    return {key: variables[names[0]] for key, names in found.items() if len(names) == 1}
 
 
-def _sensor_axis(
-    data: Variable, layout: Layout, positions: np.ndarray | None
-) -> tuple[SensorAxis, tuple[str, ...]]:
-    """The axis, and a note if it is a guess."""
-    if len(data.shape) > 2:
-        if layout.sensor_axis == "rows":
-            raise Refusal(f"is {_shape(data)}; with more than two axes, save the sensors last")
-        return "columns", ()
-    if layout.sensor_axis:
-        return layout.sensor_axis, ()
-    rows, columns = data.shape
-    shorter: SensorAxis = "rows" if rows < columns else "columns"
-    if 1 in data.shape:
-        return "rows" if columns == 1 else "columns", ()
-
-    # With --channels, the file may be wider than the array.
-    width = None if layout.channels else layout.sensors
-    if width is None and positions is not None:
-        width = len(positions)
-    least = max(layout.channels or [0]) + 1
-    fits = [size == width if width else size >= least for size in data.shape]
-    if fits[0] != fits[1]:
-        return "rows" if fits[0] else "columns", ()
-    if not any(fits):
-        raise Refusal(
-            f"is {_shape(data)}, and neither axis fits {width or least} sensors; "
-            "check --uca or --positions, or choose with --channels"
-        )
-    if data.sensors_last:
-        return "columns", ()
-    if rows == columns:
-        if _is_hermitian(data):
-            raise Refusal("holds a Hermitian matrix; if it is a covariance, pass --covariance")
-    elif min(data.shape) == layout.sensors or min(data.shape) <= MOST_SENSORS < max(data.shape):
-        return shorter, (f"took the {min(data.shape)} {shorter} for the channels",)
+def _covariances(data: Variable) -> Axes:
+    if axes := covariance_axes(data):
+        return axes
     raise Refusal(
-        f"is {_shape(data)}, and either axis could be the sensors; "
-        + "describe the array with --uca N --radius R or --positions, or " * (not layout.sensors)
-        + "pass --sensor-axis rows or --sensor-axis columns"
+        f"its {data} array is not Hermitian, so it is no covariance; save all of E[y·yᴴ] and not "
+        "one triangle, or if it holds snapshots, leave out --covariance and name it snapshots"
     )
 
 
-def _real(variables: Variables, name: str) -> np.ndarray | None:
-    if name not in variables:
+def _real(metadata: Variables, name: str) -> np.ndarray | None:
+    if name not in metadata:
         return None
-    if variables[name].is_complex:
+    if metadata[name].is_complex:
         raise Refusal(f"its {name} is complex; save it as real numbers")
-    return variables[name].load().astype(np.float64)
+    return metadata[name].load().astype(np.float64)
 
 
 def _per_snapshot(values: np.ndarray | None, length: int) -> np.ndarray | None:
@@ -166,8 +123,17 @@ def _per_snapshot(values: np.ndarray | None, length: int) -> np.ndarray | None:
     return np.broadcast_to(values.ravel(), length)
 
 
-def _positions(variables: Variables) -> np.ndarray | None:
-    positions = _real(variables, "positions_m")
+def _rate(metadata: Variables) -> float | None:
+    for name in RATES:
+        if name in metadata and not metadata[name].is_complex:
+            values = np.unique(metadata[name].load())
+            if len(values) == 1 and 0 < values[0] < math.inf:
+                return float(values[0])
+    return None
+
+
+def _positions(metadata: Variables) -> np.ndarray | None:
+    positions = _real(metadata, "positions_m")
     if positions is None:
         return None
     if positions.shape[-1] not in (2, 3):
@@ -177,17 +143,17 @@ def _positions(variables: Variables) -> np.ndarray | None:
     return positions
 
 
-def _frequency(variables: Variables, length: int) -> np.ndarray | None:
-    values = _real(variables, "frequency_hz")
+def _frequency(metadata: Variables, length: int) -> np.ndarray | None:
+    values = _real(metadata, "frequency_hz")
     frequency = _per_snapshot(values, length)
     if values is not None and (frequency is None or not (np.isfinite(values) & (values > 0)).all()):
         raise Refusal(f"its frequency_hz is unusable; save one positive value, or {length} of them")
     return frequency
 
 
-def _directions(variables: Variables, length: int) -> np.ndarray | None:
-    azimuth = _real(variables, "azimuth_deg")
-    elevation = _per_snapshot(_real(variables, "elevation_deg"), length)
+def _directions(metadata: Variables, length: int) -> np.ndarray | None:
+    azimuth = _real(metadata, "azimuth_deg")
+    elevation = _per_snapshot(_real(metadata, "elevation_deg"), length)
     if azimuth is None or azimuth.size != length or elevation is None:
         return None
     return np.column_stack([azimuth.ravel(), elevation])

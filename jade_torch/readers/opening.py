@@ -5,15 +5,17 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import get_args
 
 import numpy as np
 
 from jade_torch.readers.errors import Refusal, reading
-from jade_torch.readers.matrices import Layout, SensorAxis, from_variables
+from jade_torch.readers.layout import IqLayout, Layout, SensorAxis
+from jade_torch.readers.matrices import from_variables
+from jade_torch.readers.pipe import follow_input
 from jade_torch.readers.recording import Piece, Recording
-from jade_torch.readers.registry import FORMATS, identify
-from jade_torch.readers.variable import IqLayout
+from jade_torch.readers.registry import FORMATS, check_options, identify
+
+STANDARD_INPUT = "standard input"
 
 
 def open_recording(
@@ -27,32 +29,56 @@ def open_recording(
     conjugate: bool = False,
     covariance: bool = False,
     file_format: str | None = None,
+    sample_rate: float | None = None,
+    sample_type: str | None = None,
+    num_channels: int | None = None,
 ) -> Recording:
     """Open a recording without loading its samples.
 
     Args:
-        paths: One file; or one per channel, in order; or KrakenSDR frames, in order.
+        paths: One file; or one per channel, in order; or KrakenSDR frames, in order; or "-" for
+            standard input.
         sensors: The array's size, which finds the sensor axis. Defaults to the file's geometry.
-        variable: The variable that holds the data, in an npz or MAT file.
+        variable: The variable that holds the data, in a file that has several.
         channels: Zero-based channels to keep, in the array's order.
-        sensor_axis: Whether each row or each column of a matrix is a sensor.
+        sensor_axis: What each sensor is: "rows", "columns", an axis, or axes such as (0, 1).
         iq: How real columns make complex ones: I0,Q0,I1,… or all I, then all Q.
         conjugate: Reverse the phase sign.
-        covariance: The matrix is a covariance E[x xᴴ], not snapshots.
+        covariance: The data is a covariance E[x xᴴ], or a stack of them.
         file_format: A key of `FORMATS`, in place of the file's suffix.
+        sample_rate: In Hz, in place of the file's. Real samples with a rate are a sound.
+        sample_type: Of raw samples, by SigMF's name, such as "cf32_le", "cu8" or "ri16_le".
+        num_channels: How many channels the file has, where `channels` leaves some out.
 
     Raises:
         ValueError: With one line giving the file, the cause and the cure. So may `pieces`.
     """
-    files = [Path(paths)] if isinstance(paths, str | os.PathLike) else [Path(p) for p in paths]
-    if not files:
+    given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    if not given:
         raise ValueError("no file given; name at least one")
-    label = str(files[0]) if len(files) == 1 else f"{files[0]} and {len(files) - 1} more"
-    selection = None if channels is None else list(channels)
-    layout = Layout(sensors, selection, variable, sensor_axis, iq, covariance)
+    label, files = _label(given), [Path(path) for path in given]
     with reading(label):
-        _check(layout)
-        source = _read(files, file_format and file_format.lower(), layout)
+        selection = None if channels is None else list(channels)
+        layout = Layout(
+            sensors,
+            selection,
+            variable,
+            sensor_axis,
+            iq,
+            covariance,
+            sample_rate,
+            sample_type,
+            num_channels,
+        )
+        declared = file_format and file_format.lower()
+        source = (
+            follow_input(declared, layout)
+            if label == STANDARD_INPUT
+            else _read(files, declared, layout)
+        )
+        rate = sample_rate or source.sample_rate
+        if source.kind == "sound" and rate is None:
+            raise Refusal("holds real samples, which are a sound; give its --sample-rate")
         keep = _kept_channels(source, layout)
         positions = _kept_positions(source, keep, sensors)
 
@@ -66,44 +92,44 @@ def open_recording(
                 samples = piece.samples.take(keep, axis=1)
             if source.kind == "covariance":
                 samples = samples[keep]
-            if source.kind != "sound":
-                single = samples.dtype.type is np.complex64
-                samples = samples.astype(np.complex64 if single else np.complex128, copy=False)
+            is_single = samples.dtype.type is np.complex64
+            dtype = np.float32 if source.kind == "sound" else np.complex64 if is_single else complex
+            samples = samples.astype(dtype, copy=False)
             yield Piece(samples.conj() if conjugate else samples, piece.frequency_hz)
 
     notes = source.notes + _order_notes(files)
-    return replace(source, num_channels=len(keep), positions_m=positions, notes=notes, _read=read)
+    known = replace(source, num_channels=len(keep), positions_m=positions, sample_rate=rate)
+    return replace(known, notes=notes, name=label, _read=read)
 
 
-def _check(layout: Layout) -> None:
-    for flag, value, choices in (
-        ("--sensor-axis", layout.sensor_axis, get_args(SensorAxis)),
-        ("--iq", layout.iq, get_args(IqLayout)),
-    ):
-        if value not in (None, *choices):
-            raise Refusal(f"{flag} cannot be {value!r}; give {' or '.join(choices)}")
-    if layout.channels is not None and len(set(layout.channels)) < max(len(layout.channels), 2):
-        raise Refusal("--channels is too short or has a repeat; name two or more, once each")
+def _label(paths: Sequence[str | os.PathLike]) -> str:
+    """What to call these files in a message."""
+    if len(paths) > 1:
+        return f"{paths[0]} and {len(paths) - 1} more"
+    return STANDARD_INPUT if str(paths[0]) == "-" else str(paths[0])
 
 
 def _read(files: list[Path], declared: str | None, layout: Layout) -> Recording:
     names = set()
     for path in files:
         with reading(path):
-            names.add(identify(path, declared))
+            names.add(identify(path, declared or ("raw" if _is_bare(path, layout) else None)))
     if len(names) > 1:
         raise Refusal(f"mix {' and '.join(sorted(names))}; give files of one format")
     (name,) = names
-    if len(files) > 1 and not FORMATS[name].many_files:
+    check_options(name, layout)
+    read, variables = FORMATS[name].read, FORMATS[name].variables
+    if read is not None:
+        return read(files, layout)
+    if len(files) > 1 or variables is None:
         raise Refusal(f"a {name} file is a whole recording; give one at a time")
-    content = FORMATS[name].read(*files)
-    if not isinstance(content, Recording):
-        return from_variables(content, layout)
-    if layout.variable or layout.iq or layout.covariance or layout.sensor_axis:
-        raise Refusal(
-            f"{name} has a fixed layout; leave out --variable, --sensor-axis, --iq and --covariance"
-        )
-    return content
+    return from_variables(variables(files[0]), layout)
+
+
+def _is_bare(path: Path, layout: Layout) -> bool:
+    """Whether a sample type is all that says what a file is."""
+    named = any(path.name.lower().endswith(entry.suffixes) for entry in FORMATS.values())
+    return bool(layout.sample_type) and not named
 
 
 def _kept_channels(source: Recording, layout: Layout) -> list[int]:

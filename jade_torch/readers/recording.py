@@ -24,29 +24,31 @@ class Piece(NamedTuple):
 
 @dataclass(frozen=True)
 class Recording:
-    """An opened recording. It holds no open file.
+    """An opened recording. It holds no open file; standard input can be read only once.
 
     Attributes:
         kind: What the pieces hold.
         num_channels: N, after channel selection.
-        length: Snapshots or sound samples in all; 1 for a covariance.
+        length: Snapshots, sound samples or covariances in all; None for standard input.
         positions_m: (N, 2) or (N, 3) sensor positions in metres, if the file carries them.
-        sample_rate: In Hz, for sound.
+        sample_rate: In Hz, if it is known.
         directions_deg: (length, 2) azimuth and elevation, if the file has one per snapshot.
         notes: Things to tell the user, such as frames that were skipped.
+        name: What to call it in a message.
     """
 
     kind: Literal["snapshots", "covariance", "sound"]
     num_channels: int
-    length: int
+    length: int | None
     _read: Callable[[int], Iterator[Piece]] = field(repr=False)
     positions_m: np.ndarray | None = None
     sample_rate: float | None = None
     directions_deg: np.ndarray | None = None
     notes: tuple[str, ...] = ()
+    name: str = "the recording"
 
     def pieces(self, size: int = 4096) -> Iterator[Piece]:
-        """Read from the start, at most `size` rows at a time. A covariance comes whole."""
+        """Read from the start, at most `size` rows at a time. Covariances come one by one."""
         if size < 1:
             raise ValueError(f"size must be at least 1, got {size}")
         return self._read(size)
@@ -65,7 +67,9 @@ def side_by_side(open_part: Callable[[Path], Recording], paths: Sequence[Path]) 
             parts.append(open_part(path))
     if len({part.sample_rate for part in parts}) > 1:
         raise Refusal("the sample rates differ; give files from one recording")
-    lengths = [part.length for part in parts]
+    if len(parts) == 1:
+        return parts[0]
+    lengths = [part.length or 0 for part in parts]
     length, longest = min(lengths), max(lengths)
     notes = () if length == longest else (f"cut to the shortest file: {length} of {longest} rows",)
 

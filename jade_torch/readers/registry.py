@@ -1,54 +1,103 @@
 """The formats, and which of them a file is in."""
 
 from collections.abc import Callable
+from io import BufferedIOBase
 from pathlib import Path
 from typing import NamedTuple
 
+from jade_torch.readers import foreign
 from jade_torch.readers.errors import Refusal, first_bytes
-from jade_torch.readers.formats import csv, kraken, matlab, npy, raw, sigmf, sound
-from jade_torch.readers.matrices import Variables
+from jade_torch.readers.formats import (
+    csv,
+    hdf5,
+    kraken,
+    matlab,
+    npy,
+    pytorch,
+    raw,
+    sigmf,
+    sound,
+    wav,
+)
+from jade_torch.readers.layout import Layout
 from jade_torch.readers.recording import Recording
+from jade_torch.readers.variable import Variables
+
+_ZIP = (b"PK\x03\x04",)
 
 
 class Format(NamedTuple):
-    """How to recognise and read one format.
+    """How to recognise and read one format. It has `variables`, or else `read`.
 
     Attributes:
-        read: Takes the paths, and returns a recording or variables still to be interpreted.
         suffixes: Lower-case endings of the file's name.
         magic: What the content can start with.
-        many_files: Whether `read` takes more than one path.
+        variables: Lists the arrays in one file, which are still to be interpreted.
+        read: Opens one file or several.
+        follow: Opens a stream.
     """
 
-    read: Callable[..., Recording | Variables]
     suffixes: tuple[str, ...]
     magic: tuple[bytes, ...] = ()
-    many_files: bool = False
+    variables: Callable[[Path], Variables] | None = None
+    read: Callable[[list[Path], Layout], Recording] | None = None
+    follow: Callable[[BufferedIOBase, Layout], Recording] | None = None
 
 
 FORMATS = {
-    "npy": Format(npy.read_npy, (".npy",), (b"\x93NUMPY",)),
-    "npz": Format(npy.read_npz, (".npz",), (b"PK\x03\x04",)),
-    "mat": Format(matlab.read, (".mat",), (b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT")),
-    "csv": Format(csv.read, (".csv", ".tsv", ".txt")),
-    "wav": Format(sound.read, (".wav",), (b"RIFF", b"RF64"), many_files=True),
-    "flac": Format(sound.read, (".flac",), (b"fLaC",), many_files=True),
-    "sigmf": Format(sigmf.read, sigmf.SUFFIXES, many_files=True),
-    "kraken": Format(kraken.read, (".iqf",), (kraken.SYNC_WORD,), many_files=True),
-    "raw": Format(raw.read, raw.SUFFIXES, many_files=True),
+    "npy": Format((".npy",), (b"\x93NUMPY",), npy.read_npy),
+    "npz": Format((".npz",), _ZIP, npy.read_npz),
+    "mat": Format((".mat",), (b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT"), matlab.read),
+    "hdf5": Format((".h5", ".hdf5", ".hdf"), (b"\x89HDF",), hdf5.read),
+    "pt": Format((".pt", ".pth"), _ZIP, pytorch.read),
+    "csv": Format((".csv", ".tsv", ".txt"), (), csv.read),
+    "wav": Format((".wav",), (b"RIFF", b"RF64"), read=sound.read, follow=wav.follow),
+    "flac": Format((".flac",), (b"fLaC",), read=sound.read),
+    "sound": Format(sound.SUFFIXES, sound.MAGIC, read=sound.read),
+    "sigmf": Format(sigmf.SUFFIXES, read=sigmf.read),
+    "kraken": Format((".iqf",), (kraken.SYNC_WORD,), read=kraken.read, follow=kraken.follow),
+    "raw": Format(tuple(raw.TYPES), read=raw.read, follow=raw.follow),
 }
 
 
 def identify(path: Path, declared: str | None) -> str:
     """The name of a file's format: as declared, or else by its suffix and its first bytes."""
     head, filename = first_bytes(path), path.name.lower()
-    by_suffix = next((key for key, f in FORMATS.items() if filename.endswith(f.suffixes)), None)
-    by_content = next((key for key, f in FORMATS.items() if head.startswith(f.magic)), None)
-    if declared is None and by_suffix in (None, "raw"):  # Names such as .bin promise nothing.
-        by_suffix = by_content or by_suffix
-    name = declared or by_suffix
+    name = declared or next((k for k, f in FORMATS.items() if filename.endswith(f.suffixes)), None)
+    content = by_content(head)
+    if name in (None, "csv", "raw"):
+        foreign.refuse_by_content(head)
+    if name is None:
+        foreign.refuse_by_name(path)
+    if declared is None and name in (None, "raw"):  # Names such as .bin promise nothing.
+        name = content or name or ("sound" if sound.is_sound(path) else None)
     if name is None or name not in FORMATS:
         raise Refusal(f"is in no known format; give --input-format one of {', '.join(FORMATS)}")
-    if by_content not in (None, name) and name != "sigmf":  # SigMF wraps other formats.
-        raise Refusal(f"looks like {by_content}, not {name}; pass --input-format {by_content}")
+    if content is not None and not _agrees(FORMATS[name], FORMATS[content], head):
+        raise Refusal(f"looks like {content}, not {name}; pass --input-format {content}")
     return name
+
+
+def by_content(head: bytes) -> str | None:
+    """The format that starts with these bytes."""
+    return next((name for name, entry in FORMATS.items() if head.startswith(entry.magic)), None)
+
+
+def _agrees(named: Format, seen: Format, head: bytes) -> bool:
+    # SigMF wraps other formats, and Octave's MAT files are plain HDF5.
+    wraps = named.read is sigmf.read or (named.variables, seen.variables) == (
+        matlab.read,
+        hdf5.read,
+    )
+    return wraps or head.startswith(named.magic) or named.read is seen.read is sound.read
+
+
+def check_options(name: str, layout: Layout) -> None:
+    """Refuse options that a format has no use for."""
+    chosen = layout.variable or layout.iq or layout.covariance or layout.sensor_axis is not None
+    if chosen and FORMATS[name].variables is None:
+        raise Refusal(
+            f"{name} has a fixed layout; leave out --variable, --sensor-axis, --iq and --covariance"
+        )
+    if layout.sample_type and name != "raw":
+        raise Refusal(f"{name} states the type of its samples; leave out --sample-type")

@@ -7,9 +7,11 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
+from typing import Literal
 
 from jade_torch.readers.errors import Refusal, first_bytes
 
+Doubt = Literal["heading", "data"]
 DELIMITERS = ",;\t| "  # The first wins a tie.
 # Comments and summary rows. A spreadsheet's #DIV/0! or #N/A is a damaged cell instead.
 ASIDE = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)|%|```|(?i:total|sum|mean|average)s?:?$")
@@ -39,6 +41,16 @@ def is_number(cell: str) -> bool:
     return parse_number(cell) is not None
 
 
+def is_index(cell: str) -> bool:
+    """Whether a cell is a bare whole number, or empty."""
+    return not cell or cell.isdecimal()
+
+
+def read_text(path: Path) -> str:
+    """A whole file, in whatever encoding it has."""
+    return path.read_text(_encoding(first_bytes(path)), errors="replace")
+
+
 def is_imaginary(cell: str) -> bool:
     """Whether a number is written with an imaginary part."""
     return cell.rstrip(")").endswith(("i", "j", "I", "J"))
@@ -56,6 +68,7 @@ class Table:
     Attributes:
         preamble: The rows above the numbers: titles, comments and headings.
         first_row: The cells of the first row of numbers.
+        first_row_doubt: If that row reads 0, 1, whether it looks more like a heading or like data.
         width: The number of columns.
         columns: The columns left when empty ones and a leading one of labels are dropped.
     """
@@ -69,6 +82,8 @@ class Table:
         sample = list(islice(self._rows(), SAMPLE_LINES))
         start = _first_data_row([row for _, row in sample])
         self._first_line, self.first_row = sample[start]
+        doubt = _numbering(self.first_row, [row for _, row in sample[start + 1 :]])
+        self.first_row_doubt = None if doubt == "certain" else doubt
         self.preamble = [row for _, row in sample[:start]]
         body = [row for _, row in sample[start:] if not _is_aside(row)]
         filled = sorted({index for row in body for index, cell in enumerate(row) if cell})
@@ -172,7 +187,7 @@ def _first_data_row(rows: list[list[str]]) -> int:
         above_heading = any(n not in numeric for n in range(index, numeric[-1]))
         # Such as "Frequency,915e6" or "Measured on 3 May".
         is_title = is_odd and _is_labelled(row) and (above_heading or not _is_labelled(last))
-        if not is_title and not _is_numbered_heading(row, rows[index + 1 : index + 2]):
+        if not is_title and _numbering(row, rows[index + 1 :]) != "certain":
             return index
     raise Refusal("has no rows of numbers; save it as CSV with one number in each cell")
 
@@ -181,11 +196,18 @@ def _is_labelled(row: list[str]) -> bool:
     return not is_number(next(filter(None, row)))
 
 
-def _is_numbered_heading(row: list[str], following: list[list[str]]) -> bool:
-    """Whether a row reads 0, 1, 2, … as pandas writes it, where it cannot be data."""
-    cells = row if row[0] else row[1:]
-    counts = any(cells == [str(first + n) for n in range(len(cells))] for first in (0, 1))
-    return counts and any(
-        (below[0] and not row[0]) or any(is_number(c) and is_imaginary(c) for c in below)
-        for below in following
-    )
+def _numbering(row: list[str], below: list[list[str]]) -> Doubt | Literal["certain"] | None:
+    """Whether a row reads 0, 1, 2, … as pandas heads its columns, and whether it must be that."""
+    cells, below = row if row[0] else row[1:], [row for row in below if not _is_aside(row)]
+    if not below or not any(
+        cells == [str(start + n) for n in range(len(cells))] for start in (0, 1)
+    ):
+        return None
+    others = [cell for line in below for cell in line]
+    if (below[0][0] and not row[0]) or any(is_number(c) and is_imaginary(c) for c in others):
+        return "certain"
+    # pandas writes a whole number among fractions as 1.0, and people write it as 1.
+    has_whole = any(is_index(cell.lstrip("+-")) for cell in others)
+    if len(cells) > 2 and (not has_whole or (len(cells) > 4 and len(below) > 2)):
+        return "certain"
+    return None if cells[0] == "1" else "data" if has_whole else "heading"

@@ -1,50 +1,65 @@
 """Stored arrays that are read a few rows at a time."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import IO, Literal
+from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
 
-from jade_torch.readers.errors import TRUNCATED, Refusal
+from jade_torch.readers.errors import Refusal
+from jade_torch.readers.layout import IqLayout
 from jade_torch.readers.recording import spans
 
-IqLayout = Literal["pairs", "blocks"]
-Blocks = Callable[[int], Iterator[np.ndarray]]
+_NUMBERS = np.ndarray, np.number, int, float
+# Gives the part of an array that one slice for each axis selects.
+Slicer = Callable[[tuple[slice, ...]], np.ndarray]
 
 
 @dataclass(frozen=True)
 class Variable:
-    """A numeric array in a file.
+    """A numeric array in a file, which offers slices, or a stream of rows, or both.
 
     Attributes:
         shape: At least two axes; a vector is one row.
         is_complex: Whether the values are.
-        rows: Given a size, yields (≤ size, shape[-1]) blocks, with the leading axes flattened.
-        columns: The same for a matrix's transpose, where the format can stream it.
+        opened: Opens the file for slicing.
+        streamed: Given a size, yields (≤ size, shape[-1]) blocks, with the leading axes flattened.
         sensors_last: Whether the format says that the last axis is the sensors'.
     """
 
     shape: tuple[int, ...]
     is_complex: bool
-    rows: Blocks
-    columns: Blocks | None = None
+    opened: Callable[[], AbstractContextManager[Slicer]] | None = None
+    streamed: Callable[[int], Iterator[np.ndarray]] | None = None
     sensors_last: bool = False
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
 
+    def __str__(self) -> str:
+        return "×".join(map(str, self.shape))
+
     def load(self) -> np.ndarray:
         """The whole array."""
         blocks = list(self.rows(4096)) if self.size else [np.empty(0)]
         return np.concatenate(blocks).reshape(self.shape)
 
-    def transposed(self) -> "Variable":
-        columns = self.columns or (lambda size: in_memory(self.load().T).rows(size))
-        return Variable(self.shape[::-1], self.is_complex, columns, self.rows)
+    def rows(self, size: int, axes: tuple[int, ...] | None = None) -> Iterator[np.ndarray]:
+        """Blocks of at most `size` rows. A row runs over `axes`, by default the last."""
+        order = tuple(range(len(self.shape)))
+        axes = axes or order[-1:]
+        width = math.prod(self.shape[axis] for axis in axes)
+        if self.streamed and axes == order[-len(axes) :]:
+            for block in self.streamed(size * width // self.shape[-1]):
+                yield block.reshape(-1, width)
+            return
+        others = [axis for axis in order if axis not in axes]
+        with self.opened() if self.opened else nullcontext(self.load().__getitem__) as part:
+            for key in _slices(self.shape, others, size):
+                yield part(key).transpose(*others, *axes).reshape(-1, width)
 
     def paired(self, layout: IqLayout) -> "Variable":
         """The complex array whose I and Q parts lie along this one's last axis."""
@@ -55,43 +70,43 @@ class Variable:
         shape = tuple(leading) if separate_axis else (*leading, width // 2)
 
         def rows(size: int) -> Iterator[np.ndarray]:
-            for block in self.rows(size * shape[-1] if separate_axis else size):
-                if layout == "blocks":
+            for block in self.rows(size, (len(shape) - 1, len(shape)) if separate_axis else None):
+                if layout == "blocks" and not separate_axis:
                     block = np.stack(np.hsplit(block, 2), axis=-1)
-                yield join_iq(block).reshape(-1, shape[-1])
+                yield np.ascontiguousarray(block, np.float64).view(complex).reshape(-1, shape[-1])
 
-        return Variable(shape, True, rows, sensors_last=self.sensors_last)
+        return Variable(shape, True, streamed=rows, sensors_last=self.sensors_last)
 
 
-def from_array(get: Callable[[], np.ndarray]) -> Variable:
-    """Wrap the array that `get` returns, asking anew for each block so no mapping stays open."""
-
-    def blocks(view: Callable[[], np.ndarray]) -> Blocks:
-        def read(size: int) -> Iterator[np.ndarray]:
-            leading = view().shape[:-1]
-            for first, count in spans(0, math.prod(leading), size):
-                yield view()[np.unravel_index(np.arange(first, first + count), leading)]
-
-        return read
-
-    array = np.atleast_2d(get())
-    rows, columns = blocks(lambda: np.atleast_2d(get())), blocks(lambda: np.atleast_2d(get()).T)
-    return Variable(array.shape, np.iscomplexobj(array), rows, columns)
+Variables = Mapping[str, Variable]
 
 
 def in_memory(array: np.ndarray) -> Variable:
-    return from_array(lambda: array)
+    array = np.atleast_2d(array)
+    return Variable(array.shape, np.iscomplexobj(array), lambda: nullcontext(array.__getitem__))
 
 
-def join_iq(values: np.ndarray) -> np.ndarray:
-    """Real (..., 2N), with I before Q, to complex128 (..., N)."""
-    return np.ascontiguousarray(values, dtype=np.float64).view(np.complex128)
+def numeric_fields(fields: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Variable]]:
+    """The numbers and arrays in a mapping, with those of one inside it named `outer.inner`."""
+    for name, value in fields.items():
+        if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
+            value = dict(zip(value.dtype.names, value.item(), strict=True))
+        if isinstance(value, Mapping):
+            yield from numeric_fields(value, f"{prefix}{name}.")
+        elif isinstance(value, _NUMBERS) and np.asarray(value).dtype.kind in "iufc":
+            yield f"{prefix}{name}", in_memory(np.asarray(value))
 
 
-def read_values(file: IO[bytes], dtype: DTypeLike, count: int) -> np.ndarray:
-    """The next `count` values of a binary file."""
-    num_bytes = count * np.dtype(dtype).itemsize
-    data = file.read(num_bytes)
-    if len(data) < num_bytes:
-        raise Refusal(TRUNCATED)
-    return np.frombuffer(data, dtype)
+def _slices(shape: tuple[int, ...], axes: list[int], size: int) -> Iterator[tuple[slice, ...]]:
+    """Keys that walk over `axes` in order, and take at most `size` of their entries each."""
+    key, sizes = [slice(None)] * len(shape), [shape[axis] for axis in axes]
+    if not axes:
+        yield tuple(key)
+        return
+    cut = next(n for n in range(len(axes)) if math.prod(sizes[n + 1 :]) <= size)
+    for index in np.ndindex(*sizes[:cut]):
+        for axis, at in zip(axes, index, strict=False):
+            key[axis] = slice(at, at + 1)
+        for first, count in spans(0, sizes[cut], size // math.prod(sizes[cut + 1 :])):
+            key[axes[cut]] = slice(first, first + count)
+            yield tuple(key)

@@ -1,3 +1,4 @@
+import io
 import struct
 from pathlib import Path
 
@@ -58,7 +59,7 @@ def test_eight_bit_samples_are_centred(load):
     [
         (frame(SAMPLES, frame_type=3), r"no synchronised data \(1 calibration\)"),
         (frame(SAMPLES) + frame(SAMPLES[:, :4]), "differ in their channels"),
-        (frame(SAMPLES) + bytes(1024), "no Heimdall frame at byte 1824"),
+        (frame(SAMPLES) + bytes(99) + b"junk", "no Heimdall frame where frame 2 belongs"),
         (frame(SAMPLES, depth=16), "damaged header"),
         (frame(SAMPLES)[:64] + b"\xff" * 4 + frame(SAMPLES)[68:], "shorter than it claims"),
     ],
@@ -66,6 +67,14 @@ def test_eight_bit_samples_are_centred(load):
 )
 def test_bad_frames(refused, content, pattern):
     refused(write(content), pattern)
+
+
+@pytest.mark.parametrize("padding", [3, 2**18])
+def test_the_recorders_padding_is_passed_over(load, padding):
+    padded = frame(SAMPLES) + bytes(padding)
+    assert_array_equal(
+        load([write(padded), write(padded, padded, name="b.iqf")]), np.tile(SAMPLES, (3, 1))
+    )
 
 
 @seeded
@@ -80,3 +89,13 @@ def test_any_mix_of_frames(load, mix):
 @given(st.integers(1, len(frame(SAMPLES)) - 1))
 def test_any_cut_is_refused(refused, length):
     refused(write(frame(SAMPLES), frame(SAMPLES)[:length]), "shorter than|no Heimdall frame")
+
+
+def test_frames_on_a_pipe_skip_calibration_and_end_at_a_cut(monkeypatch):
+    data = bytearray(frame(SAMPLES))
+    struct.pack_into("<Q", data, 56, 1_200_000)
+    content = frame(SAMPLES, frame_type=3) + data + bytes(5000) + data + data[:-1]
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BufferedReader(io.BytesIO(content))))
+    recording = open_recording("-")
+    assert (recording.length, recording.sample_rate) == (None, 1.2e6)
+    assert_array_equal([piece.samples for piece in recording.pieces()], [SAMPLES] * 2)

@@ -39,13 +39,23 @@ def write_collection(order):
 
 @pytest.mark.parametrize(
     ("datatype", "component"),
-    [("cf32_be", ">f4"), ("cf64_le", "<f8"), ("ci16_le", "<i2"), ("cu16_be", ">u2"), ("cu8", "u1")],
+    [("cf32_be", ">f4"), ("cf64_le", "<f8"), ("ci16_le", "<i2"), ("ci8", "i1")],
 )
 def test_datatypes_agree_with_the_sigmf_package(load, datatype, component):
     name = write(data=np.arange(120).astype(component), datatype=datatype)
     samples = load(name)
     assert_allclose(samples, sigmf.fromfile(name).read_samples())
     assert samples.dtype == (np.complex64 if "f32" in datatype else np.complex128)
+
+
+@pytest.mark.parametrize(("datatype", "component"), [("cu8", "u1"), ("cu16_be", ">u2")])
+def test_unsigned_samples_are_centred_between_two_codes(load, datatype, component):
+    top = np.iinfo(component).max
+    codes = np.array([0, top, top // 2, top // 2 + 1, 7, top - 7], component)
+    samples = load(write(data=codes, datatype=datatype))
+    assert_allclose(
+        [samples[0, 0], samples.real.sum() + samples.imag.sum()], [-1 + 1j, 0], atol=1e-12
+    )
 
 
 @pytest.mark.parametrize("name", ["a.sigmf-data", "b.sigmf", "b.sigmf.gz", "b.sigmf.zip"])
@@ -70,14 +80,36 @@ def test_captures(load, frequencies):
 
 
 @pytest.mark.parametrize("archived", [False, True])
-def test_collection_is_phase_aligned_and_keeps_its_order(load, archived):
+def test_collection_is_phase_aligned_and_in_the_arrays_order(load, archived):
     name = write_collection([2, 0, 1])
     if archived:
         with tarfile.open(name := "all.sigmf", "w") as archive:
             for path in Path().glob("*.sigmf-*"):
                 archive.add(path, f"all/{path}")
-    assert_allclose(load(name), SAMPLES[:, [2, 0, 1]], atol=1e-5)
-    assert open_recording(name).positions_m.tolist() == [POINTS[n] for n in (2, 0, 1)]
+    assert_allclose(load(name), SAMPLES, atol=1e-5)
+    assert open_recording(name).positions_m.tolist() == POINTS
+
+
+def test_archive_members_of_one_name_stay_apart(load):
+    streams = [{"name": f"{n}/a"} for n in range(3)]
+    Path("all.sigmf-collection").write_text(json.dumps({"collection": {"core:streams": streams}}))
+    with tarfile.open("all.sigmf", "w") as archive:
+        archive.add("all.sigmf-collection", "top/all.sigmf-collection")
+        for n in range(3):
+            write(data=SAMPLES[:, n].copy(), channels=1)
+            for name in ("a.sigmf-meta", "a.sigmf-data"):
+                archive.add(name, f"./top/{n}/{name}")
+    assert_array_equal(load("all.sigmf"), SAMPLES)
+
+
+def test_captures_count_from_the_offset_and_end_with_the_data(frequencies):
+    starts = {1000: 1e9, 1008: 2e9, 1020: 3e9, 5000: 4e9}
+    name = write(captures={start: {"core:frequency": hertz} for start, hertz in starts.items()})
+    metadata = json.loads(Path(name).read_text())
+    metadata["global"] |= {"core:offset": 1000, "core:sample_rate": 48e3}
+    Path(name).write_text(json.dumps(metadata))
+    assert frequencies(name) == [1e9] * 8 + [2e9] * 12
+    assert open_recording(name).sample_rate == 48e3
 
 
 def test_damaged_collections(refused):
@@ -100,7 +132,6 @@ def test_unusable_geometry_is_left_out(geometry, num_notes):
         ({"data": bytes(SAMPLES)[:-4]}, "end early"),
         ({"channels": 10**12}, "core:num_channels"),
         ({"channels": 0}, "core:num_channels"),
-        ({"captures": {0: {}, 99: {}}}, "end early"),
         ({"captures": {0: {}, 9: {}, 5: {}}}, "out of order"),
         ({"captures": {0: {"spatial:calibration": {}}}}, "only calibration"),
         ({"datatype": "rf32_le"}, "real samples"),

@@ -72,3 +72,41 @@ def test_files_that_are_not_complex64(refused, content, pattern):
     np.ones(4, np.complex64).tofile("a.bin")
     Path("b.bin").write_bytes(bytes(content))
     refused(["a.bin", "b.bin"], f"^b.bin: {pattern}")
+
+
+@pytest.mark.parametrize("name", ["a.aiff", "a.w64", "a.caf", "a.au", "a.ogg", "a.nist"])
+def test_whatever_libsndfile_reads(load, name):
+    soundfile.write(name, SOUND, 16000)
+    expected = soundfile.read(name, dtype="float32")[0]
+    assert_array_equal(load(name), expected)
+    assert_array_equal(load(Path(name).rename("no suffix")), expected)
+
+
+@pytest.mark.parametrize("subtype", ["PCM_U8", "PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE"])
+def test_a_wav_that_was_never_closed(load, subtype):
+    soundfile.write("a.wav", SCALED, 16000, subtype)
+    expected = soundfile.read("a.wav", dtype="float32")[0]
+    head, _, rest = Path("a.wav").read_bytes().partition(b"data")
+    Path("a.wav").write_bytes(head + b"data" + bytes(4) + rest[4:-1])
+    assert_array_equal(load("a.wav"), expected[:-1])
+
+
+def test_a_flac_of_unknown_length(load):
+    soundfile.write("a.flac", np.tile(SOUND, (21, 1)), 16000)
+    content = bytearray(Path("a.flac").read_bytes())
+    content[22:26] = bytes(4)  # the number of samples, in STREAMINFO
+    Path("a.flac").write_bytes(content)
+    assert_array_equal(load("a.flac"), np.tile(SCALED, (21, 1)))
+
+
+def test_one_raw_file_is_interleaved(load, refused):
+    SOUND.astype(">i2").tofile("a.dump")
+    options = {"sample_type": "ri16_be", "sample_rate": 8000}
+    assert_array_equal(load("a.dump", sensors=6, **options), SCALED)
+    refused("a.dump", "--num-channels", sensors=4, channels=range(1, 5), **options)
+    assert_array_equal(
+        load("a.dump", channels=[4, 1], num_channels=6, **options), SCALED[:, [4, 1]]
+    )
+    SOUND.tofile("a.cs16")
+    assert_array_equal(load("a.cs16", sensors=3), SCALED.view(np.complex64))
+    assert "another number of channels" in open_recording("a.cs16", sensors=7).notes[-1]

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from jade_torch.readers.errors import Refusal
-from jade_torch.readers.matrices import METADATA, Variables
+from jade_torch.readers.matrices import METADATA
 from jade_torch.readers.table import Table, is_imaginary, words
-from jade_torch.readers.variable import Variable
+from jade_torch.readers.variable import Variable, Variables
 
 REAL = {"i", "re", "real"}
 IMAGINARY = {"q", "im", "imag", "imaginary"}
@@ -39,7 +39,7 @@ def read(path: Path) -> Variables:
             while block := list(islice(numbers, size)):
                 yield np.array(block, complex) if is_complex else np.array(block).real
 
-        return Variable((length, len(columns)), is_complex, rows)
+        return Variable((length, len(columns)), is_complex, streamed=rows)
 
     if not is_complex and (pairs := _iq_columns(header)):
         data = replace(variable(pairs, False), sensors_last=True).paired("pairs")

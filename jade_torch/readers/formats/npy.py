@@ -5,7 +5,7 @@ import shutil
 import tempfile
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import IO, Literal, NamedTuple
@@ -14,9 +14,9 @@ import numpy as np
 from numpy.lib.format import read_array_header_1_0, read_array_header_2_0, read_magic
 
 from jade_torch.readers.errors import TRUNCATED, Refusal
-from jade_torch.readers.matrices import Variables
 from jade_torch.readers.recording import spans
-from jade_torch.readers.variable import Variable, from_array, read_values
+from jade_torch.readers.samples import read_exactly
+from jade_torch.readers.variable import Slicer, Variable, Variables
 
 
 class Header(NamedTuple):
@@ -25,16 +25,20 @@ class Header(NamedTuple):
     dtype: np.dtype
     offset: int
 
-    def mapped(self, file: Path | IO[bytes]) -> Variable:
-        return from_array(
-            lambda: np.memmap(file, self.dtype, "r", self.offset, self.shape, self.order)
-        )
+    def part(self, file: Path | IO[bytes], key: tuple[slice, ...]) -> np.ndarray:
+        """Mapped anew each time, so that what has been read does not stay in memory."""
+        return np.array(np.memmap(file, self.dtype, "r", self.offset, self.shape, self.order)[key])
 
 
 def read_npy(path: Path) -> Variables:
     with path.open("rb") as file:
         header = _header(file, path.stat().st_size)
-    return {"snapshots": header.mapped(path)} if header else {}
+    if header is None:
+        return {}
+    part: Slicer = partial(header.part, path)
+    return {
+        "snapshots": Variable(header.shape, header.dtype.kind == "c", lambda: nullcontext(part))
+    }
 
 
 def read_npz(path: Path) -> Variables:
@@ -73,19 +77,16 @@ def _member(path: Path, name: str, header: Header) -> Variable:
         with opened() as file:
             file.seek(header.offset)
             for _, count in spans(0, math.prod(leading), size):
-                yield read_values(file, header.dtype, count * width).reshape(count, width)
+                data = read_exactly(file, count * width * header.dtype.itemsize)
+                yield np.frombuffer(data, header.dtype).reshape(count, width)
 
-    def unpacked(size: int, transpose: bool) -> Iterator[np.ndarray]:
+    @contextmanager
+    def unpacked() -> Iterator[Slicer]:
         # A compressed member cannot be read across its grain, so it goes to disk first.
         with opened() as file, tempfile.TemporaryFile() as copy:
             shutil.copyfileobj(file, copy)
-            variable = header.mapped(copy)
-            yield from (variable.transposed() if transpose else variable).rows(size)
+            yield partial(header.part, copy)
 
-    return Variable(
-        header.shape,
-        header.dtype.kind == "c",
-        rows=streamed if header.order == "C" else partial(unpacked, transpose=False),
-        columns=partial(unpacked, transpose=True),
-        sensors_last=name == "snapshots.npy",
-    )
+    in_order = streamed if header.order == "C" else None
+    is_complex = header.dtype.kind == "c"
+    return Variable(header.shape, is_complex, unpacked, in_order, name == "snapshots.npy")

@@ -1,10 +1,11 @@
 """SigMF recordings, collections and archives, with the `spatial` extension.
 
-The sigmf package decodes the datatype. Its own readers narrow cf64, hold compressed archives in
-memory and take only one recording from an archive, so the bytes are read here.
+The sigmf package's readers narrow cf64, centre unsigned samples half a code too high, hold
+compressed archives in memory and take only one recording from one, so the bytes are read here.
 """
 
 import json
+import posixpath
 import tarfile
 import zipfile
 from bisect import bisect_right
@@ -18,21 +19,20 @@ from typing import IO, Any
 import numpy as np
 
 from jade_torch.readers.errors import Refusal, reading
+from jade_torch.readers.layout import Layout
 from jade_torch.readers.recording import Piece, Recording, spans
-from jade_torch.readers.variable import join_iq, read_values
+from jade_torch.readers.samples import SampleType
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 SUFFIXES = (META, DATA, COLLECTION, *ARCHIVES)
-GEOMETRY = "spatial:element_geometry"
+GEOMETRY, INDEX = "spatial:element_geometry", "spatial:channel_index"
 
 
 class Stream:
     """One pair of metadata and samples, beside `source` or inside it."""
 
     def __init__(self, source: Path, name: str, geometry: Any = None) -> None:
-        from sigmf.sigmffile import dtype_info
-
         stem = name[: name.rindex(".")] if name.lower().endswith((META, DATA)) else name
         metadata = _load_json(source, stem + META)
         self.fields = metadata["global"]
@@ -42,24 +42,29 @@ class Stream:
         self.num_channels = int(self.fields.get("core:num_channels", 1))
         if self.num_channels < 1:
             raise Refusal("its core:num_channels is below 1; correct it")
-        datatype = dtype_info(self.fields["core:datatype"])
-        if not datatype["is_complex"]:
-            raise Refusal("holds real samples; convert them to complex baseband, or sound to WAV")
-        self.component = datatype["component_dtype"]
-        self.row_bytes = self.num_channels * datatype["sample_size"]
-
-        self.captures = metadata.get("captures") or [{}]
-        starts = [capture.get("core:sample_start", 0) for capture in self.captures]
-        origin = min(self.fields.get("core:offset", 0), starts[0])
-        self.starts = [0] + [start - origin for start in starts[1:]]
-        self.header_bytes = list(accumulate(c.get("core:header_bytes", 0) for c in self.captures))
+        self.sample = SampleType.named(self.fields["core:datatype"])
+        self.row_bytes = self.num_channels * self.sample.size
         with _open(source, self.dataset) as file:
             num_bytes = file.seek(0, 2) - self.fields.get("core:trailing_bytes", 0)
-        self.length, remainder = divmod(num_bytes - self.header_bytes[-1], self.row_bytes)
-        if remainder or self.length < max(*self.starts, 1):
-            raise Refusal("its samples end early; copy them again, and check core:num_channels")
-        if self.starts != sorted(self.starts):
+
+        captures = metadata.get("captures") or [{}]
+        stated = [capture.get("core:sample_start", 0) for capture in captures]
+        origin = min(self.fields.get("core:offset", 0), stated[0])
+        starts = [0] + [start - origin for start in stated[1:]]
+        if starts != sorted(starts):
             raise Refusal("its captures are out of order; sort them by core:sample_start")
+        headers = list(accumulate(capture.get("core:header_bytes", 0) for capture in captures))
+        # The standard has a capture that starts past the end of the data ignored.
+        kept = sum(s * self.row_bytes + h < num_bytes for s, h in zip(starts, headers, strict=True))
+        self.captures, self.starts, self.header_bytes = captures[:kept], starts[:kept], headers
+        self.length, remainder = divmod(num_bytes - headers[kept - 1], self.row_bytes)
+        if remainder or not kept:
+            raise Refusal("its samples end early; copy them again, and check core:num_channels")
+
+    @property
+    def identity(self) -> Path:
+        is_archive = self.source.name.lower().endswith(ARCHIVES)
+        return (self.source if is_archive else self.source.parent) / self.dataset
 
     def capture_at(self, sample: int) -> dict[str, Any]:
         return self.captures[bisect_right(self.starts, sample) - 1]
@@ -67,32 +72,34 @@ class Stream:
     def samples(self, file: IO[bytes], first: int, count: int) -> np.ndarray:
         """(count, num_channels) phase-aligned samples from within one capture."""
         file.seek(first * self.row_bytes + self.header_bytes[bisect_right(self.starts, first) - 1])
-        values = read_values(file, self.component, 2 * count * self.num_channels)
-        if self.component.kind != "f":
-            values = values / 2 ** (8 * self.component.itemsize - 1) - (self.component.kind == "u")
-        samples = join_iq(values).reshape(count, -1)
-        if offset := self.capture_at(first).get("spatial:phase_offset"):
-            samples = samples * np.exp(-1j * np.radians(offset))
-        return samples.astype(np.complex64) if self.component.type is np.float32 else samples
+        samples = self.sample.read(file, count, self.num_channels)
+        if self.sample.is_complex and (
+            offset := self.capture_at(first).get("spatial:phase_offset")
+        ):
+            samples *= np.exp(-1j * np.radians(offset))
+        return samples
 
     def points(self, sample: int, default_index: int) -> list[Any]:
         """The [x, y, z] of each channel at a sample, or None where it is unknown."""
         elements = self.capture_at(sample).get(GEOMETRY, self.geometry) or [{}] * self.num_channels
         if len(elements) != self.num_channels:  # The list covers the whole array.
-            index = self.fields.get("spatial:channel_index", default_index)
+            index = self.fields.get(INDEX, default_index)
             elements = [elements[index + channel] for channel in range(self.num_channels)]
         return [element.get("point") for element in elements]
 
 
-def read(*paths: Path) -> Recording:
+def read(paths: list[Path], _: Layout) -> Recording:
     streams: list[Stream] = []
     for path in paths:
         with reading(path):
             streams += _streams(path)
-    if len({(stream.source.parent, stream.dataset) for stream in streams}) < len(streams):
+    if len({stream.identity for stream in streams}) < len(streams):
         raise Refusal(
             "name one recording twice; give only the collection, or the .sigmf-meta files"
         )
+    streams, order_notes = _in_order(streams)
+    if len({stream.sample.is_complex for stream in streams}) > 1:
+        raise Refusal("mix real and complex streams; give those of one recording")
     if len({stream.length for stream in streams}) > 1:
         raise Refusal("the streams differ in length; copy them again")
 
@@ -119,7 +126,19 @@ def read(*paths: Path) -> Recording:
 
     num_channels = sum(stream.num_channels for stream in streams)
     length = sum(stop - start for start, stop in segments)
-    return Recording("snapshots", num_channels, length, pieces, positions, notes=notes)
+    rates = {float(rate) for stream in streams if (rate := stream.fields.get("core:sample_rate"))}
+    rate = min(rates) if len(rates) == 1 and 0 < min(rates) < np.inf else None
+    kind = streams[0].sample.kind_of_recording
+    return Recording(kind, num_channels, length, pieces, positions, rate, notes=order_notes + notes)
+
+
+def _in_order(streams: list[Stream]) -> tuple[list[Stream], tuple[str, ...]]:
+    """By each stream's place in the array, if all state one of their own; and notes."""
+    places = [stream.fields.get(INDEX) for stream in streams]
+    if None not in places and len(set(places)) == len(places):
+        return sorted(streams, key=lambda stream: int(stream.fields[INDEX])), ()
+    is_stated = any(place is not None for place in places)
+    return streams, (f"kept the streams' order, as {INDEX} is missing or repeats",) * is_stated
 
 
 def _streams(path: Path) -> list[Stream]:
@@ -128,6 +147,10 @@ def _streams(path: Path) -> list[Stream]:
         with _archive(path) as members:
             found = [n for n in members if n.endswith(COLLECTION)]
             found = found or [n for n in members if n.endswith(META)]
+        if len(found) > 1 and found[0].endswith(META):
+            streams = [Stream(path, name) for name in found]
+            if INDEX in streams[0].fields and not _in_order(streams)[1]:
+                return streams
         if len(found) != 1:
             raise Refusal("has no single recording or collection; unpack it and name the files")
         (name,) = found
@@ -136,7 +159,8 @@ def _streams(path: Path) -> list[Stream]:
     collection = _load_json(path, name)["collection"]
     # Older collections list [name, hash] pairs.
     names = [s["name"] if isinstance(s, dict) else s[0] for s in collection["core:streams"]]
-    return [Stream(path, name, collection.get(GEOMETRY)) for name in names]
+    folder = posixpath.dirname(name)
+    return [Stream(path, posixpath.join(folder, n), collection.get(GEOMETRY)) for n in names]
 
 
 def _frequencies(streams: list[Stream], starts: list[int]) -> list[float | None]:
@@ -178,13 +202,17 @@ def _load_json(source: Path, name: str) -> Any:
 
 @contextmanager
 def _archive(path: Path) -> Iterator[dict[str, Any]]:
-    """For each file in a tar or zip archive, its bare name and a function that opens it."""
+    """For each file in a tar or zip archive, its path and a function that opens it."""
     if path.name.lower().endswith(".zip"):
         with zipfile.ZipFile(path) as zipped:
-            yield {PurePath(name).name: partial(zipped.open, name) for name in zipped.namelist()}
+            yield {
+                posixpath.normpath(name): partial(zipped.open, name) for name in zipped.namelist()
+            }
     else:
         with tarfile.open(path) as tar:
-            yield {PurePath(m.name).name: partial(tar.extractfile, m) for m in tar if m.isfile()}
+            yield {
+                posixpath.normpath(m.name): partial(tar.extractfile, m) for m in tar if m.isfile()
+            }
 
 
 @contextmanager
@@ -192,7 +220,10 @@ def _open(source: Path, name: str) -> Iterator[IO[bytes]]:
     """Open a file in the archive `source`, or else in its directory."""
     with ExitStack() as stack:
         if source.name.lower().endswith(ARCHIVES):
-            opener = stack.enter_context(_archive(source)).get(PurePath(name).name)
+            members, name = stack.enter_context(_archive(source)), posixpath.normpath(name)
+            # An archive often gives each recording a folder that its collection does not name.
+            alike = [found for found in members if PurePath(found).name == PurePath(name).name]
+            opener = members.get(alike[0] if len(alike) == 1 and name not in members else name)
         else:
             path = source.parent / name
             spellings = filter(Path.is_file, (path, path.with_suffix(path.suffix.upper())))

@@ -1,0 +1,40 @@
+"""Files that we do not read, and the way to convert each."""
+
+import re
+from pathlib import Path
+
+from jade_torch.readers.errors import Refusal
+
+_AS_NPY = "and save the samples with numpy.save"
+_BY_SUFFIX = {
+    ".xlsx .xlsm .xls .ods .numbers": "a spreadsheet; save the sheet as CSV",
+    ".pkl .pickle .joblib": f"a pickle, which could run code; load it if you trust it, {_AS_NPY}",
+    ".parquet .feather": f"a data frame; read it with pandas, {_AS_NPY}",
+    ".tdms": f"a LabVIEW file; read it with npTDMS, {_AS_NPY}",
+    ".sac .mseed": f"a seismic trace; read it with ObsPy, {_AS_NPY}, then give --sample-rate",
+    ".m4a .aac .mp4 .mov .mkv .webm .wma": "compressed sound; convert it: ffmpeg -i FILE sound.wav",
+    ".zip .gz .bz2 .xz .7z .tar .zst": "an archive; unpack it, and name the files in it",
+    ".json .jsonl": f"JSON; load it in Python, {_AS_NPY}",
+}
+# The reports of Nordic, Texas Instruments and Silicon Labs.
+_PACKET_LOG = re.compile(
+    rb"DF_BEGIN|^IQ:\d+,\d+,|sample_idx\W+rssi|ant_array\W+channel|iq_report|\"samples\"\s*:", re.M
+)
+
+
+def refuse_by_content(head: bytes) -> None:
+    """Refuse a Bluetooth packet log, whose numbers could pass for a table."""
+    if b"+UUDF:" in head:
+        raise Refusal("is a u-blox log of angles; record IQ samples, which it does not hold")
+    if _PACKET_LOG.search(head):
+        raise Refusal(
+            "is a Bluetooth packet log, sampled one antenna at a time; remove the carrier offset "
+            "as docs/recordings.md shows, and save one row for each packet with numpy.save"
+        )
+
+
+def refuse_by_name(path: Path) -> None:
+    """Refuse a file whose suffix is one that we know and do not read."""
+    for suffixes, advice in _BY_SUFFIX.items():
+        if path.suffix.lower() in suffixes.split():
+            raise Refusal(f"is {advice}")
