@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -47,12 +47,16 @@ def check_same_settings(stored: dict[str, Any], wanted: dict[str, Any], folder: 
 def atomic(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path that replaces `path` only once the block has ended well."""
     path = check_writable(path)
-    scratch = path.with_name(f".{os.getpid()}.{path.name}")
+    scratch = path.with_name(f".{os.getpid()}.{path.name[-40:]}")
     try:
         yield scratch
         scratch.replace(path)
+    except OSError as error:  # it would name the scratch file
+        cause = error.strerror or str(error).replace(str(scratch), str(path))
+        raise ValueError(f"cannot write {path} ({cause}): make room, or choose another") from None
     finally:
-        scratch.unlink(missing_ok=True)
+        with suppress(OSError):
+            scratch.unlink()
 
 
 def write_text(path: PathLike, text: str) -> None:
