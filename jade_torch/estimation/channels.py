@@ -11,6 +11,10 @@ _DEAD = 0.02
 _ENOUGH_SNAPSHOTS = 8
 
 
+class TooFewChannels(ValueError):
+    """Dead channels leave no array."""
+
+
 def mean_power(pieces: Iterable[np.ndarray]) -> np.ndarray:
     """Each channel's mean power (N,) over pieces (T, N), with missing values counted as zero."""
     total, count = 0.0, 0
@@ -33,7 +37,7 @@ def live_channels(num_sensors: int, dead: tuple[int, ...], method: object = "jad
     live = [channel for channel in range(num_sensors) if channel not in dead]
     found = f"dead channels ({', '.join(map(str, dead))})"
     if len(live) < 3:
-        raise ValueError(f"{found} leave fewer than three: check the wiring and the channels")
+        raise TooFewChannels(f"{found} leave fewer than three: check the wiring and the channels")
     if dead and (not isinstance(method, str) or method in ("unrolled", "rb-music")):
         raise ValueError(f"{found} break the array that this method needs: use the method 'jade'")
     return live

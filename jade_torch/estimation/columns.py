@@ -1,4 +1,4 @@
-"""Two ways to run a method on the root Y (1, N, L) of a covariance, strongest column first."""
+"""Two ways to run a method on the roots Y (B, N, L) of covariances, strongest column first."""
 
 import torch
 from torch import Tensor
@@ -25,9 +25,9 @@ def one_by_one(method: Method, Y: Tensor, num_sources: int) -> Located:
     correlate them, would rather spend a source on the halo of a bright one than on a faint one.
     """
     manifold, N = manifold_of(method.array, Y.dtype, Y.device), Y.shape[-2]
-    R, noise = Y @ Y.mH, power(Y).sum(-2).median()
-    parts = torch.zeros_like(R).repeat(num_sources, 1, 1)
-    uv = Y.real.new_empty(1, num_sources, 2)
+    R, noise = Y @ Y.mH, power(Y).sum(-2).median(-1).values[:, None, None]
+    parts = torch.zeros_like(R).repeat(num_sources, 1, 1, 1)
+    uv = Y.real.new_empty(len(Y), num_sources, 2)
     ambiguous = {}
     for k in list(range(num_sources)) * (_SWEEPS if num_sources > 1 else 1):
         rest = R - parts.sum(0) + parts[k]
@@ -36,8 +36,8 @@ def one_by_one(method: Method, Y: Tensor, num_sources: int) -> Located:
         seen = Seen(_leading_columns(root, min(N - 1, _MOST_COLUMNS)))
         found, status, ambiguous[k] = method.locate(seen, 1, None)
         a, uv[:, k] = manifold.response(found.double()), found[:, 0]
-        excess = (a.mH @ rest @ a).real / energy(a) - noise
-        parts[k] = (excess.clamp_min(0) / energy(a) * a @ a.mH)[0]
+        size = energy(a)[:, None, None]
+        parts[k] = ((a.mH @ rest @ a).real / size - noise).clamp_min(0) / size * a @ a.mH
     return Located(uv, status, torch.stack([*ambiguous.values()]).any(0))
 
 

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -53,6 +53,18 @@ class PoorFitWarning(UserWarning):
     """Most snapshots fit the model poorly, so their directions are in doubt."""
 
 
+class Causes(NamedTuple):
+    """What to say of results without a source, and of ambiguous ones."""
+
+    empty: str
+    ambiguous: str
+
+
+def causes_for(array: Array) -> Causes:
+    """Those of narrowband data."""
+    return Causes(_NO_SOURCE, _TWINS if lobes_of(array).twins else _UNDECIDED)
+
+
 @contextmanager
 def ignoring_doubts() -> Iterator[None]:
     """For callers that expect doubtful results, or report them their own way."""
@@ -62,18 +74,17 @@ def ignoring_doubts() -> Iterator[None]:
         yield
 
 
-def warn(result: Result, array: Array, why_poor: Callable[[Result], str]) -> Result:
+def warn(result: Result, causes: Causes, why_poor: Callable[[Result], str]) -> Result:
     """Warn if most estimates are in doubt. Results on a GPU are left alone, to spare a wait."""
     if isinstance(result.count, Tensor) and result.count.device.type != "cpu":
         return result
     empty = (result.status == Status.NO_SOURCE).sum()
     half = ((result.count > 0).sum() + empty) / 2
     if result.poor_fit.sum() > half:
-        cause = _NO_SOURCE if 2 * empty > result.poor_fit.sum() else why_poor(result)
+        cause = causes.empty if 2 * empty > result.poor_fit.sum() else why_poor(result)
         warnings.warn(cause, PoorFitWarning, stacklevel=3)
     elif result.ambiguous.sum() > half:
-        twins = lobes_of(array).twins
-        warnings.warn(_TWINS if twins else _UNDECIDED, AmbiguityWarning, stacklevel=3)
+        warnings.warn(causes.ambiguous, AmbiguityWarning, stacklevel=3)
     return result
 
 

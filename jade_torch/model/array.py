@@ -26,6 +26,8 @@ from jade_torch.model.view import Limits, View
 from jade_torch.runtime import on_host
 
 MAX_SOURCES = 16
+# A calibration holds while no sensor moves by more than this share of the radius, in wavelengths.
+_CALIBRATION_REACH = 0.1
 
 
 class AmbiguityWarning(UserWarning):
@@ -212,6 +214,18 @@ def with_view_of(array: Array, other: Array) -> Array:
     if View(azimuth, elevation) == array._view:
         return array
     return changed(array, azimuth_range=azimuth, elevation_range=elevation)
+
+
+def with_calibration(array: Array, calibrated: Array) -> Array:
+    """`array`, with the coupling of a calibration that was made for it."""
+    ours, theirs = (a.positions[:, :2] / a.wavelength for a in (array, calibrated))
+    reach = _CALIBRATION_REACH * calibrated.radius
+    if ours.shape != theirs.shape or np.abs(ours - theirs).max() > reach:
+        raise ValueError(
+            f"the calibration is for {calibrated}, not for the layout of {array}: give the "
+            "geometry, frequency and speed that it was made with, or calibrate again"
+        )
+    return changed(array, coupling=calibrated.coupling)
 
 
 def centred_positions(array: Array) -> NDArray[np.float64]:

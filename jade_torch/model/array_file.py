@@ -1,6 +1,7 @@
 """Arrays as plain values, and calibration files."""
 
 import json
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -39,3 +40,11 @@ def load_calibration(path: PathLike) -> Array:
     """Read the array that `save_calibration` or `jade calibrate` wrote."""
     with opened(read_json(path), path, _KIND, _VERSION) as content:
         return array_from_dict(content["array"])
+
+
+def is_replaceable(path: Path) -> bool:
+    """Whether writing a calibration to `path` would lose nothing but an earlier one."""
+    if not path.exists() or path.stat().st_size == 0:
+        return True
+    content = read_json(path) if path.stat().st_size < 2**26 else None
+    return isinstance(content, dict) and content.get("format") == envelope(_KIND, 1)["format"]

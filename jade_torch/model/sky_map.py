@@ -29,3 +29,11 @@ def beamformer_map(array: Array, covariance: Tensor) -> SkyMap:
         A = manifold.response(into_disc(uv))
         rows.append((A.conj() * (R @ A)).real.sum(0) / A.abs().square().sum(0))
     return SkyMap(torch.stack(rows).numpy(), "beamformer power")
+
+
+def scattered_map(uv: Tensor, power: Tensor, label: str) -> SkyMap:
+    """A smooth map through the values (G,) at directions (G, 2), and zero far from them all."""
+    line, uv = torch.linspace(-1, 1, _PIXELS), uv.float()
+    width = torch.cdist(uv[:200], uv).kthvalue(4).values.median().clamp_min(0.005) / 2
+    along_u, along_v = ((-(((line[:, None] - c) / width) ** 2) / 2).exp() for c in uv.mT)
+    return SkyMap(((along_u * power) @ along_v.mT / (along_u @ along_v.mT + 1e-3)).numpy(), label)

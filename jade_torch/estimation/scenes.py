@@ -1,0 +1,170 @@
+"""The sources of covariance matrices, solved in batches of those that are alike."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import partial
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from jade_torch.batching import Tree, concatenate, map_tensors
+from jade_torch.estimation import doubts
+from jade_torch.estimation.channels import dead_channels, live_channels
+from jade_torch.estimation.columns import jointly, one_by_one
+from jade_torch.estimation.counting import count_by_trial, padded
+from jade_torch.estimation.methods import Located, Method, bind
+from jade_torch.estimation.penalty import MAX_COUNT
+from jade_torch.estimation.sources import Observation, Sources, find_sources, unusable
+from jade_torch.estimation.spectrum import clear_eigenvalues, effective_looks, observe
+from jade_torch.model.array import MAX_SOURCES, Array, check_num_sources
+from jade_torch.model.manifold import manifold_of
+from jade_torch.model.status import Status
+from jade_torch.search.descent import Seen
+from jade_torch.solver.ialm import Solver
+from jade_torch.storage import PathLike
+
+_RECOUNTS = 2
+_BATCH_ENTRIES = 2**20  # scenes times columns times directions
+
+
+class Task(NamedTuple):
+    """The arguments of `estimate` that say what to find, and how."""
+
+    array: Array
+    num_sources: int | None
+    method: str | Solver
+    refine: bool
+    weights: PathLike | None
+
+
+class Scene(NamedTuple):
+    """What one covariance, or one stretch of sound, held."""
+
+    sources: Sources  # a batch of one
+    dead: tuple[int, ...] = ()
+    why_poor: str = doubts.NOISE
+
+
+class _Kind(NamedTuple):
+    """What scenes must share to be solved together."""
+
+    dead: tuple[int, ...]
+    slots: int
+    columns: int
+    signal_columns: int
+    looks: int
+    distinct: int  # the columns that stand out of the noise
+
+
+def solve_scenes(
+    task: Task, covariances: Sequence[Tensor], num_snapshots: Sequence[int | None]
+) -> list[Scene]:
+    """A scene for each covariance (N, N), complex128, that averages so many snapshots."""
+    N, methods = task.array.num_sensors, {}
+    scenes: dict[int, Scene] = {}
+    batches = defaultdict(list)
+    for index, (R, L) in enumerate(zip(covariances, num_snapshots, strict=True)):
+        dead = dead_channels(R.diagonal().real.cpu().numpy(), L or 4 * N)
+        live = live_channels(N, dead, task.method)
+        if dead not in methods:
+            array = task.array.subset(live) if dead else task.array
+            methods[dead] = bind(task.method, array, task.refine, task.weights)
+        R, slots = R[live][:, live] if dead else R, _slots(methods[dead], task.num_sources, L)
+        if not R.isfinite().all() or not R.any():
+            status = Status.ALL_ZERO if R.isfinite().all() else Status.NOT_FINITE
+            scenes[index] = Scene(unusable(torch.tensor([status], device=R.device), slots), dead)
+            continue
+        level, R = R.diagonal().abs().mean().sqrt(), R / R.abs().max()
+        observed, distinct = observe(R, L, slots)
+        kind = _Kind(dead, slots, observed.Y.shape[-1], *observed[1:3], distinct)
+        batches[kind].append((index, observed, level, clear_eigenvalues(R, L)))
+
+    for kind, members in batches.items():
+        method = methods[kind.dead]
+        size = max(_BATCH_ENTRIES // (method.directions * kind.columns), 1)
+        for start in range(0, len(members), size):
+            indices, observations, levels, clear = zip(*members[start : start + size], strict=True)
+            found = _fit(method, concatenate(observations), kind, task.num_sources)
+            judge = partial(_judged, kind, method.array.num_sensors)
+            scenes.update(zip(indices, map(judge, found, levels, clear), strict=True))
+    return [scenes[index] for index in sorted(scenes)]
+
+
+def _slots(method: Method, num_sources: int | None, num_snapshots: int | None) -> int:
+    array, N = method.array, method.array.num_sensors
+    # A solver without Refine sees one snapshot, whatever it is given.
+    most = array.max_sources if method.differentiable else _identifiable(N, num_snapshots or N)
+    if num_sources is None:
+        return min(most, MAX_COUNT)
+    return check_num_sources(num_sources, array, most)
+
+
+def _judged(kind: _Kind, num_sensors: int, found: Sources, level: Tensor, clear: int) -> Scene:
+    """Set the sources of one scene against its `clear` eigenvalues."""
+    count = int(found.count)
+    found = found._replace(
+        amplitude=found.amplitude.abs() * level + 0j,
+        poor_fit=found.poor_fit | (count < clear),
+        # Coherent sources share an eigenvalue, which holds no more than one snapshot does.
+        ambiguous=found.ambiguous | (count > _identifiable(num_sensors, clear or kind.columns)),
+    )
+    why_poor = doubts.GEOMETRY if clear else doubts.NOISE
+    return Scene(found, kind.dead, doubts.MORE_SOURCES if count < clear else why_poor)
+
+
+def _fit(method: Method, observed: Observation, kind: _Kind, K: int | None) -> list[Sources]:
+    """Fit K sources to each scene of a batch, or count them."""
+    N = method.array.num_sensors
+    solved: dict[tuple[int, bytes], Located] = {}
+    is_faint = not kind.distinct and observed.looks >= 2 * N
+    strategy = one_by_one if method.searches and is_faint else jointly
+    manifold = manifold_of(method.array, observed.Y.dtype, observed.Y.device)
+
+    def locate(seen: Seen, K: int, _: Tensor | None) -> Located:
+        """Each scene is searched once for each K, however often it is counted."""
+        keys = [(K, Y.numpy(force=True).tobytes()) for Y in seen.Y]
+        if new := [row for row, key in enumerate(keys) if key not in solved]:
+            found = _split(strategy(method, seen.Y[new], K))
+            solved.update(zip([keys[row] for row in new], found, strict=True))
+        return concatenate([solved[key] for key in keys])
+
+    def fit(observed: Observation) -> Sources:
+        columns = method._replace(locate=locate)
+        if K is not None:
+            return find_sources(columns, observed, K)
+        most = min(max(_identifiable(N, observed.signal_columns), kind.distinct), kind.slots)
+        return padded(count_by_trial(columns, observed, most, at_least=kind.distinct), kind.slots)
+
+    def recounted(found: Sources, observed: Observation) -> Sources:
+        # Fewer looks can lower the count, which leaves more unexplained, and so on.
+        for _ in range(0 if kind.distinct else _RECOUNTS):
+            uv = found.uv[:, : int(found.count)].nan_to_num()
+            if (looks := effective_looks(manifold, observed, uv)) == observed.looks:
+                break
+            observed = observed._replace(looks=looks)
+            found = fit(observed)
+        return _inflated(found, N, manifold.gain) if is_faint else found
+
+    return list(map(recounted, _split(fit(observed)), _split(observed)))
+
+
+def _inflated(found: Sources, num_sensors: int, gain: float) -> Sources:
+    """The fitted powers include the noise in each beam, which says nothing of a direction."""
+    noise = found.residual / (num_sensors - found.count)
+    fitted = (found.amplitude.abs() * gain).square()
+    inflation = (fitted / (fitted - noise).clamp_min(1e-3 * noise)).square()
+    return found._replace(covariance=found.covariance * inflation[..., None, None])
+
+
+def _split(batch: Tree) -> list[Tree]:
+    """Batches of one."""
+    first: Any = batch
+    return [map_tensors(itemgetter(slice(n, n + 1)), batch) for n in range(len(first[0]))]
+
+
+def _identifiable(num_sensors: int, rank: int) -> int:
+    """The most sources in L snapshots, which hold 2NL numbers, when each takes 2 + 2L."""
+    rank = min(rank, num_sensors - 2)
+    return min(max((num_sensors * rank - 1) // (rank + 1), 1), MAX_SOURCES)

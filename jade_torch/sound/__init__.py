@@ -1,0 +1,1 @@
+"""Wideband sound: time-frequency cells, each of which is evidence for some directions."""

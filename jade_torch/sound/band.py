@@ -1,0 +1,30 @@
+"""The frequencies that suit an array of microphones."""
+
+import numpy as np
+
+from jade_torch.model.geometry import distances, side_lobes
+from jade_torch.model.view import View
+
+# Aliases move with frequency and the truth does not, so the band runs on past where they begin.
+_PAST_ALIASING = 1.8
+_NARROWEST, _WIDEST = 0.01, 4.0  # wavelengths of radius; the grid grows with its square
+
+
+def default_band(positions: np.ndarray, sample_rate: float, speed: float) -> tuple[float, float]:
+    """In Hz: from where the radius is a hundredth of a wavelength, to past where it aliases."""
+    spacing = float(np.median(distances(positions).min(-1)))
+    if not 1e-4 < spacing / speed * sample_rate < 50:
+        raise ValueError(
+            f"neighbouring sensors are {spacing:g} m apart, which does not suit this sound: check "
+            "that the positions are distinct and in metres, or give the band"
+        )
+    xy = positions[:, :2] - positions[:, :2].mean(0)
+    half_wave = speed / (2 * spacing)
+    ceiling = min(0.45 * sample_rate, _WIDEST * speed / np.abs(xy).max())
+    clear = min(half_wave, ceiling)
+    while 1.05 * clear <= min(2 * half_wave, ceiling):
+        if side_lobes(xy * 1.05 * clear / speed, View()).are_grating:
+            break
+        clear *= 1.05
+    high = min(_PAST_ALIASING * clear, ceiling)
+    return min(_NARROWEST * speed / np.abs(xy).max(), high / 8), high

@@ -1,0 +1,237 @@
+"""`estimate_sound`, and the listener that it shares with recordings."""
+
+import math
+import warnings
+from collections.abc import Iterable
+from functools import lru_cache, partial
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from jade_torch.estimation import boundary, doubts
+from jade_torch.estimation.channels import dead_channels, live_channels
+from jade_torch.estimation.penalty import MAX_COUNT
+from jade_torch.estimation.result import Result
+from jade_torch.estimation.scenes import Scene
+from jade_torch.estimation.sources import Sources, no_sources, unusable
+from jade_torch.model.array import AmbiguityWarning, Array, centred_positions, check_num_sources
+from jade_torch.model.geometry import as_positions
+from jade_torch.model.linalg import power
+from jade_torch.model.manifold import grid_size
+from jade_torch.model.normalise import check_snapshots
+from jade_torch.model.sky_map import SkyMap, scattered_map
+from jade_torch.model.status import Status
+from jade_torch.model.view import View
+from jade_torch.names import SPEED_OF_SOUND
+from jade_torch.runtime import full_precision, on_host
+from jade_torch.sound.band import default_band
+from jade_torch.sound.cells import SHORTEST_FRAME, STEADY, Heard, Spectrum, gather
+from jade_torch.sound.evidence import Evidence, responses
+from jade_torch.sound.field import Delays, Field
+from jade_torch.sound.locate import Source, locate, outsiders, swapped_channels
+
+_BLOCK = 2**20  # samples, over all channels, that are analysed together
+# Sources fit poorly when they have under this much evidence, or their b is under this share of
+# what the bins' coherence promises. Over the last b, no exchange of channels could do better.
+_LEAST_EVIDENCE, _LEAST_FIT, _CLEAN = 0.2, 0.7, 0.93
+CAUSES = doubts.Causes(
+    "no source was found. The sound may be diffuse noise or lie outside the band, or the geometry "
+    "may be wrong, as with swapped channels",
+    "another direction fits about as well: it is one more source, or an alias of a sound too "
+    "narrow and high for these sensors. Ask for more sources, or set a field of view",
+)
+_SWAPPED = "the sound fits much better with channels {} and {} exchanged: are they swapped?"
+_DIFFUSE = "the sound is mostly echo or noise, and its directions are in doubt"
+
+
+class Listening(NamedTuple):
+    """What a stretch of sound held."""
+
+    scene: Scene
+    evidence: Evidence | None = None
+
+    def sky_map(self) -> SkyMap | None:
+        """The evidence for one source in each direction."""
+        if self.evidence is None:
+            return None
+        table = self.evidence.table()
+        total = self.evidence.cells.weight[:, : table.shape[1]].flatten() @ table.flatten(0, 1)
+        return scattered_map(self.evidence.grid.cpu(), total.cpu(), "evidence for one source")
+
+
+class Listener:
+    """Finds the sources of stretches of sound from one array. See `estimate_sound`."""
+
+    def __init__(
+        self,
+        positions: np.ndarray,
+        sample_rate: float,
+        num_sources: int | None,
+        speed: float,
+        band: tuple[float, float] | None,
+        view: View,
+        device: torch.device,
+    ) -> None:
+        if not (0 < sample_rate < math.inf and 0 < speed < math.inf):
+            raise ValueError(
+                f"the sample rate and speed must be positive, got {sample_rate}, {speed}"
+            )
+        self.band = low, high = band or default_band(positions, sample_rate, speed)
+        if not 0 <= low < high <= sample_rate / 2:
+            raise ValueError(f"the band must rise within 0 to {sample_rate / 2:g} Hz, got {band}")
+        with warnings.catch_warnings(action="ignore", category=AmbiguityWarning):
+            self.array = Array(positions, speed / high)
+        if num_sources is not None:
+            check_num_sources(num_sources, self.array, MAX_COUNT)
+        self.view, self._rate, self._K, self._device = view, sample_rate, num_sources, device
+        longest = Spectrum.covering(self.band, sample_rate, 2**40).frame
+        self.block = max(_BLOCK // len(positions), 16 * longest)
+
+    def hear_all(self, samples: np.ndarray) -> Listening:
+        """One estimate from `samples` (T, N)."""
+        return self.hear(samples[at : at + self.block] for at in range(0, len(samples), self.block))
+
+    @torch.inference_mode()
+    @full_precision()
+    def hear(self, blocks: Iterable[np.ndarray]) -> Listening:
+        """One estimate from `blocks` (T, N), all but the last at least `self.block` long."""
+        stream = iter(blocks)
+        first = next(stream, np.empty(0))
+        if len(first) <= SHORTEST_FRAME:
+            raise ValueError(f"the sound has {len(first)} samples; give more than {SHORTEST_FRAME}")
+        spectrum = Spectrum.covering(self.band, self._rate, len(first))
+        delays = _delays(self.array, (), self.band[1])
+        whitener = Field.diffuse(delays, spectrum, self._device).whitener()
+        heard = gather(chain([first], stream), spectrum, whitener)
+        slots = self._K or MAX_COUNT
+        if not heard.channel_power.any():
+            return Listening(Scene(unusable(torch.tensor([Status.ALL_ZERO]), slots)))
+
+        dead = dead_channels(heard.channel_power, len(first))
+        live = live_channels(self.array.num_sensors, dead)
+        cells, R = heard.cells, heard.covariance[:, live][..., live]
+        heard = heard._replace(cells=cells._replace(y=cells.y[..., live]), covariance=R)
+        if _band_power(heard).sum() < 1e-3 * heard.channel_power.mean():
+            warnings.warn(
+                "almost none of the sound lies in the band, {:.3g} to {:.4g} Hz: give the band "
+                "that it lies in, and check that the positions are in metres".format(*self.band),
+                doubts.PoorFitWarning,
+                stacklevel=2,
+            )
+        delays = _delays(self.array, dead, self.band[1])
+        points = max(round(1.3 * grid_size(self.array)), 400)
+        toward = partial(Evidence, heard, delays, spectrum, points=points)
+        known = [] if self.view.is_whole else outsiders(toward(View()), self.view)
+        evidence = toward(self.view)
+        found, counted = locate(evidence, self._K, known)
+        sources = no_sources(1, slots, torch.device("cpu"))
+        if not found:
+            return Listening(Scene(sources, dead), evidence)
+        why_poor = _why_poor(evidence, found + known, live)
+        sources = _filled(sources, heard, delays, evidence, found, counted)
+        poor_fit = sources.poor_fit & bool(why_poor)
+        return Listening(Scene(sources._replace(poor_fit=poor_fit), dead, why_poor), evidence)
+
+
+def estimate_sound(
+    samples: ArrayLike | Tensor,
+    sample_rate: float,
+    positions: ArrayLike,
+    num_sources: int | None = None,
+    *,
+    speed: float = SPEED_OF_SOUND,
+    band: tuple[float, float] | None = None,
+    azimuth_range: ArrayLike | None = None,
+    elevation_range: ArrayLike | None = None,
+    device: boundary.Device | None = None,
+) -> Result:
+    """Find the sources of a multichannel sound. Dead channels are left out.
+
+    Args:
+        samples: (T, N) real.
+        sample_rate: in Hz.
+        positions: (N, 2) or (N, 3), in metres.
+        num_sources: K, up to 8 on any array, or None to count them.
+        speed: of the wave, in m/s.
+        band: the frequencies to use, in Hz. By default they follow from the sensors' spacing.
+        azimuth_range, elevation_range: the field of view, as in `Array`.
+        device: where to compute.
+
+    Returns:
+        One estimate, of leading shape (). Amplitudes are rms values within the band.
+    """
+    values = boundary.as_numbers(samples, "the samples")
+    sound, points = on_host(values), as_positions(positions)
+    check_snapshots(sound.shape, len(points))
+    if sound.ndim != 2 or np.iscomplexobj(sound):
+        raise ValueError(f"expected real samples (T, N), got {sound.dtype} of shape {sound.shape}")
+    view, device = View.of(azimuth_range, elevation_range), boundary.working_device(values, device)
+    listener = Listener(points, sample_rate, num_sources, speed, band, view, device)
+    heard = listener.hear_all(sound).scene
+    result = boundary.to_result(heard.sources, values, (), heard.dead)
+    return doubts.warn(result, CAUSES, lambda _: heard.why_poor)
+
+
+@lru_cache(maxsize=8)
+def _delays(array: Array, dead: tuple[int, ...], hertz: float) -> Delays:
+    """Of the live sensors of an array that is tuned to `hertz`; without heights if it has none."""
+    with warnings.catch_warnings(action="ignore", category=AmbiguityWarning):
+        points = centred_positions(array.subset(live_channels(array.num_sensors, dead)))
+    points = points if np.abs(points[:, 2]).max() > 1e-9 else points[:, :2]
+    return tuple(map(tuple, (points / hertz).tolist()))
+
+
+def _band_power(heard: Heard) -> Tensor:
+    return heard.covariance.diagonal(dim1=1, dim2=2).real.mean(-1)
+
+
+def _why_poor(evidence: Evidence, found: list[Source], live: list[int]) -> str:
+    """Nothing, if the fit is good."""
+    weight = evidence.cells.weight
+    total = (weight * torch.stack([source.evidence for source in found]).amax(0)).sum()
+    fit = (weight * evidence.fit(torch.stack([source.uv for source in found])).amax(-1)).sum()
+    if fit < _CLEAN and (pair := swapped_channels(evidence, found[0].uv)):
+        return _SWAPPED.format(*(live[channel] for channel in pair))
+    if fit < _LEAST_FIT * (weight * evidence.coherence).sum():
+        return doubts.GEOMETRY
+    return _DIFFUSE if total < _LEAST_EVIDENCE else ""
+
+
+def _filled(
+    blank: Sources,
+    heard: Heard,
+    delays: Delays,
+    evidence: Evidence,
+    found: list[Source],
+    counted: int,
+) -> Sources:
+    """`blank`, with the sources, loudest first. A cell's power goes to the one that fits best."""
+    cells, K = heard.cells, len(found)
+    uv = torch.stack([source.uv for source in found])
+    weak = torch.arange(K, device=uv.device) >= counted
+    a = responses(uv.new_tensor(delays), cells.frequency, uv)
+    beams = power((a * cells.y[:, :, None].conj()).sum(-1)) / a.shape[-1]
+    # A weak source gets only what the others cannot explain.
+    owner = (beams * torch.where(weak, 0.5, 1)).argmax(-1, keepdim=True)
+    stands_for = (cells.weight / torch.where(cells.onset, 1, STEADY))[..., None]
+    owned = (beams * (owner == torch.arange(K, device=uv.device)) * stands_for).sum(1)
+    shares = owned / (power(cells.y) * stands_for).sum((1, 2)).clamp_min(1e-30)[:, None]
+    band_power = _band_power(heard)
+    powers = band_power @ shares.double()
+    order = (powers * torch.where(weak, 1e-9, 1)).argsort(descending=True)
+
+    blank.uv[0, :K] = evidence.view.clip(uv[order].double())
+    blank.covariance[0, :K] = torch.stack([source.covariance for source in found])[order]
+    blank.amplitude[0, :K] = powers[order].sqrt() * heard.scale
+    blank.weak[0, :K] = weak[order]
+    has_rival = any(s.has_rival and not w for s, w in zip(found, weak, strict=True))
+    return blank._replace(
+        count=blank.count + K,
+        residual=(blank.residual - float(powers.sum() / band_power.sum())).clamp(0, 1),
+        status=torch.full_like(blank.status, Status.OK),
+        ambiguous=blank.ambiguous | has_rival,
+    )
