@@ -9,7 +9,6 @@ from .estimation.covariance import estimate_covariance as estimate_covariance
 from .estimation.doubts import PoorFitWarning as PoorFitWarning
 from .estimation.result import Result as Result
 from .estimation.snapshots import estimate as estimate
-from .estimation.sound import estimate_sound as estimate_sound
 from .model.array import AmbiguityWarning as AmbiguityWarning
 from .model.array import Array as Array
 from .model.array_file import load_calibration as load_calibration
@@ -20,6 +19,7 @@ from .model.scenes import simulate as simulate
 from .model.status import Status as Status
 from .plots.sky import plot_sky as plot_sky
 from .readers import open_recording as open_recording
+from .recordings.estimates import estimate_recording as estimate_recording
 from .search.refine import Refine as Refine
 from .solver.esprit import EspritHead as EspritHead
 from .solver.focus import Focus as Focus
@@ -35,6 +35,7 @@ from .solver.updates import TUpdate as TUpdate
 from .solver.updates import WUpdate as WUpdate
 from .solver.weights import load_weights as load_weights
 from .solver.weights import save_weights as save_weights
+from .sound.listen import estimate_sound as estimate_sound
 from .training.data import SceneDataModule as SceneDataModule
 from .training.data import SceneRanges as SceneRanges
 from .training.fit import train as train

@@ -11,7 +11,14 @@ LAYERS = [
     "search",
     "baselines",
 ]
-LAYERS += ["estimation", "plots", "benchmark training", "cli", "__main__ __init__"]
+LAYERS += [
+    "estimation",
+    "sound",
+    "plots",
+    "recordings benchmark training",
+    "cli",
+    "__main__ __init__",
+]
 
 
 def test_imports_point_one_way():

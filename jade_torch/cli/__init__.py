@@ -3,6 +3,7 @@
 import os
 import sys
 import warnings
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -18,15 +19,23 @@ from jade_torch.names import CONVENTION
 
 _UNITS = "Lengths are in metres when a frequency is known, and otherwise in wavelengths."
 
+_EXAMPLES: dict[Callable[..., None], str] = {
+    demo: "demo --sources 4 --snr 30",
+    estimate: "estimate room.wav --uca 6 --radius 0.046 --window 0.5s",
+    calibrate: "calibrate pilots.npy --directions az.csv --uca 8 --radius 0.5",
+    benchmark: "benchmark --sources 3 --snr 10,20 --methods jade,sbl,music",
+    train: "train --uca 12 --radius 0.8",
+}
+
 app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
-    rich_markup_mode=None,
+    rich_markup_mode="markdown",
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for _command in (demo, estimate, calibrate, benchmark, train):
-    app.command(epilog=f"{CONVENTION} {_UNITS}")(_command)
+for _command, _example in _EXAMPLES.items():
+    app.command(epilog=f"Example: jade {_example}\n\n{CONVENTION} {_UNITS}")(_command)
 
 
 def _print_version(wanted: bool) -> None:

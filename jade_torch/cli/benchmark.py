@@ -3,8 +3,6 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
-
 from jade_torch.cli import options as o
 from jade_torch.names import BENCHMARK_METHODS
 
@@ -20,50 +18,43 @@ def benchmark(
     azimuth_range: o.AzimuthRange = None,
     elevation_range: o.ElevationRange = None,
     calibration: o.Calibration = None,
-    sources: Annotated[int, Option(metavar="K", help="Sources in each scene.")] = 2,
-    snr: Annotated[str, Option(metavar="LIST", help="SNRs in dB.")] = "0,10,20,30",
+    sources: Annotated[int, o.scenes(metavar="K", help="Sources in each scene.")] = 2,
+    snr: Annotated[str, o.scenes(metavar="LIST", help="SNRs in dB.")] = "0,10,20,30",
     methods: Annotated[
         str | None,
-        Option(metavar="LIST", help=f"Of {', '.join(BENCHMARK_METHODS)}.  [default: the first 8]"),
+        o.solving(
+            metavar="LIST", help=f"Of {', '.join(BENCHMARK_METHODS)}.  [default: the first 8]"
+        ),
     ] = None,
-    trials: Annotated[int, Option(help="Scenes at each SNR.")] = 120,
+    trials: Annotated[int, o.scenes(help="Scenes at each SNR.")] = 120,
     snapshots: Annotated[
-        int, Option(metavar="L", help="Snapshots of each scene, which a method combines.")
+        int, o.scenes(metavar="L", help="Snapshots of each scene, which a method combines.")
     ] = 1,
     seed: o.Seed = 0,
     level_spread: o.LevelSpread = 0.0,
-    min_separation: Annotated[float, Option(help="Between sources, in direction cosines.")] = 0.3,
+    min_separation: Annotated[float, o.scenes(help="Between sources, in direction cosines.")] = 0.3,
     pair_separation: Annotated[
-        float | None, Option(help="Place two sources exactly this far apart.")
+        float | None, o.scenes(help="Place two sources exactly this far apart.")
     ] = None,
-    min_elevation: Annotated[float, Option(help="Of the sources.")] = 20.0,
+    min_elevation: Annotated[float, o.scenes(help="Of the sources.")] = 20.0,
     gain_error: o.GainError = 0.0,
     phase_error: o.PhaseError = 0.0,
     weights: o.Weights = None,
     device: o.Device = "cpu",
-    output: Annotated[Path, Option(help="The folder to write.")] = Path("jade-benchmark"),
+    output: Annotated[Path, o.output(help="The folder to write.")] = Path("jade-benchmark"),
 ) -> None:
     """Compare methods with each other and with the Cramér-Rao bound.
 
     The default array is a ring of 16 sensors, radius 1 wavelength. The same command resumes a run
     that was stopped, and torchrun shares it among processes.
     """
+    flags = dict(locals())
     from jade_torch.benchmark import ranks
     from jade_torch.benchmark.run import run_benchmark
     from jade_torch.benchmark.study import Study
     from jade_torch.cli.geometry import Geometry
 
-    geometry = Geometry(
-        uca,
-        radius,
-        first_angle,
-        clockwise,
-        positions,
-        frequency,
-        speed,
-        azimuth_range,
-        elevation_range,
-    )
+    geometry = Geometry.among(flags)
     study = Study(
         geometry.simulated_array(calibration),
         sources,

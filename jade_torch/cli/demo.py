@@ -3,25 +3,24 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
-
 from jade_torch.cli import options as o
 from jade_torch.names import CONVENTION
 
 
 def demo(
-    sources: Annotated[int, Option(metavar="K", help="How many sources.")] = 3,
-    snr: Annotated[float, Option(help="Per source and sensor, in dB.")] = 20.0,
+    sources: Annotated[int, o.scenes(metavar="K", help="How many sources.")] = 3,
+    snr: Annotated[float, o.scenes(help="Per source and sensor, in dB.")] = 20.0,
     method: o.Method = "jade",
     seed: o.Seed = 0,
     device: o.Device = "cpu",
-    plot: Annotated[Path, Option(metavar="PNG", help="The sky plot.")] = Path("jade-demo.png"),
+    plot: Annotated[Path, o.output(metavar="PNG", help="The sky plot.")] = Path("jade-demo.png"),
 ) -> None:
     """Simulate one snapshot, and compare the estimate with the truth."""
     import torch
     from scipy.optimize import linear_sum_assignment
 
     import jade_torch as jt
+    from jade_torch.estimation.result import as_printed
     from jade_torch.model.array import check_num_sources
     from jade_torch.model.directions import great_circle
     from jade_torch.plots.style import check_figure_path, save_figure
@@ -40,8 +39,8 @@ def demo(
     print("true azimuth  true elevation         azimuth       elevation   error")
     for true, k in zip(*linear_sum_assignment(errors**2), strict=True):
         print(
-            f"{azimuth[true]:12.2f}  {elevation[true]:14.2f}  "
-            f"{result.azimuth[k]:7.2f} ± {result.azimuth_std[k]:4.2f}  "
+            f"{as_printed(azimuth[true]):12.2f}  {elevation[true]:14.2f}  "
+            f"{as_printed(result.azimuth[k]):7.2f} ± {result.azimuth_std[k]:4.2f}  "
             f"{result.elevation[k]:7.2f} ± {result.elevation_std[k]:4.2f}  {errors[true, k]:6.2f}"
         )
     save_figure(jt.plot_sky(result, array, y, truth=(azimuth, elevation)), plot)

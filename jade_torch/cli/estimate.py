@@ -1,13 +1,11 @@
 """`jade estimate`."""
 
 import math
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Literal
 
-from typer import Option
-
 from jade_torch.cli import options as o
-from jade_torch.names import SPEED_OF_SOUND
 
 
 def estimate(
@@ -22,49 +20,70 @@ def estimate(
     azimuth_range: o.AzimuthRange = None,
     elevation_range: o.ElevationRange = None,
     calibration: o.Calibration = None,
-    sources: Annotated[
-        int | None, Option(metavar="K", help="How many sources.  [default: count them]")
-    ] = None,
-    method: o.Method = "jade",
-    refine: Annotated[bool, Option(help="End jade and unrolled on the likelihood.")] = True,
-    weights: o.Weights = None,
-    combine: Annotated[bool, Option("--combine", help="All snapshots show one scene.")] = False,
-    covariance: Annotated[bool, Option("--covariance", help="The matrix is a covariance.")] = False,
-    num_snapshots: Annotated[
-        int | None, Option(help="How many snapshots a covariance averages.")
-    ] = None,
-    band: Annotated[
-        str | None, Option(metavar="LOW,HIGH", help="The frequencies of a sound to use, in Hz.")
-    ] = None,
     input_format: o.InputFormat = None,
     variable: o.Variable = None,
     channels: o.Channels = None,
+    num_channels: o.NumChannels = None,
     sensor_axis: o.SensorAxis = None,
     iq: o.Iq = None,
     conjugate: o.Conjugate = False,
-    compass: Annotated[
-        bool, Option("--compass", help="Also give bearings, clockwise from north.")
-    ] = False,
-    heading: Annotated[
-        float | None, Option(help="The bearing of +x; implies --compass.  [default: 0]")
+    sample_type: o.SampleType = None,
+    sample_rate: Annotated[
+        float | None,
+        o.reading(
+            metavar="HZ", help="Where the file has none. Real samples with a rate are a sound."
+        ),
     ] = None,
+    covariance: Annotated[
+        bool, o.reading("--covariance", help="The data is a covariance, or a stack of them.")
+    ] = False,
+    num_snapshots: Annotated[
+        int | None, o.reading(help="How many snapshots a covariance averages.")
+    ] = None,
+    band: Annotated[
+        str | None,
+        o.signal(metavar="LOW,HIGH", help="In Hz. For IQ samples, from the centre or absolute."),
+    ] = None,
+    remove_dc: Annotated[
+        bool, o.signal("--remove-dc", help="Subtract each channel's mean.")
+    ] = False,
+    window: Annotated[
+        str | None, o.signal(metavar="LENGTH", help="One estimate for each 1024 samples, or 0.5s.")
+    ] = None,
+    hop: Annotated[
+        str | None, o.signal(metavar="LENGTH", help="Between windows.  [default: the window]")
+    ] = None,
+    combine: Annotated[bool, o.signal("--combine", help="All snapshots show one scene.")] = False,
+    sources: Annotated[
+        int | None, o.solving(metavar="K", help="How many sources.  [default: count them]")
+    ] = None,
+    method: o.Method = "jade",
+    refine: Annotated[bool, o.solving(help="End jade and unrolled on the likelihood.")] = True,
+    weights: o.Weights = None,
     device: o.Device = "cpu",
     style: Annotated[
-        Literal["table", "json", "csv"], Option("--format", help="How to print.")
+        Literal["table", "json", "jsonl", "csv"], o.output("--format", help="How to print.")
     ] = "table",
-    plot: Annotated[Path | None, Option(metavar="PNG", help="Draw the sky to this file.")] = None,
+    compass: Annotated[
+        bool, o.output("--compass", help="Also give bearings, clockwise from north.")
+    ] = False,
+    heading: Annotated[
+        float | None, o.output(help="The bearing of +x; implies --compass.  [default: 0]")
+    ] = None,
+    plot: Annotated[
+        Path | None, o.output(metavar="PNG", help="Draw the sky, and any tracks.")
+    ] = None,
 ) -> None:
-    """Find the directions in a recording.
+    """Find the directions in a recording, or in a live stream.
 
-    It reads NumPy, MATLAB, CSV, WAV, FLAC, SigMF, KrakenSDR and raw complex64 files. Each snapshot
-    gets an estimate of its own; --combine, a covariance or a sound gets one in all. Flags override
-    the geometry and frequency that a file carries.
+    It reads NumPy, MATLAB, HDF5, PyTorch, CSV, sound, SigMF, KrakenSDR and raw files, and - for
+    standard input. Each snapshot, covariance or window gets an estimate; --combine or a sound gets
+    one in all. Flags override the geometry and frequency that a file carries.
     """
-    from jade_torch.cli import jobs
-    from jade_torch.cli.capture import Capture
-    from jade_torch.cli.geometry import Geometry
-    from jade_torch.cli.report import report
-    from jade_torch.estimation.boundary import working_device
+    flags = dict(locals())
+    from jade_torch.cli.geometry import Geometry, reading_among
+    from jade_torch.cli.report import interrupt_ends_input, report
+    from jade_torch.recordings.estimates import estimate_recording
 
     if plot:
         from jade_torch.plots.style import check_figure_path
@@ -72,48 +91,24 @@ def estimate(
         check_figure_path(plot)
     if not math.isfinite(heading or 0):
         raise ValueError(f"--heading must be a number of degrees, got {heading}")
-    where = working_device(None, device)
-    capture = Capture(
-        files,
-        Geometry(
-            uca,
-            radius,
-            first_angle,
-            clockwise,
-            positions,
-            frequency,
-            speed,
-            azimuth_range,
-            elevation_range,
-        ),
-        calibration,
-        weights if method == "unrolled" else None,
-        file_format=input_format,
-        variable=variable,
-        channels=o.parse_channels(channels),
-        sensor_axis=sensor_axis,
-        iq=iq,
-        conjugate=conjugate,
-        covariance=covariance,
-    )
-    kind = capture.recording.kind
-    narrowband: dict[str, object] = {
-        "--frequency": frequency,
-        "--calibration": calibration,
-        "--weights": weights,
-    }
-    narrowband |= {"--method": method != "jade", "--no-refine": not refine}
-    misplaced: dict[str, object] = {"--num-snapshots": kind != "covariance" and num_snapshots}
-    misplaced |= narrowband if kind == "sound" else {"--band": band}
-    for flag in filter(misplaced.get, misplaced):
-        raise ValueError(f"{flag} does not apply to the {kind} in {files[0]}: drop it")
-
-    options = {"method": method, "refine": refine, "weights": weights, "device": where}
-    if kind == "sound":
-        limits = None if band is None else o.parse_range(band, "--band")
-        job = jobs.sound(capture, sources, speed or SPEED_OF_SOUND, limits, where)
-    elif kind == "covariance" or combine:
-        job = jobs.one_scene(capture, sources, num_snapshots, options)
-    else:
-        job = jobs.each_snapshot(capture, sources, options)
-    report(job, style, capture.unit, 0.0 if compass and heading is None else heading, plot)
+    geometry = Geometry.among(flags)
+    with interrupt_ends_input() if files == [Path("-")] else nullcontext():
+        estimates = estimate_recording(
+            files,
+            geometry.layout(),
+            sources,
+            calibration=calibration,
+            band=None if band is None else o.parse_range(band, "--band"),
+            remove_dc=remove_dc,
+            window=window,
+            hop=hop,
+            combine=combine,
+            num_snapshots=num_snapshots,
+            method=method,
+            refine=refine,
+            weights=weights,
+            device=device,
+            progress=True,
+            **geometry.keywords | reading_among(flags),
+        )
+        report(estimates, style, 0.0 if compass and heading is None else heading, plot)

@@ -1,20 +1,19 @@
-"""From the geometry flags, and what a file says, to an `Array`."""
+"""From the geometry flags to what the library takes."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jade_torch.cli.options import parse_pair
-from jade_torch.model.array import Array, changed, ring_positions, with_view_of
+from jade_torch.cli.options import parse_channels, parse_pair
+from jade_torch.model.array import Array, ring_positions, with_calibration, with_view_of
 from jade_torch.model.array_file import load_calibration
 from jade_torch.names import SPEED_OF_LIGHT
-from jade_torch.readers import read_positions
+from jade_torch.readers.geometry import position_rows
+from jade_torch.recordings.setup import check_unit, check_wave
 
-# A calibration holds while no sensor moves by more than this share of the radius, in wavelengths.
-_CALIBRATION_REACH = 0.1
+_READING = "variable sensor_axis iq conjugate sample_rate sample_type num_channels covariance"
 
 
 @dataclass(frozen=True)
@@ -31,6 +30,11 @@ class Geometry:
     azimuth_range: str | None
     elevation_range: str | None
 
+    @classmethod
+    def among(cls, flags: dict[str, Any]) -> "Geometry":
+        """Out of all the flags of a command."""
+        return cls(*(flags[field.name] for field in fields(cls)))
+
     def __post_init__(self) -> None:
         is_ring = self.uca is not None or self.radius is not None
         if is_ring and self.positions:
@@ -41,9 +45,7 @@ class Geometry:
             raise ValueError(
                 "--first-angle and --clockwise describe a ring: add --uca and --radius"
             )
-        for flag, value in (("--frequency", self.frequency), ("--speed", self.speed)):
-            if value is not None and not 0 < value < math.inf:
-                raise ValueError(f"{flag} must be positive and finite, got {value}")
+        check_wave(self.frequency, self.speed)
 
     @property
     def ranges(self) -> dict[str, Any]:
@@ -53,44 +55,46 @@ class Geometry:
             "elevation_range": parse_pair(self.elevation_range, "--elevation-range"),
         }
 
-    def points(self) -> np.ndarray | None:
-        """The positions (N, 2) or (N, 3) that the flags give, if they give any."""
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """The wave and the view, as keywords of `estimate_recording`."""
+        return {"frequency": self.frequency, "speed": self.speed} | self.ranges
+
+    def layout(self) -> np.ndarray | Path | None:
+        """The ring's positions, or the file of them, if the flags give any."""
         if self.uca is not None and self.radius is not None:
             return ring_positions(self.uca, self.radius, self.first_angle, self.clockwise)
-        return read_positions(self.positions) if self.positions else None
-
-    def wavelength(self, recorded_hz: np.ndarray | None = None) -> np.ndarray | None:
-        """In metres, from the flag or else the file's frequencies; None if neither is known."""
-        frequency = self.frequency or recorded_hz
-        if frequency is None and self.speed is not None:
-            raise ValueError("--speed needs a frequency: add --frequency HZ")
-        return None if frequency is None else (self.speed or SPEED_OF_LIGHT) / np.asarray(frequency)
+        return self.positions
 
     def simulated_array(self, calibration: Path | None) -> Array:
         """The array to simulate; by default the calibration's, or else the paper's ring."""
-        points, wavelength = self.points(), self.wavelength()
+        points, in_metres = self.layout(), False
+        if isinstance(points, Path):
+            rows = position_rows(points)
+            points, in_metres = rows.settled(points), rows.has_unit
+        if self.frequency is None:
+            check_unit(in_metres, self.speed)
+        wavelength = self.frequency and (self.speed or SPEED_OF_LIGHT) / self.frequency
         calibrated = load_calibration(calibration) if calibration else None
         if points is not None:
-            array = Array(points, 1.0 if wavelength is None else float(wavelength), **self.ranges)
+            array = Array(points, wavelength or 1.0, **self.ranges)
         elif calibrated is None:
             array = Array.uca(16, radius=1.0, **self.ranges)
         else:
             # A calibration in wavelengths holds at whatever frequency it was made.
-            keep = wavelength is None or calibrated.wavelength == 1
-            length = calibrated.wavelength if keep else float(np.asarray(wavelength))
+            length = (
+                wavelength if wavelength and calibrated.wavelength != 1 else calibrated.wavelength
+            )
             array = Array(calibrated.positions, length, **self.ranges)
         if calibrated is None:
             return array
         return with_view_of(with_calibration(array, calibrated), calibrated)
 
 
-def with_calibration(array: Array, calibrated: Array) -> Array:
-    """`array`, with the coupling of a calibration that was made for it."""
-    ours, theirs = (a.positions[:, :2] / a.wavelength for a in (array, calibrated))
-    reach = _CALIBRATION_REACH * calibrated.radius
-    if ours.shape != theirs.shape or np.abs(ours - theirs).max() > reach:
-        raise ValueError(
-            f"the calibration is for {calibrated}, not for the layout of {array}: give the "
-            "geometry, frequency and speed that it was made with, or calibrate again"
-        )
-    return changed(array, coupling=calibrated.coupling)
+def reading_among(flags: dict[str, Any]) -> dict[str, Any]:
+    """The keywords of `open_recording`, out of all the flags of a command."""
+    named = {name: flags[name] for name in _READING.split() if name in flags}
+    return named | {
+        "file_format": flags["input_format"],
+        "channels": parse_channels(flags["channels"]),
+    }

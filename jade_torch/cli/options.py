@@ -2,6 +2,7 @@
 
 import math
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -9,50 +10,63 @@ from typer import Argument, Option
 
 from jade_torch.names import METHODS
 
-Uca = Annotated[int | None, Option(metavar="N", help="A uniform ring of N sensors.")]
-Radius = Annotated[float | None, Option(help="The ring's radius.")]
-FirstAngle = Annotated[float, Option(help="The azimuth of the ring's first sensor.")]
-Clockwise = Annotated[bool, Option("--clockwise", help="The ring is numbered clockwise.")]
-Positions = Annotated[Path | None, Option(metavar="CSV", help="x,y or x,y,z of each sensor.")]
-Frequency = Annotated[float | None, Option(metavar="HZ", help="The carrier frequency.")]
+# Each makes an option in its own section of the help.
+array, reading, signal, solving, scenes, training, output = (
+    partial(Option, rich_help_panel=title)
+    for title in ("Array", "Reading", "Band and time", "Method", "Scenes", "Training", "Output")
+)
+
+Uca = Annotated[int | None, array(metavar="N", help="A uniform ring of N sensors.")]
+Radius = Annotated[float | None, array(help="The ring's radius.")]
+FirstAngle = Annotated[float, array(help="The azimuth of the ring's first sensor.")]
+Clockwise = Annotated[bool, array("--clockwise", help="The ring is numbered clockwise.")]
+Positions = Annotated[
+    Path | None,
+    array(metavar="FILE", help="x,y or x,y,z of each sensor: CSV, npy, mat, xml or cfg."),
+]
+Frequency = Annotated[float | None, array(metavar="HZ", help="The carrier frequency.")]
 Speed = Annotated[
     float | None,
-    Option(metavar="M/S", help="The wave's speed.  [default: light's; 343 for a sound file]"),
+    array(metavar="M/S", help="The wave's speed.  [default: light's; 343 for a sound file]"),
 ]
 AzimuthRange = Annotated[
     str | None,
-    Option(metavar="A,B", help="Sources lie counter-clockwise from A to B; 300,60 wraps."),
+    array(metavar="A,B", help="Sources lie counter-clockwise from A to B; 300,60 wraps."),
 ]
-ElevationRange = Annotated[str | None, Option(metavar="A,B", help="Sources lie from A up to B.")]
-Calibration = Annotated[Path | None, Option(help="A file from jade calibrate.")]
+ElevationRange = Annotated[str | None, array(metavar="A,B", help="Sources lie from A up to B.")]
+Calibration = Annotated[Path | None, array(help="A file from jade calibrate.")]
 
 Files = Annotated[
     list[Path], Argument(metavar="FILE...", help="A recording, or one file per channel or frame.")
 ]
 InputFormat = Annotated[
     str | None,
-    Option(help="npy, npz, mat, csv, wav, flac, sigmf, kraken or raw, in place of the suffix."),
+    reading(help="npy, npz, mat, hdf5, pt, csv, wav, flac, sound, sigmf, kraken or raw."),
 ]
-Variable = Annotated[str | None, Option(help="The variable that holds the data.")]
+Variable = Annotated[str | None, reading(help="The variable that holds the data.")]
 Channels = Annotated[
-    str | None, Option(metavar="LIST", help="Channels to use, from 0, in order: 1-4 or 0,2,1,3.")
+    str | None, reading(metavar="LIST", help="Channels to use, from 0, in order: 1-4 or 0,2,1,3.")
 ]
 SensorAxis = Annotated[
-    Literal["rows", "columns"] | None, Option(help="What each sensor is in a square matrix.")
+    str | None, reading(metavar="AXIS", help="rows, columns, an axis from 0, or two as in 0,1.")
+]
+NumChannels = Annotated[int | None, reading(help="In the file, if --channels leaves some out.")]
+SampleType = Annotated[
+    str | None, reading(metavar="TYPE", help="Of raw samples: cf32_le, ci16_le, cu8, ri16_le, …")
 ]
 Iq = Annotated[
     Literal["pairs", "blocks"] | None,
-    Option(help="Real columns are I,Q pairs, or all the I and then all the Q."),
+    reading(help="Real columns are I,Q pairs, or all the I and then all the Q."),
 ]
-Conjugate = Annotated[bool, Option("--conjugate", help="The data has the opposite phase sign.")]
+Conjugate = Annotated[bool, reading("--conjugate", help="The data has the opposite phase sign.")]
 
-Method = Annotated[str, Option(help=f"{', '.join(METHODS)}.")]
-Weights = Annotated[Path | None, Option(help="Your own weights for the method unrolled.")]
-Device = Annotated[str, Option(help="cpu, cuda or cuda:N.")]
-Seed = Annotated[int, Option(min=0, help="Of the random scenes.")]
-GainError = Annotated[float, Option(help="Standard deviation of the sensors' gains, as a share.")]
-PhaseError = Annotated[float, Option(help="Standard deviation of the sensors' phases, in degrees.")]
-LevelSpread = Annotated[float, Option(help="Sources are weaker than the first by up to this, dB.")]
+Method = Annotated[str, solving(help=f"{', '.join(METHODS)}.")]
+Weights = Annotated[Path | None, solving(help="Your own weights for the method unrolled.")]
+Device = Annotated[str, solving(help="cpu, cuda or cuda:N.")]
+Seed = Annotated[int, scenes(min=0, help="Of the random scenes.")]
+GainError = Annotated[float, scenes(help="Standard deviation of the sensors' gains, as a share.")]
+PhaseError = Annotated[float, scenes(help="Standard deviation of the sensors' phases, in degrees.")]
+LevelSpread = Annotated[float, scenes(help="Sources are weaker than the first by up to this, dB.")]
 
 _MOST_CHANNELS = 4096
 

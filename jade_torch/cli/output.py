@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from jade_torch.estimation.result import Result, verdict
+from jade_torch.estimation.result import Result, as_printed, verdict
 from jade_torch.model.status import Status
 
 Entry = dict[str, Any]
@@ -20,6 +20,8 @@ def entries_of(result: Result, heading: float | None) -> Iterator[Entry]:
     columns |= {"amplitude": result.amplitude, "weak": result.weak}
     if heading is not None:
         columns["bearing"] = result.bearing(heading)
+    if result.track is not None:
+        columns["track"] = result.track
     rows = {name: values.reshape(-1, slots).tolist() for name, values in columns.items()}
     overall = (result.count, result.residual, result.poor_fit, result.status, result.ambiguous)
     for index, (count, residual, poor, status, ambiguous) in enumerate(
@@ -29,7 +31,10 @@ def entries_of(result: Result, heading: float | None) -> Iterator[Entry]:
         for source in sources:
             source["amplitude"], phase = cmath.polar(source["amplitude"])
             source["phase"] = math.degrees(phase)
-        yield {
+        window = {}
+        if result.start is not None:
+            window = {"start": int(result.start[index]), "time": _finite(float(result.time[index]))}
+        yield window | {
             "sources": [{name: _finite(value) for name, value in s.items()} for s in sources],
             "residual": _finite(residual),
             "poor_fit": poor,
@@ -46,24 +51,37 @@ def print_json(entries: Iterable[Entry], context: dict[str, Any]) -> None:
     print("\n]}")
 
 
-def print_csv(entries: Iterable[Entry], bearings: bool) -> None:
+def print_lines(entries: Iterable[Entry]) -> None:
+    """An entry on each line, and nothing else."""
+    for entry in entries:
+        print(json.dumps(entry))
+
+
+def print_csv(entries: Iterable[Entry], bearings: bool, windows: bool) -> None:
     """One row per source; a snapshot without any keeps one row, with those cells empty."""
     names = ["snapshot", "source", *_ANGLES, "amplitude", "phase", "residual", "poor_fit", "status"]
-    names += ["bearing"] * bearings + ["ambiguous", "weak"]
+    names += ["bearing"] * bearings + ["ambiguous", "weak"] + ["start", "time", "track"] * windows
     print(",".join(names))
     for row in _rows(entries):
         print(",".join("" if row.get(name) is None else str(row[name]) for name in names))
 
 
-def print_table(entries: Iterable[Entry], bearings: bool) -> None:
+def print_table(entries: Iterable[Entry], bearings: bool, windows: bool) -> None:
     """Aligned columns, for people."""
     columns = [("snapshot", "snapshot", "d"), ("source", "source", "d")]
+    if windows:
+        columns = [
+            ("start", "     start", "d"),
+            ("time", "   time s", ".3f"),
+            ("track", "track", "d"),
+        ]
     columns += [("bearing", "bearing °", ".2f")] * bearings
     columns += [("azimuth", "azimuth °", ".2f"), ("azimuth_std", "     ±", ".2f")]
     columns += [("elevation", "elevation °", ".2f"), ("elevation_std", "    ±", ".2f")]
     columns += [("amplitude", "amplitude", ".3g"), ("residual", "residual", ".1%")]
     print(*(title for _, title, _ in columns), "status", sep="  ")
     for row in _rows(entries):
+        row |= {name: as_printed(row[name]) for name in ("azimuth", "bearing") if row.get(name)}
         cells = (
             ("-" if row.get(name) is None else format(row[name], spec)).rjust(len(title))
             for name, title, spec in columns

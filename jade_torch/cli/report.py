@@ -1,51 +1,83 @@
-"""Print a job's results, and plot them."""
+"""Print a recording's estimates as they come, and plot them."""
 
-import math
+import os
+import select
+import signal
+import sys
+import tempfile
 from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from itertools import chain
 from pathlib import Path
 
-import numpy as np
-
 from jade_torch.cli import output
-from jade_torch.cli.jobs import Job
 from jade_torch.cli.options import note
+from jade_torch.estimation.result import Result
 from jade_torch.names import CONVENTION
+from jade_torch.recordings.estimates import Estimates
 
-_MOST_PLOTTED = 2000  # snapshots; a longer sequence is thinned evenly
 
+def report(estimates: Estimates, style: str, heading: float | None, plot: Path | None) -> None:
+    """Print the results as a table, JSON, JSON lines or CSV."""
+    batches, told = estimates.batches(), 0
+    first = next(batches)  # a wrong call fails before anything is printed
+    interrupted = False
 
-def report(job: Job, style: str, unit: str, heading: float | None, plot: Path | None) -> None:
-    """Print the results as a table, JSON or CSV."""
-    stride, plotted, seen = math.ceil(job.length / _MOST_PLOTTED), [], 0
+    def entries(results: Iterator[Result]) -> Iterator[output.Entry]:
+        nonlocal told, interrupted
+        try:
+            for result in results:
+                for text in estimates.notes[told:]:
+                    note(f"note: {text}")
+                told = len(estimates.notes)
+                yield from output.entries_of(result, heading)
+                sys.stdout.flush()
+        except KeyboardInterrupt:  # what has been printed is still ended properly
+            interrupted = True
 
-    def entries() -> Iterator[output.Entry]:
-        nonlocal seen
-        for result in job.results:
-            if plot:
-                from jade_torch.plots.sky import marks_of
-
-                plotted.append([part[-seen % stride :: stride].copy() for part in marks_of(result)])
-            seen += result.count.size
-            yield from output.entries_of(result, heading)
-
-    stream = entries()
-    stream = chain([next(stream)], stream)  # a wrong call fails before anything is printed
-    if job.dead:
-        note(f"note: dead channels, left out: {', '.join(map(str, job.dead))}")
+    stream, bearings = entries(chain([first], batches)), heading is not None
+    stream, windows = chain([next(stream)], stream), first.start is not None
+    if style in ("csv", "jsonl"):
+        note(f"{estimates.describe()}. {CONVENTION}")
     if style == "json":
-        context = {"convention": CONVENTION, "length_unit": unit, "dead_channels": job.dead}
-        output.print_json(stream, context)
+        context = {"convention": CONVENTION, "length_unit": estimates.unit}
+        output.print_json(stream, context | {"dead_channels": first.dead_channels})
+    elif style == "jsonl":
+        output.print_lines(stream)
     elif style == "csv":
-        note(f"{job.description}. {CONVENTION}")
-        output.print_csv(stream, heading is not None)
+        output.print_csv(stream, bearings, windows)
     else:
-        print(f"{job.description}.\n{CONVENTION}\n")
-        output.print_table(stream, heading is not None)
+        print(f"{estimates.describe()}.\n{CONVENTION}\n")
+        output.print_table(stream, bearings, windows)
     if plot:
-        from jade_torch.plots.sky import Marks, draw_sky
         from jade_torch.plots.style import save_figure
 
-        marks = Marks(*map(np.concatenate, zip(*plotted, strict=True)))
-        figure = draw_sky(marks, job.background(), job.view, stride=stride, heading=heading)
-        save_figure(figure, plot)
+        save_figure(estimates.plot(heading), plot)
+    if interrupted:
+        raise KeyboardInterrupt
+
+
+@contextmanager
+def interrupt_ends_input() -> Iterator[None]:
+    """Let the first Ctrl-C end standard input after what has arrived, so that none is lost."""
+    came = []
+
+    def end_input(*_: object) -> None:
+        came.append(True)
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        with tempfile.TemporaryFile() as rest:
+            with suppress(OSError):  # Windows cannot ask a pipe whether it holds anything
+                rest.write(os.read(0, 2**20) if select.select([0], [], [], 0)[0] else b"")
+            rest.seek(0)
+            os.dup2(rest.fileno(), 0)
+
+    previous = signal.signal(signal.SIGINT, end_input)
+    try:
+        yield
+    except ValueError:
+        if not came:  # else it would only say that the input was too short
+            raise
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    if came:
+        raise KeyboardInterrupt

@@ -5,8 +5,6 @@ import warnings
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
-
 from jade_torch.cli import options as o
 from jade_torch.names import TRAINING_DEFAULTS as DEFAULTS
 
@@ -23,43 +21,38 @@ def train(
     elevation_range: o.ElevationRange = None,
     calibration: o.Calibration = None,
     layers: Annotated[
-        int, Option(help="iALM iterations, with those of the rounds.")
+        int, o.training(help="iALM iterations, with those of the rounds.")
     ] = DEFAULTS.layers,
-    focus_steps: Annotated[int, Option(help="Steps of Focus.")] = DEFAULTS.focus_steps,
+    focus_steps: Annotated[int, o.training(help="Steps of Focus.")] = DEFAULTS.focus_steps,
     max_sources: Annotated[
-        int | None, Option(help="K runs from 1 to this.  [default: 5, or the array's limit]")
+        int | None, o.scenes(help="K runs from 1 to this.  [default: 5, or the array's limit]")
     ] = None,
-    snr: Annotated[str, Option(metavar="LOW,HIGH", help="The range of SNRs, in dB.")] = "0,50",
+    snr: Annotated[str, o.scenes(metavar="LOW,HIGH", help="The range of SNRs, in dB.")] = "0,50",
     level_spread: o.LevelSpread = 20.0,
     gain_error: o.GainError = 0.0,
     phase_error: o.PhaseError = 0.0,
-    steps: Annotated[int, Option(help="Optimiser steps.")] = DEFAULTS.steps,
-    batch_size: Annotated[int, Option(help="Scenes per step and device.")] = DEFAULTS.batch_size,
-    learning_rate: Annotated[float, Option(help="Adam's, at its peak.")] = DEFAULTS.learning_rate,
+    steps: Annotated[int, o.training(help="Optimiser steps.")] = DEFAULTS.steps,
+    batch_size: Annotated[
+        int, o.training(help="Scenes per step and device.")
+    ] = DEFAULTS.batch_size,
+    learning_rate: Annotated[
+        float, o.training(help="Adam's, at its peak.")
+    ] = DEFAULTS.learning_rate,
     seed: o.Seed = 0,
-    accelerator: Annotated[str, Option(help="cpu or cuda.")] = "cpu",
-    devices: Annotated[int, Option(help="On each node; more than one means DDP.")] = 1,
-    nodes: Annotated[int, Option(help="Machines.")] = 1,
-    output: Annotated[Path, Option(help="The folder to write.")] = Path("jade-training"),
+    accelerator: Annotated[str, o.training(help="cpu or cuda.")] = "cpu",
+    devices: Annotated[int, o.training(help="On each node; more than one means DDP.")] = 1,
+    nodes: Annotated[int, o.training(help="Machines.")] = 1,
+    output: Annotated[Path, o.output(help="The folder to write.")] = Path("jade-training"),
 ) -> None:
     """Train the unrolled solver for an array.
 
     The default array is a ring of 16 sensors, radius 1 wavelength. The same command resumes a run
     that was stopped, and torchrun joins its processes in one run.
     """
+    flags = dict(locals())
     from jade_torch.cli.geometry import Geometry
 
-    geometry = Geometry(
-        uca,
-        radius,
-        first_angle,
-        clockwise,
-        positions,
-        frequency,
-        speed,
-        azimuth_range,
-        elevation_range,
-    )
+    geometry = Geometry.among(flags)
     array, snr_db = geometry.simulated_array(calibration), o.parse_range(snr, "--snr")
 
     from lightning.pytorch.utilities import rank_zero_only

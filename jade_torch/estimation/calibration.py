@@ -25,6 +25,7 @@ _PULLS = (10.0, 1.0, 0.1, 0.01)
 # A richer model must cut the left-out misfit by this factor to be preferred.
 _WORTHWHILE = 0.9
 _MAX_SWEEPS = 300
+_FAR_OFF, _HARMLESS = 25.0, 10.0  # degrees
 
 
 class _Pilots(NamedTuple):
@@ -83,6 +84,11 @@ def calibration_errors(
         calibrated = changed(array, coupling=coupling)
         after[held] = _errors(known.where(held), calibrated)
     return _errors(known, array), after
+
+
+def is_useless(before: np.ndarray, after: np.ndarray) -> bool:
+    """Whether errors from `calibration_errors` show a fit that is far off, or does clear harm."""
+    return bool(np.median(after) > min(_FAR_OFF, max(1.5 * np.median(before), _HARMLESS)))
 
 
 def _prepare(

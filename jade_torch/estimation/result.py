@@ -1,7 +1,7 @@
 """What an estimate returns."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -34,6 +34,9 @@ class Result:
         ambiguous: (...) whether other directions fit about as well, or the search never settled.
         weak: (..., K) whether the count would not have kept the source.
         dead_channels: the channels left out of a covariance, a combination or a sound.
+        start: (...) the first sample of each window. Without windows, the last three are None.
+        time: (...) the middle of each window in seconds; NaN without a sample rate.
+        track: (..., K) a number from 1 that follows a source through the windows; 0 if unused.
     """
 
     azimuth: Values
@@ -50,6 +53,9 @@ class Result:
     dead_channels: tuple[int, ...] = ()
     ambiguous: Values = None
     weak: Values = None
+    start: Values = None
+    time: Values = None
+    track: Values = None
 
     def __post_init__(self) -> None:
         for name, like in (("ambiguous", self.count), ("weak", self.azimuth)):
@@ -71,7 +77,7 @@ class Result:
         picked = {
             name: value[(*leading, *[slice(None)] * (value.ndim - self.count.ndim))]
             for name, value in vars(self).items()
-            if name != "dead_channels"
+            if name != "dead_channels" and value is not None
         }
         return replace(self, **picked)
 
@@ -99,18 +105,35 @@ class Result:
     def _describe(self, index: tuple[int, ...]) -> list[str]:
         count, status = int(self.count[index]), Status(int(self.status[index]))
         title = f"{list(index)} " if index else ""
+        if self.start is not None:
+            title += f"from sample {int(self.start[index])}: "
         title += f"{count} source{'s' * (count != 1)}, "
         title += verdict(
             status.name.lower(), bool(self.poor_fit[index]), bool(self.ambiguous[index])
         )
         if not math.isnan(residual := self.residual[index].item()):
             title += f", residual {residual:.1%}"
-        columns = (self.azimuth, self.azimuth_std, self.elevation, self.elevation_std)
-        rows = zip(
-            *(c[index][:count].tolist() for c in (*columns, self.amplitude, self.weak)), strict=True
-        )
+        names = "azimuth", "azimuth_std", "elevation", "elevation_std", "amplitude", "weak"
+        rows = zip(*(getattr(self, name)[index][:count].tolist() for name in names), strict=True)
         line = "  azimuth {:6.2f} ± {:4.2f}   elevation {:5.2f} ± {:4.2f}   |amplitude| {:.3g}"
-        return [title, *(line.format(*row[:4], abs(row[4])) + "   weak" * row[5] for row in rows)]
+        return [title] + [
+            line.format(as_printed(azimuth), *others, abs(amplitude)) + "   weak" * weak
+            for azimuth, *others, amplitude, weak in rows
+        ]
+
+
+def joined(results: Sequence[Result]) -> Result:
+    """NumPy results of leading shape (B,), as one."""
+    names = [name for name, value in vars(results[0]).items() if isinstance(value, np.ndarray)]
+    fields: dict[str, Any] = {
+        name: np.concatenate([getattr(part, name) for part in results]) for name in names
+    }
+    return replace(results[-1], **fields)
+
+
+def as_printed(azimuth: float) -> float:
+    """Rounded to two decimals within [0, 360)."""
+    return round(azimuth, 2) % 360
 
 
 def verdict(status: str, poor_fit: bool, ambiguous: bool, weak: bool = False) -> str:

@@ -11,10 +11,11 @@ from torch import Tensor
 from jade_torch.batching import choose, reuse_freed_memory, take
 from jade_torch.estimation import boundary, doubts
 from jade_torch.estimation.counting import count_by_search, count_by_trial
-from jade_torch.estimation.covariance import estimate_pieces
+from jade_torch.estimation.covariance import estimate_together
 from jade_torch.estimation.methods import Method, bind
 from jade_torch.estimation.penalty import MAX_COUNT
 from jade_torch.estimation.result import Result
+from jade_torch.estimation.scenes import Task
 from jade_torch.estimation.sources import Observation, Sources, find_sources, no_sources, unusable
 from jade_torch.estimation.wavelengths import by_wavelength
 from jade_torch.model.array import Array, check_num_sources
@@ -82,9 +83,8 @@ def estimate(
     if combine:
         if wavelength is not None:
             raise ValueError("combined snapshots share one wavelength: give it in the array")
-        pieces = (rows[start : start + 4096] for start in range(0, len(rows), 4096))
-        how = {"method": method, "refine": refine, "weights": weights}
-        return estimate_pieces(pieces, values, array, num_sources, device=device, **how)[0]
+        task = Task(array, num_sources, method, refine, weights)
+        return estimate_together(rows, values, task, device)
 
     K = None if num_sources is None else check_num_sources(num_sources, array)
     slots = K or min(array.max_sources, MAX_COUNT)
@@ -109,7 +109,9 @@ def estimate(
                 for whole, solved in zip(sources, found, strict=True):
                     whole[index] = solved
     result = boundary.to_result(sources, values, leading)
-    return doubts.warn(result, array, partial(doubts.of_snapshots, array, rows, wavelength))
+    return doubts.warn(
+        result, doubts.causes_for(array), partial(doubts.of_snapshots, array, rows, wavelength)
+    )
 
 
 def _solve(

@@ -1,22 +1,25 @@
-"""The sky seen from above, and directions against time."""
+"""The sky seen from above."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Ellipse, Wedge
+from matplotlib.transforms import Affine2D, Transform
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from jade_torch.estimation.covariance import sample_covariance
+from jade_torch.estimation.covariance import Average
 from jade_torch.estimation.result import Result
 from jade_torch.model.array import Array, view_of
-from jade_torch.model.directions import to_angles, to_cosines, wrap_azimuth
+from jade_torch.model.directions import to_cosines
 from jade_torch.model.normalise import check_snapshots
 from jade_torch.model.sky_map import SkyMap, beamformer_map
 from jade_torch.model.view import View
+from jade_torch.plots.marks import Marks, marks_of
+from jade_torch.plots.series import draw_series
 from jade_torch.plots.style import legend_below
 from jade_torch.runtime import on_host
 
@@ -30,25 +33,6 @@ _LOOKS = [
     ("ambiguous", "#CC3311", "x"),
     ("weak", "#AA4499", "1"),
 ]
-
-
-class Marks(NamedTuple):
-    """What is drawn of T estimates."""
-
-    uv: np.ndarray  # (T, K, 2)
-    covariance: np.ndarray  # (T, K, 2, 2)
-    doubt: np.ndarray  # (T, K): an index into `_LOOKS`
-
-
-def marks_of(result: Result) -> Marks:
-    """The marks of a result of any leading shape."""
-    fields = result.uv, result.uv_covariance, result.weak, result.ambiguous, result.poor_fit
-    uv, covariance, weak, ambiguous, poor = (np.asarray(on_host(v)) for v in fields)
-    doubt = np.select([weak, ambiguous[..., None], poor[..., None]], [3, 2, 1])
-    K = uv.shape[-2]
-    return Marks(
-        uv.reshape(-1, K, 2).astype(float), covariance.reshape(-1, K, 2, 2), doubt.reshape(-1, K)
-    )
 
 
 def plot_sky(
@@ -69,9 +53,10 @@ def plot_sky(
     if array is not None and y is not None:
         snapshots = torch.as_tensor(y).detach()
         check_snapshots(snapshots.shape, array.num_sensors)
-        pieces = snapshots.reshape(-1, array.num_sensors).split(4096)
-        R, _, _ = sample_covariance(pieces, array.num_sensors, torch.device("cpu"))
-        background = beamformer_map(array, R)
+        average = Average(array.num_sensors, torch.device("cpu"))
+        for piece in snapshots.reshape(-1, array.num_sensors).split(4096):
+            average.add(piece)
+        background = beamformer_map(array, average.covariance)
     view = View() if array is None else view_of(array)
     return draw_sky(marks_of(result), background, view, truth=truth)
 
@@ -82,21 +67,18 @@ def draw_sky(
     view: View,
     *,
     truth: tuple[ArrayLike, ArrayLike] | None = None,
-    stride: int = 1,
     heading: float | None = None,
 ) -> Figure:
-    """`plot_sky` for the marks of every `stride`-th snapshot.
-
-    With a `heading`, the time series shows compass bearings in place of azimuths.
-    """
+    """`plot_sky` for marks. With a `heading`, north is up and angles are compass bearings."""
     sequence = len(marks.uv) > 1
     figure = Figure(figsize=(11.5 if sequence else 6.6, 5.8), layout="constrained")
     layout = "SA;SE" if sequence else "S"
     axes = figure.subplot_mosaic(layout, width_ratios=[1.3, 1] if sequence else None)
     sky = axes["S"]
-    _draw_frame(sky)
+    _draw_frame(sky, heading)
+    turn = Affine2D().rotate_deg(0 if heading is None else 90 - heading) + sky.transData
     if background is not None and np.nan_to_num(background.power).max() > 0:
-        _draw_map(figure, sky, background)
+        _draw_map(figure, sky, background, turn)
     if truth is not None:
         true_uv = to_cosines(
             *torch.tensor(np.array(np.broadcast_arrays(*map(on_host, truth)), float))
@@ -107,21 +89,25 @@ def draw_sky(
             "color": "#D55E00",
             "mew": 1.6,
         }
-        sky.plot(*true_uv.reshape(-1, 2).numpy().T, "s", label="truth", **look)
+        sky.plot(*true_uv.reshape(-1, 2).numpy().T, "s", label="truth", transform=turn, **look)
     if not view.is_whole:
         (first, width), (inner, outer) = np.degrees(view.arc), view.radii
         look = {"fill": False, "color": "#009E73", "linewidth": 1.8, "label": "field of view"}
-        sky.add_patch(Wedge((0, 0), outer, first, first + width, width=outer - inner, **look))
-    _draw_estimates(sky, marks)
-    legend_below(figure, sky, columns=3)
+        sky.add_patch(
+            Wedge((0, 0), outer, first, first + width, width=outer - inner, transform=turn, **look)
+        )
+    _draw_estimates(sky, marks, turn)
+    if marks.track is None or not sequence or not view.is_whole:
+        legend_below(figure, sky, columns=3)
     if sequence:
-        _draw_series(axes["A"], axes["E"], marks, stride, heading)
+        draw_series(axes["A"], axes["E"], marks, heading)
     return figure
 
 
-def _draw_frame(ax: Axes) -> None:
+def _draw_frame(ax: Axes, heading: float | None) -> None:
     ax.set(xlim=(-1.2, 1.2), ylim=(-1.15, 1.15), aspect="equal")
-    ax.set_title("Azimuth from +x around the rim; elevation on the rings", fontsize=10)
+    name = "Azimuth from +x" if heading is None else "Compass bearing"
+    ax.set_title(f"{name} around the rim; elevation on the rings", fontsize=10)
     ax.set_axis_off()
     for elevation in (0, 30, 60):
         radius = np.cos(np.radians(elevation))
@@ -130,31 +116,36 @@ def _draw_frame(ax: Axes) -> None:
             ax.text(-0.25 * radius, 0.95 * radius, f"{elevation}°", fontsize=8, va="top")
     for azimuth in range(0, 360, 30):
         u, v = np.cos(np.radians(azimuth)), np.sin(np.radians(azimuth))
+        u, v = (u, v) if heading is None else (v, u)
         ax.plot([0, u], [0, v], color="0.35", linewidth=0.3)
         ax.text(1.1 * u, 1.08 * v, f"{azimuth}°", ha="center", va="center", fontsize=9)
 
 
-def _draw_map(figure: Figure, ax: Axes, background: SkyMap) -> None:
+def _draw_map(figure: Figure, ax: Axes, background: SkyMap, turn: Transform) -> None:
     level = 10 * np.log10(np.maximum(background.power / background.power.max(), 1e-12)).T
     lowest = min(max(level.min(), -_RANGE_DB), -0.1)
     # The top of the scale is mid-grey, so that marks stay legible on a peak.
     shades: dict[str, Any] = {"cmap": "Greys", "vmin": lowest, "vmax": -0.7 * lowest}
-    image = ax.imshow(level, origin="lower", extent=(-1, 1, -1, 1), **shades)
+    image = ax.imshow(level, origin="lower", extent=(-1, 1, -1, 1), transform=turn, **shades)
     image.set_clip_path(Circle((0, 0), 1, transform=ax.transData))
     bar = figure.colorbar(image, ax=ax, shrink=0.7, label=f"{background.label} (dB)")
     bar.ax.set_ylim(lowest, 0)
 
 
-def _draw_estimates(ax: Axes, marks: Marks) -> None:
+def _draw_estimates(ax: Axes, marks: Marks, turn: Transform) -> None:
     used = np.isfinite(marks.uv).all(-1)
     few = used.sum() <= _MOST_ELLIPSES
     if not used.any():
         ax.plot([], [], " ", label="no source found")
+    if marks.track is not None and len(used) > 1:  # the time series has their legend
+        for chosen, track in marks.tracks():
+            ax.plot(*marks.uv[chosen].T, "o", markersize=3, color=track["color"], transform=turn)
+        return
     for doubt in np.unique(marks.doubt[used]):
         (label, colour, marker), chosen = _LOOKS[doubt], used & (marks.doubt == doubt)
         label += ", with its 95% ellipse" * bool(few and doubt == 0)
         look: dict[str, Any] = {"color": colour, "markersize": 11 if few else 4, "label": label}
-        ax.plot(*marks.uv[chosen].T, marker, **look)
+        ax.plot(*marks.uv[chosen].T, marker, transform=turn, **look)
         for centre, block in (
             zip(marks.uv[chosen], marks.covariance[chosen], strict=True) if few else ()
         ):
@@ -162,27 +153,4 @@ def _draw_estimates(ax: Axes, marks: Marks) -> None:
             width, height = 2 * _RADIUS_95 * np.sqrt(variances.clip(0, 1))
             angle = np.degrees(np.arctan2(directions[1, 0], directions[0, 0]))
             look = {"fill": False, "color": colour, "lw": 1.5, "linestyle": ":" if doubt else "-"}
-            ax.add_patch(Ellipse(centre, width, height, angle=angle, **look))
-
-
-def _draw_series(top: Axes, bottom: Axes, marks: Marks, stride: int, heading: float | None) -> None:
-    uv = marks.uv
-    azimuth, elevation = to_angles(torch.from_numpy(uv))
-    name = "azimuth" if heading is None else "compass bearing"
-    around = azimuth if heading is None else wrap_azimuth(heading - azimuth)
-    time = stride * np.arange(len(uv))
-    for k in np.flatnonzero(np.isfinite(uv[..., 0]).any(0)):
-        look: dict[str, Any] = {"linestyle": "", "marker": "o^sv"[k % 4], "markersize": 2.5}
-        top.plot(time, around[:, k], label=f"source {k + 1}", **look)
-        bottom.plot(time, elevation[:, k], **look)
-    rows, slots = np.nonzero((marks.doubt > 1) & np.isfinite(uv[..., 0]))
-    if len(rows):
-        look = {"linestyle": "", "marker": "x", "color": "black", "markersize": 5, "mew": 0.7}
-        top.plot(time[rows], around[rows, slots], label="ambiguous or weak", **look)
-        bottom.plot(time[rows], elevation[rows, slots], **look)
-    top.set(ylabel=f"{name} (°)", ylim=(-5, 365), yticks=range(0, 361, 90))
-    bottom.set(xlabel="snapshot", ylabel="elevation (°)", ylim=(-2, 92), yticks=range(0, 91, 30))
-    if len(top.lines) > 1:
-        top.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False, fontsize=8)
-    for ax in (top, bottom):
-        ax.grid(alpha=0.25)
+            ax.add_patch(Ellipse(centre, width, height, angle=angle, transform=turn, **look))

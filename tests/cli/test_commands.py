@@ -114,7 +114,8 @@ def test_calibration_from_pilots_to_estimate(jade, rng, tmp_path):
         (f"y.npy {RING} --frequency -1", "positive"),
         (f"y.npy {RING} --method fast", "unknown method"),
         (f"y.npy {RING} --channels a", "--channels"),
-        (f"y.npy {RING} --band 1,2", "does not apply"),
+        (f"y.npy {RING} --band 1,2", "--sample-rate"),
+        (f"y.npy {RING} --num-snapshots 9", "does not apply"),
         (f"y.npy {RING} --device cuda:9", "not available"),
         (f"y.npy {RING} --plot absent/sky.png", "no folder"),
         (f"y.npy {RING} --plot y.npy", ".png"),
@@ -126,3 +127,50 @@ def test_bad_input_gets_one_line_and_no_output(jade, snapshots, arguments, cause
     run = jade(f"estimate {arguments}")
     assert (run.status, run.out, run.err.count("\n")) == (1, "", 1)
     assert cause in run.err
+
+
+@pytest.mark.parametrize(
+    ("misstate", "cause"),
+    [
+        (np.radians, "in radians"),
+        (lambda angles: angles + np.array([180, 0]), "--conjugate"),
+        (lambda angles: angles * [-1, 1], "--clockwise"),
+        (lambda angles: angles[[3, 0, 5, 1, 7, 2, 4, 6]], "the pilots' order"),
+    ],
+)
+def test_a_useless_calibration_is_refused_with_its_cause(jade, ring, tmp_path, misstate, cause):
+    angles = np.c_[10 + 45 * np.arange(8), 20 + 5 * np.arange(8)]
+    np.save(tmp_path / "pilots.npy", ring.steering(*angles.T))
+    np.savetxt(tmp_path / "angles.csv", misstate(angles), delimiter=",")
+    command = f"calibrate pilots.npy --directions angles.csv {RING}"
+    assert cause in jade(command).err
+    assert not (tmp_path / "calibration.json").exists()
+    assert "is not a calibration" in jade(f"{command} --output angles.csv").err
+
+
+@pytest.mark.parametrize("command", ["estimate y.npy", "train", "benchmark"])
+def test_lengths_are_never_taken_for_wavelengths(jade, ring, snapshots, tmp_path, command):
+    np.savetxt(tmp_path / "p.csv", 125 * ring.positions, delimiter=",", header="x_mm,y_mm")
+    assert "add --frequency" in jade(f"{command} --positions p.csv").err
+
+
+def test_an_angle_never_prints_as_360(jade, ring, tmp_path):
+    np.save(tmp_path / "y.npy", y := ring.steering([-0.001, 0.001], 30))
+    assert "360.00" not in jade(f"estimate y.npy {RING} --compass").out + str(jt.estimate(y, ring))
+
+
+def test_a_failed_write_names_the_users_path_and_leaves_nothing(jade, tmp_path, monkeypatch):
+    def full(_, path, **__):
+        path.touch()
+        raise OSError(28, "No space left on device", str(path))
+
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", full)
+    assert "cannot write jade-demo.png (No space" in jade("demo").err
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("command", ["demo", "estimate", "calibrate", "benchmark", "train"])
+def test_help_has_sections_and_an_example(jade, command):
+    text = jade(f"{command} --help").out
+    assert f"Example: jade {command} " in text
+    assert "─ Output ─" in text

@@ -91,3 +91,15 @@ def test_covariance_file_gives_one_estimate(directions, oracle, tmp_path):
     np.savez(tmp_path / "r.npz", covariance=A.T @ A.conj() + 0.1 * np.eye(16))
     found = directions("r.npz --uca 16 --radius 1 --plot r.png")
     np.testing.assert_allclose(found, [[[50, 20], [250, 60]]], atol=0.01)
+
+
+def test_a_stack_of_covariances_gives_one_estimate_each(directions, oracle, tmp_path):
+    a = oracle.response(circle(0.35, 72 * np.arange(5)), [50, 250, 50], 30)
+    np.save(tmp_path / "r.npy", a[:, :, None] * a[:, None].conj() + 0.01 * np.eye(5))
+    arguments = "r.npy --uca 5 --radius 0.35 --covariance"
+    np.testing.assert_allclose(
+        directions(arguments), [[[50, 30]], [[250, 30]], [[50, 30]]], atol=0.01
+    )
+    np.testing.assert_allclose(
+        directions(f"{arguments} --combine"), [[[50, 30], [250, 30]]], atol=0.01
+    )

@@ -1,0 +1,1 @@
+"""Whole recordings: their geometry, the stages on their stream of samples, and tracks."""

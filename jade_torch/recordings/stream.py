@@ -1,0 +1,119 @@
+"""Stages on a stream of samples. Each passes on what it can at once, and keeps little."""
+
+import math
+import re
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jade_torch.readers import Piece
+
+LARGEST_WINDOW = 2**26  # samples, over all channels
+_DC_MEMORY = 2**20  # samples over which an offset is averaged, so that it may drift
+
+
+class Stretch(NamedTuple):
+    """Rows that stand for the recording's samples `first`, `first + step`, and so on."""
+
+    piece: Piece
+    first: int
+    step: int = 1
+
+    @property
+    def stop(self) -> int:
+        """The sample that the next row will stand for."""
+        return self.first + len(self.piece.samples) * self.step
+
+    def between(self, start: int, stop: int) -> "Stretch":
+        """The rows from sample `start` up to `stop`."""
+        low, high = (max(math.ceil((edge - self.first) / self.step), 0) for edge in (start, stop))
+        samples, hertz = self.piece
+        piece = Piece(samples[low:high], None if hertz is None else hertz[low:high])
+        return Stretch(piece, self.first + low * self.step, self.step)
+
+
+class Windows(NamedTuple):
+    """In samples."""
+
+    length: int
+    hop: int
+
+    @classmethod
+    def of(cls, window: int | str, hop: int | str | None, rate: float | None) -> "Windows":
+        """From numbers of samples, or times such as "0.5s" and "20ms"."""
+        length = _samples(window, "--window", rate)
+        return cls(length, length if hop is None else _samples(hop, "--hop", rate))
+
+    def cut(self, stream: Iterable[Stretch]) -> Iterator[list[tuple[int, Piece]]]:
+        """The first sample and the rows of each window, in lists of those that end together."""
+        held: list[Stretch] = []
+        start = 0
+        for stretch in stream:
+            held = [*held, stretch] if stretch.stop > start else []
+            if starts := range(start, stretch.stop - self.length + 1, self.hop):
+                whole, start = joined(held), starts[-1] + self.hop
+                yield [(first, whole.between(first, first + self.length).piece) for first in starts]
+                held = [whole.between(start, whole.stop)] if whole.stop > start else []
+
+
+def numbered(pieces: Iterable[Piece]) -> Iterator[Stretch]:
+    """The start of a stream."""
+    first = 0
+    for piece in pieces:
+        yield Stretch(piece, first)
+        first += len(piece.samples)
+
+
+def without_dc(stream: Iterable[Stretch]) -> Iterator[Stretch]:
+    """Subtract each channel's mean, up to the end of the piece at hand."""
+    mean, count = 0.0, 0
+    for stretch in stream:
+        samples = stretch.piece.samples
+        finite = np.where(np.isfinite(samples), samples, mean)
+        count = min(count, _DC_MEMORY) + len(samples)
+        mean += (finite.mean(0, np.result_type(samples, float)) - mean) * len(samples) / count
+        yield stretch._replace(
+            piece=stretch.piece._replace(samples=samples - np.asarray(mean, samples.dtype))
+        )
+
+
+def in_blocks(stream: Iterable[Stretch], size: int) -> Iterator[np.ndarray]:
+    """Blocks (size, N), and then what is left."""
+    held: list[Stretch] = []
+    for stretch in stream:
+        held.append(stretch)
+        while held[-1].stop - held[0].first >= size:
+            whole = joined(held)
+            yield whole.piece.samples[:size]
+            held = [whole.between(whole.first + size, whole.stop)]
+    if held and len(rest := joined(held).piece.samples):
+        yield rest
+
+
+def joined(stretches: list[Stretch]) -> Stretch:
+    """Consecutive stretches as one."""
+    if len(stretches) == 1:
+        return stretches[0]
+    samples, hertz = zip(*(stretch.piece for stretch in stretches), strict=True)
+    piece = Piece(
+        np.concatenate(samples), None if any(h is None for h in hertz) else np.hstack(hertz)
+    )
+    return stretches[0]._replace(piece=piece)
+
+
+def _samples(amount: int | str, flag: str, rate: float | None) -> int:
+    match = re.fullmatch(r"(\d+\.?\d*|\.\d+)(e-?\d\d?)? ?(s|ms)?", str(amount).strip().lower())
+    number = float(match[1] + (match[2] or "")) if match else 0.0
+    if match and match[3]:
+        if rate is None:
+            raise ValueError(
+                f"{flag} {amount} is a time, and the recording gives no rate: add --sample-rate "
+                "HZ, or give a number of samples"
+            )
+        number = round(min(number * rate, 2**70) / (1000 if match[3] == "ms" else 1))
+    if not (1 <= number < 2**62 and number == int(number)):
+        raise ValueError(
+            f"{flag} takes a whole number of samples, from 1, or a time such as 0.5s; got {amount}"
+        )
+    return int(number)
