@@ -1,5 +1,6 @@
 """The sources of covariance matrices, solved in batches of those that are alike."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
@@ -17,7 +18,7 @@ from jade_torch.estimation.counting import count_by_trial, padded
 from jade_torch.estimation.methods import Located, Method, bind
 from jade_torch.estimation.penalty import MAX_COUNT
 from jade_torch.estimation.sources import Observation, Sources, find_sources, unusable
-from jade_torch.estimation.spectrum import clear_eigenvalues, effective_looks, observe
+from jade_torch.estimation.spectrum import effective_looks, observe
 from jade_torch.model.array import MAX_SOURCES, Array, check_num_sources
 from jade_torch.model.manifold import manifold_of
 from jade_torch.model.status import Status
@@ -72,23 +73,23 @@ def solve_scenes(
             array = task.array.subset(live) if dead else task.array
             methods[dead] = bind(task.method, array, task.refine, task.weights)
         R, slots = R[live][:, live] if dead else R, _slots(methods[dead], task.num_sources, L)
-        if not R.isfinite().all() or not R.any():
-            status = Status.ALL_ZERO if R.isfinite().all() else Status.NOT_FINITE
+        if not 0 < (largest := float(R.abs().max())) < math.inf:
+            status = Status.ALL_ZERO if largest == 0 else Status.NOT_FINITE
             scenes[index] = Scene(unusable(torch.tensor([status], device=R.device), slots), dead)
             continue
-        level, R = R.diagonal().abs().mean().sqrt(), R / R.abs().max()
-        observed, distinct = observe(R, L, slots)
+        level, R = R.diagonal().abs().mean().sqrt(), R / largest
+        observed, distinct, clear = observe(R, L, slots)
         kind = _Kind(dead, slots, observed.Y.shape[-1], *observed[1:3], distinct)
-        batches[kind].append((index, observed, level, clear_eigenvalues(R, L)))
+        batches[kind].append((index, observed, level, clear))
 
     for kind, members in batches.items():
         method = methods[kind.dead]
         size = max(_BATCH_ENTRIES // (method.directions * kind.columns), 1)
         for start in range(0, len(members), size):
-            indices, observations, levels, clear = zip(*members[start : start + size], strict=True)
+            indices, observations, levels, ranks = zip(*members[start : start + size], strict=True)
             found = _fit(method, concatenate(observations), kind, task.num_sources)
             judge = partial(_judged, kind, method.array.num_sensors)
-            scenes.update(zip(indices, map(judge, found, levels, clear), strict=True))
+            scenes.update(zip(indices, map(judge, found, levels, ranks), strict=True))
     return [scenes[index] for index in sorted(scenes)]
 
 

@@ -1,6 +1,7 @@
 """What the eigenvalues of a covariance, and the residual of a fit to it, say of its noise."""
 
 import math
+from statistics import fmean
 
 import torch
 from torch import Tensor
@@ -14,29 +15,30 @@ from jade_torch.model.manifold import Manifold
 _MARGIN = 2.0
 
 
-def observe(R: Tensor, num_snapshots: int | None, most: int) -> tuple[Observation, int]:
-    """The root of `R`, and how many of its columns, up to `most`, stand out of the noise."""
-    N, (root, eigenvalues) = len(R), _root(R)
-    rank = root.shape[-1]
-    num_snapshots = num_snapshots or (rank if rank < N else 4 * N)
-    if num_snapshots < 2 * N:  # too few for the eigenvalues to tell signal from noise
-        return Observation(root, rank, max(num_snapshots, rank)), 0
+def observe(R: Tensor, num_snapshots: int | None, most: int) -> tuple[Observation, int, int]:
+    """The root of `R`, and two counts of its eigenvalues that stand clear of the noise.
+
+    The first, up to `most`, sets the least count. The second holds from few snapshots too.
+    """
     # Under faint sources, noise fills the diagonal, and equalising that makes the noise white.
-    white_root, white_eigenvalues = _root(_equalised(R))
-    distinct = _signal_rank(eigenvalues, num_snapshots, most)
-    if not (distinct and _signal_rank(white_eigenvalues, num_snapshots, most)):
-        return Observation(white_root, white_root.shape[-1], num_snapshots), 0
+    weight = R.diagonal().real.clamp_min(1e-12).rsqrt()
+    roots, spectra = _roots(torch.stack([R, R * weight * weight[:, None]]))
+    N, rank = len(R), roots[0].shape[-1]
+
+    L = num_snapshots or 4 * N
+    size = min(N, L)  # the others are zero, whatever the scene
+    limit = N - 2 if L >= 2 * N else size // 2
+    clear = min(_signal_rank(spectrum[:size], max(N, L), limit) for spectrum in spectra)
+
+    L = num_snapshots or (rank if rank < N else 4 * N)
+    if L < 2 * N:  # too few for the eigenvalues to tell signal from noise
+        return Observation(roots[0], rank, max(L, rank)), 0, clear
+    distinct, when_white = (_signal_rank(spectrum, L, most) for spectrum in spectra)
+    if not (distinct and when_white):
+        return Observation(roots[1], roots[1].shape[-1], L), 0, clear
     # Averaging shrinks the noise but not the array's own errors, which are the same in every
     # snapshot. So columns that stand out of the noise are judged as one snapshot each.
-    return Observation(root, distinct, distinct), distinct
-
-
-def clear_eigenvalues(R: Tensor, num_snapshots: int | None) -> int:
-    """How many eigenvalues stand clear of the noise, however unequal the channels are."""
-    N, L = len(R), num_snapshots or 4 * len(R)
-    size = min(N, L)  # the others are zero, whatever the scene
-    most = N - 2 if L >= 2 * N else size // 2
-    return min(_signal_rank(_root(M)[1][:size], max(N, L), most) for M in (R, _equalised(R)))
+    return Observation(roots[0], distinct, distinct), distinct, clear
 
 
 def effective_looks(manifold: Manifold, observed: Observation, uv: Tensor) -> int:
@@ -62,25 +64,22 @@ def effective_looks(manifold: Manifold, observed: Observation, uv: Tensor) -> in
     return max(round(looks), 1) if looks < observed.looks / 2 else observed.looks
 
 
-def _equalised(R: Tensor) -> Tensor:
-    weight = R.diagonal().real.clamp_min(1e-12).rsqrt()
-    return R * weight * weight[:, None]
-
-
-def _root(R: Tensor) -> tuple[Tensor, Tensor]:
-    """Y (1, N, rank) with YYᴴ ∝ R and ‖Y‖² = N, and the falling eigenvalues (N,)."""
-    eigenvalues, vectors = (part.flip(-1) for part in torch.linalg.eigh(R))
+def _roots(matrices: Tensor) -> tuple[list[Tensor], list[list[float]]]:
+    """For each R (N, N): Y (1, N, rank) with YYᴴ ∝ R and ‖Y‖² = N, and the falling eigenvalues."""
+    eigenvalues, vectors = (part.flip(-1) for part in torch.linalg.eigh(matrices))
     eigenvalues = eigenvalues.clamp_min(0)
-    rank = int((eigenvalues > 1e-6 * eigenvalues[0]).sum())
-    return (vectors * (eigenvalues / eigenvalues.mean()).sqrt())[None, :, :rank], eigenvalues
+    roots = vectors * (eigenvalues / eigenvalues.mean(-1, keepdim=True)).sqrt()[:, None]
+    spectra = eigenvalues.tolist()
+    ranks = [sum(value > 1e-6 * spectrum[0] for value in spectrum) for spectrum in spectra]
+    return [roots[n : n + 1, :, :rank] for n, rank in enumerate(ranks)], spectra
 
 
-def _signal_rank(eigenvalues: Tensor, num_snapshots: int, most: int) -> int:
+def _signal_rank(eigenvalues: list[float], num_snapshots: int, most: int) -> int:
     """How many of the falling eigenvalues (N,), up to `most`, stand clear of those below."""
     for rank in range(most, 0, -1):
-        noise, size = eigenvalues[rank:].mean(), len(eigenvalues) - rank + 1
+        noise, size = fmean(eigenvalues[rank:]), len(eigenvalues) - rank + 1
         edge = (1 + math.sqrt(size / num_snapshots)) ** 2  # of the Marchenko-Pastur law
-        threshold = max(_MARGIN * edge * noise, noise + FLOOR * eigenvalues.sum())
+        threshold = max(_MARGIN * edge * noise, noise + FLOOR * sum(eigenvalues))
         if eigenvalues[rank - 1] > threshold:
             return rank
     return 0

@@ -223,11 +223,13 @@ class Estimates:
         is_long = recording.kind != "covariance" and length > 2**20 * (recording.kind == "sound")
         with progress_bar("estimating", length, shown and self._progress and is_long) as advance:
             for stretch in stream:
-                if shown and recording.kind == "snapshots":
-                    self._sum = self._sum + np.nan_to_num(
-                        stretch.piece.samples, posinf=0, neginf=0
-                    ).sum(0, complex)
-                    self._summed += len(stretch.piece.samples)
+                samples = stretch.piece.samples
+                if (
+                    shown
+                    and recording.kind == "snapshots"
+                    and np.isfinite(total := samples.sum(0)).all()
+                ):
+                    self._sum, self._summed = self._sum + total, self._summed + len(samples)
                 yield stretch
                 advance(stretch.stop - done)
                 done = stretch.stop

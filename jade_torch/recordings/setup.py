@@ -21,7 +21,7 @@ from jade_torch.storage import PathLike
 
 Source = Recording | PathLike | Sequence[PathLike]
 Layout = Array | ArrayLike | PathLike
-_PIECE = 2**17  # samples, over all channels
+_PIECE = 2**19  # samples, over all channels
 
 
 class Setup:

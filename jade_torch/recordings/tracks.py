@@ -11,7 +11,7 @@ from jade_torch.model.directions import unit_vectors
 
 # A source may be this far from where its track was heading, in degrees: a jitter, a speed for each
 # second since, and at most so much in all; and then three error bars, up to the last.
-_JITTER, _SPEED, _FARTHEST, _WIDEST_BARS = 12.0, 60.0, 35.0, 20.0
+_JITTER, _SPEED, _FARTHEST, _WIDEST_BARS = 12.0, 60.0, 25.0, 20.0
 _SILENCE, _MISSED = 5.0, 3  # a track ends after so many seconds and so many windows
 _MOST_TRACKS = 64
 _STEP = 0.25  # seconds that a window counts for, without a sample rate

@@ -3,6 +3,9 @@
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from itertools import groupby
+
+from torch import Tensor
 
 from jade_torch.batching import concatenate, map_tensors
 from jade_torch.estimation import boundary, doubts
@@ -30,7 +33,8 @@ def results_of(
                 verdicts[(why_poor, doubts.PoorFitWarning) if sources.poor_fit else doubt] += 1
         if before < _ENOUGH <= verdicts.total():
             _warn(verdicts)
-        found = [map_tensors(lambda t: t.cpu(), padded(scene.sources, slots)) for scene in scenes]
+        runs = groupby((scene.sources for scene in scenes), lambda sources: sources.uv.shape[1])
+        found = [map_tensors(Tensor.cpu, padded(concatenate([*run]), slots)) for _, run in runs]
         dead = tuple(sorted({channel for scene in scenes for channel in scene.dead}))
         yield boundary.to_result(concatenate(found), None, (len(scenes),), dead)
     if any_empty and not verdicts:

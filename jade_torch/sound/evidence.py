@@ -4,7 +4,8 @@ With b = |aᴴy|² for whitened unit vectors, a cell's evidence is −log(1.05 �
 without sources passes in 30% of its cells, and never negative.
 """
 
-from functools import lru_cache
+from collections.abc import Iterator
+from functools import cached_property, lru_cache
 
 import torch
 from torch import Tensor
@@ -20,7 +21,8 @@ _SOFTNESS, _CHANCE = 1.05, 0.3
 # Factors on the weight of a steady cell: in any bin, and in one that is a single wave. And on any
 # cell of a bin that holds nothing but the field.
 _ECHOING, _COHERENT, _EMPTY = 0.25, 5.0, 0.002
-_TABLE, _ATOMS = 2**24, 2**21  # the most entries in a table of evidence, and in one of responses
+_ON_GRID, _REORDERED = 1000, 100  # how many cells search the grid, and try other orders of channels
+_ATOMS = 2**21  # the most responses to hold at once
 
 
 class Evidence:
@@ -28,6 +30,7 @@ class Evidence:
 
     Attributes:
         cells: the T of each bin that have any weight, at least, with those weights summing to 1.
+        drawn: the bins and places (M,) of a sample of the cells, which has `drawn_weight` (M,).
         coherence: (F, 1) from 0 to 1: how nearly each bin's cells are all one wave.
         grid: (G, 2) directions in view.
         chance: (F, 1) the mean evidence of a cell from the field, for any direction.
@@ -47,69 +50,110 @@ class Evidence:
         self.coherence = _coherence(heard.cells.y @ self._whitener)
 
         weight = _weights(heard, field, spectrum, self.coherence)
-        used = max(int((weight > 0).sum(-1).max()), 1)
-        order = (weight == 0).byte().argsort(stable=True)[:, :used]
+        weight /= weight.sum().clamp_min(1e-30)
+        drawn = _sampled(weight, _ON_GRID)
+        # In each bin, the cells that were drawn come first, and those of no weight are dropped.
+        rank = (weight == 0).byte() + (drawn == 0).byte()
+        order = rank.argsort(stable=True)[:, : max(int((weight > 0).sum(-1).max()), 1)]
         rows = torch.arange(len(order), device=device)[:, None]
-        weighed = heard.cells._replace(weight=weight / weight.sum().clamp_min(1e-30))
-        self.cells = Cells(*(part[rows, order] for part in weighed))
-        self._white = _unit(self.cells.y @ self._whitener)
+        self.cells = cells = Cells(*(p[rows, order] for p in heard.cells._replace(weight=weight)))
+        self._white = _unit(cells.y @ self._whitener)
+        drawn = drawn[rows, order]
+        self.drawn, self.drawn_weight = drawn.nonzero(as_tuple=True), drawn[drawn > 0]
+        # A tone lies off its bin's centre, which would shift its elevation.
+        offset = (cells.frequency - (centre := spectrum.centres(device))[:, None]) * cells.weight
+        self._frequency = centre + offset.sum(-1) / cells.weight.sum(-1).clamp_min(1e-30)
 
         # In a white field of n dimensions, b exceeds x with a chance of (1 − x)ⁿ⁻¹.
         exponent = 1 / (field.dimensions(LEAST_LOAD).float() - 1).clamp_min(0.5)
         self._threshold = _SOFTNESS - 1 + _CHANCE**exponent
         quantiles = (torch.arange(200, device=device) + 0.5) / 200
-        typical = self._evidence(1 - quantiles**exponent)
+        typical = _evidence(1 - quantiles**exponent, self._threshold)
         self.chance = typical.mean(-1, keepdim=True)
         variance = typical.var(-1, keepdim=True) * self.cells.weight.square()
         self.scatter = float((2 * variance.sum()).sqrt())  # neighbouring cells overlap
 
     def fit(self, uv: Tensor) -> Tensor:
-        """b, (F, T, K), for directions (K, 2), at each cell's own frequency."""
-        a = responses(self._delays, self.cells.frequency, uv)
-        white = (a.flatten(1, 2) @ self._whitener).view(a.shape)
-        return power((white * self._white[:, :, None].conj()).sum(-1)) / power(white).sum(-1)
+        """b, (F, T, K), for directions (K, 2)."""
+        a = responses(self._delays, self._frequency, uv)
+        return power(self._white @ _unit(a @ self._whitener).mH)
 
     def at(self, uv: Tensor) -> Tensor:
         """The evidence (F, T, K) for directions (K, 2)."""
-        return self._evidence(self.fit(uv))
+        return _evidence(self.fit(uv), self._threshold[..., None])
 
     def misfit_by_channel(self, uv: Tensor) -> Tensor:
         """How much (N,) of each channel a source at `uv` (2,) leaves unexplained."""
-        a = responses(self._delays, self.cells.frequency, uv[None])[:, :, 0]
-        aligned = _unit(self.cells.y) * a.conj()
+        aligned = _unit(self.cells.y) * responses(self._delays, self._frequency, uv[None]).conj()
         misfit = power(aligned - aligned.mean(-1, keepdim=True))
         return (misfit * self.cells.weight[..., None]).sum((0, 1))
 
-    def table(self, depth: int | None = None, channels: list[int] | None = None) -> Tensor:
-        """The evidence (F, depth, G) of each bin's first cells on the grid, at the bin's centre.
+    @cached_property
+    def table(self) -> Tensor:
+        """The evidence (M, G) of the cells that were drawn, on the grid, at their bins' centres."""
+        bins, places = self.drawn
+        depth = int(places.max()) + 1 if len(places) else 1
+        z, parts = _as_real(self._white[:, :depth] * self._gains[:, None]), []
+        for first, atoms, norms in self._on_grid():
+            mine = (bins >= first) & (bins < first + len(atoms))
+            beams = (z[first : first + len(atoms)].flatten(1, 2) @ atoms).view(
+                -1, 2, len(self.grid)
+            )
+            real, imaginary = beams[(bins[mine] - first) * depth + places[mine]].unbind(1)
+            parts.append(real.square().addcmul_(imaginary, imaginary) / norms[bins[mine] - first])
+        return _evidence(torch.cat(parts), self._threshold[bins])
 
-        `channels` puts the sensors in another order first.
+    def reordered(self, orders: Tensor) -> tuple[Tensor, float]:
+        """The most evidence (P,) for one source with the channels in each of these orders (P, N).
+
+        It comes from a few cells, so its standard deviation comes with it.
         """
-        (F, _, N), G = self._white.shape, len(self.grid)
-        depth = depth or max(_TABLE // (F * G), 2)
-        white = self._white[:, :depth]
-        if channels is not None:
-            white = _unit(self.cells.y[:, :depth, channels] @ self._whitener)
-        z, table = white * self._gains[:, None], white.real.new_empty(F, white.shape[1], G)
-        real, imaginary = torch.cat([z.real, z.imag], -1), torch.cat([z.imag, -z.real], -1)
-        step = max(_ATOMS // (N * G), 1)
-        for first in range(0, F, step):
-            bins = slice(first, first + step)
-            atoms, powers = _atoms(*self._setting, first, first + step)
-            other = imaginary[bins] @ atoms
-            torch.bmm(real[bins], atoms, out=table[bins]).square_().addcmul_(other, other)
-            table[bins] /= self._gains[bins, None].square() @ powers
-        return self._evidence(table)
+        drawn = _sampled(self.cells.weight, _REORDERED)
+        (bins, places), weight = drawn.nonzero(as_tuple=True), drawn[drawn > 0]
+        white = _unit(self.cells.y[bins, places][:, orders] @ self._whitener[bins])
+        z, total = _as_real(white * self._gains[bins, None]), 0
+        for first, atoms, norms in self._on_grid():
+            mine = (bins >= first) & (bins < first + len(atoms))
+            beams = (z[mine].flatten(1, 2) @ atoms[bins[mine] - first]).unflatten(1, (-1, 2))
+            b = beams[:, :, 0].square().addcmul_(beams[:, :, 1], beams[:, :, 1])
+            b /= norms[bins[mine] - first, None]
+            total += weight[mine] @ _evidence(b, self._threshold[bins[mine], None]).flatten(1)
+        return torch.as_tensor(total).view(len(orders), -1).amax(-1), float(weight.norm())
 
-    def _evidence(self, b: Tensor) -> Tensor:
-        """Overwrite `b` (F, …) with its evidence."""
-        threshold = self._threshold.view(-1, *[1] * (b.dim() - 1))
-        return b.sub_(_SOFTNESS).div_(-threshold).clamp_max_(1).log_().neg_()
+    def _on_grid(self) -> Iterator[tuple[int, Tensor, Tensor]]:
+        """For each run of bins: its first, its `_atoms`, and their squared norms once whitened."""
+        F, N = self._gains.shape
+        step = max(_ATOMS // (N * len(self.grid)), 1)
+        for first in range(0, F, step):
+            atoms, powers = _atoms(*self._setting, first, first + step)
+            yield first, atoms, (self._gains[first : first + step, None].square() @ powers)[:, 0]
 
 
 def responses(delays: Tensor, frequency: Tensor, uv: Tensor) -> Tensor:
     """(..., K, N), of sensors at positions/c in seconds, to waves of frequencies (...) in Hz."""
     return steering(delays * frequency[..., None, None], uv).mT
+
+
+def _evidence(b: Tensor, threshold: Tensor) -> Tensor:
+    """Overwrite `b` with its evidence."""
+    return b.sub_(_SOFTNESS).div_(-threshold).clamp_max_(1).log_().neg_()
+
+
+def _as_real(rows: Tensor) -> Tensor:
+    """(..., 2, 2N): rows that give the real and imaginary parts of aᴴz, on an atom's real form."""
+    return torch.cat([rows.real, rows.imag, rows.imag, -rows.real], -1).unflatten(-1, (2, -1))
+
+
+def _sampled(weight: Tensor, count: int) -> Tensor:
+    """Weights that are zero for all but `count` cells, and whose sums stay the same on average."""
+    luck = torch.rand(weight.shape, generator=torch.Generator().manual_seed(1)).to(weight)
+    priority = weight / luck.clamp_min(1e-6)
+    bar = (
+        priority.flatten().topk(count + 1, sorted=False).values.min()
+        if weight.numel() > count
+        else 0
+    )
+    return weight.clamp_min(bar) * (priority > bar)
 
 
 def _weights(heard: Heard, field: Field, spectrum: Spectrum, coherent: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from jade_torch.sound.cells import Spectrum
 Delays = tuple[tuple[float, ...], ...]  # each sensor's position over the speed, in seconds
 # Microphones differ, so whitening takes their noise to be at least this share of the diffuse.
 LEAST_LOAD = 0.02
+_NEIGHBOURS = 31  # bins
 _LOADS = (1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 100)
 
 
@@ -38,8 +39,10 @@ class Field(NamedTuple):
         expected = values[:, None] + loads[:, None]
         cost = ((seen / expected).mean(-1) + 1e-30).log() + expected.log().mean(-1)
         # A tone would pass for diffuse sound in its own bins, but not in their neighbours.
-        likeliest = torch.nn.functional.pad(loads[None, cost.argmin(-1)], (5, 5), "replicate")
-        return cls(values, modes, likeliest[0].unfold(0, 11, 1).median(-1, keepdim=True).values)
+        width = min(_NEIGHBOURS, len(R))
+        typical = loads[cost.argmin(-1)].unfold(0, width, 1).median(-1, keepdim=True).values
+        nearest = (torch.arange(len(R), device=R.device) - width // 2).clamp(0, len(typical) - 1)
+        return cls(values, modes, typical[nearest])
 
     def gains(self, least_load: float) -> Tensor:
         """The factors (F, N) that whiten its modes."""

@@ -12,6 +12,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from jade_torch.batching import reuse_freed_memory
 from jade_torch.estimation import boundary, doubts
 from jade_torch.estimation.channels import dead_channels, live_channels
 from jade_torch.estimation.penalty import MAX_COUNT
@@ -34,7 +35,7 @@ from jade_torch.sound.evidence import Evidence, responses
 from jade_torch.sound.field import Delays, Field
 from jade_torch.sound.locate import Source, locate, outsiders, swapped_channels
 
-_BLOCK = 2**20  # samples, over all channels, that are analysed together
+_BLOCK = 2**19  # samples, over all channels, that are analysed together
 # Sources fit poorly when they have under this much evidence, or their b is under this share of
 # what the bins' coherence promises. Over the last b, no exchange of channels could do better.
 _LEAST_EVIDENCE, _LEAST_FIT, _CLEAN = 0.2, 0.7, 0.93
@@ -58,8 +59,7 @@ class Listening(NamedTuple):
         """The evidence for one source in each direction."""
         if self.evidence is None:
             return None
-        table = self.evidence.table()
-        total = self.evidence.cells.weight[:, : table.shape[1]].flatten() @ table.flatten(0, 1)
+        total = self.evidence.drawn_weight @ self.evidence.table
         return scattered_map(self.evidence.grid.cpu(), total.cpu(), "evidence for one source")
 
 
@@ -99,6 +99,7 @@ class Listener:
     @full_precision()
     def hear(self, blocks: Iterable[np.ndarray]) -> Listening:
         """One estimate from `blocks` (T, N), all but the last at least `self.block` long."""
+        reuse_freed_memory()
         stream = iter(blocks)
         first = next(stream, np.empty(0))
         if len(first) <= SHORTEST_FRAME:

@@ -1,6 +1,7 @@
 """The directions that together have the most evidence: Σ weight × maxₖ evidence."""
 
 import math
+import operator
 from collections.abc import Sequence
 from itertools import combinations
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from jade_torch.sound.evidence import Evidence
 _LEAST_GAIN, _SIGNIFICANT, _UNEVEN = 0.11, 5.0, 0.06
 _MOST_STEPS, _LEAST_REACH = 10, 0.004
 _BANDS, _MOMENT = 24, 3  # errors go together within each of so many bands, and so many frames
+_ECHO_SPAN = 4.0  # bands over which an early echo errs alike
 _RIVAL, _DIP = 0.9, 0.6
 _NEAR_VIEW = 0.1  # in (u, v)
 _SUSPECTS, _SWAP_GAIN = 6, 1.3
@@ -35,24 +37,34 @@ def locate(
     evidence: Evidence, num_sources: int | None, known: Sequence[Source] = ()
 ) -> tuple[list[Source], int]:
     """The sources beside those `known`, added one at a time, and how many the count keeps."""
-    table, weight = evidence.table(), evidence.cells.weight
+    weight, counted = evidence.cells.weight, 0
     sources: list[Source] = []
-    counted = 0
+
+    def chosen_again(group: list[Source], polish: bool) -> list[Source]:
+        for k, source in enumerate(group):
+            if k == len(group) - 1 and not polish and all(map(operator.is_, group, sources)):
+                break  # the others have stayed, so the last would too
+            others = [*known, *group[:k], *group[k + 1 :]]
+            group = [
+                *group[:k],
+                _best(evidence, others, None if polish else source),
+                *group[k + 1 :],
+            ]
+        return group
+
     while len(sources) < (num_sources or MAX_COUNT):
-        more = added = [*sources, _best(evidence, table, [*known, *sources])]
+        added = _best(evidence, [*known, *sources])
         # One source may have stood between two, so each of the others chooses again.
-        for k in range(len(sources)):
-            again = _best(evidence, table, [*known, *more[:k], *more[k + 1 :]])
-            more = [*more[:k], again, *more[k + 1 :]]
+        more = chosen_again([*sources, added], polish=False) if sources else [added]
         before, after = (_explained(evidence, [*known, *group]) for group in (sources, more))
         by_chance = float((weight * evidence.chance * (before == 0)).sum())
         needed = max(_LEAST_GAIN, by_chance + max(_SIGNIFICANT * evidence.scatter, _UNEVEN))
-        if counted == len(sources) and (weight * (after - before)).sum() > needed:
-            sources, counted = more, counted + 1
-        elif num_sources is None:
+        if not (weight * (after - before)).sum() > needed:
             break
-        else:  # a spare source must not pull the others aside
-            sources = added
+        sources, counted = more, counted + 1
+    sources = chosen_again(sources, polish=True) if counted > 1 else sources
+    while len(sources) < (num_sources or 0):  # a spare source must not pull the others aside
+        sources.append(_best(evidence, [*known, *sources]))
     return sources, counted
 
 
@@ -64,16 +76,13 @@ def outsiders(whole_sky: Evidence, view: View) -> list[Source]:
 
 def swapped_channels(evidence: Evidence, uv: Tensor) -> tuple[int, int] | None:
     """Two channels whose exchange gives the source at `uv` (2,) clearly more evidence, if any."""
-    by_channel, weight = evidence.misfit_by_channel(uv), evidence.cells.weight[:, :2]
-
-    def score(pair: tuple[int, int]) -> float:
-        order = list(range(len(by_channel)))
-        order[pair[0]], order[pair[1]] = pair[::-1]
-        return float((weight.flatten() @ evidence.table(2, order).flatten(0, 1)).max())
-
-    suspects = sorted(by_channel.argsort(descending=True)[:_SUSPECTS].tolist())
-    most, pair = max((score(pair), pair) for pair in combinations(suspects, 2))
-    return pair if most > _SWAP_GAIN * score((0, 0)) + float(weight.norm()) else None
+    by_channel = evidence.misfit_by_channel(uv)
+    pairs = list(combinations(sorted(by_channel.argsort(descending=True)[:_SUSPECTS].tolist()), 2))
+    orders = torch.arange(len(by_channel), device=uv.device).repeat(len(pairs) + 1, 1)
+    for order, (first, second) in zip(orders, pairs, strict=False):
+        order[first], order[second] = second, first
+    scores, deviation = evidence.reordered(orders)
+    return pairs[scores.argmax()] if scores.max() > _SWAP_GAIN * scores[-1] + deviation else None
 
 
 def _explained(evidence: Evidence, sources: list[Source]) -> Tensor:
@@ -81,16 +90,18 @@ def _explained(evidence: Evidence, sources: list[Source]) -> Tensor:
     return torch.stack([nothing, *(source.evidence for source in sources)]).amax(0)
 
 
-def _best(evidence: Evidence, table: Tensor, others: list[Source]) -> Source:
-    """The direction that adds most to `others`."""
-    taken, depth, grid = _explained(evidence, others), table.shape[1], evidence.grid
-    added = (table - taken[:, :depth, None]).clamp_min_(0) if others else table
-    gains = evidence.cells.weight[:, :depth].flatten() @ added.flatten(0, 1)
+def _best(evidence: Evidence, others: list[Source], previous: Source | None = None) -> Source:
+    """The direction that adds most to `others`; the `previous` one if that is still next to it."""
+    taken, table, grid = _explained(evidence, others), evidence.table, evidence.grid
+    added = (table - taken[evidence.drawn][:, None]).clamp_min_(0) if others else table
+    gains = evidence.drawn_weight @ added
     start = int(gains.argmax())
+    spacing = float((grid - grid[start]).norm(dim=-1).kthvalue(4).values)
+    if previous is not None and (previous.uv - grid[start]).norm() < spacing:
+        return previous
     # A rival is nearly as high, and has a valley before it.
     halfway = (grid[gains >= _RIVAL * gains[start]][:256] + grid[start]) / 2
     has_rival = bool(gains[torch.cdist(halfway, grid).argmin(-1)].min() < _DIP * gains[start])
-    spacing = float((grid - grid[start]).norm(dim=-1).kthvalue(4).values)
     uv, covariance = _climb(evidence, grid[start], max(spacing / 3, _LEAST_REACH), taken)
     return Source(uv, covariance, evidence.at(uv[None])[..., 0], has_rival)
 
@@ -123,9 +134,9 @@ def _climb(evidence: Evidence, uv: Tensor, reach: float, taken: Tensor) -> tuple
 
 
 def _slope_covariance(evidence: Evidence, slopes: Tensor) -> Tensor:
-    """Of the sum of `slopes` (F, T, 2), from their scatter over bands or, if more, over time.
+    """Of the sum of `slopes` (F, T, 2), from their scatter over time and over bands.
 
-    An echo errs alike in a bin at all times, and a moving source alike in all bins at one time.
+    An echo errs alike at all times, so it shows as more scatter over bands than over time.
     """
     weight, moment = evidence.cells.weight, evidence.cells.frame // _MOMENT
     slopes = slopes - weight[..., None] * slopes.sum((0, 1))
@@ -135,5 +146,6 @@ def _slope_covariance(evidence: Evidence, slopes: Tensor) -> Tensor:
     for group in (band.flatten(), moment.flatten()):
         sums = slopes.new_zeros(int(group.max()) + 1, 2).index_add_(0, group, slopes.flatten(0, 1))
         covariances.append(sums.mT @ sums)
-    excess, axes = torch.linalg.eigh(covariances[1] - covariances[0])
-    return covariances[0] + axes * excess.clamp_min(0) @ axes.mT
+    by_band, by_time = covariances
+    excess, axes = torch.linalg.eigh(by_band - by_time)
+    return by_time + _ECHO_SPAN * axes * excess.clamp_min(0) @ axes.mT
