@@ -19,7 +19,7 @@ from .model.scenes import simulate as simulate
 from .model.status import Status as Status
 from .plots.sky import plot_sky as plot_sky
 from .readers import open_recording as open_recording
-from .recordings.estimates import estimate_recording as estimate_recording
+from .recordings.plan import estimate_recording as estimate_recording
 from .search.refine import Refine as Refine
 from .solver.esprit import EspritHead as EspritHead
 from .solver.focus import Focus as Focus

@@ -83,7 +83,7 @@ def estimate(
     flags = dict(locals())
     from jade_torch.cli.geometry import Geometry, reading_among
     from jade_torch.cli.report import interrupt_ends_input, report
-    from jade_torch.recordings.estimates import estimate_recording
+    from jade_torch.recordings.plan import estimate_recording
 
     if plot:
         from jade_torch.plots.style import check_figure_path
@@ -91,8 +91,8 @@ def estimate(
         check_figure_path(plot)
     if not math.isfinite(heading or 0):
         raise ValueError(f"--heading must be a number of degrees, got {heading}")
-    geometry = Geometry.among(flags)
-    with interrupt_ends_input() if files == [Path("-")] else nullcontext():
+    geometry, live = Geometry.among(flags), files == [Path("-")]
+    with interrupt_ends_input() if live else nullcontext():
         estimates = estimate_recording(
             files,
             geometry.layout(),
@@ -111,4 +111,4 @@ def estimate(
             progress=True,
             **geometry.keywords | reading_among(flags),
         )
-        report(estimates, style, 0.0 if compass and heading is None else heading, plot)
+        report(estimates, style, 0.0 if compass and heading is None else heading, plot, live)

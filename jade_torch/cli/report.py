@@ -17,19 +17,27 @@ from jade_torch.names import CONVENTION
 from jade_torch.recordings.estimates import Estimates
 
 
-def report(estimates: Estimates, style: str, heading: float | None, plot: Path | None) -> None:
+def report(
+    estimates: Estimates, style: str, heading: float | None, plot: Path | None, live: bool
+) -> None:
     """Print the results as a table, JSON, JSON lines or CSV."""
-    batches, told = estimates.batches(), 0
-    first = next(batches)  # a wrong call fails before anything is printed
-    interrupted = False
+    batches, told, interrupted = estimates.batches(), 0, False
+
+    def tell() -> None:
+        nonlocal told
+        for text in estimates.notes[told:]:
+            note(f"note: {text}")
+        told = len(estimates.notes)
+
+    if live:  # the first result may be long in coming
+        tell()
+    first = next(batches)  # a wrong call fails before anything else is printed
 
     def entries(results: Iterator[Result]) -> Iterator[output.Entry]:
-        nonlocal told, interrupted
+        nonlocal interrupted
         try:
             for result in results:
-                for text in estimates.notes[told:]:
-                    note(f"note: {text}")
-                told = len(estimates.notes)
+                tell()
                 yield from output.entries_of(result, heading)
                 sys.stdout.flush()
         except KeyboardInterrupt:  # what has been printed is still ended properly
@@ -49,6 +57,7 @@ def report(estimates: Estimates, style: str, heading: float | None, plot: Path |
     else:
         print(f"{estimates.describe()}.\n{CONVENTION}\n")
         output.print_table(stream, bearings, windows)
+    tell()
     if plot:
         from jade_torch.plots.style import save_figure
 

@@ -15,13 +15,13 @@ class TooFewChannels(ValueError):
     """Dead channels leave no array."""
 
 
-def mean_power(pieces: Iterable[np.ndarray]) -> np.ndarray:
-    """Each channel's mean power (N,) over pieces (T, N), with missing values counted as zero."""
+def mean_power(pieces: Iterable[np.ndarray]) -> tuple[np.ndarray, int]:
+    """Each channel's mean power (N,) over pieces (T, N), with gaps as zeros; and how many rows."""
     total, count = 0.0, 0
     for piece in pieces:
         total += np.square(np.nan_to_num(np.abs(piece), nan=0, posinf=0), dtype=float).sum(0)
         count += len(piece)
-    return np.asarray(total) / max(count, 1)
+    return np.asarray(total) / max(count, 1), count
 
 
 def dead_channels(channel_power: ArrayLike, num_snapshots: int) -> tuple[int, ...]:

@@ -114,6 +114,14 @@ def from_table(table: Table, quantity: Quantity) -> Rows:
     # pandas leaves the heading of its index empty.
     has_index = bool(table.preamble) and table.preamble[-1][:2] == ["", "0"]
     values = _values(table, table.columns[has_index:])
+    labels = [row[0] for _, row in table.cells()] if len(values) <= len(quantity.axes) else []
+    places = [
+        [n for n, label in enumerate(labels) if set(words(label)) & set(a)] for a in quantity.axes
+    ]
+    if all(places[:2]):  # Each coordinate has a row, which begins with its name.
+        order = [place[0] for place in places if place]
+        factors, has_unit = _factors([labels[n] for n in order], table.preamble, [], quantity)
+        return Rows(values[order].T * factors, has_unit)
     rows = _without_index(quantity.by_row(values), quantity)
     factors, has_unit = _factors([""], table.preamble, table.first_row, quantity)
     is_plain = rows.shape == values.shape and not headings and not has_index

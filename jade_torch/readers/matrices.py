@@ -25,7 +25,11 @@ def from_variables(variables: Variables, layout: Layout) -> Recording:
     rate, positions = layout.sample_rate or _rate(metadata), _positions(metadata)
     if layout.iq and not data.is_complex:
         data = data.paired(layout.iq)
-    if not data.is_complex and (rate is None or layout.covariance):
+    is_covariance = layout.covariance or leaf(name) == "covariance"
+    if is_covariance and not data.is_complex and data.shape[-1] == data.shape[-2]:
+        raise Refusal("its covariance is real, and so has lost its phases; save it complex")
+    # A last axis of two holds I and Q, whatever the file says of a rate.
+    if not data.is_complex and (rate is None or is_covariance or data.shape[2:][-1:] == (2,)):
         raise Refusal(
             "holds real numbers, and snapshots are complex; pass --iq pairs (I0,Q0,I1,…) or "
             "--iq blocks (all I, then all Q), or for a sound, --sample-rate HZ"
@@ -33,7 +37,7 @@ def from_variables(variables: Variables, layout: Layout) -> Recording:
 
     kind: Literal["snapshots", "covariance", "sound"] = "snapshots" if data.is_complex else "sound"
     notes: tuple[str, ...] = ()
-    if layout.covariance or leaf(name) == "covariance":
+    if is_covariance:
         kind, axes = "covariance", _covariances(data)
     else:
         axes, notes = sensor_axes(data, layout, None if positions is None else len(positions))

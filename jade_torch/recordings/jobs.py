@@ -23,6 +23,7 @@ from jade_torch.model.array import Array
 from jade_torch.model.sky_map import SkyMap, beamformer_map
 from jade_torch.model.status import Status
 from jade_torch.readers import Piece
+from jade_torch.recordings.feed import Feed
 from jade_torch.recordings.setup import Setup
 from jade_torch.recordings.stream import Stretch, Windows, in_blocks
 from jade_torch.recordings.tracks import Tracker
@@ -40,25 +41,22 @@ class Job:
     """What is to be done, and what has been learned of the recording so far."""
 
     setup: Setup
-    stream: Callable[[], Iterator[Stretch]]  # from the start, through every stage
-    preview: Callable[[], Iterator[Stretch]]  # likewise, for a pass that gives no results
+    feed: Feed
     num_sources: int | None
     how: dict[str, Any]  # method, refine and weights
     device: torch.device
     listener: Listener | None
-    note: Callable[[str], None]
     array: Array | None = None  # at a typical wavelength
     sky_map: Callable[[], SkyMap | None] = lambda: None
     _seen: Average | None = None
 
     def each_snapshot(self) -> Iterator[Result]:
         """One estimate for each snapshot, at its own wavelength."""
-        stream = self.stream()
+        stream, survey = iter(self.feed), self.feed.preview
         if self.setup.recording.length is None:  # what has come must stand for the rest
-            stream = chain(survey := [next(stream)], stream)
-            dead, _ = self._survey(survey)
-        else:
-            dead, _ = self._survey(self.preview())
+            first = next(stream)
+            stream, survey = chain([first], stream), lambda: iter([first])
+        dead = dead_channels(*mean_power(self._tuning(survey(), combined=False)))
         assert self.array is not None
         live = live_channels(self.array.num_sensors, dead, self.how["method"])
         array = self.array.subset(live)
@@ -74,14 +72,16 @@ class Job:
     def together(self) -> Iterator[Result]:
         """One estimate from all the snapshots, or from a whole sound."""
         if self.listener is not None:
-            heard = self.listener.hear(in_blocks(self.stream(), self.listener.block))
+            heard = self.listener.hear(in_blocks(self.feed, self.listener.block))
             self.sky_map = heard.sky_map
             return self._reported([[heard.scene]])
         average = Average(len(self.setup.positions), self.device)
-        array = self._combine(average.add)
-        self.sky_map = partial(beamformer_map, array, average.covariance)
+        for samples in self._tuning(self.feed, combined=True):
+            average.add(samples)
+        assert self.array is not None
+        self.sky_map = partial(beamformer_map, self.array, average.covariance)
         with boundary.computing(None, differentiable=False):
-            scenes = solve_averages(self._task(array), [average])
+            scenes = solve_averages(self._task(self.array), [average])
         return self._reported([scenes])
 
     def each_matrix(self, num_snapshots: int | None, combine: bool) -> Iterator[Result]:
@@ -95,13 +95,13 @@ class Job:
             on_device = [R.to(self.device) for R in tensors]
             return solve_scenes(task, on_device, [num_snapshots] * len(matrices))
 
-        pieces: Iterable[Piece] = (stretch.piece for stretch in self.stream())
+        pieces: Iterable[Piece] = (stretch.piece for stretch in self.feed)
         if combine and (count := self.setup.recording.length or 1) > 1:
-            matrices: list[Any] = [0]
-            array = self._combine(lambda R: matrices.append(matrices.pop() + R / count))
+            mean = np.asarray(sum(self._tuning(self.feed, combined=True))) / count
+            assert self.array is not None
+            num_snapshots = num_snapshots and num_snapshots * count
             with boundary.computing(None, differentiable=False):
-                num_snapshots = num_snapshots and num_snapshots * count
-                return self._reported([solve(self._task(array), matrices)])
+                return self._reported([solve(self._task(self.array), [mean])])
         return self._reported(
             self._by_wavelength(batch, solve) for batch in _batches(pieces, _SCENES)
         )
@@ -113,7 +113,7 @@ class Job:
         tracker = Tracker(rate and windows.hop / rate)
 
         def batches() -> Iterator[list[Scene]]:
-            for ready in windows.cut(self.stream()):
+            for ready in windows.cut(self.feed):
                 usable = (window for window in ready if self._is_usable(window[1]))
                 for batch in _batches(usable, _SCENES if self.listener is None else 1):
                     starts[:], pieces = zip(*batch, strict=True)
@@ -134,9 +134,9 @@ class Job:
     def _is_usable(self, window: Piece) -> bool:
         wavelengths = self.setup.wavelengths(window)
         if not len(wavelengths):
-            self.note("windows in which the band's filter gives no sample are left out")
+            self.feed.note("windows in which the band's filter gives no sample are left out")
         elif wavelengths.max() > _NARROWBAND * wavelengths.min():
-            self.note("windows in which the frequency changes by over 5% are left out")
+            self.feed.note("windows in which the frequency changes by over 5% are left out")
         else:
             return True
         return False
@@ -154,7 +154,7 @@ class Job:
         except TooFewChannels as fault:  # a dropout must not end a stream
             if len(pieces) > 1:
                 return [scene for piece in pieces for scene in self._windows([piece])]
-            self.note(f"in some windows, {fault}")
+            self.feed.note(f"in some windows, {fault}")
             return [Scene(unusable(torch.tensor([Status.ALL_ZERO]), 1))]
 
     def _by_wavelength(self, pieces: list[Piece], solve: Callable[..., list[Scene]]) -> list[Scene]:
@@ -171,38 +171,21 @@ class Job:
             scenes |= dict(zip(members, found, strict=True))
         return [scenes[index] for index in sorted(scenes)]
 
-    def _survey(
-        self, stream: Iterable[Stretch], also: Callable[[np.ndarray], object] = len
-    ) -> tuple[tuple[int, ...], float]:
-        """Tune the array to a stream; gives its dead channels, and how far its wavelengths vary."""
-        shortest, longest, count = math.inf, 0.0, 0
-
-        def samples() -> Iterator[np.ndarray]:
-            nonlocal shortest, longest, count
-            for piece, *_ in stream:
-                wavelengths, count = self.setup.wavelengths(piece), count + len(piece.samples)
-                shortest, longest = (
-                    wavelengths.min(initial=shortest),
-                    wavelengths.max(initial=longest),
-                )
-                also(piece.samples)
-                yield piece.samples
-
-        level = mean_power(samples())
+    def _tuning(self, stream: Iterable[Stretch], combined: bool) -> Iterator[np.ndarray]:
+        """Pass on a stream's samples, and then tune the array to the middle of its wavelengths."""
+        shortest, longest = math.inf, 0.0
+        for piece, *_ in stream:
+            wavelengths = self.setup.wavelengths(piece)
+            shortest, longest = wavelengths.min(initial=shortest), wavelengths.max(initial=longest)
+            yield piece.samples
+        if combined and longest > _NARROWBAND * shortest:
+            raise ValueError(
+                f"the frequency changes by {longest / shortest - 1:.0%} within the recording, too "
+                "much to combine: drop --combine, or split the recording"
+            )
         for extreme in (shortest, longest):  # any refusal comes before the first result
             self.setup.array(extreme)
         self.array = self.setup.array((shortest + longest) / 2)
-        return dead_channels(level, count), longest / shortest
-
-    def _combine(self, add: Callable[[np.ndarray], object]) -> Array:
-        """Pass the whole stream to `add`, and give the one array that suits it."""
-        if (spread := self._survey(self.stream(), add)[1]) > _NARROWBAND:
-            raise ValueError(
-                f"the frequency changes by {spread - 1:.0%} within the recording, too much to "
-                "combine: drop --combine, or split the recording"
-            )
-        assert self.array is not None
-        return self.array
 
     def _watch(self, samples: np.ndarray) -> None:
         """Keep what the beamformer's map needs."""

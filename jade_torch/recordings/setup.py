@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache, partial
 from itertools import chain
 from typing import Any
@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jade_torch.model.array import Array, with_calibration
+from jade_torch.model.array import Array, view_of, with_calibration
 from jade_torch.model.array_file import load_calibration
 from jade_torch.model.geometry import as_positions
+from jade_torch.model.view import Limits, View
 from jade_torch.names import SPEED_OF_LIGHT
 from jade_torch.readers import Piece, Recording, open_recording
 from jade_torch.readers.geometry import position_rows
@@ -34,7 +35,7 @@ class Setup:
         positions: (N, 2) or (N, 3).
         unit: of the positions, "metres" or "wavelengths".
         carrier: in Hz at the start, if it is known.
-        ranges: the field of view, as keywords of `Array`.
+        view: the field of view.
         array: from a wavelength to the array, calibrated if it can be.
     """
 
@@ -57,10 +58,13 @@ class Setup:
         known += [load_calibration(calibration)] if calibration else []
         self._calibrated = next((a for a in known if calibration or a.coupling is not None), None)
         known += [load_weights(weights).array] if weights else []
-        self.ranges: dict[str, Any] = {"azimuth_range": azimuth_range}
-        self.ranges["elevation_range"] = elevation_range
-        for name in [name for name, limits in self.ranges.items() if limits is None]:
-            self.ranges[name] = next(filter(None, (getattr(array, name) for array in known)), None)
+        views = [View.of(azimuth_range, elevation_range), *map(view_of, known)]
+        self.view = View(
+            views[0].azimuth if azimuth_range is not None else _first(v.azimuth for v in views),
+            views[0].elevation
+            if elevation_range is not None
+            else _first(v.elevation for v in views),
+        )
 
         given, in_metres = _given(layout, source, reading)
         stored = known[0].positions if known else None
@@ -108,7 +112,12 @@ class Setup:
         return np.full(len(piece.samples), self._wavelength)
 
     def _array(self, wavelength: float) -> Array:
-        array = Array(self.positions, wavelength, **self.ranges)
+        array = Array(
+            self.positions,
+            wavelength,
+            azimuth_range=self.view.azimuth,
+            elevation_range=self.view.elevation,
+        )
         return array if self._calibrated is None else with_calibration(array, self._calibrated)
 
 
@@ -125,6 +134,10 @@ def check_unit(in_metres: bool, speed: float | None) -> None:
         raise ValueError("the positions are lengths, and not in wavelengths: add --frequency HZ")
     if speed is not None:
         raise ValueError("--speed needs a frequency: add --frequency HZ")
+
+
+def _first(ranges: Iterable[Limits | None]) -> Limits | None:
+    return next(filter(None, ranges), None)
 
 
 def _given(

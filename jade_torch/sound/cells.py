@@ -83,7 +83,11 @@ def gather(blocks: Iterable[np.ndarray], spectrum: Spectrum, whitener: Tensor) -
         covariance = covariance + (cells.y.mT @ cells.y.conj()).to(torch.complex128)
         level, length = level + np.square(sound).sum(0), length + len(sound)
         frames += cells.y.shape[1]
-        luck = torch.rand(cells.weight.shape, generator=random).clamp_min(1e-6).to(device)
+        luck = (
+            torch.rand(cells.weight.shape, generator=random, device="cpu")
+            .clamp_min(1e-6)
+            .to(device)
+        )
         kept = _most_urgent(kept, [cells.weight / luck, *cells])
 
     priority, cells = kept[0], Cells(*kept[1:])

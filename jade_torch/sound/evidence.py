@@ -111,14 +111,15 @@ class Evidence:
         drawn = _sampled(self.cells.weight, _REORDERED)
         (bins, places), weight = drawn.nonzero(as_tuple=True), drawn[drawn > 0]
         white = _unit(self.cells.y[bins, places][:, orders] @ self._whitener[bins])
-        z, total = _as_real(white * self._gains[bins, None]), 0
+        z = _as_real(white * self._gains[bins, None])
+        total = weight.new_zeros(len(orders) * len(self.grid))
         for first, atoms, norms in self._on_grid():
             mine = (bins >= first) & (bins < first + len(atoms))
             beams = (z[mine].flatten(1, 2) @ atoms[bins[mine] - first]).unflatten(1, (-1, 2))
             b = beams[:, :, 0].square().addcmul_(beams[:, :, 1], beams[:, :, 1])
             b /= norms[bins[mine] - first, None]
             total += weight[mine] @ _evidence(b, self._threshold[bins[mine], None]).flatten(1)
-        return torch.as_tensor(total).view(len(orders), -1).amax(-1), float(weight.norm())
+        return total.view(len(orders), -1).amax(-1), float(weight.norm())
 
     def _on_grid(self) -> Iterator[tuple[int, Tensor, Tensor]]:
         """For each run of bins: its first, its `_atoms`, and their squared norms once whitened."""
@@ -146,7 +147,8 @@ def _as_real(rows: Tensor) -> Tensor:
 
 def _sampled(weight: Tensor, count: int) -> Tensor:
     """Weights that are zero for all but `count` cells, and whose sums stay the same on average."""
-    luck = torch.rand(weight.shape, generator=torch.Generator().manual_seed(1)).to(weight)
+    random = torch.Generator().manual_seed(1)
+    luck = torch.rand(weight.shape, generator=random, device="cpu").to(weight)
     priority = weight / luck.clamp_min(1e-6)
     bar = (
         priority.flatten().topk(count + 1, sorted=False).values.min()

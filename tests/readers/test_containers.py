@@ -134,3 +134,10 @@ def test_a_tensor_is_read_and_a_pickled_object_is_never_run(snapshots, load, ref
 def test_what_is_not_read_is_named_with_the_way_to_convert_it(refused, name, content, advice):
     Path(name).write_bytes(content)
     refused(name, advice)
+
+
+def test_real_arrays_that_are_no_sound_are_not_read_as_one(snapshots, refused):
+    refused(
+        save("mat", x=snapshots.view(float).reshape(30, 16, 2), fs=1e6), "--iq pairs", sensors=16
+    )
+    refused(save("npz", covariance=np.eye(16)), "lost its phases")

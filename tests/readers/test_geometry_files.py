@@ -16,6 +16,9 @@ ODAS = ",\n".join(
 )
 WRITERS = {
     "rows.csv": lambda name: np.savetxt(name, XYZ.T, delimiter=","),
+    "rows_m.csv": lambda name: Path(name).write_text(
+        "y_mm,0,30,0,-30\nx_mm,30,0,-30,0\nz_mm,0,1,0,0\n"
+    ),
     "p.npy": lambda name: np.save(name, XYZ.T),
     "p.mat": lambda name: scipy.io.savemat(name, {"pos": XYZ, "gains": XYZ + 1}),
     "p_m.npz": lambda name: np.savez(name, positions_mm=1000 * XYZ),

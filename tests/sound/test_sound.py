@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 
 import jade_torch as jt
 from jade_torch.sound import listen
@@ -132,3 +133,11 @@ def test_the_answer_does_not_depend_on_the_level(rng, propagate):
     loud, faint = (jt.estimate_sound(gain * samples, RATE, SQUARE, 1) for gain in (1e25, 1e-25))
     np.testing.assert_allclose(loud.uv, faint.uv, atol=1e-5)
     np.testing.assert_allclose(loud.amplitude / faint.amplitude, 1e50, rtol=1e-3)
+
+
+def test_no_tensor_is_made_on_the_default_device(rng, propagate):
+    positions = 1.01 * SQUARE  # whose tables are not yet cached
+    samples = propagate(talker(rng), RATE, positions, 70, 40) + 0.3 * rng.normal(size=(2 * RATE, 4))
+    with torch.device("meta"):
+        found = jt.estimate_sound(torch.from_numpy(samples), RATE, positions, 2)
+    assert float(found.azimuth[0]) == pytest.approx(70, abs=2)

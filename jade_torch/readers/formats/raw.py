@@ -22,8 +22,10 @@ def read(paths: list[Path], layout: Layout) -> Recording:
     if len(paths) > 1:
         return side_by_side(partial(_open, layout=layout, width=layout.num_channels or 1), paths)
     recording = _open(paths[0], layout, _width(layout))
-    guess = (f"read as {recording.num_channels} interleaved channels",) * (not layout.num_channels)
-    return replace(recording, notes=guess + recording.notes)
+    guess = (
+        f"read as {recording.num_channels} interleaved channels; if it is one, name the others too"
+    )
+    return replace(recording, notes=(guess,) * (not layout.num_channels) + recording.notes)
 
 
 def follow(stream: BufferedIOBase, layout: Layout) -> Recording:
