@@ -13,7 +13,7 @@ import torch
 from jade_torch.estimation import doubts
 from jade_torch.estimation.methods import bind
 from jade_torch.estimation.snapshots import estimate
-from jade_torch.model.array import Array, check_num_sources, whole_number
+from jade_torch.model.array import Array, check_num_sources, view_of, whole_number
 from jade_torch.model.array_file import array_from_dict, array_to_dict
 from jade_torch.model.bound import bound_over_snapshots
 from jade_torch.model.directions import great_circle, to_cosines
@@ -98,7 +98,7 @@ class Study:
         return (
             f"{K} source{'s' * (K > 1)}, {L} snapshot{'s' * (L > 1)}, {array.num_sensors} sensors "
             f"of radius {array.radius:.3g} λ, {self.trials} trials"
-        )
+        ) + f", {view_of(array)}" * (not view_of(array).is_whole)
 
 
 def study_to_dict(study: Study) -> dict[str, Any]:

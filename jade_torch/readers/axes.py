@@ -15,10 +15,11 @@ Axes = tuple[int, ...]
 def sensor_axes(data: Variable, layout: Layout, stored: int | None) -> tuple[Axes, tuple[str, ...]]:
     """The axes, and a note if they are a guess. The file holds the places of `stored` sensors."""
     shape, last = data.shape, len(data.shape) - 1
-    if (named := layout.axes(shape)) is not None:
-        return named, ()
+    named = layout.axes(shape)
     if len(shape) == 2 and 1 in shape:
         return (0 if shape[1] == 1 else 1,), ()
+    if named is not None:
+        return named, ()
     # With --channels, the file may be wider than the array.
     width = layout.num_channels or (None if layout.channels else layout.sensors) or stored
     least = max(layout.channels or [0]) + 1

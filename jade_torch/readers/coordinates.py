@@ -29,6 +29,12 @@ class Quantity(NamedTuple):
         """`values`, turned if each coordinate has a row, as MATLAB's positions do."""
         count, width = values.shape
         is_wide = 2 <= count <= len(self.axes) and count < width
+        if count == width == len(self.axes) == 3:  # z is whichever lets the three lie flat
+            return (
+                values.T
+                if np.ptp(values[2]) < np.ptp(values) / 4 < np.ptp(values[:, 2])
+                else values
+            )
         has_index = width == len(self.axes) + 1 and _is_numbered(values)
         return values.T if is_wide and not has_index else values
 

@@ -41,7 +41,7 @@ def first_bytes(path: Path, count: int = 4096) -> bytes:
     if not path.exists():
         raise Refusal("does not exist; check the path")
     if not path.is_file():
-        raise Refusal("is a pipe or a device; save the data to a file first")
+        raise Refusal("is a pipe or a device; give - as the file, and send it to standard input")
     with path.open("rb") as file:
         if head := file.read(count):
             return head

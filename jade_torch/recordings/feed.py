@@ -59,9 +59,11 @@ class Feed:
             self.notes.append(text)
 
     def remark_on(self, result: Result) -> None:
-        """Note dead channels, and a source overhead that is no more than the channels' mean."""
+        """Note dead channels, and sources that may be one that moves, or an offset."""
         if result.dead_channels:
             self.note(f"dead channels, left out: {', '.join(map(str, result.dead_channels))}")
+        if self.setup.recording.kind == "sound" and result.start is None and result.count[0] > 3:
+            self.note("a source that moves looks like several: to follow it, add --window 0.5s")
         if self._summed >= _ENOUGH:
             offset = np.linalg.norm(self._sum) / self._summed / math.sqrt(len(self._sum))
             if ((np.abs(result.amplitude) < 2 * offset) & (result.elevation > _OVERHEAD)).any():

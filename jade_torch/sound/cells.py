@@ -59,6 +59,11 @@ class Heard(NamedTuple):
     channel_power: np.ndarray  # (N,), at all frequencies
     scale: float  # the samples were divided by this
 
+    @property
+    def band_power(self) -> Tensor:
+        """(F,) the mean power of a channel in each bin."""
+        return self.covariance.diagonal(dim1=1, dim2=2).real.mean(-1)
+
 
 def gather(blocks: Iterable[np.ndarray], spectrum: Spectrum, whitener: Tensor) -> Heard:
     """Analyse blocks (T, N). Past a few seconds, cells are sampled in proportion to weight.

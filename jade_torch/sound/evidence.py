@@ -22,6 +22,7 @@ _SOFTNESS, _CHANCE = 1.05, 0.3
 # cell of a bin that holds nothing but the field.
 _ECHOING, _COHERENT, _EMPTY = 0.25, 5.0, 0.002
 _ON_GRID, _REORDERED = 1000, 100  # how many cells search the grid, and try other orders of channels
+_FAINT, _UNCHANGING = 0.01, 0.5  # of the mean power of a bin, and a coherence
 _ATOMS = 2**21  # the most responses to hold at once
 
 
@@ -165,6 +166,9 @@ def _weights(heard: Heard, field: Field, spectrum: Spectrum, coherent: Tensor) -
     level = power(cells.y @ field.whitener().to(cells.y.dtype)).sum(-1)
     middle = level.masked_fill(cells.onset, torch.nan).nanmedian(-1, keepdim=True).values
     factor = torch.where(cells.onset, 1, (_ECHOING + _COHERENT * coherent**4) * (level >= middle))
+    # Far under the rest of the band, one unchanging wave is often the electronics' common hiss.
+    audible = (heard.band_power / (_FAINT * heard.band_power.mean() + 1e-300)).clamp(_FAINT, 1)
+    factor *= torch.where(coherent > _UNCHANGING, audible[:, None].float() ** 2, 1)
     factor *= torch.where(field.explains(heard.covariance, heard.frames), _EMPTY, 1)
     # A cell far from its bin's centre holds leakage, as does one 80 dB under the strongest.
     raw, width = power(cells.y).sum(-1), spectrum.sample_rate / spectrum.frame

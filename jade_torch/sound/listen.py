@@ -116,7 +116,7 @@ class Listener:
         live = live_channels(self.array.num_sensors, dead)
         cells, R = heard.cells, heard.covariance[:, live][..., live]
         heard = heard._replace(cells=cells._replace(y=cells.y[..., live]), covariance=R)
-        if _band_power(heard).sum() < 1e-3 * heard.channel_power.mean():
+        if heard.band_power.sum() < 1e-3 * heard.channel_power.mean():
             warnings.warn(
                 "almost none of the sound lies in the band, {:.3g} to {:.4g} Hz: give the band "
                 "that it lies in, and check that the positions are in metres".format(*self.band),
@@ -186,10 +186,6 @@ def _delays(array: Array, dead: tuple[int, ...], hertz: float) -> Delays:
     return tuple(map(tuple, (points / hertz).tolist()))
 
 
-def _band_power(heard: Heard) -> Tensor:
-    return heard.covariance.diagonal(dim1=1, dim2=2).real.mean(-1)
-
-
 def _why_poor(evidence: Evidence, found: list[Source], live: list[int]) -> str:
     """Nothing, if the fit is good."""
     weight = evidence.cells.weight
@@ -221,7 +217,7 @@ def _filled(
     stands_for = (cells.weight / torch.where(cells.onset, 1, STEADY))[..., None]
     owned = (beams * (owner == torch.arange(K, device=uv.device)) * stands_for).sum(1)
     shares = owned / (power(cells.y) * stands_for).sum((1, 2)).clamp_min(1e-30)[:, None]
-    band_power = _band_power(heard)
+    band_power = heard.band_power
     powers = band_power @ shares.double()
     order = (powers * torch.where(weak, 1e-9, 1)).argsort(descending=True)
 

@@ -42,7 +42,7 @@ SUFFIXES = ["npz", "mat", "h5", "pt"]
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
-@pytest.mark.parametrize("order", permutations(range(3)))
+@pytest.mark.parametrize("order", [*permutations(range(3))])
 def test_the_sensors_lie_on_any_axis(snapshots, load, suffix, order):
     cube = snapshots.reshape(3, 10, 16).transpose(order)
     expected = np.moveaxis(cube, order.index(2), -1).reshape(30, 16)

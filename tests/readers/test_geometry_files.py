@@ -72,3 +72,9 @@ def test_a_first_sensor_among_whole_numbers_stays_and_is_mentioned():
     Path("p.csv").write_text("0,1\n1,0\n0,-1\n")
     with pytest.warns(UserWarning, match="taken for data"):
         assert len(read_positions("p.csv")) == 3
+
+
+@pytest.mark.parametrize("stored", [XYZ[:3], XYZ[:3].T])
+def test_three_sensors_are_read_so_that_they_lie_flat(stored):
+    np.save("p.npy", stored)
+    assert_allclose(read_positions("p.npy"), XYZ[:3])

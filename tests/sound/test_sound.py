@@ -141,3 +141,10 @@ def test_no_tensor_is_made_on_the_default_device(rng, propagate):
     with torch.device("meta"):
         found = jt.estimate_sound(torch.from_numpy(samples), RATE, positions, 2)
     assert float(found.azimuth[0]) == pytest.approx(70, abs=2)
+
+
+def test_a_faint_common_hiss_above_the_voice_is_no_source(rng, propagate):
+    voice = np.fft.irfft(np.fft.rfft(talker(rng))[:4000], 2 * RATE)
+    samples = propagate(voice, RATE, SQUARE, 70, 20) + 0.003 * rng.normal(size=(2 * RATE, 1))
+    result = jt.estimate_sound(samples, RATE, SQUARE)
+    assert (result.count, round(result.azimuth[0])) == (1, 70)
