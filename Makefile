@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-STUDIES := accuracy close_pair convergence feasibility ablations robustness depth scenes scaling memory
+STUDIES := accuracy close_pair convergence feasibility ablations robustness snapshots scenes trust tradeoff scaling memory recordings
 PEER_STUDIES := peers speed
 
 .PHONY: demo test lint experiments checkpoints $(STUDIES) $(PEER_STUDIES)
@@ -27,7 +27,7 @@ $(STUDIES) $(PEER_STUDIES): $(VENV)/installed
 # Training resumes from experiments/runs: delete that folder to start afresh.
 checkpoints: $(VENV)/installed
 	OMP_NUM_THREADS=1 $(BIN)/jade train --uca 16 --radius 1 --output experiments/runs/uca16
-	OMP_NUM_THREADS=1 $(BIN)/jade train --uca 8 --radius 0.5 --layers 3 --focus-steps 9 \
+	OMP_NUM_THREADS=1 $(BIN)/jade train --uca 8 --radius 0.5 --layers 16 --focus-steps 9 \
 		--steps 1800 --output experiments/runs/uca8
 	cp experiments/runs/uca16/weights.pt checkpoints/uca16.pt
 	cp experiments/runs/uca8/weights.pt checkpoints/uca8.pt

@@ -4,7 +4,7 @@ import numpy as np
 from common import RING, publish_figure
 
 import jade_torch as jt
-from jade_torch.plots.style import method_style, panels
+from jade_torch.plots.style import legend_below, method_style, panels
 
 AZIMUTH, ELEVATION, SNR_DB, TRIALS = [55, 70], [45, 50], 20, 500
 
@@ -13,7 +13,7 @@ noise = jt.simulate(RING, 0, TRIALS, snr_db=SNR_DB).snapshots
 y = np.exp(2j * np.pi * rng.random((TRIALS, 2))) @ RING.steering(AZIMUTH, ELEVATION) + noise
 
 figure, axes = panels(3, 2, width=3.4)
-for ax, name in zip(axes, ["jade", "nomp", "lasso", "rb-music", "music", "paper"], strict=True):
+for ax, name in zip(axes, ["jade", "sbl", "lasso", "rb-music", "music", "paper"], strict=True):
     found = jt.estimate(y, RING, 2, method=name)
     look = method_style(name) | {"linestyle": "", "markersize": 2, "alpha": 0.4, "label": None}
     ax.plot(found.azimuth.ravel(), found.elevation.ravel(), **look)
@@ -23,5 +23,5 @@ for ax, name in zip(axes, ["jade", "nomp", "lasso", "rb-music", "music", "paper"
     ax.set_title(f"{name}: {1 - inside.mean():.0%} outside the frame", fontsize=10)
 axes[-1].set(xlim=(0, 360), ylim=(0, 90))
 axes[-1].set_title("paper: the whole sky", fontsize=10)
-axes[0].legend(frameon=False)
+legend_below(figure, axes[0])
 publish_figure("close_pair", figure)

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 import jade_torch as jt
 from jade_torch.benchmark.results import markdown_table
 from jade_torch.benchmark.statistics import Summary
-from jade_torch.benchmark.study import Estimator
+from jade_torch.benchmark.study import Estimator, estimator_of
 from jade_torch.plots.style import save_figure
 from jade_torch.storage import write_text
 
@@ -26,6 +26,7 @@ PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 
 torch.set_num_threads(1)
 warnings.simplefilter("ignore", jt.PoorFitWarning)
+warnings.simplefilter("ignore", jt.AmbiguityWarning)
 
 
 def compare(
@@ -45,7 +46,7 @@ def compare(
 
 def estimator(solver: jt.Solver, refine: bool) -> Estimator:
     """A solver, as a method of the benchmark."""
-    return lambda y, array, K: jt.estimate(y, array, K, method=solver, refine=refine)
+    return estimator_of(method=solver, refine=refine)
 
 
 def score(summary: Summary) -> str:
@@ -59,6 +60,11 @@ def seconds(work: Callable[[], object]) -> float:
     start = time.perf_counter()
     work()
     return time.perf_counter() - start
+
+
+def peak_mb() -> float:
+    """The most memory that this process has held (Linux)."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
 
 
 def run_alone(*arguments: str) -> str:

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 import jade_torch as jt
 from jade_torch.model.directions import great_circle, sunflower, to_angles
-from jade_torch.plots.style import method_style, panels
+from jade_torch.plots.style import legend_below, method_style, panels
 from jade_torch.solver.focus import Focused
 from jade_torch.solver.settings import PAPER
 from jade_torch.solver.virtual import virtual_response
@@ -60,16 +60,16 @@ def median_error(radius: float) -> float:
 
 radii = np.linspace(0.1, 1.5, 29)
 figure, (by_radius, by_sector, accuracy) = panels(3, width=3.6)
-look = method_style("paper")
+look = method_style("paper") | {"label": "the paper's method"}
 by_radius.plot(radii, [smallest_epsilon(jt.Array.uca(16, r), DISC) for r in radii], **look)
-by_radius.axvline(2.405 / (2 * np.pi), color="black", linewidth=0.8, label="first zero of J₀")
-by_radius.legend(handles=by_radius.lines[1:], frameon=False)
+by_radius.axvline(zero := 2.405 / (2 * np.pi), color="black", linewidth=0.8)
+by_radius.text(zero + 0.03, 0.85, "← the first zero of J₀")
 by_radius.set(xlabel="ring radius (λ)", ylabel="smallest feasible ε", title="Whole sky")
 by_sector.plot(SECTORS, [smallest_epsilon(RING, sector(r)) for r in SECTORS], **look)
 accuracy.plot(SECTORS, [median_error(r) for r in SECTORS], **look)
 centres = [great_circle(sector(r), sector(r, 0 * DISC)).median().item() for r in SECTORS]
 accuracy.plot(SECTORS, centres, "k--", linewidth=0.9, label="always the sector's centre")
-accuracy.legend(frameon=False)
+legend_below(figure, accuracy)
 for ax, label in ((by_sector, "smallest feasible ε"), (accuracy, "median error at 20 dB (°)")):
     ax.set(xlabel="sector radius in (u, v)", ylabel=label, yscale="log", title="Ring of 1 λ")
     ax.yaxis.set_major_formatter("{x:g}")

@@ -1,31 +1,39 @@
-"""Time and peak memory against the number of snapshots, from Python and from a file (Linux)."""
+"""Peak memory against the number of snapshots, from Python and from a file (Linux)."""
 
 import os
-import subprocess
 import sys
 import tempfile
-import time
+from contextlib import redirect_stdout
 
 import numpy as np
-from common import RING, publish_table
+from common import RING, peak_mb, publish_table, run_alone
 
 import jade_torch as jt
+from jade_torch.cli import app
 
-PYTHON = "import numpy, jade_torch as jt; jt.estimate(numpy.load('y.npy'), jt.Array.uca(16, 1), 2)"
-COMMAND = "-m jade_torch estimate y.npy --uca 16 --radius 1 --sources 2 --format json"
+FLAGS = "--uca 16 --radius 1 --sources 2 --format json"
 
+
+def from_python(path: str) -> None:
+    jt.estimate(np.load(path), RING, 2)
+
+
+def from_a_file(path: str) -> None:
+    with open(os.devnull, "w") as nowhere, redirect_stdout(nowhere):  # noqa: PTH123
+        app(["estimate", path, *FLAGS.split()], standalone_mode=False)
+
+
+WAYS = {"Python": from_python, "file": from_a_file}
+
+if sys.argv[1:]:
+    WAYS[sys.argv[1]](sys.argv[2])
+    print(f"{peak_mb():.0f}")
+    sys.exit()
 scenes = jt.simulate(RING, 2, 3000, min_elevation=20).snapshots.astype(np.complex64)
-rows = [["snapshots", "Python, s", "Python, peak MB", "file, s", "file, peak MB"]]
+rows = [["snapshots", *(f"{way}, peak MB" for way in WAYS)]]
 for repeats in (1, 10, 100):
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(f"{folder}/y.npy", np.tile(scenes, (repeats, 1)))
-        rows.append([f"{repeats * len(scenes):,}"])
-        for arguments in (["-c", PYTHON], COMMAND.split()):
-            start = time.perf_counter()
-            child = subprocess.Popen(
-                [sys.executable, *arguments], cwd=folder, stdout=subprocess.DEVNULL
-            )
-            _, status, usage = os.wait4(child.pid, 0)
-            assert status == 0
-            rows[-1] += [f"{time.perf_counter() - start:.0f}", f"{usage.ru_maxrss / 1024:.0f}"]
+    with tempfile.NamedTemporaryFile(suffix=".npy") as file:
+        np.save(file.name, np.tile(scenes, (repeats, 1)))
+        cells = [run_alone(__file__, way, file.name).strip() for way in WAYS]
+        rows.append([f"{repeats * len(scenes):,}", *cells])
 publish_table("memory", rows)

@@ -1,17 +1,18 @@
 """Both solvers on easy and hard scenes, inside and outside the training ranges."""
 
 import numpy as np
-from common import RING, compare, publish_table, score
+from common import compare, publish_table, score
 
 import jade_torch as jt
 
-METHODS = ["jade", "jade-unrefined", "unrolled", "unrolled-unrefined", "nomp"]
+METHODS = ["jade", "jade-unrefined", "unrolled", "unrolled-unrefined", "sbl"]
 EIGHT = {"array": jt.Array.uca(8, 0.5)}
 INSIDE = {
     "K = 1, 0 dB": (1, 0, {}),
     "K = 2, 5 dB": (2, 5, {}),
     "K = 2, 20 dB": (2, 20, {}),
     "K = 2, 20 dB, 0.15 apart": (2, 20, {"pair_separation": 0.15}),
+    "K = 2, 40 dB": (2, 40, {}),
     "K = 3, 10 dB": (3, 10, {}),
     "K = 3, 20 dB": (3, 20, {}),
     "K = 4, 20 dB": (4, 20, {}),
@@ -21,7 +22,6 @@ INSIDE = {
 }
 OUTSIDE = {
     "K = 1, −3 dB": (1, -3, {}),
-    "K = 2, 40 dB": (2, 40, {}),
     "K = 2, 60 dB": (2, 60, {}),
     "K = 6, 30 dB": (6, 30, {}),
     "K = 2, 20 dB, 5% gain and 3° phase errors": (2, 20, {"gain_error": 0.05, "phase_error": 3}),
@@ -33,31 +33,13 @@ ARRAYS = {
     "16 scattered over 2 λ × 2 λ": jt.Array(np.random.default_rng(0).uniform(-1, 1, (16, 2))),
 }
 
-for title, cases, trials in (("inside", INSIDE, 1000), ("outside", OUTSIDE, 300)):
+for title, cases, trials in (("inside", INSIDE, 500), ("outside", OUTSIDE, 300)):
     rows = [["scenes", *METHODS]]
     for name, (K, snr_db, options) in cases.items():
         rows.append([name, *map(score, compare(METHODS, K, snr_db, trials, **options).values())])
     publish_table(f"scenes-{title}", rows)
 
-rows = [["array", "jade", "nomp"]]
+rows = [["array", "jade", "jade-unrefined", "sbl"]]
 for name, array in ARRAYS.items():
-    rows.append([name, *map(score, compare(["jade", "nomp"], 3, 20, 1000, array=array).values())])
+    rows.append([name, *map(score, compare(rows[0][1:], 3, 20, 500, array=array).values())])
 publish_table("arrays", rows)
-
-rows = [["K", "count right, 20 dB", "count right, 10 dB", "azimuth / bar", "elevation / bar"]]
-for K in range(4):
-    high, low = (jt.simulate(RING, K, 1000, snr_db=snr_db) for snr_db in (20, 10))
-    row = [
-        str(K),
-        *(f"{np.mean(jt.estimate(s.snapshots, RING).count == K):.1%}" for s in (high, low)),
-    ]
-    ratios = ["", ""]
-    if K:
-        found = jt.estimate(high.snapshots, RING, K)
-        apart = np.linalg.norm(found.uv[:, :, None] - high.uv[:, None], axis=-1)
-        pairs, kept = (np.arange(1000)[:, None], apart.argmin(-1)), apart.min(-1).max(-1) < 0.15
-        azimuth = ((found.azimuth - high.azimuth[pairs] + 180) % 360 - 180) / found.azimuth_std
-        elevation = (found.elevation - high.elevation[pairs]) / found.elevation_std
-        ratios = [f"{np.sqrt(np.mean(ratio[kept] ** 2)):.2f}" for ratio in (azimuth, elevation)]
-    rows.append(row + ratios)
-publish_table("trust", rows)

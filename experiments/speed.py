@@ -16,21 +16,35 @@ import jade_torch as jt
 from jade_torch.benchmark.results import markdown_table
 from jade_torch.model.normalise import normalise
 
-DEVICE, ROUNDS = (sys.argv[1:] or ["cpu"])[0], 7
+DEVICE, ROUNDS = (sys.argv[1:] or ["cpu"])[0], 11
 REFERENCE = "doa_py music, 1° grid"
 
 y = jt.simulate(RING, 2, 1000, min_elevation=20).snapshots
+noise = jt.simulate(RING, 0, 1000).snapshots
+wavelengths = np.random.default_rng(0).uniform(0.985, 1.015, len(y))  # as Bluetooth hops
 single = y.astype(np.complex64)
-jade = partial(jt.estimate, array=RING, num_sources=2, device=DEVICE)
+counting = partial(jt.estimate, array=RING, device=DEVICE)
+jade = partial(counting, num_sources=2)
 unrolled = partial(jade, method="unrolled", refine=False)
 contenders = {  # what to run, and on how many snapshots
     REFERENCE: (lambda: [peer.music_spectrum(row, RING, 2) for row in y[:20]], 20),
     "doa_py uca_esprit": (lambda: peer.uca_esprit(y[:200], RING, 2), 200),
-    "jade, batch of 1000": (lambda: jade(y), 1000),
-    "unrolled-unrefined, batch of 1000, complex64": (lambda: unrolled(single), 1000),
-    "unrolled-unrefined, batch of 1000, complex128": (lambda: unrolled(y), 1000),
-    "jade, one call per snapshot": (lambda: [jade(row) for row in y[:20]], 20),
-    "unrolled-unrefined, one call per snapshot": (lambda: [unrolled(r) for r in single[:20]], 20),
+    "jade, counting, batch of 1000": (lambda: counting(y), 1000),
+    "jade, counting, one call per snapshot": (lambda: [counting(row) for row in y[:20]], 20),
+    "jade, counting, batch of pure noise": (lambda: counting(noise), 1000),
+    "jade, K given, batch": (lambda: jade(y), 1000),
+    "jade, K given, batch, each at its own frequency": (
+        lambda: jade(y, wavelength=wavelengths),
+        1000,
+    ),
+    "jade, K given, one call per snapshot": (lambda: [jade(row) for row in y[:20]], 20),
+    "jade-unrefined, batch": (lambda: jade(single, refine=False), 1000),
+    "unrolled-unrefined, batch": (lambda: unrolled(y), 1000),
+    "unrolled-unrefined, one call per snapshot": (lambda: [unrolled(row) for row in y[:20]], 20),
+    "sbl, batch": (lambda: jade(y, method="sbl"), 1000),
+    "nomp, batch": (lambda: jade(y, method="nomp"), 1000),
+    "music, batch": (lambda: jade(y[:200], method="music"), 200),
+    "lasso, batch": (lambda: jade(y[:20], method="lasso"), 20),
 }
 # Taking turns spreads a noisy machine's slow spells over all of them. The first round warms up.
 rounds = [
@@ -41,7 +55,12 @@ for name in contenders:
     ms = sorted(1e3 * times[name] for times in rounds[1:])
     gain = statistics.median(times[REFERENCE] / times[name] for times in rounds[1:])
     rows.append(
-        [name, f"{statistics.median(ms):.3g}", f"{ms[0]:.3g} to {ms[-1]:.3g}", f"{gain:.2g}×"]
+        [
+            name,
+            f"{statistics.median(ms):.3g}",
+            f"{ms[0]:.3g} to {ms[-1]:.3g}",
+            f"{gain:.{int(gain < 10)}f}×",
+        ]
     )
 if DEVICE != "cpu":
     print(markdown_table(rows))

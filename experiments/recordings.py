@@ -1,0 +1,75 @@
+"""Speed and memory on long recordings, and the picture of a track (Linux)."""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import soundfile
+from common import peak_mb, publish_figure, publish_table, run_alone, seconds
+from scipy.signal import butter, sosfilt
+
+import jade_torch as jt
+
+RATE, IQ_RATE = 16_000, 2.4e6
+MICROPHONES, ANTENNAS = jt.Array.uca(6, 0.046, 0.1).positions, jt.Array.uca(5, 0.35)
+CHANNEL = {"band": (234e3, 246.5e3)}
+CASES = {  # the file, and how it is estimated
+    "sound, 20 s": ("short.wav", {}),
+    "sound, 10 minutes": ("long.wav", {}),
+    "sound, windows of 0.5 s": ("short.wav", {"window": "0.5s"}),
+    "IQ, combined": ("iq.cf32", {"combine": True}),
+    "IQ, windows of 1024 samples": ("iq.cf32", {"window": 1024}),
+    "IQ, a channel of 12.5 kHz, windows of 0.1 s": ("iq.cf32", CHANNEL | {"window": "0.1s"}),
+}
+rng = np.random.default_rng(0)
+
+
+def talker(azimuths: np.ndarray, elevation: float) -> np.ndarray:
+    """Syllables of coloured noise (T, N), an eighth of a second from each azimuth."""
+    syllables = rng.normal(size=(len(azimuths), RATE // 8))
+    syllables = sosfilt(butter(1, 800, fs=RATE, output="sos"), syllables) * np.hanning(RATE // 8)
+    turn = np.radians(azimuths)
+    lead = np.c_[np.cos(turn), np.sin(turn)] @ MICROPHONES.T * np.cos(np.radians(elevation)) / 343
+    delay = np.exp(2j * np.pi * np.fft.rfftfreq(RATE // 8, 1 / RATE)[:, None] * lead[:, None])
+    heard = np.fft.irfft(np.fft.rfft(syllables)[..., None] * delay, axis=1)
+    return (heard * (rng.random((len(azimuths), 1, 1)) < 0.7)).reshape(-1, len(MICROPHONES))
+
+
+def measure(path: str, name: str) -> None:
+    """Print the recording's length over the time taken, and the peak memory."""
+    is_sound = path.endswith(".wav")
+    options = CASES[name][1] | ({} if is_sound else {"sample_rate": IQ_RATE})
+
+    def run() -> None:
+        for _ in jt.estimate_recording(
+            path, MICROPHONES if is_sound else ANTENNAS, **options
+        ).batches():
+            pass
+
+    length = soundfile.info(path).duration if is_sound else 1
+    print(f"{length / min(seconds(run) for _ in range(3)):.3g}× {peak_mb():.0f}")
+
+
+def main(folder: Path) -> None:
+    sound = talker(np.linspace(20, 250, 160), 20)
+    sound[6 * RATE : 17 * RATE] += talker(np.full(88, 330), 45)
+    sound = 0.4 * sound + 0.005 * rng.normal(size=sound.shape)
+    soundfile.write(folder / "short.wav", sound, RATE)
+    soundfile.write(folder / "long.wav", np.tile(sound, (30, 1)), RATE)
+    station = np.exp(0.2j * np.pi * np.arange(IQ_RATE))[:, None] * ANTENNAS.steering(60, 10)
+    noise = 0.1 * rng.normal(size=(len(station), 10)).view(complex)
+    (station + noise).astype("<c8").tofile(folder / "iq.cf32")
+
+    estimates = jt.estimate_recording(folder / "short.wav", MICROPHONES, window="0.5s", hop="0.25s")
+    list(estimates)
+    publish_figure("track", estimates.plot(heading=90))
+    rows = [[n, *run_alone(__file__, str(folder / f), n).split()] for n, (f, _) in CASES.items()]
+    publish_table("recordings", [["", "against real time", "peak MB"], *rows])
+
+
+if sys.argv[1:]:
+    measure(*sys.argv[1:])
+else:
+    with tempfile.TemporaryDirectory() as scratch:
+        main(Path(scratch))
