@@ -88,6 +88,7 @@ class Listener:
         if num_sources is not None:
             check_num_sources(num_sources, self.array, MAX_COUNT)
         self.view, self._rate, self._K, self._device = view, sample_rate, num_sources, device
+        self._chose_band = band is None
         longest = Spectrum.covering(self.band, sample_rate, 2**40).frame
         self.block = max(_BLOCK // len(positions), 16 * longest)
 
@@ -116,7 +117,7 @@ class Listener:
         live = live_channels(self.array.num_sensors, dead)
         cells, R = heard.cells, heard.covariance[:, live][..., live]
         heard = heard._replace(cells=cells._replace(y=cells.y[..., live]), covariance=R)
-        if heard.band_power.sum() < 1e-3 * heard.channel_power.mean():
+        if self._chose_band and heard.band_power.sum() < 1e-3 * heard.channel_power.mean():
             warnings.warn(
                 "almost none of the sound lies in the band, {:.3g} to {:.4g} Hz: give the band "
                 "that it lies in, and check that the positions are in metres".format(*self.band),

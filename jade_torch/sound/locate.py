@@ -19,9 +19,9 @@ _LEAST_GAIN, _SIGNIFICANT, _UNEVEN = 0.11, 5.0, 0.06
 _MOST_STEPS, _LEAST_REACH = 10, 0.004
 _BANDS, _MOMENT = 24, 3  # errors go together within each of so many bands, and so many frames
 _ECHO_SPAN = 4.0  # bands over which an early echo errs alike
-_RIVAL, _DIP = 0.9, 0.6
+_RIVAL, _DIP = 0.9, 0.6  # shares of a peak's gain: that of a rival, and of the valley between them
 _NEAR_VIEW = 0.1  # in (u, v)
-_SUSPECTS, _SWAP_GAIN = 6, 1.3
+_SUSPECTS, _SWAP_GAIN = 6, 1.3  # the channels to try, and the factor by which evidence must rise
 
 
 class Source(NamedTuple):
@@ -128,6 +128,8 @@ def _climb(evidence: Evidence, uv: Tensor, reach: float, taken: Tensor) -> tuple
         previous, (uv, inverse, gains) = uv, newton(uv, reach)
         if (uv - previous).norm() < reach / 4:
             break
+    if not gains.any():  # nothing speaks for any place in the sky
+        return uv, torch.eye(2, device=uv.device)
     # A finer hexagon places the peak better, but would measure its roughness as curvature.
     covariance = inverse @ _slope_covariance(evidence, gains @ derivatives[:2].mT) @ inverse
     return newton(uv, reach / 3)[0], covariance

@@ -148,3 +148,10 @@ def test_a_faint_common_hiss_above_the_voice_is_no_source(rng, propagate):
     samples = propagate(voice, RATE, SQUARE, 70, 20) + 0.003 * rng.normal(size=(2 * RATE, 1))
     result = jt.estimate_sound(samples, RATE, SQUARE)
     assert (result.count, round(result.azimuth[0])) == (1, 70)
+
+
+def test_a_source_without_any_evidence_has_no_narrow_error_bar(propagate):
+    tone = propagate(np.sin(2 * np.pi * 1000 * np.arange(RATE) / RATE), RATE, SQUARE, 70, 20)
+    result = jt.estimate_sound(tone, RATE, SQUARE, 2, elevation_range=(0, 30))
+    assert result.weak[1]
+    assert result.azimuth_std[1] > 30
