@@ -17,7 +17,7 @@ for ax, name in zip(axes, ["jade", "sbl", "lasso", "rb-music", "music", "paper"]
     found = jt.estimate(y, RING, 2, method=name)
     look = method_style(name) | {"linestyle": "", "markersize": 2, "alpha": 0.4, "label": None}
     ax.plot(found.azimuth.ravel(), found.elevation.ravel(), **look)
-    ax.plot(AZIMUTH, ELEVATION, "k+", markersize=14, label="truth")
+    ax.plot(AZIMUTH, ELEVATION, "+", color="#CC3311", markersize=16, mew=1.5, label="truth")
     inside = (np.abs(found.azimuth - 62.5) < 22.5) & (np.abs(found.elevation - 47.5) < 17.5)
     ax.set(xlim=(40, 85), ylim=(30, 65), xlabel="azimuth (°)", ylabel="elevation (°)")
     ax.set_title(f"{name}: {1 - inside.mean():.0%} outside the frame", fontsize=10)

@@ -23,6 +23,6 @@ for ax, (label, metric, values, scenes) in zip(axes, sweeps, strict=True):
     for value, point in zip(values, points, strict=True):
         figures = (f"{getattr(point[name], metric).value:.3g}" for name in METHODS)
         rows.append([label, f"{value:g}", metric, *figures])
-legend_below(figure, axes[1], columns=7)
+legend_below(figure, axes[1], columns=4)
 publish_figure("robustness", figure)
 publish_table("robustness", rows)  # the page shows the figure alone
