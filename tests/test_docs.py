@@ -28,7 +28,7 @@ def test_readme_example_finds_its_sources():
         ("interface", lambda names: abs(names["one"].azimuth[0] - 75) < 1e-3),
         ("unrolled", lambda names: np.mean(names["errors"][-5:]) < names["errors"][0] / 2),
         ("benchmarks", lambda names: names["results"].methods == ("jade", "mine")),
-        ("time", lambda names: names["tracks"] == {1} and abs(names["last"] - 78) < 1),
+        ("time", lambda names: (r := names["result"]).track[0] == 1 and abs(r.azimuth[0] - 78) < 1),
         ("recordings", lambda names: abs(names["result"].azimuth[0] - 75) < 1e-3),
         ("formats", lambda names: names["samples"].shape == (20, 8)),
     ],
