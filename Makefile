@@ -26,7 +26,8 @@ $(STUDIES) $(PEER_STUDIES): $(VENV)/installed
 
 # Training resumes from experiments/runs: delete that folder to start afresh.
 checkpoints: $(VENV)/installed
-	OMP_NUM_THREADS=1 $(BIN)/jade train --uca 16 --radius 1 --output experiments/runs/uca16
+	OMP_NUM_THREADS=1 $(BIN)/jade train --uca 16 --radius 1 --focus-steps 8 --steps 3600 \
+		--batch-size 128 --output experiments/runs/uca16
 	OMP_NUM_THREADS=1 $(BIN)/jade train --uca 8 --radius 0.5 --layers 16 --focus-steps 9 \
 		--steps 1800 --output experiments/runs/uca8
 	cp experiments/runs/uca16/weights.pt checkpoints/uca16.pt
