@@ -3,11 +3,10 @@ from .benchmark.results import BenchmarkResults as BenchmarkResults
 from .benchmark.results import load_benchmark as load_benchmark
 from .benchmark.run import run_benchmark as run_benchmark
 from .benchmark.study import Study as Study
-from .estimation.calibration import calibrate as calibrate
-from .estimation.calibration import calibration_errors as calibration_errors
-from .estimation.covariance import estimate_covariance as estimate_covariance
-from .estimation.doubts import PoorFitWarning as PoorFitWarning
-from .estimation.result import Result as Result
+from .calibration.pilots import calibrate as calibrate
+from .calibration.pilots import calibration_errors as calibration_errors
+from .covariances.estimate import estimate_covariance as estimate_covariance
+from .diagnosis.doubts import PoorFitWarning as PoorFitWarning
 from .estimation.snapshots import estimate as estimate
 from .model.array import AmbiguityWarning as AmbiguityWarning
 from .model.array import Array as Array
@@ -20,6 +19,7 @@ from .model.status import Status as Status
 from .plots.sky import plot_sky as plot_sky
 from .readers import open_recording as open_recording
 from .recordings.plan import estimate_recording as estimate_recording
+from .results.result import Result as Result
 from .search.refine import Refine as Refine
 from .solver.esprit import EspritHead as EspritHead
 from .solver.focus import Focus as Focus

@@ -9,11 +9,12 @@ LAYERS = [
     "model",
     "solver",
     "search",
-    "baselines",
-]
-LAYERS += [
-    "estimation",
-    "sound",
+    "baselines results",
+    "counting",
+    "diagnosis methods",
+    "covariances",
+    "estimation sound",
+    "calibration",
     "plots",
     "recordings benchmark training",
     "cli",

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import jade_torch as jt
-from jade_torch.estimation.boundary import working_device
+from jade_torch.results.boundary import working_device
 
 
 @pytest.fixture

@@ -19,9 +19,10 @@ from jade_torch.benchmark.results import (
     save_benchmark,
 )
 from jade_torch.benchmark.study import Estimator, Study, built_in, estimator_of, run_block
-from jade_torch.estimation import boundary, doubts
+from jade_torch.diagnosis import doubts
 from jade_torch.names import BENCHMARK_METHODS, METHODS
 from jade_torch.progress import progress_bar
+from jade_torch.results import boundary
 from jade_torch.solver.ialm import Solver
 from jade_torch.storage import PathLike, make_folder, write_text
 

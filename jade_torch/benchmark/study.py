@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from jade_torch.estimation import doubts
-from jade_torch.estimation.methods import bind
+from jade_torch.diagnosis import doubts
 from jade_torch.estimation.snapshots import estimate
+from jade_torch.methods.registry import bind
 from jade_torch.model.array import Array, check_num_sources, view_of, whole_number
 from jade_torch.model.array_file import array_from_dict, array_to_dict
 from jade_torch.model.bound import bound_over_snapshots

@@ -43,9 +43,9 @@ def calibrate(
     flags = dict(locals())
     import numpy as np
 
+    from jade_torch.calibration import pilots as calibration
+    from jade_torch.calibration.wrong_directions import likely_mistake
     from jade_torch.cli.geometry import Geometry, reading_among
-    from jade_torch.estimation import calibration
-    from jade_torch.estimation.mistakes import likely_mistake
     from jade_torch.model.array_file import is_replaceable, save_calibration
     from jade_torch.readers.geometry import direction_rows
     from jade_torch.recordings.setup import Setup

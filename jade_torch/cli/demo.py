@@ -20,10 +20,10 @@ def demo(
     from scipy.optimize import linear_sum_assignment
 
     import jade_torch as jt
-    from jade_torch.estimation.result import as_printed
     from jade_torch.model.array import check_num_sources
     from jade_torch.model.directions import great_circle
     from jade_torch.plots.style import check_figure_path, save_figure
+    from jade_torch.results.result import as_printed
 
     check_figure_path(plot)
     array = jt.Array.uca(16, radius=1.0)

@@ -6,8 +6,8 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from jade_torch.estimation.result import Result, as_printed, verdict
 from jade_torch.model.status import Status
+from jade_torch.results.result import Result, as_printed, verdict
 
 Entry = dict[str, Any]
 _ANGLES = ("azimuth", "elevation", "azimuth_std", "elevation_std")

@@ -12,9 +12,9 @@ from pathlib import Path
 
 from jade_torch.cli import output
 from jade_torch.cli.options import note
-from jade_torch.estimation.result import Result
 from jade_torch.names import CONVENTION
 from jade_torch.recordings.estimates import Estimates
+from jade_torch.results.result import Result
 
 
 def report(

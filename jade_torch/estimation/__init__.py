@@ -1,1 +1,1 @@
-"""From snapshots, covariances and sound to results: everything composed around the core."""
+"""One estimate for each snapshot."""

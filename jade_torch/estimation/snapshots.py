@@ -9,19 +9,22 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from jade_torch.batching import choose, reuse_freed_memory, take
-from jade_torch.estimation import boundary, doubts
-from jade_torch.estimation.counting import count_by_search, count_by_trial
-from jade_torch.estimation.covariance import estimate_together
-from jade_torch.estimation.methods import Method, bind
-from jade_torch.estimation.penalty import MAX_COUNT
-from jade_torch.estimation.result import Result
-from jade_torch.estimation.scenes import Task
-from jade_torch.estimation.sources import Observation, Sources, find_sources, no_sources, unusable
+from jade_torch.counting.by_search import count_by_search
+from jade_torch.counting.by_trial import count_by_trial
+from jade_torch.counting.penalty import MAX_COUNT
+from jade_torch.covariances.batches import Task
+from jade_torch.covariances.estimate import estimate_together
+from jade_torch.diagnosis import doubts
 from jade_torch.estimation.wavelengths import by_wavelength
+from jade_torch.methods.fitting import find_sources
+from jade_torch.methods.registry import Method, bind
 from jade_torch.model.array import Array, check_num_sources
 from jade_torch.model.manifold import manifold_of
 from jade_torch.model.normalise import check_snapshots, normalise
 from jade_torch.model.status import Status
+from jade_torch.results import boundary
+from jade_torch.results.result import Result
+from jade_torch.results.sources import Observation, Sources, no_sources, padded, unusable
 from jade_torch.runtime import on_host
 from jade_torch.search.descent import Seen
 from jade_torch.search.implicit import with_gradient
@@ -123,12 +126,9 @@ def _solve(
     if zoom is not None:
         observed = observed._replace(zoom=torch.tensor(zoom, device=y.device)[:, None, None])
     with torch.set_grad_enabled(method.differentiable and torch.is_grad_enabled()):
-        if K is not None:
-            found = find_sources(method, observed, K)
-        else:
-            found = (count_by_search if method.searches else count_by_trial)(
-                method, observed, slots
-            )
+        found = (
+            _counted(method, observed, slots) if K is None else find_sources(method, observed, K)
+        )
     if y.requires_grad and method.ends_at_optimum:
         found = _with_gradient(method, observed.seen, found)
     found = found._replace(amplitude=found.amplitude * scale.detach())
@@ -148,3 +148,19 @@ def _with_gradient(method: Method, seen: Seen, found: Sources) -> Sources:
         moving = with_gradient(manifold, part, at * zoom, method.searches) / zoom
         uv[rows, :K] = at + (moving - moving.detach())
     return found._replace(uv=uv)
+
+
+def _counted(method: Method, observed: Observation, slots: int) -> Sources:
+    """With a search, count first, and then solve each snapshot once, for its own K."""
+    if not method.searches:
+        solve = partial(find_sources, method, counted=True)
+        return count_by_trial(solve, method.array, observed, slots)
+    manifold = manifold_of(method.array, torch.complex128, observed.Y.device)
+    counts, rough = count_by_search(manifold, observed.seen, slots)
+    sources = no_sources(len(counts), slots, counts.device)
+    for K in set(counts.tolist()) - {0}:
+        rows = (counts == K).nonzero()[:, 0]
+        found = find_sources(method, take(observed, rows), K, hint=rough[rows, :K], counted=True)
+        for whole, part in zip(sources, padded(found, slots), strict=True):
+            whole[rows] = part
+    return sources

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jade_torch.estimation.result import Result
+from jade_torch.results.result import Result
 from jade_torch.runtime import on_host
 
 _TRACK_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288"]

@@ -11,8 +11,7 @@ from matplotlib.transforms import Affine2D, Transform
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from jade_torch.estimation.covariance import Average
-from jade_torch.estimation.result import Result
+from jade_torch.covariances.average import Average
 from jade_torch.model.array import Array, view_of
 from jade_torch.model.directions import to_cosines
 from jade_torch.model.normalise import check_snapshots
@@ -21,6 +20,7 @@ from jade_torch.model.view import View
 from jade_torch.plots.marks import Marks, marks_of
 from jade_torch.plots.series import draw_series
 from jade_torch.plots.style import legend_below
+from jade_torch.results.result import Result
 from jade_torch.runtime import on_host
 
 _MOST_ELLIPSES = 40

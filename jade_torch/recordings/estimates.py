@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jade_torch.estimation.result import Result, joined
 from jade_torch.recordings.jobs import Job
+from jade_torch.results.result import Result, joined
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from jade_torch.estimation.result import Result
 from jade_torch.progress import progress_bar
 from jade_torch.recordings.channel import Channel
 from jade_torch.recordings.setup import Setup
 from jade_torch.recordings.stream import Stretch, numbered, without_dc
+from jade_torch.results.result import Result
 
 _OVERHEAD = 75.0  # degrees of elevation
 _ENOUGH = 16  # snapshots, from which to tell that a source is constant

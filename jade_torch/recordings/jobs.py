@@ -11,14 +11,18 @@ from typing import Any
 import numpy as np
 import torch
 
-from jade_torch.estimation import boundary, doubts
-from jade_torch.estimation.channels import TooFewChannels, dead_channels, live_channels, mean_power
-from jade_torch.estimation.covariance import Average, check_powers, solve_averages
-from jade_torch.estimation.penalty import MAX_COUNT
-from jade_torch.estimation.result import Result
-from jade_torch.estimation.scenes import Scene, Task, solve_scenes
+from jade_torch.counting.penalty import MAX_COUNT
+from jade_torch.covariances.average import Average
+from jade_torch.covariances.batches import Task, solve_covariances
+from jade_torch.covariances.estimate import check_powers, solve_averages
+from jade_torch.diagnosis import doubts
+from jade_torch.diagnosis.dead_channels import (
+    TooFewChannels,
+    dead_channels,
+    live_channels,
+    mean_power,
+)
 from jade_torch.estimation.snapshots import estimate
-from jade_torch.estimation.sources import unusable
 from jade_torch.model.array import Array
 from jade_torch.model.sky_map import SkyMap, beamformer_map
 from jade_torch.model.status import Status
@@ -28,11 +32,14 @@ from jade_torch.recordings.setup import Setup
 from jade_torch.recordings.stream import Stretch, Windows, in_blocks
 from jade_torch.recordings.tracks import Tracker
 from jade_torch.recordings.verdicts import results_of
+from jade_torch.results import boundary
+from jade_torch.results.result import Result
+from jade_torch.results.sources import Outcome, unusable
 from jade_torch.sound.listen import CAUSES, Listener
 
 # Snapshots can be combined while their wavelengths differ by less than this ratio.
 _NARROWBAND = 1.05
-_SNAPSHOTS, _SCENES = 1024, 256  # in a batch
+_SNAPSHOTS, _MATRICES = 1024, 256  # in a batch
 _CPU = torch.device("cpu")
 
 
@@ -74,26 +81,26 @@ class Job:
         if self.listener is not None:
             heard = self.listener.hear(in_blocks(self.feed, self.listener.block))
             self.sky_map = heard.sky_map
-            return self._reported([[heard.scene]])
+            return self._reported([[heard.outcome]])
         average = Average(len(self.setup.positions), self.device)
         for samples in self._tuning(self.feed, combined=True):
             average.add(samples)
         assert self.array is not None
         self.sky_map = partial(beamformer_map, self.array, average.covariance)
         with boundary.computing(None, differentiable=False):
-            scenes = solve_averages(self._task(self.array), [average])
-        return self._reported([scenes])
+            outcomes = solve_averages(self._task(self.array), [average])
+        return self._reported([outcomes])
 
     def each_matrix(self, num_snapshots: int | None, combine: bool) -> Iterator[Result]:
         """One estimate for each covariance, or for their mean."""
         total = torch.zeros((len(self.setup.positions),) * 2, dtype=torch.complex128)
 
-        def solve(task: Task, matrices: list[np.ndarray]) -> list[Scene]:
+        def solve(task: Task, matrices: list[np.ndarray]) -> list[Outcome]:
             tensors = [check_powers(torch.tensor(R, dtype=total.dtype)) for R in matrices]
             self.sky_map = partial(beamformer_map, task.array, total)
             total.add_(torch.stack(tensors).nan_to_num().sum(0))
             on_device = [R.to(self.device) for R in tensors]
-            return solve_scenes(task, on_device, [num_snapshots] * len(matrices))
+            return solve_covariances(task, on_device, [num_snapshots] * len(matrices))
 
         pieces: Iterable[Piece] = (stretch.piece for stretch in self.feed)
         if combine and (count := self.setup.recording.length or 1) > 1:
@@ -103,7 +110,7 @@ class Job:
             with boundary.computing(None, differentiable=False):
                 return self._reported([solve(self._task(self.array), [mean])])
         return self._reported(
-            self._by_wavelength(batch, solve) for batch in _batches(pieces, _SCENES)
+            self._by_wavelength(batch, solve) for batch in _batches(pieces, _MATRICES)
         )
 
     def each_window(self, windows: Windows) -> Iterator[Result]:
@@ -112,10 +119,10 @@ class Job:
         starts: list[int] = []  # of the batch at hand
         tracker = Tracker(rate and windows.hop / rate)
 
-        def batches() -> Iterator[list[Scene]]:
+        def batches() -> Iterator[list[Outcome]]:
             for ready in windows.cut(self.feed):
                 usable = (window for window in ready if self._is_usable(window[1]))
-                for batch in _batches(usable, _SCENES if self.listener is None else 1):
+                for batch in _batches(usable, _MATRICES if self.listener is None else 1):
                     starts[:], pieces = zip(*batch, strict=True)
                     yield self._windows(list(pieces))
 
@@ -141,8 +148,8 @@ class Job:
             return True
         return False
 
-    def _windows(self, pieces: list[Piece]) -> list[Scene]:
-        def solve(task: Task, windows: list[np.ndarray]) -> list[Scene]:
+    def _windows(self, pieces: list[Piece]) -> list[Outcome]:
+        def solve(task: Task, windows: list[np.ndarray]) -> list[Outcome]:
             self._watch(np.concatenate([rows[:: max(len(rows) // 64, 1)] for rows in windows]))
             N = task.array.num_sensors
             return solve_averages(task, [Average(N, self.device).add(rows) for rows in windows])
@@ -150,17 +157,19 @@ class Job:
         try:
             if self.listener is None:
                 return self._by_wavelength(pieces, solve)
-            return [self.listener.hear_all(piece.samples).scene for piece in pieces]
+            return [self.listener.hear_all(piece.samples).outcome for piece in pieces]
         except TooFewChannels as fault:  # a dropout must not end a stream
             if len(pieces) > 1:
-                return [scene for piece in pieces for scene in self._windows([piece])]
+                return [outcome for piece in pieces for outcome in self._windows([piece])]
             self.feed.note(f"in some windows, {fault}")
-            return [Scene(unusable(torch.tensor([Status.ALL_ZERO]), 1))]
+            return [Outcome(unusable(torch.tensor([Status.ALL_ZERO]), 1))]
 
-    def _by_wavelength(self, pieces: list[Piece], solve: Callable[..., list[Scene]]) -> list[Scene]:
-        """A scene for each piece, solved with the others of its wavelength."""
+    def _by_wavelength(
+        self, pieces: list[Piece], solve: Callable[..., list[Outcome]]
+    ) -> list[Outcome]:
+        """An outcome for each piece, solved with the others of its wavelength."""
         groups = defaultdict(list)
-        scenes: dict[int, Scene] = {}
+        outcomes: dict[int, Outcome] = {}
         for index, piece in enumerate(pieces):
             wavelengths = self.setup.wavelengths(piece)
             groups[float(wavelengths.min() + wavelengths.max()) / 2].append(index)
@@ -168,8 +177,8 @@ class Job:
             self.array = self.setup.array(wavelength)
             with boundary.computing(None, differentiable=False):
                 found = solve(self._task(self.array), [pieces[index].samples for index in members])
-            scenes |= dict(zip(members, found, strict=True))
-        return [scenes[index] for index in sorted(scenes)]
+            outcomes |= dict(zip(members, found, strict=True))
+        return [outcomes[index] for index in sorted(outcomes)]
 
     def _tuning(self, stream: Iterable[Stretch], combined: bool) -> Iterator[np.ndarray]:
         """Pass on a stream's samples, and then tune the array to the middle of its wavelengths."""
@@ -196,7 +205,7 @@ class Job:
     def _task(self, array: Array) -> Task:
         return Task(array, self.num_sources, **self.how)
 
-    def _reported(self, batches: Iterable[list[Scene]]) -> Iterator[Result]:
+    def _reported(self, batches: Iterable[list[Outcome]]) -> Iterator[Result]:
         def causes() -> doubts.Causes:
             return CAUSES if self.array is None else doubts.causes_for(self.array)
 

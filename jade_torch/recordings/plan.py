@@ -5,7 +5,6 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from jade_torch.estimation import boundary
 from jade_torch.names import SPEED_OF_SOUND
 from jade_torch.recordings.channel import Channel
 from jade_torch.recordings.estimates import Estimates
@@ -13,6 +12,7 @@ from jade_torch.recordings.feed import Feed
 from jade_torch.recordings.jobs import Job
 from jade_torch.recordings.setup import Layout, Setup, Source
 from jade_torch.recordings.stream import LARGEST_WINDOW, Windows
+from jade_torch.results import boundary
 from jade_torch.solver.ialm import Solver
 from jade_torch.sound.listen import Listener
 from jade_torch.storage import PathLike

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
-from jade_torch.estimation.result import Result
 from jade_torch.model.directions import unit_vectors
+from jade_torch.results.result import Result
 
 # A source may be this far from where its track was heading, in degrees: a jitter, a speed for each
 # second since, and at most so much in all; and then three error bars, up to the last.

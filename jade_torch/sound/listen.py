@@ -13,12 +13,9 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from jade_torch.batching import reuse_freed_memory
-from jade_torch.estimation import boundary, doubts
-from jade_torch.estimation.channels import dead_channels, live_channels
-from jade_torch.estimation.penalty import MAX_COUNT
-from jade_torch.estimation.result import Result
-from jade_torch.estimation.scenes import Scene
-from jade_torch.estimation.sources import Sources, no_sources, unusable
+from jade_torch.counting.penalty import MAX_COUNT
+from jade_torch.diagnosis import doubts
+from jade_torch.diagnosis.dead_channels import dead_channels, live_channels
 from jade_torch.model.array import AmbiguityWarning, Array, centred_positions, check_num_sources
 from jade_torch.model.geometry import as_positions
 from jade_torch.model.linalg import power
@@ -28,6 +25,9 @@ from jade_torch.model.sky_map import SkyMap, scattered_map
 from jade_torch.model.status import Status
 from jade_torch.model.view import View
 from jade_torch.names import SPEED_OF_SOUND
+from jade_torch.results import boundary
+from jade_torch.results.result import Result
+from jade_torch.results.sources import Outcome, Sources, no_sources, unusable
 from jade_torch.runtime import full_precision, on_host
 from jade_torch.sound.band import default_band
 from jade_torch.sound.cells import SHORTEST_FRAME, STEADY, Heard, Spectrum, gather
@@ -52,7 +52,7 @@ _DIFFUSE = "the sound is mostly echo or noise, and its directions are in doubt"
 class Listening(NamedTuple):
     """What a stretch of sound held."""
 
-    scene: Scene
+    outcome: Outcome
     evidence: Evidence | None = None
 
     def sky_map(self) -> SkyMap | None:
@@ -111,7 +111,7 @@ class Listener:
         heard = gather(chain([first], stream), spectrum, whitener)
         slots = self._K or MAX_COUNT
         if not heard.channel_power.any():
-            return Listening(Scene(unusable(torch.tensor([Status.ALL_ZERO]), slots)))
+            return Listening(Outcome(unusable(torch.tensor([Status.ALL_ZERO]), slots)))
 
         dead = dead_channels(heard.channel_power, len(first))
         live = live_channels(self.array.num_sensors, dead)
@@ -132,11 +132,11 @@ class Listener:
         found, counted = locate(evidence, self._K, known)
         sources = no_sources(1, slots, torch.device("cpu"))
         if not found:
-            return Listening(Scene(sources, dead), evidence)
+            return Listening(Outcome(sources, dead), evidence)
         why_poor = _why_poor(evidence, found + known, live)
         sources = _filled(sources, heard, delays, evidence, found, counted)
         poor_fit = sources.poor_fit & bool(why_poor)
-        return Listening(Scene(sources._replace(poor_fit=poor_fit), dead, why_poor), evidence)
+        return Listening(Outcome(sources._replace(poor_fit=poor_fit), dead, why_poor), evidence)
 
 
 def estimate_sound(
@@ -173,7 +173,7 @@ def estimate_sound(
         raise ValueError(f"expected real samples (T, N), got {sound.dtype} of shape {sound.shape}")
     view, device = View.of(azimuth_range, elevation_range), boundary.working_device(values, device)
     listener = Listener(points, sample_rate, num_sources, speed, band, view, device)
-    heard = listener.hear_all(sound).scene
+    heard = listener.hear_all(sound).outcome
     result = boundary.to_result(heard.sources, values, (), heard.dead)
     return doubts.warn(result, CAUSES, lambda _: heard.why_poor)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from jade_torch.estimation.penalty import MAX_COUNT
+from jade_torch.counting.penalty import MAX_COUNT
 from jade_torch.model.view import View
 from jade_torch.sound.evidence import Evidence
 

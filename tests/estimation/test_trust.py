@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jade_torch as jt
-from jade_torch.estimation import census
+from jade_torch.counting import by_search
 from jade_torch.plots.sky import marks_of
 
 
@@ -64,13 +64,13 @@ def test_many_sources_are_counted(sensors, K, snr_db):
 
 
 def test_noise_is_flagged_as_no_source_and_does_not_pay_for_the_deepest_search(ring, monkeypatch):
-    starts, restart = [], census.restart
+    starts, restart = [], by_search.restart
 
     def spy(manifold, seen, wave, *others):
         starts.append(len(seen.Y) * len(wave))
         return restart(manifold, seen, wave, *others)
 
-    monkeypatch.setattr(census, "restart", spy)
+    monkeypatch.setattr(by_search, "restart", spy)
     with pytest.warns(jt.PoorFitWarning, match="noise alone, more sources .* wrong geometry"):
         result = jt.estimate(jt.simulate(ring, 0, 50).snapshots, ring)
     assert result.poor_fit.all()

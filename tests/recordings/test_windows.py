@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jade_torch as jt
-from jade_torch.estimation.result import joined
 from jade_torch.readers import Piece, Recording
 from jade_torch.recordings.channel import Channel
 from jade_torch.recordings.stream import Windows, numbered
+from jade_torch.results.result import joined
 
 FIVE, RATE = jt.Array.uca(5, 0.35), 1e6
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=50)

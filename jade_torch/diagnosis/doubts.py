@@ -10,15 +10,15 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from jade_torch.estimation import boundary
-from jade_torch.estimation.penalty import penalty
-from jade_torch.estimation.result import Result
+from jade_torch.counting.penalty import penalty
 from jade_torch.model.array import AmbiguityWarning, Array, lobes_of
 from jade_torch.model.likelihood import fit_at
 from jade_torch.model.linalg import power
 from jade_torch.model.manifold import manifold_of
 from jade_torch.model.normalise import normalise
 from jade_torch.model.status import Status
+from jade_torch.results import boundary
+from jade_torch.results.result import Result
 from jade_torch.runtime import on_host
 from jade_torch.search.descent import ROUGH, Seen, descend
 from jade_torch.search.greedy import with_one_more

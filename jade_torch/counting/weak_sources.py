@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from jade_torch.batching import on_rows
-from jade_torch.estimation.penalty import FLOOR, best_count, penalty
+from jade_torch.counting.penalty import FLOOR, best_count, penalty
 from jade_torch.model.likelihood import Fit, losses
 from jade_torch.model.linalg import energy
 from jade_torch.model.manifold import Manifold

@@ -9,13 +9,14 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from jade_torch.estimation import boundary, doubts
+from jade_torch.diagnosis import doubts
 from jade_torch.estimation.snapshots import estimate
 from jade_torch.estimation.wavelengths import by_wavelength
 from jade_torch.model.array import Array, changed
 from jade_torch.model.directions import great_circle, to_cosines
 from jade_torch.model.normalise import check_snapshots, normalise
 from jade_torch.model.status import Status
+from jade_torch.results import boundary
 from jade_torch.runtime import on_host
 
 Model = Literal["auto", "gains", "coupling"]

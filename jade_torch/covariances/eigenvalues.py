@@ -6,10 +6,10 @@ from statistics import fmean
 import torch
 from torch import Tensor
 
-from jade_torch.estimation.penalty import FLOOR
-from jade_torch.estimation.sources import Observation
+from jade_torch.counting.penalty import FLOOR
 from jade_torch.model.linalg import energy, eye_like, orthonormal
 from jade_torch.model.manifold import Manifold
+from jade_torch.results.sources import Observation
 
 # Real channels differ in noise, so a signal eigenvalue must clear the theoretical edge by this.
 _MARGIN = 2.0

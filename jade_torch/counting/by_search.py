@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from jade_torch.batching import iterate, on_rows
-from jade_torch.estimation.penalty import FLOOR, best_count, costs
+from jade_torch.counting.penalty import FLOOR, best_count, costs
 from jade_torch.model.likelihood import Fit
 from jade_torch.model.linalg import energy
 from jade_torch.model.manifold import Manifold
@@ -29,7 +29,7 @@ class _Table(NamedTuple):
     residual: Tensor  # (B, slots + 1): the share left by 0, 1, … sources; infinite if untried
 
 
-def census(manifold: Manifold, seen: Seen, slots: int) -> tuple[Tensor, Tensor]:
+def count_by_search(manifold: Manifold, seen: Seen, slots: int) -> tuple[Tensor, Tensor]:
     """Each snapshot's count (B,), and rough directions (B, slots, 2) of that many sources."""
     B, zero = len(seen.Y), seen.Y.real.new_zeros
     residual = torch.cat([zero(B, 1) + 1, zero(B, slots) + torch.inf], -1)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from jade_torch.estimation.methods import Located, Method
+from jade_torch.methods.registry import Located, Method
 from jade_torch.model.linalg import energy, power
 from jade_torch.model.manifold import manifold_of
 from jade_torch.search.descent import Seen

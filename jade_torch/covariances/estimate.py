@@ -1,6 +1,5 @@
 """One scene seen in many snapshots, or through its covariance."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,10 +7,13 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from jade_torch.estimation import boundary, doubts
-from jade_torch.estimation.result import Result
-from jade_torch.estimation.scenes import Scene, Task, solve_scenes
+from jade_torch.covariances.average import Average
+from jade_torch.covariances.batches import Task, solve_covariances
+from jade_torch.diagnosis import doubts
 from jade_torch.model.array import Array, whole_number
+from jade_torch.results import boundary
+from jade_torch.results.result import Result
+from jade_torch.results.sources import Outcome
 from jade_torch.solver.ialm import Solver
 from jade_torch.storage import PathLike
 
@@ -51,7 +53,7 @@ def estimate_covariance(
         if (R - R.mH).nan_to_num().abs().max() > 1e-3 * R.nan_to_num().abs().max():
             raise ValueError("the covariance is not Hermitian: expected the whole of E[y·yᴴ]")
         task = Task(array, num_sources, method, refine, weights)
-        found, dead, why = solve_scenes(task, [check_powers(R)], [num_snapshots])[0]
+        found, dead, why = solve_covariances(task, [check_powers(R)], [num_snapshots])[0]
     return doubts.warn(
         boundary.to_result(found, values, (), dead), doubts.causes_for(array), lambda _: why
     )
@@ -68,43 +70,12 @@ def estimate_together(rows: Any, like: Any, task: Task, device: torch.device) ->
     return doubts.warn(result, doubts.causes_for(task.array), lambda _: why)
 
 
-class Average:
-    """The mean of y·yᴴ over the usable snapshots so far, at a scale that cannot overflow."""
-
-    def __init__(self, num_sensors: int, device: torch.device) -> None:
-        self._total = torch.zeros(num_sensors, num_sensors, dtype=torch.complex128, device=device)
-        self.used, self.scale, self._any_finite = 0, 0.0, False
-
-    def add(self, snapshots: Any) -> "Average":
-        """Take in (T, N) more."""
-        y = boundary.as_complex(snapshots, self._total.device).to(torch.complex128)
-        parts = torch.view_as_real(y.resolve_conj()).abs()
-        if not math.isfinite(parts.sum()):
-            # A channel with no finite value is dead; a stray NaN costs only its own snapshot.
-            live = y.isfinite().any(0)
-            y = y.where(live, 0) if len(y) > 1 and live.any() else y
-            y = y[y.isfinite().all(-1)]
-            parts = torch.view_as_real(y.resolve_conj()).abs()
-        self._any_finite |= len(y) > 0
-        if used := int(parts.flatten(1).amax(-1).count_nonzero()):
-            previous, self.scale = self.scale, max(self.scale, float(parts.max()))
-            y = y / self.scale
-            self._total = self._total * (previous / self.scale) ** 2 + y.mT @ y.conj()
-            self.used += used
-        return self
-
-    @property
-    def covariance(self) -> Tensor:
-        """(N, N), of y/scale; NaN if no snapshot was finite."""
-        return self._total / max(self.used, 1) * (1 if self._any_finite else math.nan)
-
-
-def solve_averages(task: Task, averages: Sequence[Average]) -> list[Scene]:
-    """`solve_scenes`, with amplitudes in the snapshots' unit."""
-    scenes = solve_scenes(task, [a.covariance for a in averages], [a.used for a in averages])
-    for scene, average in zip(scenes, averages, strict=True):
-        scene.sources.amplitude.mul_(average.scale)
-    return scenes
+def solve_averages(task: Task, averages: Sequence[Average]) -> list[Outcome]:
+    """`solve_covariances`, with amplitudes in the snapshots' unit."""
+    outcomes = solve_covariances(task, [a.covariance for a in averages], [a.used for a in averages])
+    for outcome, average in zip(outcomes, averages, strict=True):
+        outcome.sources.amplitude.mul_(average.scale)
+    return outcomes
 
 
 def check_powers(R: Tensor) -> Tensor:

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from jade_torch.estimation.result import Result
-from jade_torch.estimation.sources import Sources
 from jade_torch.model.bound import angle_deviations
 from jade_torch.model.directions import to_angles
+from jade_torch.results.result import Result
+from jade_torch.results.sources import Sources
 from jade_torch.runtime import full_precision
 
 Device = str | torch.device

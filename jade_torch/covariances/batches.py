@@ -11,23 +11,24 @@ import torch
 from torch import Tensor
 
 from jade_torch.batching import Tree, concatenate, map_tensors
-from jade_torch.estimation import doubts
-from jade_torch.estimation.channels import dead_channels, live_channels
-from jade_torch.estimation.columns import jointly, one_by_one
-from jade_torch.estimation.counting import count_by_trial, padded
-from jade_torch.estimation.methods import Located, Method, bind
-from jade_torch.estimation.penalty import MAX_COUNT
-from jade_torch.estimation.sources import Observation, Sources, find_sources, unusable
-from jade_torch.estimation.spectrum import effective_looks, observe
+from jade_torch.counting.by_trial import count_by_trial
+from jade_torch.counting.penalty import MAX_COUNT
+from jade_torch.covariances.eigenvalues import effective_looks, observe
+from jade_torch.covariances.root_fits import jointly, one_by_one
+from jade_torch.diagnosis import doubts
+from jade_torch.diagnosis.dead_channels import dead_channels, live_channels
+from jade_torch.methods.fitting import find_sources
+from jade_torch.methods.registry import Located, Method, bind
 from jade_torch.model.array import MAX_SOURCES, Array, check_num_sources
 from jade_torch.model.manifold import manifold_of
 from jade_torch.model.status import Status
+from jade_torch.results.sources import Observation, Outcome, Sources, padded, unusable
 from jade_torch.search.descent import Seen
 from jade_torch.solver.ialm import Solver
 from jade_torch.storage import PathLike
 
 _RECOUNTS = 2
-_BATCH_ENTRIES = 2**20  # scenes times columns times directions
+_BATCH_ENTRIES = 2**20  # matrices times columns times directions
 
 
 class Task(NamedTuple):
@@ -40,16 +41,8 @@ class Task(NamedTuple):
     weights: PathLike | None
 
 
-class Scene(NamedTuple):
-    """What one covariance, or one stretch of sound, held."""
-
-    sources: Sources  # a batch of one
-    dead: tuple[int, ...] = ()
-    why_poor: str = doubts.NOISE
-
-
 class _Kind(NamedTuple):
-    """What scenes must share to be solved together."""
+    """What covariances must share to be solved together."""
 
     dead: tuple[int, ...]
     slots: int
@@ -59,12 +52,12 @@ class _Kind(NamedTuple):
     distinct: int  # the columns that stand out of the noise
 
 
-def solve_scenes(
+def solve_covariances(
     task: Task, covariances: Sequence[Tensor], num_snapshots: Sequence[int | None]
-) -> list[Scene]:
-    """A scene for each covariance (N, N), complex128, that averages so many snapshots."""
+) -> list[Outcome]:
+    """An outcome for each covariance (N, N), complex128, that averages so many snapshots."""
     N, methods = task.array.num_sensors, {}
-    scenes: dict[int, Scene] = {}
+    outcomes: dict[int, Outcome] = {}
     batches = defaultdict(list)
     for index, (R, L) in enumerate(zip(covariances, num_snapshots, strict=True)):
         dead = dead_channels(R.diagonal().real.cpu().numpy(), L or 4 * N)
@@ -75,7 +68,9 @@ def solve_scenes(
         R, slots = R[live][:, live] if dead else R, _slots(methods[dead], task.num_sources, L)
         if not 0 < (largest := float(R.abs().max())) < math.inf:
             status = Status.ALL_ZERO if largest == 0 else Status.NOT_FINITE
-            scenes[index] = Scene(unusable(torch.tensor([status], device=R.device), slots), dead)
+            outcomes[index] = Outcome(
+                unusable(torch.tensor([status], device=R.device), slots), dead
+            )
             continue
         level, R = R.diagonal().abs().mean().sqrt(), R / largest
         observed, distinct, clear = observe(R, L, slots)
@@ -89,8 +84,8 @@ def solve_scenes(
             indices, observations, levels, ranks = zip(*members[start : start + size], strict=True)
             found = _fit(method, concatenate(observations), kind, task.num_sources)
             judge = partial(_judged, kind, method.array.num_sensors)
-            scenes.update(zip(indices, map(judge, found, levels, ranks), strict=True))
-    return [scenes[index] for index in sorted(scenes)]
+            outcomes.update(zip(indices, map(judge, found, levels, ranks), strict=True))
+    return [outcomes[index] for index in sorted(outcomes)]
 
 
 def _slots(method: Method, num_sources: int | None, num_snapshots: int | None) -> int:
@@ -102,8 +97,8 @@ def _slots(method: Method, num_sources: int | None, num_snapshots: int | None) -
     return check_num_sources(num_sources, array, most)
 
 
-def _judged(kind: _Kind, num_sensors: int, found: Sources, level: Tensor, clear: int) -> Scene:
-    """Set the sources of one scene against its `clear` eigenvalues."""
+def _judged(kind: _Kind, num_sensors: int, found: Sources, level: Tensor, clear: int) -> Outcome:
+    """Set the sources of one covariance against its `clear` eigenvalues."""
     count = int(found.count)
     found = found._replace(
         amplitude=found.amplitude.abs() * level + 0j,
@@ -112,11 +107,11 @@ def _judged(kind: _Kind, num_sensors: int, found: Sources, level: Tensor, clear:
         ambiguous=found.ambiguous | (count > _identifiable(num_sensors, clear or kind.columns)),
     )
     why_poor = doubts.GEOMETRY if clear else doubts.NOISE
-    return Scene(found, kind.dead, doubts.MORE_SOURCES if count < clear else why_poor)
+    return Outcome(found, kind.dead, doubts.MORE_SOURCES if count < clear else why_poor)
 
 
 def _fit(method: Method, observed: Observation, kind: _Kind, K: int | None) -> list[Sources]:
-    """Fit K sources to each scene of a batch, or count them."""
+    """Fit K sources to each covariance of a batch, or count them."""
     N = method.array.num_sensors
     solved: dict[tuple[int, bytes], Located] = {}
     is_faint = not kind.distinct and observed.looks >= 2 * N
@@ -124,7 +119,7 @@ def _fit(method: Method, observed: Observation, kind: _Kind, K: int | None) -> l
     manifold = manifold_of(method.array, observed.Y.dtype, observed.Y.device)
 
     def locate(seen: Seen, K: int, _: Tensor | None) -> Located:
-        """Each scene is searched once for each K, however often it is counted."""
+        """Each covariance is searched once for each K, however often it is counted."""
         keys = [(K, Y.numpy(force=True).tobytes()) for Y in seen.Y]
         if new := [row for row, key in enumerate(keys) if key not in solved]:
             found = _split(strategy(method, seen.Y[new], K))
@@ -135,8 +130,11 @@ def _fit(method: Method, observed: Observation, kind: _Kind, K: int | None) -> l
         columns = method._replace(locate=locate)
         if K is not None:
             return find_sources(columns, observed, K)
+        solve = partial(find_sources, columns, counted=True)
         most = min(max(_identifiable(N, observed.signal_columns), kind.distinct), kind.slots)
-        return padded(count_by_trial(columns, observed, most, at_least=kind.distinct), kind.slots)
+        return padded(
+            count_by_trial(solve, method.array, observed, most, kind.distinct), kind.slots
+        )
 
     def recounted(found: Sources, observed: Observation) -> Sources:
         # Fewer looks can lower the count, which leaves more unexplained, and so on.

@@ -1,12 +1,10 @@
 """From directions to everything else that a result holds."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
-from jade_torch.estimation.methods import Method
-from jade_torch.estimation.weak import faint, sift
+from jade_torch.counting.weak_sources import faint, sift
+from jade_torch.methods.registry import Method
 from jade_torch.model.array import centroid
 from jade_torch.model.bound import source_covariances
 from jade_torch.model.likelihood import fit_at
@@ -14,59 +12,10 @@ from jade_torch.model.linalg import energy, power
 from jade_torch.model.manifold import manifold_of
 from jade_torch.model.status import Status
 from jade_torch.model.steering import steering
-from jade_torch.search.descent import Seen
+from jade_torch.results.sources import Observation, Sources
 
 # A fit is poor when the noise it implies passes this share of the power: an SNR under 9.5 dB.
 _POOR = 0.1
-
-
-class Observation(NamedTuple):
-    """Normalised data: one snapshot, or the root of a covariance with its strongest column first.
-
-    The leading `signal_columns` count as `looks` snapshots when noise is measured.
-    """
-
-    Y: Tensor  # (B, N, L) complex, with ‖Y‖² = N
-    signal_columns: int = 1
-    looks: int = 1
-    zoom: Tensor | None = None  # as in `Seen`
-
-    @property
-    def seen(self) -> Seen:
-        """All the columns, in the double precision that a search takes."""
-        return Seen(self.Y.to(torch.complex128), self.zoom)
-
-
-class Sources(NamedTuple):
-    """The sources of a batch, strongest first, in float64. Unused slots are NaN."""
-
-    uv: Tensor  # (B, K, 2)
-    covariance: Tensor  # (B, K, 2, 2)
-    amplitude: Tensor  # (B, K) complex
-    count: Tensor  # type: ignore[assignment]  # (B,)
-    residual: Tensor  # (B,) the share of all the power left unexplained
-    signal_residual: Tensor  # (B,) likewise, of the signal columns
-    poor_fit: Tensor  # (B,)
-    status: Tensor  # (B,)
-    ambiguous: Tensor  # (B,)
-    weak: Tensor  # (B, K)
-
-
-def no_sources(batch: int, slots: int, device: torch.device) -> Sources:
-    """Nothing found, and all the power unexplained, which is a poor fit."""
-    nan = torch.full((batch, slots, 2, 2), torch.nan, dtype=torch.float64, device=device)
-    one, zero = nan.new_ones(batch), torch.zeros(batch, dtype=torch.long, device=device)
-    uv, amplitude = nan[..., 0].clone(), torch.complex(nan[..., 0, 0], nan[..., 0, 0])
-    flags = zero == 0, zero + Status.NO_SOURCE, zero.bool(), uv[..., 0] == 0
-    return Sources(uv, nan, amplitude, zero, one, one.clone(), *flags)
-
-
-def unusable(status: Tensor, slots: int) -> Sources:
-    """Nothing found and nothing measured, for the reasons in `status` (B,)."""
-    blank = no_sources(len(status), slots, status.device)
-    return blank._replace(
-        residual=blank.residual * torch.nan, poor_fit=blank.ambiguous, status=status
-    )
 
 
 def find_sources(

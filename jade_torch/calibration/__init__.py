@@ -1,0 +1,1 @@
+"""Measuring an array's real response."""

@@ -1,0 +1,1 @@
+"""How many sources there are: the rule, and two ways to apply it."""

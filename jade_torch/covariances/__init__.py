@@ -1,0 +1,1 @@
+"""One estimate from many snapshots, through their covariance."""
