@@ -6,11 +6,11 @@ from common import RING, publish_figure
 from torch import Tensor, nn
 
 import jade_torch as jt
-from jade_torch.model.directions import great_circle, sunflower, to_angles
+from jade_torch.model.directions import great_circle, lifted, sunflower, to_angles
 from jade_torch.plots.style import legend_below, method_style, panels
 from jade_torch.solver.focus import Focused
 from jade_torch.solver.settings import PAPER
-from jade_torch.solver.virtual import virtual_response
+from jade_torch.solver.virtual import VirtualArray
 
 DISC = sunflower(600, torch.device("cpu"))
 SECTORS = [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.8, 1.0]  # radii in (u, v)
@@ -22,12 +22,12 @@ def sector(radius: float, points: Tensor = DISC) -> Tensor:
 
 
 def response(array: jt.Array, uv: Tensor) -> Tensor:
-    return torch.from_numpy(array.steering(*to_angles(uv)))
+    return torch.from_numpy(array.steering(*to_angles(lifted(uv))))
 
 
 def smallest_epsilon(array: jt.Array, uv: Tensor) -> float:
     """min over T of max |Ta − b|, from below: Lawson's reweighting climbs to the minimax error."""
-    A, B = response(array, uv), virtual_response(3, uv)[..., None]
+    A, B = response(array, uv), VirtualArray.of(array.sky, 3).response(uv)[..., None]
     weight = torch.full(B.shape, 1 / len(uv), dtype=torch.float64)
     for _ in range(100):
         Q = torch.linalg.qr(weight.sqrt() * A).Q
@@ -55,7 +55,7 @@ def median_error(radius: float) -> float:
     solver, truth = jt.Solver(RING, PAPER), sector(radius, DISC[::3])
     solver.focus = KnownSector(radius)
     y = response(RING, truth) + torch.from_numpy(jt.simulate(RING, 0, len(truth)).snapshots)
-    return great_circle(solver(y, 1).uv[:, 0], truth).median().item()
+    return great_circle(solver(y, 1).direction[:, 0], lifted(truth)).median().item()
 
 
 radii = np.linspace(0.1, 1.5, 29)
@@ -67,7 +67,9 @@ by_radius.text(zero + 0.03, 0.85, "← the first zero of J₀")
 by_radius.set(xlabel="ring radius (λ)", ylabel="smallest feasible ε", title="Whole sky")
 by_sector.plot(SECTORS, [smallest_epsilon(RING, sector(r)) for r in SECTORS], **look)
 accuracy.plot(SECTORS, [median_error(r) for r in SECTORS], **look)
-centres = [great_circle(sector(r), sector(r, 0 * DISC)).median().item() for r in SECTORS]
+centres = [
+    great_circle(lifted(sector(r)), lifted(sector(r, 0 * DISC))).median().item() for r in SECTORS
+]
 accuracy.plot(SECTORS, centres, "k--", linewidth=0.9, label="always the sector's centre")
 legend_below(figure, accuracy)
 for ax, label in ((by_sector, "smallest feasible ε"), (accuracy, "median error at 20 dB (°)")):

@@ -37,10 +37,14 @@ def with_our_peaks(spectrum: Callable[..., np.ndarray]) -> Estimator:
     """doa_py returns spectra alone, so they get the same peak picking as our own."""
 
     def method(snapshots: np.ndarray, array: jt.Array, K: int) -> tuple:
-        uv = angle_grid(array, torch.device("cpu")).uv
+        uv = angle_grid(array, torch.device("cpu")).points
         spectra = torch.tensor(np.array([spectrum(y, array, K)[: len(uv)] for y in snapshots]))
         height = spectra / spectra.amax(-1, keepdim=True)
-        return to_angles(highest_apart(uv, height + local_maxima(height), K, 0.38 / 8))
+        return to_angles(
+            array.sky.direction(
+                highest_apart(array.sky, uv, height + local_maxima(height), K, 0.38 / 8)
+            )
+        )
 
     return method
 

@@ -23,9 +23,9 @@ from .results.result import Result as Result
 from .search.refine import Refine as Refine
 from .solver.esprit import EspritHead as EspritHead
 from .solver.focus import Focus as Focus
-from .solver.ialm import Solution as Solution
 from .solver.ialm import Solver as Solver
 from .solver.settings import Settings as Settings
+from .solver.solution import Solution as Solution
 from .solver.state import Constants as Constants
 from .solver.state import Problem as Problem
 from .solver.state import State as State

@@ -19,7 +19,7 @@ def test_one_source_on_the_grid_is_found(ring, oracle, method):
 
 @pytest.mark.parametrize("uv", [(0.6, 0.0), (0.0, 0.0), (0.01, 0.012)])
 def test_a_peak_on_the_wrap_or_at_the_zenith_counts_once(ring, uv):
-    grid = angle_grid(ring, CPU).uv.double()
+    grid = angle_grid(ring, CPU).points.double()
     assert local_maxima(-(grid - torch.tensor(uv)).square().sum(-1)[None]).sum() == 1
 
 

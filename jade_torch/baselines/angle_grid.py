@@ -5,8 +5,8 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from jade_torch.model.array import Array, view_of
-from jade_torch.model.directions import to_cosines
+from jade_torch.model.array import Array
+from jade_torch.model.directions import to_direction
 from jade_torch.model.manifold import Dictionary, manifold_of
 from jade_torch.runtime import untraced
 
@@ -21,10 +21,12 @@ _HALF_CELL = 0.009  # in (u, v)
 def angle_grid(array: Array, device: torch.device) -> Dictionary:
     """The grid's directions, and the responses in complex64: of unit norm in view, else zero."""
     index = torch.arange(GRID_POINTS, device=device)
-    uv = to_cosines((index % _COLUMNS).float(), (index // _COLUMNS).float())
-    atoms = manifold_of(array, torch.complex64, device).response(uv)
-    in_view = view_of(array).contains(uv, _HALF_CELL)
-    return Dictionary(uv, atoms * (in_view / torch.linalg.vector_norm(atoms, dim=0)))
+    points = array.sky.cosines(
+        to_direction((index % _COLUMNS).float(), (index // _COLUMNS).float())
+    )
+    atoms = manifold_of(array, torch.complex64, device).response(points)
+    in_view = array.sky.contains(points, _HALF_CELL)
+    return Dictionary(points, atoms * (in_view / torch.linalg.vector_norm(atoms, dim=0)))
 
 
 def local_maxima(spectrum: Tensor) -> Tensor:

@@ -36,16 +36,17 @@ class Sparse(NamedTuple):
 
 
 def lasso(array: Array, Y: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
-    """Directions (B, K, 2) from columns `Y` (B, N, L), and whether the gap closed (B,)."""
-    N, grid = array.num_sensors, angle_grid(array, Y.device)
+    """Directions (B, K, D) from columns `Y` (B, N, L), and whether the gap closed (B,)."""
+    sky, grid = array.sky, angle_grid(array, Y.device)
     manifold = manifold_of(array, Y.dtype, Y.device)
-    noise = fit_at(manifold, Y, nomp(array, Y, num_sources)[0]).misfit / max(N - 2 * num_sources, 1)
+    misfit = fit_at(manifold, Y, nomp(array, Y, num_sources)[0]).misfit
+    noise = misfit / max(sky.freedom(num_sources), 1)
     # The floor is the grid's own misfit, which remains without noise.
     weight = _WEIGHT * noise.clamp_min(1e-4).sqrt()
     sparse, solved = solve_lasso(grid, Y, weight, max(48, 12 * num_sources))
-    radius = _MERGE * manifold.beamwidth
-    uv, strength = grid.uv[sparse.support].double(), power(sparse.X).sum(-1).sqrt()
-    return heaviest_clusters(uv, strength, num_sources, radius), solved
+    radius = _MERGE * sky.beamwidth
+    points, strength = grid.points[sparse.support].double(), power(sparse.X).sum(-1).sqrt()
+    return heaviest_clusters(sky, points, strength, num_sources, radius), solved
 
 
 def solve_lasso(grid: Dictionary, Y: Tensor, weight: Tensor, size: int) -> tuple[Sparse, Tensor]:

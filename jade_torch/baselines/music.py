@@ -12,18 +12,18 @@ import torch
 from torch import Tensor
 
 from jade_torch.baselines.angle_grid import angle_grid, local_maxima
-from jade_torch.model.array import Array, centred_positions
-from jade_torch.model.manifold import Dictionary, manifold_of
+from jade_torch.model.array import Array
+from jade_torch.model.manifold import Dictionary
 from jade_torch.model.peaks import highest_apart
 
 
 def music(array: Array, Y: Tensor, num_sources: int) -> Tensor:
-    """Directions (B, K, 2) from columns `Y` (B, N, L)."""
+    """Directions (B, K, D) from columns `Y` (B, N, L)."""
     return _peaks(array, angle_grid(array, Y.device), Y.to(torch.complex64), num_sources)
 
 
 def real_beamspace_music(array: Array, Y: Tensor, num_sources: int) -> Tensor:
-    """Directions (B, K, 2) from columns `Y` (B, N, L), for a uniform ring.
+    """Directions (B, K, D) from columns `Y` (B, N, L), for a uniform ring.
 
     The beams make every response real, so a snapshot's real and imaginary parts are two snapshots.
     """
@@ -33,12 +33,12 @@ def real_beamspace_music(array: Array, Y: Tensor, num_sources: int) -> Tensor:
     atoms = atoms * atoms.square().sum(0).clamp_min(1e-20).rsqrt()
     z = beams @ Y.to(beams.dtype)
     parts = torch.cat([z.real, z.imag], -1).to(beams.dtype)
-    return _peaks(array, Dictionary(grid.uv, atoms.to(beams.dtype)), parts, num_sources)
+    return _peaks(array, Dictionary(grid.points, atoms.to(beams.dtype)), parts, num_sources)
 
 
 def real_beams(array: Array) -> np.ndarray:
     """The ring's phase modes (2m + 1, N), combined so that they respond with real numbers."""
-    x, y, z = centred_positions(array).T
+    x, y, z = array.sky.sensors.T
     point, N = (x + 1j * y) / array.radius, array.num_sensors
     if np.abs(point**N - point[0] ** N).max() > 0.01 * N or np.abs(z).max() > 1e-3:
         raise ValueError("rb-music needs a uniform ring; use music for this array")
@@ -53,5 +53,7 @@ def _peaks(array: Array, grid: Dictionary, columns: Tensor, num_sources: int) ->
     signal = torch.linalg.svd(columns, full_matrices=False).U[..., :num_sources]
     share = grid.beams(signal)
     # A ridge across the grid's cells shows as several maxima, a few cells apart.
-    apart = manifold_of(array, torch.complex64, columns.device).beamwidth / 8
-    return highest_apart(grid.uv, share + local_maxima(share) * (share > 0), num_sources, apart)
+    apart = array.sky.beamwidth / 8
+    return highest_apart(
+        array.sky, grid.points, share + local_maxima(share) * (share > 0), num_sources, apart
+    )

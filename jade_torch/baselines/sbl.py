@@ -14,11 +14,11 @@ def sbl(array: Array, Y: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
     """Descend once from the K heaviest clusters of the solver's own Focus on `Y` (B, N, L).
 
     Returns:
-        The directions (B, K, 2), and whether the descent converged (B,).
+        The directions (B, K, D), and whether the descent converged (B,).
     """
     s, keep = Settings(), max(24, 8 * num_sources)
     focus = Focus(array, keep=keep, exponent=s.focus_exponent, passes=s.focus_passes)
     manifold = manifold_of(array, torch.complex128, Y.device)
-    start = clusters(manifold, focus.best_pass(Y.to(torch.complex64), num_sources), num_sources)
+    start = clusters(array.sky, focus.best_pass(Y.to(torch.complex64), num_sources), num_sources)
     fit, converged = descend(manifold, Seen(Y), start.double(), steps=30, tolerance=1e-6)
-    return fit.uv, converged
+    return fit.points, converged

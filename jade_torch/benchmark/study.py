@@ -13,10 +13,10 @@ import torch
 from jade_torch.diagnosis import doubts
 from jade_torch.estimation.snapshots import estimate
 from jade_torch.methods.registry import bind
-from jade_torch.model.array import Array, check_num_sources, view_of, whole_number
+from jade_torch.model.array import Array, check_num_sources, whole_number
 from jade_torch.model.array_file import array_from_dict, array_to_dict
 from jade_torch.model.bound import bound_over_snapshots
-from jade_torch.model.directions import great_circle, to_cosines
+from jade_torch.model.directions import great_circle, to_direction
 from jade_torch.model.pairing import angular_errors, paired_costs, squared_distances
 from jade_torch.model.scenes import Scenes, simulate
 from jade_torch.names import BENCHMARK_METHODS
@@ -98,7 +98,7 @@ class Study:
         return (
             f"{K} source{'s' * (K > 1)}, {L} snapshot{'s' * (L > 1)}, {array.num_sensors} sensors "
             f"of radius {array.radius:.3g} λ, {self.trials} trials"
-        ) + f", {view_of(array)}" * (not view_of(array).is_whole)
+        ) + f", {array.sky.view}" * (not array.sky.is_whole)
 
 
 def study_to_dict(study: Study) -> dict[str, Any]:
@@ -148,14 +148,15 @@ def run_block(name: str, estimator: Estimator, study: Study, scenes: Scenes) -> 
             f"{name} must return a Result, or azimuth and elevation of shape "
             f"{scenes.azimuth.shape} each"
         )
-    truth, found = torch.from_numpy(scenes.uv), to_cosines(*angles)
+    truth, found = torch.from_numpy(scenes.direction), to_direction(*angles)
     errors = angular_errors(truth, found)
-    uv_bound, angle_bound = _bounds(study.array, scenes)
+    seen_bound, angle_bound = _bounds(study.array, scenes)
     # A pair is resolved when each estimate is nearer its source than halfway to the other.
     apart = great_circle(truth[:, :, None], truth[:, None])
     first, second = np.triu_indices(study.num_sources, 1)
     resolved = errors[:, first].maximum(errors[:, second]) < apart[:, first, second] / 2
-    over_bound = paired_costs(squared_distances(truth, found)).sum(-1).numpy() / uv_bound
+    seen = map(study.array.sky.cosines, (truth, found))
+    over_bound = paired_costs(squared_distances(*seen)).sum(-1).numpy() / seen_bound
     return {
         "seconds": seconds,
         "error_deg": _rounded(errors.numpy()),
@@ -166,16 +167,14 @@ def run_block(name: str, estimator: Estimator, study: Study, scenes: Scenes) -> 
 
 
 def _bounds(array: Array, scenes: Scenes) -> tuple[np.ndarray, np.ndarray]:
-    """Each scene's bound (B,) on its summed squared (u, v) error, and its mean one in degrees²."""
+    """Each scene's bound (B,) on its points' summed squared error, and its mean in degrees²."""
     amplitude = scenes.amplitude.reshape(len(scenes.uv), -1, scenes.uv.shape[1])
     blocks = bound_over_snapshots(
         array, scenes.azimuth, scenes.elevation, amplitude, scenes.noise_power
     )
-    planar = np.trace(blocks, axis1=-2, axis2=-1)
-    # Moving in (u, v) also changes the third cosine, by −(u·du + v·dv)/sin(elevation).
-    slope = scenes.uv / np.sin(np.radians(scenes.elevation))[..., None]
-    vertical = np.einsum("...i,...ij,...j", slope, blocks, slope)
-    return planar.sum(-1), np.degrees(1) ** 2 * (planar + vertical).mean(-1)
+    axes = array.sky.frame[: array.sky.dimensions]
+    seen = np.einsum("di,bkij,dj->b", axes, blocks, axes)
+    return seen, np.degrees(1) ** 2 * np.einsum("bkii->bk", blocks).mean(-1)
 
 
 def _rounded(values: np.ndarray) -> list:

@@ -13,7 +13,7 @@ from jade_torch.diagnosis import doubts
 from jade_torch.estimation.snapshots import estimate
 from jade_torch.estimation.wavelengths import by_wavelength
 from jade_torch.model.array import Array, changed
-from jade_torch.model.directions import great_circle, to_cosines
+from jade_torch.model.directions import great_circle, to_direction
 from jade_torch.model.normalise import check_snapshots, normalise
 from jade_torch.model.status import Status
 from jade_torch.results import boundary
@@ -32,7 +32,7 @@ _FAR_OFF, _HARMLESS = 25.0, 10.0  # degrees
 class _Pilots(NamedTuple):
     y: np.ndarray  # (P, N) complex, each with ‖y‖² = N
     a: np.ndarray  # (P, N) complex: the ideal responses
-    uv: np.ndarray  # (P, 2)
+    toward: np.ndarray  # (P, 3) unit vectors
     wavelength: np.ndarray  # (P,)
     direction: np.ndarray  # (P,): equal for pilots that repeat a direction
 
@@ -120,9 +120,11 @@ def _prepare(
     for tuned, members, _ in by_wavelength(ideal, wavelength, (len(y),)):
         rows = slice(None) if members is None else members
         a[rows], wavelengths[rows] = tuned.steering(*angles[:, rows]), tuned.wavelength
-    uv = to_cosines(*torch.from_numpy(angles)).numpy()
-    direction = np.unique(uv.round(4) + 0.0, axis=0, return_inverse=True)[1].ravel()
-    return _Pilots(y.numpy(), a, uv, wavelengths, direction).where((status == Status.OK).numpy())
+    toward = to_direction(*torch.from_numpy(angles)).numpy()
+    direction = np.unique(toward.round(4) + 0.0, axis=0, return_inverse=True)[1].ravel()
+    return _Pilots(y.numpy(), a, toward, wavelengths, direction).where(
+        (status == Status.OK).numpy()
+    )
 
 
 def _fit(pilots: _Pilots, model: Model, check: bool = True) -> np.ndarray:
@@ -189,4 +191,6 @@ def _folds(pilots: _Pilots) -> Iterator[np.ndarray]:
 def _errors(pilots: _Pilots, array: Array) -> np.ndarray:
     with doubts.ignoring_doubts():
         found = estimate(pilots.y, array, 1, method="nomp", wavelength=pilots.wavelength)
-    return great_circle(torch.tensor(found.uv[:, 0]), torch.from_numpy(pilots.uv)).numpy()
+    return great_circle(
+        torch.tensor(found.direction[:, 0]), torch.from_numpy(pilots.toward)
+    ).numpy()

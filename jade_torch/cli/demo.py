@@ -32,7 +32,9 @@ def demo(
     y, azimuth, elevation = scene.snapshots[0], scene.azimuth[0], scene.elevation[0]
     result = jt.estimate(y, array, sources, method=method, device=device)
 
-    errors = great_circle(torch.tensor(scene.uv[0, :, None]), torch.tensor(result.uv)).numpy()
+    errors = great_circle(
+        torch.tensor(scene.direction[0, :, None]), torch.tensor(result.direction)
+    ).numpy()
     print(
         f"One snapshot at {snr:g} dB on a ring of 16 sensors, radius 1 wavelength.\n{CONVENTION}\n"
     )

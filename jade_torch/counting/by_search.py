@@ -25,15 +25,16 @@ _DEEPEST_START = 6  # with its spare clusters, that covers every count
 class _Table(NamedTuple):
     """The best fit so far of each number of sources."""
 
-    uv: Tensor  # (B, slots, slots, 2): row K − 1 holds K directions
+    points: Tensor  # (B, slots, slots, D): row K − 1 holds K directions
     residual: Tensor  # (B, slots + 1): the share left by 0, 1, … sources; infinite if untried
 
 
 def count_by_search(manifold: Manifold, seen: Seen, slots: int) -> tuple[Tensor, Tensor]:
-    """Each snapshot's count (B,), and rough directions (B, slots, 2) of that many sources."""
+    """Each snapshot's count (B,), and rough directions (B, slots, D) of that many sources."""
     B, zero = len(seen.Y), seen.Y.real.new_zeros
     residual = torch.cat([zero(B, 1) + 1, zero(B, slots) + torch.inf], -1)
-    table = _greedy_path(manifold, seen, _Table(zero(B, slots, slots, 2), residual))
+    blank = _Table(zero(B, slots, slots, manifold.sky.dimensions), residual)
+    table = _greedy_path(manifold, seen, blank)
     count = best_count(manifold.array, table.residual)
     left = table.residual.gather(1, count[:, None])[:, 0]
     unsure = left > _EXPLAINED * torch.where(count == 1, 3, 1)
@@ -42,30 +43,30 @@ def count_by_search(manifold: Manifold, seen: Seen, slots: int) -> tuple[Tensor,
             unsure, lambda *args: _restarts(manifold, args[2], _Table(*args[:2])), table, seen
         )
         count = best_count(manifold.array, table.residual)
-    return count, table.uv[torch.arange(B, device=count.device), (count - 1).clamp_min(0)]
+    return count, table.points[torch.arange(B, device=count.device), (count - 1).clamp_min(0)]
 
 
 def _greedy_path(manifold: Manifold, seen: Seen, table: _Table) -> _Table:
     """Add sources one by one, while enough is left for another."""
 
     def step(index: int, table: _Table, seen: Seen) -> tuple[_Table, Tensor]:
-        uv = with_one_more(manifold, seen, table.uv[:, max(index - 1, 0), :index])
-        fit, _ = descend(manifold, seen, uv, 4 if index else 2, ROUGH, RIDGE)
+        points = with_one_more(manifold, seen, table.points[:, max(index - 1, 0), :index])
+        fit, _ = descend(manifold, seen, points, 4 if index else 2, ROUGH, RIDGE)
         table = _record(table, fit, seen.Y.shape[1])
         before, after = table.residual[:, index], table.residual[:, index + 1]
         return table, (after <= FLOOR) | (before <= 2 * FLOOR)
 
-    return iterate(step, table, seen, min(_GREEDY_DEPTH, table.uv.shape[1]))[0]
+    return iterate(step, table, seen, min(_GREEDY_DEPTH, table.points.shape[1]))[0]
 
 
 def _restarts(manifold: Manifold, seen: Seen, table: _Table) -> _Table:
     """Each start passes through every K as it drops its sources."""
-    array, slots, N = manifold.array, table.uv.shape[1], seen.Y.shape[1]
+    array, slots, N = manifold.array, table.points.shape[1], seen.Y.shape[1]
 
     def step(index: int, table: _Table, seen: Seen) -> tuple[_Table, Tensor]:
         before, noise = best_count(array, table.residual), table.residual.amin(-1)
-        for fit, uv in restart(manifold, seen, WAVES[index], min(slots, _DEEPEST_START), noise):
-            if uv.shape[1] <= slots:
+        for fit, points in restart(manifold, seen, WAVES[index], min(slots, _DEEPEST_START), noise):
+            if points.shape[1] <= slots:
                 table = _record(table, fit, N)
         count, cost = best_count(array, table.residual)[:, None], costs(array, table.residual)
         # Noise, too, gives a source or two that nearly pass. It seldom gives many.
@@ -81,11 +82,11 @@ def _restarts(manifold: Manifold, seen: Seen, table: _Table) -> _Table:
 
 def _record(table: _Table, fit: Fit, num_sensors: int) -> _Table:
     """Enter the best of each snapshot's fits, which are consecutive rows of `fit`."""
-    B, K = len(table.uv), fit.uv.shape[1]
+    B, K = len(table.points), fit.points.shape[1]
     left = (fit.misfit - RIDGE * energy(fit.amplitude)).view(B, -1).nan_to_num(torch.inf)
     least, index = (left / num_sensors).min(-1)
-    uv = fit.uv.view(B, -1, K, 2)[torch.arange(B, device=index.device), index]
+    points = fit.points.unflatten(0, (B, -1))[torch.arange(B, device=index.device), index]
     better = least < table.residual[:, K]
-    table.uv[:, K - 1, :K] = uv.where(better[:, None, None], table.uv[:, K - 1, :K])
+    table.points[:, K - 1, :K] = points.where(better[:, None, None], table.points[:, K - 1, :K])
     table.residual[:, K] = least.where(better, table.residual[:, K])
     return table

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from jade_torch.model.array import Array, centred_positions, view_of
+from jade_torch.model.array import Array
 
 MAX_COUNT = 8
 FALSE_ALARM = 1e-3  # the chance that noise adds a source
@@ -33,17 +33,11 @@ def penalty(array: Array, num_sources: int, looks: int = 1) -> float:
     """The fall in log(residual) that K sources must bring to pass for real.
 
     The share of pure noise that one more fixed direction explains follows a beta law. The search
-    over the sky tries about as many independent directions as the beam map has peaks that high,
-    which Rice's formula gives from the spread of the sensors.
+    over the sky tries about as many independent directions as the beam map has peaks that high.
     """
     from scipy.special import betaincinv
 
-    xy = centred_positions(array)[:, :2]
-    cells = 2 * math.pi**2 * math.sqrt(np.linalg.det(xy.T @ xy / len(xy)))
-    cells *= max(
-        view_of(array).share, 1 / (1 + math.sqrt(cells))
-    )  # a thin view still has its length
-    tries = 1 - 2 * math.log(FALSE_ALARM) * (cells + math.sqrt(cells))
-    K = np.arange(1, num_sources + 1)
-    freedom = np.maximum((array.num_sensors - K) * looks - K + 1, 1)
+    tries, K = array.sky.peaks(-math.log(FALSE_ALARM)), range(1, num_sources + 1)
+    # The newest source's own moves are paid for by the tries.
+    freedom = np.maximum([array.sky.freedom(k, looks) + array.sky.moves / 2 for k in K], 1)
     return float(-np.log(betaincinv(freedom, looks, FALSE_ALARM / tries)).sum())

@@ -139,8 +139,8 @@ def _fit(method: Method, observed: Observation, kind: _Kind, K: int | None) -> l
     def recounted(found: Sources, observed: Observation) -> Sources:
         # Fewer looks can lower the count, which leaves more unexplained, and so on.
         for _ in range(0 if kind.distinct else _RECOUNTS):
-            uv = found.uv[:, : int(found.count)].nan_to_num()
-            if (looks := effective_looks(manifold, observed, uv)) == observed.looks:
+            points = manifold.sky.cosines(found.direction[:, : int(found.count)].nan_to_num())
+            if (looks := effective_looks(manifold, observed, points)) == observed.looks:
                 break
             observed = observed._replace(looks=looks)
             found = fit(observed)

@@ -41,13 +41,13 @@ def observe(R: Tensor, num_snapshots: int | None, most: int) -> tuple[Observatio
     return Observation(roots[0], distinct, distinct), distinct, clear
 
 
-def effective_looks(manifold: Manifold, observed: Observation, uv: Tensor) -> int:
-    """How many snapshots of pure noise would leave as much as the fit at `uv` (1, K, 2) does.
+def effective_looks(manifold: Manifold, observed: Observation, points: Tensor) -> int:
+    """How many snapshots of pure noise would leave as much as the fit at `points` (1, K, D) does.
 
     Averaging does not shrink what the model leaves out, so the data is worth no more than that.
     """
-    (N, K), R = (observed.Y.shape[1], uv.shape[1]), observed.Y @ observed.Y.mH
-    basis = orthonormal(manifold.response(uv), 1e-9)
+    (N, K), R = (observed.Y.shape[1], points.shape[1]), observed.Y @ observed.Y.mH
+    basis = orthonormal(manifold.response(points), 1e-9)
     outside = eye_like(R) - basis @ basis.mH
     residual = outside @ R @ outside
     noise = residual[0].trace().real / (N - K)

@@ -27,7 +27,7 @@ def one_by_one(method: Method, Y: Tensor, num_sources: int) -> Located:
     manifold, N = manifold_of(method.array, Y.dtype, Y.device), Y.shape[-2]
     R, noise = Y @ Y.mH, power(Y).sum(-2).median(-1).values[:, None, None]
     parts = torch.zeros_like(R).repeat(num_sources, 1, 1, 1)
-    uv = Y.real.new_empty(len(Y), num_sources, 2)
+    points = Y.real.new_empty(len(Y), num_sources, manifold.sky.dimensions)
     ambiguous = {}
     for k in list(range(num_sources)) * (_SWEEPS if num_sources > 1 else 1):
         rest = R - parts.sum(0) + parts[k]
@@ -35,10 +35,10 @@ def one_by_one(method: Method, Y: Tensor, num_sources: int) -> Located:
         root = (vectors * eigenvalues.clamp_min(1e-12).sqrt()[:, None]).flip(-1)
         seen = Seen(_leading_columns(root, min(N - 1, _MOST_COLUMNS)))
         found, status, ambiguous[k] = method.locate(seen, 1, None)
-        a, uv[:, k] = manifold.response(found.double()), found[:, 0]
+        a, points[:, k] = manifold.response(found.double()), found[:, 0]
         size = energy(a)[:, None, None]
         parts[k] = ((a.mH @ rest @ a).real / size - noise).clamp_min(0) / size * a @ a.mH
-    return Located(uv, status, torch.stack([*ambiguous.values()]).any(0))
+    return Located(points, status, torch.stack([*ambiguous.values()]).any(0))
 
 
 def _leading_columns(Y: Tensor, count: int) -> Tensor:

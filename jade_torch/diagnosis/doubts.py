@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from jade_torch.counting.penalty import penalty
-from jade_torch.model.array import AmbiguityWarning, Array, lobes_of
+from jade_torch.model.array import AmbiguityWarning, Array
 from jade_torch.model.likelihood import fit_at
 from jade_torch.model.linalg import power
 from jade_torch.model.manifold import manifold_of
@@ -62,7 +62,7 @@ class Causes(NamedTuple):
 
 def causes_for(array: Array) -> Causes:
     """Those of narrowband data."""
-    return Causes(_NO_SOURCE, _TWINS if lobes_of(array).twins else _UNDECIDED)
+    return Causes(_NO_SOURCE, _TWINS if array.sky.lobes.twins else _UNDECIDED)
 
 
 @contextmanager
@@ -94,24 +94,25 @@ def of_snapshots(array: Array, y: Any, wavelength: ArrayLike | None, result: Res
     count, poor = np.ravel(result.count.tolist()), np.ravel(result.poor_fit.tolist())
     K = int(np.bincount(count[poor & (count > 0)]).argmax())
     rows, cpu = np.flatnonzero(poor & (count == K))[:_SAMPLE], torch.device("cpu")
-    uv = torch.from_numpy(on_host(result.uv)).reshape(len(count), -1, 2)[rows, :K].double()
+    direction = torch.from_numpy(on_host(result.direction)).reshape(len(count), -1, 3)[rows, :K]
+    zoom = None
     if wavelength is not None:
         own = np.broadcast_to(wavelength, result.count.shape).ravel()[rows]
-        uv = uv * torch.from_numpy(array.wavelength / own)[:, None, None]
+        zoom = torch.from_numpy(array.wavelength / own)[:, None, None]
     manifold, N = manifold_of(array, torch.complex128, cpu), array.num_sensors
     seen = Seen(
         normalise(boundary.as_complex(on_host(y[rows]), cpu).to(manifold.dtype)).y[..., None]
     )
-    fit = fit_at(manifold, seen.Y, uv.nan_to_num())
+    fit = fit_at(manifold, seen.Y, array.sky.zoomed(direction.double().nan_to_num(), zoom))
 
-    by_channel = power(seen.Y - manifold.response(fit.uv) @ fit.amplitude).sum((0, 2))
+    by_channel = power(seen.Y - manifold.response(fit.points) @ fit.amplitude).sum((0, 2))
     worst = by_channel.topk(2)
     if N >= 8 and worst.values.sum() > (0.5 + 2 / N) * by_channel.sum():
         return _CHANNELS.format(*sorted(worst.indices.tolist()))
     # Equal sources may pass only together.
     wider = fit
     for more in range(K + 1, min(K + 3, N // 3) + 1):
-        wider, _ = descend(manifold, seen, with_one_more(manifold, seen, wider.uv), 4, ROUGH)
+        wider, _ = descend(manifold, seen, with_one_more(manifold, seen, wider.points), 4, ROUGH)
         if (fit.misfit / wider.misfit).log().median() > penalty(array, more) - penalty(array, K):
             return MORE_SOURCES
     return NOISE

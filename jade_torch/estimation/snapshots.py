@@ -137,30 +137,30 @@ def _solve(
     return choose(usable, found, unusable(status, slots))
 
 
-def _with_gradient(method: Method, seen: Seen, found: Sources) -> Sources:
-    """The same sources, whose directions now depend on what was seen."""
-    manifold, uv = manifold_of(method.array, seen.Y.dtype, seen.Y.device), found.uv.clone()
-    for K in set(found.count.tolist()) - {0}:
-        rows = (found.count == K).nonzero()[:, 0]
-        part = take(seen, rows)
-        zoom = 1 if part.zoom is None else part.zoom
-        at = found.uv[rows, :K]
-        moving = with_gradient(manifold, part, at * zoom, method.searches) / zoom
-        uv[rows, :K] = at + (moving - moving.detach())
-    return found._replace(uv=uv)
-
-
 def _counted(method: Method, observed: Observation, slots: int) -> Sources:
     """With a search, count first, and then solve each snapshot once, for its own K."""
+    solve = partial(find_sources, method, counted=True)
     if not method.searches:
-        solve = partial(find_sources, method, counted=True)
         return count_by_trial(solve, method.array, observed, slots)
     manifold = manifold_of(method.array, torch.complex128, observed.Y.device)
     counts, rough = count_by_search(manifold, observed.seen, slots)
     sources = no_sources(len(counts), slots, counts.device)
     for K in set(counts.tolist()) - {0}:
         rows = (counts == K).nonzero()[:, 0]
-        found = find_sources(method, take(observed, rows), K, hint=rough[rows, :K], counted=True)
+        found = solve(take(observed, rows), K, hint=rough[rows, :K])
         for whole, part in zip(sources, padded(found, slots), strict=True):
             whole[rows] = part
     return sources
+
+
+def _with_gradient(method: Method, seen: Seen, found: Sources) -> Sources:
+    """The same sources, whose directions now depend on what was seen."""
+    manifold, sky = manifold_of(method.array, seen.Y.dtype, seen.Y.device), method.array.sky
+    direction = found.direction.clone()
+    for K in set(found.count.tolist()) - {0}:
+        rows = (found.count == K).nonzero()[:, 0]
+        part, at = take(seen, rows), found.direction[rows, :K]
+        points = with_gradient(manifold, part, sky.zoomed(at, part.zoom), method.searches)
+        moving = sky.unzoomed(points, part.zoom)
+        direction[rows, :K] = at + (moving - moving.detach())
+    return found._replace(direction=direction)

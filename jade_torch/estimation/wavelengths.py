@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jade_torch.model.array import AmbiguityWarning, Array, centred_positions
+from jade_torch.model.array import AmbiguityWarning, Array
 from jade_torch.model.geometry import MAX_RADIUS
-from jade_torch.model.manifold import effective_radius
 
 
 class Group(NamedTuple):
@@ -34,15 +33,14 @@ def by_wavelength(
             f"got {np.shape(wavelength)}"
         )
     each = np.broadcast_to(np.asarray(wavelength, float), leading).ravel()
-    # Heights break the rule that phases depend on frequency·(u, v) alone.
-    if not (shared and len(each)) or np.abs(centred_positions(array)[:, 2]).max() > 1e-9:
+    if not (shared and len(each) and array.sky.can_zoom):
         for value in np.unique(each):
             yield Group(array.with_wavelength(value), np.flatnonzero(each == value))
         return
     for extreme in {each.min(), each.max()}:  # these raise and warn for all
         array.with_wavelength(extreme)
     # The ladder hangs from the array's own wavelength, so that no answer depends on its batch.
-    step = 1 + 0.1 / max(effective_radius(array) / 2, 1)
+    step = 1 + 0.1 / max(array.sky.radius / 2, 1)
     rungs = np.floor(np.log(each / array.wavelength) / np.log(step) + 1e-9)
     for rung in np.unique(rungs):
         tuned, members = _tuned(array, step**rung), np.flatnonzero(rungs == rung)

@@ -12,9 +12,8 @@ from jade_torch.baselines.lasso import lasso
 from jade_torch.baselines.music import music, real_beams, real_beamspace_music
 from jade_torch.baselines.nomp import nomp
 from jade_torch.baselines.sbl import sbl
-from jade_torch.model.array import Array, lobes_of, view_of
-from jade_torch.model.geometry import has_twin
-from jade_torch.model.manifold import grid_size, manifold_of
+from jade_torch.model.array import Array
+from jade_torch.model.manifold import manifold_of
 from jade_torch.model.normalise import one_snapshot
 from jade_torch.model.status import Status
 from jade_torch.names import METHODS
@@ -29,14 +28,14 @@ from jade_torch.storage import PathLike
 class Located(NamedTuple):
     """A method's answer for a batch."""
 
-    uv: Tensor  # (B, K, 2)
+    points: Tensor  # (B, K, D)
     status: Tensor  # (B,)
     ambiguous: Tensor  # (B,)
 
 
-# From what was seen, K, and perhaps a hint (B, K, 2) of where the sources are.
+# From what was seen, K, and perhaps a hint (B, K, D) of where the sources are.
 Locate = Callable[[Seen, int, Tensor | None], Located]
-# From an array, columns (B, N, L) and K, to directions (B, K, 2) and whether they converged (B,).
+# From an array, columns (B, N, L) and K, to directions (B, K, D) and whether they converged (B,).
 _Baseline = Callable[[Array, Tensor, int], tuple[Tensor, Tensor | None]]
 
 
@@ -83,9 +82,9 @@ def _built_in(name: str, array: Array, refine: bool) -> Method:
         case "lasso":
             return _baseline(lasso, array, GRID_POINTS // 4)
         case "sbl":
-            return _baseline(sbl, array, grid_size(array))
+            return _baseline(sbl, array, array.sky.grid_size)
         case _:
-            return _baseline(nomp, array, grid_size(array) // 4)
+            return _baseline(nomp, array, array.sky.grid_size // 4)
 
 
 def _solver_method(solver: Solver, refine: bool) -> Method:
@@ -96,7 +95,8 @@ def _solver_method(solver: Solver, refine: bool) -> Method:
     def unrefined(seen: Seen, K: int, _: Tensor | None) -> Located:
         single = is_shallow and torch.is_inference_mode_enabled()
         solution = solver(one_snapshot(seen.Y.to(torch.complex64) if single else seen.Y), K)
-        return Located(solution.uv, solution.status, _has_twin(array, solution.uv))
+        points = array.sky.cosines(solution.direction)
+        return _unsearched(array, points, solution.status)
 
     def refined(seen: Seen, K: int, hint: Tensor | None) -> Located:
         manifold = manifold_of(array, torch.complex128, seen.Y.device)
@@ -104,12 +104,12 @@ def _solver_method(solver: Solver, refine: bool) -> Method:
         if array.max_sources < K:  # only many snapshots can hold so many
             start, _ = nomp(array, seen.Y, K)
         else:  # the search works in double precision, so its start need not
-            start = solver(one_snapshot(seen.Y).to(torch.complex64), K).uv
-        uv, converged, ambiguous = search(manifold, seen, start, hint)
-        return Located(uv, _status(converged), ambiguous)
+            start = array.sky.cosines(solver(one_snapshot(seen.Y).to(torch.complex64), K).direction)
+        points, converged, ambiguous = search(manifold, seen, start, hint)
+        return Located(points, _status(converged), ambiguous)
 
     # The iALM's matrices weigh about as much as a grid of N² directions, and more in rounds.
-    directions = max(grid_size(array), array.num_sensors**2)
+    directions = max(array.sky.grid_size, array.num_sensors**2)
     if refine:
         return Method(array, refined, directions, searches=True, ends_at_optimum=True)
     return Method(array, unrefined, 3 * directions, differentiable=True)
@@ -117,17 +117,16 @@ def _solver_method(solver: Solver, refine: bool) -> Method:
 
 def _baseline(find: _Baseline, array: Array, directions: int) -> Method:
     def locate(seen: Seen, K: int, _: Tensor | None) -> Located:
-        uv, converged = find(array, seen.Y.to(torch.complex128), K)
-        finished = uv[:, 0, 0] < 2 if converged is None else converged
-        return Located(uv, _status(finished), _has_twin(array, uv))
+        points, converged = find(array, seen.Y.to(torch.complex128), K)
+        finished = points[:, 0, 0] < 2 if converged is None else converged
+        return _unsearched(array, points, _status(finished))
 
     return Method(array, locate, directions, ends_at_optimum=find in (sbl, nomp))
 
 
-def _has_twin(array: Array, uv: Tensor) -> Tensor:
-    """Whether (B,) a source has a twin in view, which is all that is known without a search."""
-    offsets = uv.new_tensor(lobes_of(array).twins).view(-1, 2)
-    return has_twin(view_of(array), uv.detach()[:, :, None], offsets).flatten(1).any(-1)
+def _unsearched(array: Array, points: Tensor, status: Tensor) -> Located:
+    """Without a search, all that is known of rivals is whether a source has a twin in view."""
+    return Located(points, status, array.sky.has_twin(points.detach()).any(-1))
 
 
 def _status(converged: Tensor) -> Tensor:

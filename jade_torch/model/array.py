@@ -13,14 +13,10 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
 
-from jade_torch.model.directions import to_cosines
-from jade_torch.model.geometry import (
-    Lobes,
-    as_positions,
-    check_layout,
-    check_sensor_count,
-    side_lobes,
-)
+from jade_torch.model.directions import to_direction
+from jade_torch.model.geometry import as_positions, check_layout, check_sensor_count
+from jade_torch.model.sky.base import Sky
+from jade_torch.model.sky.level import LevelSky
 from jade_torch.model.steering import steering
 from jade_torch.model.view import Limits, View
 from jade_torch.runtime import on_host
@@ -46,6 +42,9 @@ class Array:
             second; it may wrap, as (300, 60) does.
         elevation_range: likewise, from the lower to the higher.
 
+    Attributes:
+        sky: what the sensors can tell of a direction. It is for the package's own use.
+
     >>> Array.uca(8, radius=0.06, wavelength=0.12)
     Array(8 sensors, radius 0.5 wavelengths)
     """
@@ -65,15 +64,13 @@ class Array:
         self._positions = _read_only(points)
         self._wavelength = float(wavelength)
         self._coupling = None if coupling is None else _coupling_matrix(coupling, len(points))
-        self._view = View.of(azimuth_range, elevation_range)
 
         in_wavelengths = np.pad(self._positions, [(0, 0), (0, 3 - points.shape[1])]) / wavelength
-        self._centroid = in_wavelengths.mean(0)
-        self._centred = in_wavelengths - self._centroid
-        check_layout(self._centred)
-        self._lobes = side_lobes(self._centred[:, :2], self._view)
-        if self._lobes.are_grating:
-            cure = "set a" if self._view.is_whole else "narrow the"
+        centred = in_wavelengths - in_wavelengths.mean(0)
+        check_layout(centred)
+        self.sky: Sky = LevelSky(centred, np.eye(3), View.of(azimuth_range, elevation_range))
+        if self.sky.lobes.are_grating:
+            cure = "set a" if self.sky.is_whole else "narrow the"
             warnings.warn(
                 "the sensor spacing makes some directions ambiguous: different directions give "
                 f"nearly the same snapshot. Check the units, or {cure} field of view with "
@@ -125,12 +122,12 @@ class Array:
     @property
     def azimuth_range(self) -> Limits | None:
         """In degrees, or None for all around."""
-        return self._view.azimuth
+        return self.sky.view.azimuth
 
     @property
     def elevation_range(self) -> Limits | None:
         """In degrees, or None for 0 to 90."""
-        return self._view.elevation
+        return self.sky.view.elevation
 
     @property
     def num_sensors(self) -> int:
@@ -140,7 +137,7 @@ class Array:
     @property
     def radius(self) -> float:
         """From the centroid to the farthest sensor, in wavelengths."""
-        return float(np.linalg.norm(self._centred, axis=1).max())
+        return float(np.linalg.norm(self.sky.sensors, axis=1).max())
 
     @property
     def max_sources(self) -> int:
@@ -152,8 +149,9 @@ class Array:
         angles = np.array(
             np.broadcast_arrays(on_host(azimuth), on_host(elevation)), dtype=np.float64
         )
-        uv = to_cosines(*torch.from_numpy(angles))[..., None, :]
-        ideal = steering(torch.from_numpy(self._positions / self._wavelength), uv)[..., 0].numpy()
+        toward = to_direction(*torch.from_numpy(angles))[..., None, : self._positions.shape[1]]
+        positions = torch.from_numpy(self._positions / self._wavelength)
+        ideal = steering(positions, toward)[..., 0].numpy()
         return ideal if self._coupling is None else ideal @ self._coupling.T
 
     def with_wavelength(self, wavelength: float) -> Array:
@@ -175,7 +173,7 @@ class Array:
             self._positions.shape,
             self._wavelength,
             coupling,
-            self._view,
+            self.sky.view,
         )
 
     def __eq__(self, other: object) -> bool:
@@ -187,7 +185,7 @@ class Array:
     def __repr__(self) -> str:
         facts = [f"{self.num_sensors} sensors", f"radius {self.radius:.4g} wavelengths"]
         facts += ["calibrated"] * (self._coupling is not None)
-        facts += [str(self._view)] * (not self._view.is_whole)
+        facts += [str(self.sky.view)] * (not self.sky.view.is_whole)
         return f"Array({', '.join(facts)})"
 
 
@@ -197,21 +195,11 @@ def changed(array: Array, **changes: Any) -> Array:
     return Array(**{name: getattr(array, name) for name in names} | changes)
 
 
-def view_of(array: Array) -> View:
-    """Where sources can be."""
-    return array._view
-
-
-def lobes_of(array: Array) -> Lobes:
-    """How alike two directions in view can look."""
-    return array._lobes
-
-
 def with_view_of(array: Array, other: Array) -> Array:
     """`array`, with each range that it lacks taken from `other`."""
     azimuth = array.azimuth_range or other.azimuth_range
     elevation = array.elevation_range or other.elevation_range
-    if View(azimuth, elevation) == array._view:
+    if View(azimuth, elevation) == array.sky.view:
         return array
     return changed(array, azimuth_range=azimuth, elevation_range=elevation)
 
@@ -226,16 +214,6 @@ def with_calibration(array: Array, calibrated: Array) -> Array:
             "geometry, frequency and speed that it was made with, or calibrate again"
         )
     return changed(array, coupling=calibrated.coupling)
-
-
-def centred_positions(array: Array) -> NDArray[np.float64]:
-    """Positions (N, 3) in wavelengths about the centroid, where phases are best conditioned."""
-    return array._centred
-
-
-def centroid(array: Array) -> NDArray[np.float64]:
-    """The centroid (3,) in wavelengths from the user's origin."""
-    return array._centroid
 
 
 def ring_positions(

@@ -6,8 +6,8 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from jade_torch.model.array import Array
-from jade_torch.model.directions import to_cosines
-from jade_torch.model.likelihood import fit_at
+from jade_torch.model.directions import to_direction
+from jade_torch.model.likelihood import Fit, fit_at
 from jade_torch.model.linalg import invert, load_diagonal
 from jade_torch.model.manifold import manifold_of
 from jade_torch.runtime import on_host
@@ -42,43 +42,46 @@ def cramer_rao_bound(
     )
     if azimuth.ndim == 0:
         raise ValueError("expected angles and amplitudes of shape (..., K), got scalars")
-    return bound_over_snapshots(array, azimuth, elevation, amplitude[..., None, :], noise_power)
+    bound = bound_over_snapshots(array, azimuth, elevation, amplitude[..., None, :], noise_power)
+    return bound[..., :2, :2]
 
 
 def bound_over_snapshots(
     array: Array, azimuth: NDArray, elevation: NDArray, amplitude: NDArray, noise_power: ArrayLike
 ) -> NDArray[np.float64]:
-    """`cramer_rao_bound` from L snapshots, whose amplitudes (..., L, K) are all unknown."""
+    """The bound (..., K, 3, 3) on unit vectors, from L snapshots of amplitudes (..., L, K)."""
     # The bound depends on the amplitudes through their K×K covariance alone.
     signal = np.linalg.qr(amplitude + 0j, mode="r") @ array.steering(azimuth, elevation)
-    uv = to_cosines(*torch.tensor(np.array([azimuth, elevation], float)))
-    manifold = manifold_of(array, torch.complex128, uv.device)
     Y = torch.from_numpy(signal).reshape(-1, *signal.shape[-2:]).mT
+    direction = to_direction(*torch.tensor(np.array([azimuth, elevation], float)))
+    manifold, rows = manifold_of(array, Y.dtype, Y.device), direction.reshape(len(Y), -1, 3)
     # Fitting unit power keeps the curvature clear of the load that guards its inverse.
     size = torch.linalg.vector_norm(Y, dim=(1, 2), keepdim=True)
-    curvature = fit_at(manifold, Y / size, uv.reshape(len(Y), -1, 2)).curvature
-    blocks = (source_covariances(curvature) / size[..., None] ** 2).reshape(*uv.shape, 2)
-    return blocks.numpy() * np.asarray(on_host(noise_power))[..., None, None, None]
+    blocks = source_covariances(fit_at(manifold, Y / size, array.sky.cosines(rows)))
+    blocks = array.sky.covariance(rows, blocks / size[..., None] ** 2, is_linear=True)
+    noise = np.asarray(on_host(noise_power))[..., None, None, None]
+    return blocks.reshape(*direction.shape, 3).numpy() * noise
 
 
-def source_covariances(curvature: Tensor) -> Tensor:
-    """Each source's block (B, K, 2, 2) of the inverse Fisher matrix, at unit noise power."""
-    inverse = invert(load_diagonal(2 * curvature, 1e-12))
-    blocks = inverse.unflatten(-1, (2, -1)).unflatten(1, (2, -1))
+def source_covariances(fit: Fit) -> Tensor:
+    """Each source's block (B, K, m, m) of the inverse Fisher matrix, at unit noise power."""
+    inverse, K = invert(load_diagonal(2 * fit.curvature, 1e-12)), fit.points.shape[1]
+    blocks = inverse.unflatten(-1, (-1, K)).unflatten(1, (-1, K))
     return blocks.diagonal(dim1=2, dim2=4).permute(0, 3, 1, 2)
 
 
-def angle_deviations(uv: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+def angle_deviations(direction: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
     """Standard deviations (...) of azimuth and elevation, in degrees.
 
     Args:
-        uv: (..., 2) directions.
-        covariance: (..., 2, 2), of (u, v).
+        direction: (..., 3) unit vectors.
+        covariance: (..., 3, 3), of those.
     """
+    uv, in_plane = direction[..., :2], covariance[..., :2, :2]
     radius = torch.linalg.vector_norm(uv, dim=-1).clamp(1e-12, 1)
     outward = uv / radius[..., None]
-    radial = (covariance * outward[..., None] * outward[..., None, :]).sum((-2, -1)).abs()
-    sideways = (covariance.diagonal(dim1=-2, dim2=-1).sum(-1) - radial).abs()
-    # A finite step inward, since the slope of elevation is infinite at the horizon.
-    elevation = (radius - radial.sqrt()).clamp_min(-1).acos() - radius.acos()
+    radial = (in_plane * outward[..., None] * outward[..., None, :]).sum((-2, -1)).abs()
+    sideways = (in_plane.diagonal(dim1=-2, dim2=-1).sum(-1) - radial).abs()
+    chord = (radial + covariance[..., 2, 2].abs()).sqrt()
+    elevation = 2 * (chord / 2).clamp_max(1).asin()
     return (sideways.sqrt() / radius).rad2deg().clamp_max(180), elevation.rad2deg().clamp_max(90)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from jade_torch.model.directions import great_circle
 
-# No two directions above the plane are farther apart.
+# No two directions are farther apart.
 _WORST_DEG = 180.0
 
 
@@ -18,11 +18,11 @@ def paired_costs(cost: Tensor) -> Tensor:
 
 
 def squared_distances(truth: Tensor, found: Tensor) -> Tensor:
-    """(B, K, K), from each true direction (B, K, 2) to each estimate; a NaN is as far as can be."""
+    """(B, K, K), from each true point (B, K, D) to each estimate; a NaN is as far as can be."""
     return (truth[:, :, None] - found[:, None]).square().sum(-1).nan_to_num(4.0)
 
 
 def angular_errors(truth: Tensor, found: Tensor) -> Tensor:
-    """Each true source's great-circle error (B, K) in degrees, under the best pairing."""
+    """The great-circle error (B, K) in degrees of true unit vectors (B, K, 3), paired best."""
     angles = great_circle(truth[:, :, None], found[:, None]).nan_to_num(_WORST_DEG)
     return paired_costs(angles.square()).sqrt()

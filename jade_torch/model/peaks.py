@@ -3,35 +3,40 @@
 import torch
 from torch import Tensor
 
+from jade_torch.model.sky.base import Sky
 
-def highest_apart(uv: Tensor, score: Tensor, count: int, apart: float) -> Tensor:
-    """The `count` directions (B, count, 2) of highest `score` (B, G) that lie `apart` or more.
 
-    `uv` is (G, 2), and the scores are not negative.
+def highest_apart(sky: Sky, points: Tensor, score: Tensor, count: int, apart: float) -> Tensor:
+    """The `count` directions (B, count, D) of highest `score` (B, G) that lie `apart` or more.
+
+    `points` is (G, D), and the scores are not negative.
     """
-    found = [uv[score.argmax(-1)]]
+    found = [points[score.argmax(-1)]]
     while len(found) < count:
-        score = score.masked_fill(torch.cdist(found[-1], uv) < apart, -1)
-        found.append(uv[score.argmax(-1)])
+        near = torch.cdist(sky.scaled(found[-1]), sky.scaled(points)) < apart
+        score = score.masked_fill(near, -1)
+        found.append(points[score.argmax(-1)])
     return torch.stack(found, 1)
 
 
-def heaviest_clusters(uv: Tensor, weight: Tensor, count: int, radius: float) -> Tensor:
-    """Centroids (B, count, 2) of the heaviest clusters among `uv` (B, J, 2), by `weight` (B, J)."""
-    near = (torch.cdist(uv, uv) < radius).to(weight.dtype)
+def heaviest_clusters(
+    sky: Sky, points: Tensor, weight: Tensor, count: int, radius: float
+) -> Tensor:
+    """Centroids (B, count, D) of the heaviest clusters of `points` (B, J, D), by `weight`."""
+    near = (torch.cdist(sky.scaled(points), sky.scaled(points)) < radius).to(weight.dtype)
     centroids = []
     for _ in range(count):
         # A direction's own weight counts extra, which centres the cluster on its peak.
         mass = (near @ weight[..., None])[..., 0] + weight / 2
         members = near.take_along_dim(mass.argmax(-1)[:, None, None], 1)
         share = members * (weight[:, None] + 1e-20)
-        centroids.append(share @ uv / share.sum(-1, keepdim=True))
+        centroids.append(share @ points / share.sum(-1, keepdim=True))
         weight = weight * (1 - members[:, 0])
     return torch.cat(centroids, 1)
 
 
-def closest_pair(uv: Tensor) -> Tensor:
-    """The least distance (B,) between two of the directions (B, K, 2); infinite for one."""
-    apart = torch.linalg.vector_norm(uv[:, :, None] - uv[:, None], dim=-1)
+def closest_pair(sky: Sky, points: Tensor) -> Tensor:
+    """The least distance (B,) between two of the directions (B, K, D); infinite for one."""
+    apart = sky.distances(points, points)
     apart.diagonal(dim1=-2, dim2=-1).fill_(torch.inf)
     return apart.amin((-2, -1))

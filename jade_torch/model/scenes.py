@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from jade_torch.model.array import Array, view_of, whole_number
-from jade_torch.model.directions import to_angles
-from jade_torch.model.view import View
+from jade_torch.model.array import Array, whole_number
+from jade_torch.model.directions import to_angles, to_direction
+from jade_torch.model.sky.base import Sky
 
 Range = float | tuple[float, float]  # one value, or limits to draw evenly between
 _ATTEMPTS = 2000
@@ -26,6 +26,11 @@ class Scenes:
     uv: NDArray[np.float64]  # (B, K, 2) direction cosines
     amplitude: NDArray[np.complex128]  # (B, K), or (B, L, K)
     noise_power: NDArray[np.float64]  # (B,) per sensor
+
+    @property
+    def direction(self) -> NDArray[np.float64]:
+        """(B, K, 3) unit vectors."""
+        return to_direction(*torch.from_numpy(np.array([self.azimuth, self.elevation]))).numpy()
 
 
 def simulate(
@@ -82,8 +87,9 @@ def simulate(
         raise ValueError("pair_separation needs two sources or more, and cannot be negative")
 
     rng = np.random.default_rng(seed)
-    uv = _draw_directions(rng, B, K, view_of(array), min_elevation, min_separation, pair_separation)
-    azimuth, elevation = (angle.numpy() for angle in to_angles(torch.from_numpy(uv)))
+    points = _draw_points(rng, B, K, array.sky, min_elevation, min_separation, pair_separation)
+    direction = array.sky.direction(points)
+    azimuth, elevation = (angle.numpy() for angle in to_angles(direction))
     level_db = -level_spread_db * rng.random((B, K)) * (np.arange(K) > 0)
     amplitude = 10 ** (level_db[:, None] / 20) * np.exp(2j * np.pi * rng.random((B, L, K)))
     gain, phase = rng.standard_normal((2, B, 1, array.num_sensors))
@@ -94,7 +100,7 @@ def simulate(
     snapshots = signal + np.sqrt(noise_power / 2)[:, None, None] * (real + 1j * imaginary)
     if num_snapshots is None:
         snapshots, amplitude = snapshots[:, 0], amplitude[:, 0]
-    return Scenes(snapshots, azimuth, elevation, uv, amplitude, noise_power)
+    return Scenes(snapshots, azimuth, elevation, direction[..., :2].numpy(), amplitude, noise_power)
 
 
 def _draw(rng: np.random.Generator, values: Range, count: int) -> NDArray[np.float64]:
@@ -103,43 +109,37 @@ def _draw(rng: np.random.Generator, values: Range, count: int) -> NDArray[np.flo
     return np.full(count, float(values))
 
 
-def _draw_directions(
+def _draw_points(
     rng: np.random.Generator,
     B: int,
     K: int,
-    view: View,
+    sky: Sky,
     min_elevation: float,
     min_separation: float,
     pair_separation: Range | None,
-) -> NDArray[np.float64]:
-    """Directions (B, K, 2). Each source is redrawn until it keeps its distance from the others."""
-    low, high = view.elevation or (0.0, 90.0)
-    if min_elevation > high:
-        raise ValueError(f"the view ends at {high:g}°, under min_elevation: lower min_elevation")
-    view = View(view.azimuth, (max(low, min_elevation), high))
-    lowest, highest = (math.sin(math.radians(end)) for end in (max(low, min_elevation), high))
-    first, width = view.arc
-    points = np.zeros((B, K), complex)  # u + jv
+) -> torch.Tensor:
+    """Points (B, K, D). Each source is redrawn until it keeps its distance from the others."""
+    points = torch.from_numpy(np.zeros((B, K, sky.dimensions)))
     for k in range(K):
-        paired = k == 1 and pair_separation is not None
-        todo = np.arange(B)
+        todo = torch.from_numpy(np.arange(B))
         for _ in range(_ATTEMPTS):
-            heading = np.exp(1j * (first + width * rng.random(len(todo))))
-            point = heading * np.sqrt(1 - rng.uniform(lowest, highest, len(todo)) ** 2)
-            if paired:
+            point = sky.draw(rng, len(todo), min_elevation)
+            valid = sky.admits(point, min_elevation)
+            if k == 1 and pair_separation is not None:
                 points[todo, 0] = point
-                gap = _draw(rng, pair_separation or 0.0, len(todo))
-                point = point + gap * np.exp(2j * np.pi * rng.random(len(todo)))
-                valid = view.contains(torch.view_as_real(torch.from_numpy(point)), 1e-12).numpy()
+                gap, turn = _draw(rng, pair_separation, len(todo)), rng.random(len(todo))
+                point = sky.beside(point, *map(torch.from_numpy, (gap, 2 * math.pi * turn)))
+                valid &= sky.admits(point, min_elevation)
             else:
-                valid = (np.abs(points[todo, :k] - point[:, None]) >= min_separation).all(-1)
+                apart = (points[todo, :k] - point[:, None]).norm(dim=-1)
+                valid &= (apart >= min_separation).all(-1)
             points[todo, k] = point
             todo = todo[~valid]
             if not len(todo):
                 break
         else:
             raise ValueError(
-                f"{K} sources do not fit in {view} at that separation: "
+                f"{K} sources do not fit in {sky.view} at that separation: "
                 "lower the separation or the number of sources"
             )
-    return np.stack([points.real, points.imag], -1)
+    return points

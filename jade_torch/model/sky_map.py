@@ -1,39 +1,50 @@
 """Power over the sky, to show behind estimates."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from jade_torch.model.array import Array
-from jade_torch.model.directions import into_disc
 from jade_torch.model.manifold import manifold_of
+from jade_torch.model.sky.base import Sky
 
-_PIXELS = 241
+_PIXELS_AT_ONCE = 512
 
 
 class SkyMap(NamedTuple):
     """A map, and what it shows."""
 
-    power: np.ndarray  # indexed [u, v] over a square from −1 to 1
+    sky: Sky
+    at: Callable[[Tensor], Tensor]  # from points (P, D) of the sky to their power (P,)
     label: str
+
+    def toward(self, direction: Tensor) -> Tensor:
+        """The power (...) toward unit vectors (..., 3), in float64."""
+        blocks = self.sky.cosines(direction.reshape(-1, 3)).split(_PIXELS_AT_ONCE)
+        return torch.cat([self.at(points) for points in blocks]).view(direction.shape[:-1])
 
 
 def beamformer_map(array: Array, covariance: Tensor) -> SkyMap:
-    """aᴴRa/‖a‖² over the sky, for R (N, N) in complex128."""
-    manifold = manifold_of(array, covariance.dtype, torch.device("cpu"))
-    line, R = torch.linspace(-1, 1, _PIXELS, dtype=torch.float64), covariance.cpu()
-    rows = []
-    for uv in torch.cartesian_prod(line, line).split(_PIXELS):
-        A = manifold.response(into_disc(uv))
-        rows.append((A.conj() * (R @ A)).real.sum(0) / A.abs().square().sum(0))
-    return SkyMap(torch.stack(rows).numpy(), "beamformer power")
+    """aᴴRa/‖a‖², for R (N, N) in complex128."""
+    manifold, R = manifold_of(array, covariance.dtype, torch.device("cpu")), covariance.cpu()
+
+    def at(points: Tensor) -> Tensor:
+        A = manifold.response(points)
+        return (A.conj() * (R @ A)).real.sum(0) / A.abs().square().sum(0)
+
+    return SkyMap(array.sky, at, "beamformer power")
 
 
-def scattered_map(uv: Tensor, power: Tensor, label: str) -> SkyMap:
-    """A smooth map through the values (G,) at directions (G, 2), and zero far from them all."""
-    line, uv = torch.linspace(-1, 1, _PIXELS), uv.float()
-    width = torch.cdist(uv[:200], uv).kthvalue(4).values.median().clamp_min(0.005) / 2
-    along_u, along_v = ((-(((line[:, None] - c) / width) ** 2) / 2).exp() for c in uv.mT)
-    return SkyMap(((along_u * power) @ along_v.mT / (along_u @ along_v.mT + 1e-3)).numpy(), label)
+def scattered_map(sky: Sky, grid: Tensor, power: Tensor, label: str) -> SkyMap:
+    """A smooth map through the values (G,) at points (G, D), and zero far from them all."""
+    grid = sky.scaled(grid.float())
+    width = torch.cdist(grid[:200], grid).kthvalue(4).values.median().clamp_min(0.005) / 2
+
+    def at(points: Tensor) -> Tensor:
+        apart = torch.cdist(sky.scaled(points.float()), grid) / width
+        weight = (-apart.square().clamp_max(100) / 2).exp()
+        return (weight @ power / (weight.sum(-1) + 1e-3)).double()
+
+    return SkyMap(sky, at, label)

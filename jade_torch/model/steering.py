@@ -5,19 +5,22 @@ import math
 import torch
 from torch import Tensor
 
-from jade_torch.model.directions import unit_vectors
 
-
-def steering(positions: Tensor, uv: Tensor) -> Tensor:
-    """aₙ = exp(+j2π pₙ·d), with d the unit vector toward the source.
+def steering(positions: Tensor, toward: Tensor) -> Tensor:
+    """aₙ = exp(+j2π pₙ·d), with d toward the source.
 
     Args:
-        positions: (N, 2) or (N, 3), in wavelengths.
-        uv: (..., K, 2) direction cosines.
+        positions: (N, P) in wavelengths.
+        toward: (..., K, P) the cosines of d along the same axes.
 
     Returns:
         (..., N, K) complex.
     """
-    toward = uv if positions.shape[-1] == 2 else unit_vectors(uv)
     phase = toward @ (2 * math.pi * positions.mT)
     return torch.complex(phase.cos(), phase.sin()).mT
+
+
+def rates_of(positions: Tensor) -> Tensor:
+    """(1 + P, 1, N): what multiplies `steering` to give itself, and its slope along each axis."""
+    wavenumbers = 2j * math.pi * positions.mT[:, None]
+    return torch.cat([torch.ones_like(wavenumbers[:1]), wavenumbers])

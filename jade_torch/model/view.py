@@ -1,4 +1,4 @@
-"""The field of view: the part of the sky in which sources can be."""
+"""The field of view: the ranges of azimuth and elevation in which sources can be."""
 
 import math
 from dataclasses import dataclass
@@ -8,24 +8,22 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from jade_torch.model.directions import into_disc, sunflower
+from jade_torch.model.directions import TINY
 from jade_torch.runtime import on_host
 
 Limits = tuple[float, float]
-# However narrow the view, its grid has this many points.
-_FEWEST_POINTS = 48
 
 
 @dataclass(frozen=True)
 class View:
-    """A sector of a ring in (u, v). Azimuth runs counter-clockwise; None is no limit."""
+    """In degrees, in the user's frame. Azimuth runs counter-clockwise; None is no limit."""
 
     azimuth: Limits | None = None
     elevation: Limits | None = None
 
     @classmethod
     def of(cls, azimuth_range: ArrayLike | None, elevation_range: ArrayLike | None) -> "View":
-        """Check a user's ranges, in degrees. One that leaves nothing out becomes None."""
+        """Check a user's ranges."""
         azimuth, elevation = _pair(azimuth_range, "azimuth"), _pair(elevation_range, "elevation")
         if elevation is not None and not (0 <= elevation[0] <= elevation[1] <= 90 > elevation[0]):
             raise ValueError(
@@ -34,73 +32,49 @@ class View:
             )
         if azimuth is not None and azimuth[0] == azimuth[1]:
             raise ValueError(f"the azimuth range {azimuth} is empty: give two different ends")
-        if azimuth is not None and (azimuth[1] - azimuth[0] >= 360 or _width(azimuth) == 0):
-            azimuth = None
-        return cls(azimuth, None if elevation == (0, 90) else elevation)
+        return cls(azimuth, elevation)
 
     @property
     def is_whole(self) -> bool:
-        """Whether it is the whole hemisphere."""
+        """Whether it has no range."""
         return self.azimuth is None and self.elevation is None
+
+    @property
+    def is_all_around(self) -> bool:
+        """Whether every azimuth is in view."""
+        return self.arc[1] == 2 * math.pi
 
     @property
     def arc(self) -> Limits:
         """The first azimuth and the width, in radians."""
-        first, width = (self.azimuth[0], _width(self.azimuth)) if self.azimuth else (0, 360)
+        first, last = self.azimuth or (0, 360)
+        width = 360 if last - first >= 360 else (last - first) % 360 or 360
         return math.radians(first), math.radians(width)
 
-    @property
-    def radii(self) -> Limits:
-        """The inner and the outer radius in (u, v)."""
-        low, high = self.elevation or (0, 90)
-        return math.sin(math.radians(90 - high)), math.sin(math.radians(90 - low))
+    def above(self, min_elevation: float) -> "View":
+        """The part from this elevation up."""
+        low, high = self.elevation or (-90, 90)
+        if min_elevation > high:
+            raise ValueError(
+                f"the view ends at {high:g}°, under min_elevation: lower min_elevation"
+            )
+        return View(self.azimuth, (max(low, min_elevation), high))
 
-    @property
-    def share(self) -> float:
-        """Its area, as a share of the disc's."""
-        inner, outer = self.radii
-        return (outer**2 - inner**2) * self.arc[1] / (2 * math.pi)
-
-    def room(self, count: int) -> float:
-        """A distance in (u, v) at which `count` random directions easily keep apart."""
-        (inner, outer), width = self.radii, self.arc[1]
-        length = max(min(width, 3) * outer, outer - inner)
-        return max(0.8 * math.sqrt(self.share / count), length / (2 * count + 1))
-
-    def clip(self, uv: Tensor) -> Tensor:
-        """The nearest directions (..., 2) in view."""
-        if self.is_whole:
-            return into_disc(uv)
-        first, width = self.arc
+    def nearest_azimuth(self, uv: Tensor) -> tuple[Tensor, Tensor]:
+        """The azimuth in view (...) nearest each (u, v), in radians, and its reach along that."""
         # The zenith has no azimuth, nor its angle a gradient.
-        u, v = uv.where(uv.square().sum(-1, keepdim=True) > 1e-20, 1e-10).unbind(-1)
-        turn = (torch.atan2(v, u) - first - width / 2 + math.pi) % (2 * math.pi) - math.pi
-        allowed = turn.clamp(-width / 2, width / 2)
-        radius = (torch.hypot(u, v) * (turn - allowed).cos()).clamp(*self.radii)
-        angle = first + width / 2 + allowed
-        return radius[..., None] * torch.stack([angle.cos(), angle.sin()], -1)
+        u, v = uv.where(uv.square().sum(-1, keepdim=True) > TINY, 1e-10).unbind(-1)
+        azimuth, excess = _nearest_on_arc(torch.atan2(v, u), *self.arc)
+        return azimuth, torch.hypot(u, v) * excess.cos()
 
-    def contains(self, uv: Tensor, margin: float = 1e-6) -> Tensor:
-        """Which (...) of the directions (..., 2) are within `margin` of the view."""
-        return (self.clip(uv) - uv).square().sum(-1) <= margin**2
-
-    def covers(self, other: "View") -> bool:
-        """Whether all of `other` is in view."""
-        return self.is_whole or bool(
-            self.contains(other.grid(2000, torch.device("cpu")), 1e-3).all()
-        )
-
-    def grid(self, points: int, device: torch.device) -> Tensor:
-        """Directions (G, 2), float64, at least as dense as `points` over the whole sky."""
-        if self.is_whole:
-            return sunflower(points, device)
-        while True:
-            uv = sunflower(points, torch.device("cpu"))
-            # Points just outside move to the edge, so that even a view of no area has some.
-            uv = self.clip(uv[self.contains(uv, 0.6 * math.sqrt(math.pi / points))])
-            if len(uv) >= _FEWEST_POINTS or points > 2**20:
-                return uv.repeat(math.ceil(_FEWEST_POINTS / len(uv)), 1).to(device)
-            points *= 2
+    def draw(self, rng: np.random.Generator, count: int) -> Tensor:
+        """Unit vectors (count, 3), evenly over the view."""
+        first, width = self.arc
+        azimuth = first + width * rng.random(count)
+        low, high = np.sin(np.radians(self.elevation or (-90, 90)))
+        z = rng.uniform(low, high, count)
+        level = np.sqrt(1 - z**2)
+        return torch.from_numpy(np.stack([level * np.cos(azimuth), level * np.sin(azimuth), z], -1))
 
     def __str__(self) -> str:
         ranges = {"azimuth": self.azimuth, "elevation": self.elevation}
@@ -108,8 +82,11 @@ class View:
         return ", ".join(parts) or "the whole sky"
 
 
-def _width(azimuth: Limits) -> float:
-    return (azimuth[1] - azimuth[0]) % 360
+def _nearest_on_arc(angle: Tensor, first: float, width: float) -> tuple[Tensor, Tensor]:
+    """The nearest angles on an arc, and by how much each was beyond it; all in radians."""
+    turn = (angle - first - width / 2 + math.pi) % (2 * math.pi) - math.pi
+    allowed = turn.clamp(-width / 2, width / 2)
+    return first + width / 2 + allowed, turn - allowed
 
 
 def _pair(limits: ArrayLike | None, name: str) -> Limits | None:

@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 
-from jade_torch.model.directions import to_angles, wrap_azimuth
+from jade_torch.model.directions import lifted, to_angles, wrap_azimuth
 from jade_torch.plots.marks import Marks
 
 
 def draw_series(top: Axes, bottom: Axes, marks: Marks, heading: float | None) -> None:
     """Azimuth, or bearing with a `heading`, above elevation; one colour for each track or slot."""
-    azimuth, elevation = to_angles(torch.from_numpy(marks.uv))
+    azimuth, elevation = to_angles(lifted(torch.from_numpy(marks.uv)))
     around = azimuth if heading is None else wrap_azimuth(heading - azimuth)
     used = np.isfinite(marks.uv[..., 0])
 

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from jade_torch.covariances.average import Average
-from jade_torch.model.array import Array, view_of
-from jade_torch.model.directions import to_cosines
+from jade_torch.model.array import Array
+from jade_torch.model.directions import into_ball, lifted, to_direction
 from jade_torch.model.normalise import check_snapshots
 from jade_torch.model.sky_map import SkyMap, beamformer_map
 from jade_torch.model.view import View
@@ -57,7 +57,7 @@ def plot_sky(
         for piece in snapshots.reshape(-1, array.num_sensors).split(4096):
             average.add(piece)
         background = beamformer_map(array, average.covariance)
-    view = View() if array is None else view_of(array)
+    view = View() if array is None else array.sky.view
     return draw_sky(marks_of(result), background, view, truth=truth)
 
 
@@ -77,10 +77,10 @@ def draw_sky(
     sky = axes["S"]
     _draw_frame(sky, heading)
     turn = Affine2D().rotate_deg(0 if heading is None else 90 - heading) + sky.transData
-    if background is not None and np.nan_to_num(background.power).max() > 0:
+    if background is not None:
         _draw_map(figure, sky, background, turn)
     if truth is not None:
-        true_uv = to_cosines(
+        true_uv = to_direction(
             *torch.tensor(np.array(np.broadcast_arrays(*map(on_host, truth)), float))
         )
         look: dict[str, Any] = {
@@ -89,9 +89,12 @@ def draw_sky(
             "color": "#D55E00",
             "mew": 1.6,
         }
-        sky.plot(*true_uv.reshape(-1, 2).numpy().T, "s", label="truth", transform=turn, **look)
+        sky.plot(
+            *true_uv.reshape(-1, 3)[:, :2].numpy().T, "s", label="truth", transform=turn, **look
+        )
     if not view.is_whole:
-        (first, width), (inner, outer) = np.degrees(view.arc), view.radii
+        first, width = np.degrees(view.arc)
+        outer, inner = np.cos(np.radians(view.elevation or (0, 90)))
         look = {"fill": False, "color": "#009E73", "linewidth": 1.8, "label": "field of view"}
         sky.add_patch(
             Wedge((0, 0), outer, first, first + width, width=outer - inner, transform=turn, **look)
@@ -122,7 +125,13 @@ def _draw_frame(ax: Axes, heading: float | None) -> None:
 
 
 def _draw_map(figure: Figure, ax: Axes, background: SkyMap, turn: Transform) -> None:
-    level = 10 * np.log10(np.maximum(background.power / background.power.max(), 1e-12)).T
+    line = torch.linspace(-1, 1, 241, dtype=torch.float64)
+    power = (
+        background.toward(lifted(into_ball(torch.cartesian_prod(line, line)))).view(241, -1).numpy()
+    )
+    if not np.nan_to_num(power).max() > 0:
+        return
+    level = 10 * np.log10(np.maximum(power / power.max(), 1e-12)).T
     lowest = min(max(level.min(), -_RANGE_DB), -0.1)
     # The top of the scale is mid-grey, so that marks stay legible on a peak.
     shades: dict[str, Any] = {"cmap": "Greys", "vmin": lowest, "vmax": -0.7 * lowest}

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jade_torch.model.array import Array, view_of, with_calibration
+from jade_torch.model.array import Array, with_calibration
 from jade_torch.model.array_file import load_calibration
 from jade_torch.model.geometry import as_positions
 from jade_torch.model.view import Limits, View
@@ -58,7 +58,7 @@ class Setup:
         known += [load_calibration(calibration)] if calibration else []
         self._calibrated = next((a for a in known if calibration or a.coupling is not None), None)
         known += [load_weights(weights).array] if weights else []
-        views = [View.of(azimuth_range, elevation_range), *map(view_of, known)]
+        views = [View.of(azimuth_range, elevation_range), *(array.sky.view for array in known)]
         self.view = View(
             views[0].azimuth if azimuth_range is not None else _first(v.azimuth for v in views),
             views[0].elevation

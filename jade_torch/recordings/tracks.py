@@ -4,9 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
-import torch
 
-from jade_torch.model.directions import unit_vectors
 from jade_torch.results.result import Result
 
 # A source may be this far from where its track was heading, in degrees: a jitter, a speed for each
@@ -36,7 +34,7 @@ class Tracker:
 
     def link(self, result: Result, windows: np.ndarray) -> np.ndarray:
         """The tracks (B, K) of a batch of windows with these numbers (B,); 0 in unused slots."""
-        points = unit_vectors(torch.from_numpy(result.uv)).numpy()
+        points = result.direction
         sideways = result.azimuth_std * np.cos(np.radians(result.elevation))
         bars = np.nan_to_num(np.hypot(sideways, result.elevation_std), nan=90)
         tracks = np.zeros(bars.shape, int)

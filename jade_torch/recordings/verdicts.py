@@ -34,7 +34,7 @@ def results_of(
         if before < _ENOUGH <= verdicts.total():
             _warn(verdicts)
         runs = groupby(
-            (outcome.sources for outcome in outcomes), lambda sources: sources.uv.shape[1]
+            (outcome.sources for outcome in outcomes), lambda sources: sources.direction.shape[1]
         )
         found = [map_tensors(Tensor.cpu, padded(concatenate([*run]), slots)) for _, run in runs]
         dead = tuple(sorted({channel for outcome in outcomes for channel in outcome.dead}))

@@ -77,18 +77,19 @@ def to_result(
     sources: Sources, like: Any, leading: tuple[int, ...], dead_channels: tuple[int, ...] = ()
 ) -> Result:
     """Reshape to `leading`, and return NumPy arrays, or tensors as precise as `like`, beside it."""
-    used = sources.uv.isfinite().all(-1)
-    angles = to_angles(sources.uv.where(used[..., None], 0))
+    used = sources.direction.isfinite().all(-1)
+    angles = to_angles(sources.direction.where(used[..., None], 0))
     azimuth, elevation = (angle.where(used, torch.nan) for angle in angles)
-    azimuth_std, elevation_std = angle_deviations(sources.uv.detach(), sources.covariance)
+    azimuth_std, elevation_std = angle_deviations(sources.direction.detach(), sources.covariance)
     fields = {
         "azimuth": azimuth,
         "elevation": elevation,
         "azimuth_std": azimuth_std,
         "elevation_std": elevation_std,
         "amplitude": sources.amplitude,
-        "uv": sources.uv,
-        "uv_covariance": sources.covariance,
+        "direction": sources.direction,
+        "uv": sources.direction[..., :2].clone(),
+        "uv_covariance": sources.covariance[..., :2, :2].clone(),
         "count": sources.count,
         "residual": sources.residual,
         "poor_fit": sources.poor_fit,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from jade_torch.model.directions import wrap_azimuth
+from jade_torch.model.directions import to_direction, wrap_azimuth
 from jade_torch.model.status import Status
 from jade_torch.names import CONVENTION
 
@@ -25,7 +25,8 @@ class Result:
         elevation: (..., K) degrees in [0, 90], up from the array's plane.
         azimuth_std, elevation_std: (..., K) degrees, one standard deviation.
         amplitude: (..., K) complex, in the snapshot's unit, with its phase at the origin.
-        uv: (..., K, 2) direction cosines.
+        direction: (..., K, 3) unit vectors.
+        uv: (..., K, 2) their first two cosines.
         uv_covariance: (..., K, 2, 2).
         count: (...) how many sources.
         residual: (...) the share of the power left unexplained.
@@ -56,11 +57,16 @@ class Result:
     start: Values = None
     time: Values = None
     track: Values = None
+    direction: Values = None
 
     def __post_init__(self) -> None:
         for name, like in (("ambiguous", self.count), ("weak", self.azimuth)):
             if getattr(self, name) is None:
                 object.__setattr__(self, name, like > math.inf)
+        if self.direction is None:
+            toward = to_direction(torch.as_tensor(self.azimuth), torch.as_tensor(self.elevation))
+            is_tensor = isinstance(self.azimuth, torch.Tensor)
+            object.__setattr__(self, "direction", toward if is_tensor else toward.numpy())
 
     def __len__(self) -> int:
         if not self.count.shape:

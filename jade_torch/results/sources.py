@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from jade_torch.model.sky.base import Zoom
 from jade_torch.model.status import Status
 from jade_torch.search.descent import Seen
 
@@ -18,7 +19,7 @@ class Observation(NamedTuple):
     Y: Tensor  # (B, N, L) complex, with ‖Y‖² = N
     signal_columns: int = 1
     looks: int = 1
-    zoom: Tensor | None = None  # as in `Seen`
+    zoom: Zoom = None
 
     @property
     def seen(self) -> Seen:
@@ -29,8 +30,8 @@ class Observation(NamedTuple):
 class Sources(NamedTuple):
     """The sources of a batch, strongest first, in float64. Unused slots are NaN."""
 
-    uv: Tensor  # (B, K, 2)
-    covariance: Tensor  # (B, K, 2, 2)
+    direction: Tensor  # (B, K, 3) unit vectors in the user's frame
+    covariance: Tensor  # (B, K, 3, 3)
     amplitude: Tensor  # (B, K) complex
     count: Tensor  # type: ignore[assignment]  # (B,)
     residual: Tensor  # (B,) the share of all the power left unexplained
@@ -51,11 +52,11 @@ class Outcome(NamedTuple):
 
 def no_sources(batch: int, slots: int, device: torch.device) -> Sources:
     """Nothing found, and all the power unexplained, which is a poor fit."""
-    nan = torch.full((batch, slots, 2, 2), torch.nan, dtype=torch.float64, device=device)
+    nan = torch.full((batch, slots, 3, 3), torch.nan, dtype=torch.float64, device=device)
     one, zero = nan.new_ones(batch), torch.zeros(batch, dtype=torch.long, device=device)
-    uv, amplitude = nan[..., 0].clone(), torch.complex(nan[..., 0, 0], nan[..., 0, 0])
-    flags = zero == 0, zero + Status.NO_SOURCE, zero.bool(), uv[..., 0] == 0
-    return Sources(uv, nan, amplitude, zero, one, one.clone(), *flags)
+    direction, amplitude = nan[..., 0].clone(), torch.complex(nan[..., 0, 0], nan[..., 0, 0])
+    flags = zero == 0, zero + Status.NO_SOURCE, zero.bool(), direction[..., 0] == 0
+    return Sources(direction, nan, amplitude, zero, one, one.clone(), *flags)
 
 
 def unusable(status: Tensor, slots: int) -> Sources:
@@ -68,9 +69,10 @@ def unusable(status: Tensor, slots: int) -> Sources:
 
 def padded(sources: Sources, slots: int) -> Sources:
     """`sources`, with unused slots up to `slots`."""
-    spare = no_sources(len(sources.uv), slots - sources.uv.shape[1], sources.uv.device)
+    B, K = sources.weak.shape
+    spare = no_sources(B, slots - K, sources.weak.device)
     return sources._replace(
-        uv=torch.cat([sources.uv, spare.uv], 1),
+        direction=torch.cat([sources.direction, spare.direction], 1),
         covariance=torch.cat([sources.covariance, spare.covariance], 1),
         amplitude=torch.cat([sources.amplitude, spare.amplitude], 1),
         weak=torch.cat([sources.weak, spare.weak], 1),

@@ -9,6 +9,7 @@ from jade_torch.batching import choose, iterate, map_tensors
 from jade_torch.model.likelihood import Fit, fit_at
 from jade_torch.model.linalg import Scalar, load_diagonal, solve
 from jade_torch.model.manifold import Manifold
+from jade_torch.model.sky.base import Sky, Zoom
 
 # The misfit of normalised data is known no better than this.
 _ROUNDING = 1e-13
@@ -19,14 +20,10 @@ _PROBE = 1e-7
 
 
 class Seen(NamedTuple):
-    """What a search has to explain.
-
-    A flat array's phases depend on frequency·(u, v) alone. So snapshots of a lower frequency than
-    the array's are searched with that array, in a view that is smaller by their `zoom`.
-    """
+    """What a search has to explain."""
 
     Y: Tensor  # (B, N, L) complex, with ‖Y‖² = N
-    zoom: Tensor | None = None  # (B, 1, 1), at most 1
+    zoom: Zoom = None
 
     def repeated(self, times: int) -> "Seen":
         """Each snapshot `times` over, for as many hypotheses."""
@@ -34,23 +31,22 @@ class Seen(NamedTuple):
             return self
         return map_tensors(lambda tensor: tensor.repeat_interleave(times, 0), self)
 
-    def clip(self, manifold: Manifold, uv: Tensor) -> Tensor:
-        """The nearest directions (B, K, 2) that each snapshot can have."""
-        if self.zoom is None:
-            return manifold.view.clip(uv)
-        return manifold.view.clip(uv / self.zoom) * self.zoom
-
 
 class _Carry(NamedTuple):
     fit: Fit
     damping: Tensor  # (B, 1, 1), relative to the mean curvature
-    target: Tensor  # (B, K, 2): the directions to try next
+    target: Tensor  # (B, K, D): the directions to try next
 
 
 def descend(
-    manifold: Manifold, seen: Seen, uv: Tensor, steps: int, tolerance: float, ridge: Scalar = 0.0
+    manifold: Manifold,
+    seen: Seen,
+    points: Tensor,
+    steps: int,
+    tolerance: float,
+    ridge: Scalar = 0.0,
 ) -> tuple[Fit, Tensor]:
-    """Descend from `uv` (B, K, 2), in double precision.
+    """Descend from `points` (B, K, D), in double precision.
 
     A snapshot stops once a step promises less than `tolerance` times its misfit, to which a
     `ridge` ρ adds ρ‖S‖².
@@ -59,22 +55,21 @@ def descend(
         The fit, whose misfit is never above the start's, and whether it converged (B,).
     """
     # A linear model of the response holds for a fraction of a beamwidth.
-    reach = 0.65 * manifold.beamwidth
+    sky, reach = manifold.sky, 0.65 * manifold.sky.beamwidth
 
     def step_with(curvature: Tensor, fit: Fit) -> tuple[Tensor, Tensor]:
         step = solve(curvature, fit.descent)
         scale = (reach / torch.linalg.vector_norm(step, torch.inf, -1, keepdim=True)).clamp_max(1)
-        moved = fit.uv + (step * scale).unflatten(-1, (2, -1)).mT
-        return moved, torch.linalg.vecdot(step, fit.descent)
+        return sky.moved(fit.points, step * scale), torch.linalg.vecdot(step, fit.descent)
 
     def propose(fit: Fit, damping: Tensor, seen: Seen) -> tuple[_Carry, Tensor]:
         size = fit.curvature.diagonal(dim1=-2, dim2=-1).mean(-1)[:, None, None] + _ROUNDING
         curvature = load_diagonal(fit.curvature, size * damping)
         moved, promised = step_with(curvature, fit)
-        target = seen.clip(manifold, moved)
-        if not (manifold.view.is_whole and seen.zoom is None and torch.equal(target, moved)):
-            moved, promised = step_with(curvature + size * _wall(manifold, seen, fit), fit)
-            target = seen.clip(manifold, moved)
+        target = sky.clip(moved, seen.zoom)
+        if not (sky.is_whole and seen.zoom is None and torch.equal(target, moved)):
+            moved, promised = step_with(curvature + size * _wall(sky, seen, fit), fit)
+            target = sky.clip(moved, seen.zoom)
         return _Carry(fit, damping, target), ~(promised > tolerance * fit.misfit + _ROUNDING)
 
     def advance(_: int, carry: _Carry, data: tuple[Seen, Scalar]) -> tuple[_Carry, Tensor]:
@@ -86,25 +81,25 @@ def descend(
         damping = torch.where(better[:, None, None], carry.damping / 5, carry.damping * 6 + 3e-3)
         return propose(choose(better, trial, carry.fit), damping, seen)
 
-    start = fit_at(manifold, seen.Y, seen.clip(manifold, uv), ridge)
-    first, _ = propose(start, uv.new_full((len(uv), 1, 1), 1e-3), seen)
+    start = fit_at(manifold, seen.Y, sky.clip(points, seen.zoom), ridge)
+    first, _ = propose(start, points.new_full((len(points), 1, 1), 1e-3), seen)
     last, converged = iterate(advance, first, (seen, ridge), steps)
     assert converged is not None
     return last.fit, converged
 
 
 def descend_each(manifold: Manifold, seen: Seen, hypotheses: Tensor, steps: int) -> Fit:
-    """Roughly descend `hypotheses` (B, H, K, 2). The fit's tensors have leading shape (B, H)."""
+    """Roughly descend `hypotheses` (B, H, K, D). The fit's tensors have leading shape (B, H)."""
     seen = seen.repeated(hypotheses.shape[1])
     fit, _ = descend(manifold, seen, hypotheses.flatten(0, 1), steps, ROUGH)
     return map_tensors(lambda tensor: tensor.unflatten(0, hypotheses.shape[:2]), fit)
 
 
-def _wall(manifold: Manifold, seen: Seen, fit: Fit) -> Tensor:
-    """A stiff spring (B, 2K, 2K) on sources that push on the view's edge, to slide along it."""
-    push = fit.descent.unflatten(-1, (2, -1)).mT
-    probe = fit.uv + _PROBE * torch.nn.functional.normalize(push, dim=-1, eps=1e-300)
-    held = probe - seen.clip(manifold, probe)
+def _wall(sky: Sky, seen: Seen, fit: Fit) -> Tensor:
+    """A stiff spring (B, mK, mK) on sources that push on the view's edge, to slide along it."""
+    push = torch.nn.functional.normalize(fit.descent.unflatten(-1, (sky.moves, -1)), eps=1e-300)
+    probe = sky.moved(fit.points, _PROBE * push.flatten(1))
+    held = sky.local(fit.points, probe - sky.clip(probe, seen.zoom))
     length = torch.linalg.vector_norm(held, dim=-1, keepdim=True)
     outward = (held / length).where(length > 1e-4 * _PROBE, 0)
     normals = torch.diag_embed(outward.mT).flatten(-3, -2)

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from jade_torch.batching import iterate, on_rows
-from jade_torch.model.array import Array, lobes_of
+from jade_torch.model.array import Array
+from jade_torch.model.directions import lifted
 from jade_torch.model.likelihood import Fit, freedom
 from jade_torch.model.linalg import energy, power
 from jade_torch.model.manifold import Manifold, manifold_of
@@ -31,7 +32,7 @@ _EXACT = 1e-7
 class Found(NamedTuple):
     """What the search returns."""
 
-    uv: Tensor  # (B, K, 2), float64
+    points: Tensor  # (B, K, D), float64
     converged: Tensor  # (B,): whether the last descent did
     ambiguous: Tensor  # (B,): whether another basin fits about as well, or the starts never agreed
 
@@ -39,7 +40,7 @@ class Found(NamedTuple):
 class _Standing(NamedTuple):
     """The most probable hypothesis so far, and second, the best of any other basin."""
 
-    uv: Tensor  # (B, 2, K, 2)
+    points: Tensor  # (B, 2, K, D)
     misfit: Tensor  # (B, 2); infinite while there is no other basin
     powers: Tensor  # (B, 2, K)
     hits: Tensor  # (B,): how many starts reached the first
@@ -60,22 +61,28 @@ class Refine(nn.Module):
     @exact
     @torch.no_grad()
     def forward(self, Y: Tensor, uv: Tensor) -> tuple[Tensor, Tensor]:
-        """Refine `uv` (..., K, 2) on the L columns of `Y` (..., N, L), at any moderate scale.
+        """Refine K directions on the L columns of `Y` (..., N, L), at any moderate scale.
+
+        Args:
+            Y: the snapshots.
+            uv: (..., K, 2) cosines (u, v) of directions above the horizon, or (..., K, 3) unit
+                vectors.
 
         Returns:
-            Directions (..., K, 2) in float64, and whether the last descent converged (...).
+            Directions in the same form, in float64, and whether the last descent converged (...).
         """
-        leading, (N, L), K = uv.shape[:-2], Y.shape[-2:], uv.shape[-2]
+        (N, L), (K, width), sky = Y.shape[-2:], uv.shape[-2:], self.array.sky
         manifold = manifold_of(self.array, torch.complex128, Y.device)
-        Y = Y.reshape(-1, N, L).to(torch.complex128)
+        Y, start = Y.reshape(-1, N, L).to(torch.complex128), uv.reshape(-1, K, width).double()
         seen = Seen(Y * (N / energy(Y)).sqrt()[:, None, None])
-        found = search(manifold, seen, uv.reshape(-1, K, 2))
-        return found.uv.reshape(*leading, K, 2), found.converged.reshape(leading)
+        found = search(manifold, seen, sky.cosines(lifted(start) if width == 2 else start))
+        refined = sky.direction(found.points)[..., :width]
+        return refined.reshape(uv.shape), found.converged.reshape(uv.shape[:-2])
 
 
 def search(manifold: Manifold, seen: Seen, start: Tensor, second: Tensor | None = None) -> Found:
-    """Search from `start` (B, K, 2), and from a `second` start or else the greedy one."""
-    K, degrees = start.shape[1], freedom(seen.Y, start.shape[1])
+    """Search from `start` (B, K, D), and from a `second` start or else the greedy one."""
+    K, degrees = start.shape[1], freedom(manifold, seen.Y, start.shape[1])
     second = greedy(manifold, seen, K) if second is None else second
     first_two = torch.stack([start.double().nan_to_num(), second], 1)
     standing = _rank(manifold, None, descend_each(manifold, seen, first_two, _SEARCH_STEPS))
@@ -83,7 +90,7 @@ def search(manifold: Manifold, seen: Seen, start: Tensor, second: Tensor | None 
     def widen(standing: _Standing, settled: Tensor, seen: Seen) -> tuple[_Standing, Tensor]:
         if K > 1:  # one source has no other basin than the other lobes
             standing, settled = _repeat(manifold, seen, standing)
-        lobes = other_lobes(manifold, seen, standing.uv[:, 0])
+        lobes = other_lobes(manifold, seen, standing.points[:, 0])
         return _rank(manifold, standing, descend_each(manifold, seen, lobes, 5)), settled
 
     clear = _is_clear(manifold, standing, degrees)
@@ -93,9 +100,9 @@ def search(manifold: Manifold, seen: Seen, start: Tensor, second: Tensor | None 
 
     ridge = prior(standing.misfit[:, 0] / degrees, standing.powers[:, 0].sum(-1), K)
     fit, converged = descend(
-        manifold, seen, standing.uv[:, 0], _POLISH_STEPS, _POLISH_TOLERANCE, ridge
+        manifold, seen, standing.points[:, 0], _POLISH_STEPS, _POLISH_TOLERANCE, ridge
     )
-    return Found(fit.uv, converged, ambiguous)
+    return Found(fit.points, converged, ambiguous)
 
 
 def prior(noise: Tensor, strength: Tensor, num_sources: int) -> Tensor:
@@ -106,30 +113,30 @@ def prior(noise: Tensor, strength: Tensor, num_sources: int) -> Tensor:
     return (noise * num_sources / strength.clamp(1e-3, 4))[:, None, None]
 
 
-def _is_clear(manifold: Manifold, standing: _Standing, degrees: int) -> Tensor:
+def _is_clear(manifold: Manifold, standing: _Standing, degrees: float) -> Tensor:
     """Whether (B,) the first two starts agree on a fit that no other basin is likely to match."""
-    N, K = manifold.array.num_sensors, standing.uv.shape[2]
+    N, K = manifold.array.num_sensors, standing.points.shape[2]
     misfit = standing.misfit[:, 0] + _EXACT
     # Moving the weakest source to the array's highest side lobe would cost about this much.
-    on_a_lobe = standing.powers[:, 0].amin(-1) * (N * (1 - lobes_of(manifold.array).highest ** 2))
+    on_a_lobe = standing.powers[:, 0].amin(-1) * (N * (1 - manifold.sky.lobes.highest**2))
     clear = (standing.hits > 1) & (degrees * (on_a_lobe / misfit).log1p() > 2 * _DECISIVE)
     if K == 1:
         return clear & (misfit < 0.2 * N)
     # Two estimates on top of each other are usually one source, with another missed.
-    clear &= closest_pair(standing.uv[:, 0]) > manifold.beamwidth / 4
+    clear &= closest_pair(manifold.sky, standing.points[:, 0]) > manifold.sky.beamwidth / 4
     # Many sources leave so little that a wrong basin, too, fits cleanly.
-    return clear & (misfit < _CLEAN * (N - 2 * K)) & (4 * K < N)
+    return clear & (misfit < _CLEAN * manifold.sky.freedom(K)) & (4 * K < N)
 
 
 def _repeat(manifold: Manifold, seen: Seen, standing: _Standing) -> tuple[_Standing, Tensor]:
     """Restart until the best directions have been reached often enough; says whether (B,)."""
-    N, K = seen.Y.shape[1], standing.uv.shape[2]
+    K = standing.points.shape[2]
 
     def step(index: int, standing: _Standing, seen: Seen) -> tuple[_Standing, Tensor]:
-        noise = standing.misfit[:, 0] / max(N - 2 * K, 1)
+        noise = standing.misfit[:, 0] / max(manifold.sky.freedom(K), 1)
         fits = restart(manifold, seen, WAVES[index], K, noise)
-        uv = next(uv for _, uv in fits if uv.shape[1] <= K + 1)[:, :K]
-        fit = descend_each(manifold, seen, uv.unflatten(0, (len(noise), -1)), _SEARCH_STEPS)
+        points = next(points for _, points in fits if points.shape[1] <= K + 1)[:, :K]
+        fit = descend_each(manifold, seen, points.unflatten(0, (len(noise), -1)), _SEARCH_STEPS)
         standing = _rank(manifold, standing, fit)
         return standing, standing.hits >= (K if K < 4 else min(K + 1, 6))
 
@@ -143,21 +150,22 @@ def _repeat(manifold: Manifold, seen: Seen, standing: _Standing) -> tuple[_Stand
 
 def _rank(manifold: Manifold, standing: _Standing | None, fit: Fit) -> _Standing:
     """Merge hypotheses, whose `fit` has leading shape (B, H), into the standing."""
-    uv, misfit, powers = fit.uv, fit.misfit.clamp_min(0), power(fit.amplitude).sum(-1)
+    points, misfit, powers = fit.points, fit.misfit.clamp_min(0), power(fit.amplitude).sum(-1)
     votes = torch.ones_like(misfit, dtype=torch.long)
     if standing is not None:
-        uv, misfit, powers = (
-            torch.cat(pair, 1) for pair in zip(standing[:3], (uv, misfit, powers), strict=True)
+        points, misfit, powers = (
+            torch.cat(pair, 1) for pair in zip(standing[:3], (points, misfit, powers), strict=True)
         )
         votes = torch.cat([standing.hits[:, None], 0 * votes[:, :1], votes], 1)
-    N, K = manifold.array.num_sensors, uv.shape[2]
+    N, K = manifold.array.num_sensors, points.shape[2]
     # The most probable has a low misfit, without outsized amplitudes.
     cost = (N - K) * (misfit + 1e-12).log() + K * powers.sum(-1).log1p()
-    rows, best = torch.arange(len(uv), device=uv.device), cost.nan_to_num(torch.inf).argmin(-1)
-    apart = torch.linalg.vector_norm(uv[:, :, :, None] - uv[rows, best][:, None, None], dim=-1)
-    same = apart.amin(-1).maximum(apart.amin(-2)).amax(-1) < _SAME * manifold.beamwidth
-    least, rival = cost.nan_to_num(torch.inf).masked_fill(same, torch.inf).min(-1)
+    cost = cost.nan_to_num(torch.inf)
+    rows, best = torch.arange(len(points), device=points.device), cost.argmin(-1)
+    apart = manifold.sky.distances(points, points[rows, best][:, None])
+    same = apart.amin(-1).maximum(apart.amin(-2)).amax(-1) < _SAME * manifold.sky.beamwidth
+    least, rival = cost.masked_fill(same, torch.inf).min(-1)
     pair = rows[:, None], torch.stack([best, rival], -1)
     misfit = misfit[pair]
     misfit[:, 1].masked_fill_(least.isinf(), torch.inf)
-    return _Standing(uv[pair], misfit, powers[pair], (votes * same).sum(-1))
+    return _Standing(points[pair], misfit, powers[pair], (votes * same).sum(-1))

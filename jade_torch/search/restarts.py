@@ -33,13 +33,7 @@ def restart(
     """
     single = manifold_of(manifold.array, torch.complex64, seen.Y.device)
     count = min(most + _SPARE, manifold.array.num_sensors - 1)
-    focus = Focus(
-        manifold.array,
-        _STEPS,
-        max(24, 6 * count),
-        noise_level=1.0,
-        exponent=1.3,
-    )
+    focus = Focus(manifold.array, _STEPS, max(24, 6 * count), noise_level=1.0, exponent=1.3)
     sigma = (0.3 * noise).clamp(1e-3, 0.5).float()[:, None, None]
     rows = max(_MAX_ENTRIES // (len(wave) * len(single.grid_norms)), 1)
     found = []
@@ -48,7 +42,7 @@ def restart(
         factors = torch.stack([scatter(index, beams, _DEVIATION * (index > 0)) for index in wave])
         Y, level = (part.repeat_interleave(len(wave), 0) for part in (Y, level))
         focused = focus.run(Y, (beams[:, None] * factors).flatten(0, 1), most, level)
-        found.append(clusters(single, focused, count))
+        found.append(clusters(single.sky, focused, count))
     return pruned(
         manifold, seen.repeated(len(wave)), torch.cat(found).double(), _PRUNING_STEPS, RIDGE
     )

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from jade_torch.model.directions import into_disc
+from jade_torch.model.directions import into_ball
 from jade_torch.model.linalg import eye_like, invert, load_diagonal, orthonormal, power, solve
 from jade_torch.runtime import exact
 from jade_torch.solver.virtual import SPACING
@@ -24,7 +24,7 @@ class EspritHead(nn.Module):
 
     @exact
     def forward(self, basis: Tensor) -> Tensor:
-        """Directions (..., K, 2) from `basis` (..., side², K); NaN where that is not finite."""
+        """Directions (..., K, D) from `basis` (..., side², K); NaN where that is not finite."""
         finite = basis.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
         # complex128, because rounding in complex64 spoils the gradients of close sources.
         Q = orthonormal(_unit_columns(basis.where(finite, 0).to(torch.complex128)), _RIDGE)
@@ -37,8 +37,8 @@ class EspritHead(nn.Module):
             vectors = _eigenvectors(_pairing_matrix(Psi))[..., None, :, :]
             Psi = invert(vectors) @ Psi @ vectors
         shifts = Psi.diagonal(dim1=-2, dim2=-1).mT
-        uv = shifts.where(power(shifts) > _RIDGE, 1).angle() / (2 * math.pi * SPACING)
-        return into_disc(uv).where(finite, torch.nan).to(basis.dtype.to_real())
+        points = shifts.where(power(shifts) > _RIDGE, 1).angle() / (2 * math.pi * SPACING)
+        return into_ball(points).where(finite, torch.nan).to(basis.dtype.to_real())
 
 
 def _unit_columns(basis: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ from jade_torch.model.linalg import (
 )
 from jade_torch.model.manifold import Dictionary, Manifold, manifold_of
 from jade_torch.model.peaks import heaviest_clusters
+from jade_torch.model.sky.base import Sky
 from jade_torch.runtime import exact
 from jade_torch.solver.schedule import Schedule
 from jade_torch.solver.settings import Settings
@@ -32,10 +33,10 @@ _SHORTLIST = 2048
 class Focused(NamedTuple):
     """The J heaviest directions of each snapshot."""
 
-    uv: Tensor  # (..., J, 2)
+    uv: Tensor  # (..., J, D) points of the array's sky, which for a level array are (u, v)
     A: Tensor  # (..., N, J) complex
     log_gamma: Tensor  # (..., J): the logarithm of each direction's power
-    grid_uv: Tensor  # (..., G, 2): the directions that they were chosen from
+    grid_uv: Tensor  # (..., G, D): the points that they were chosen from
     grid_log_gamma: Tensor  # (..., G)
     cues: Tensor | None  # (..., 7) for a `Schedule`, if the constants are learnable
 
@@ -96,7 +97,7 @@ class Focus(nn.Module):
 
     def run(self, Y: Tensor, start: Tensor, num_sources: int, boost: Scalar = 1.0) -> Focused:
         """One pass over columns `Y` (B, N, L), from γ ∝ `start` (B, G), with σ times `boost`."""
-        sky, N = manifold_of(self.array, Y.dtype, Y.device).grid, Y.shape[-2]
+        grid, N = manifold_of(self.array, Y.dtype, Y.device).grid, Y.shape[-2]
         log_gamma = (start / start.sum(-1, keepdim=True)).log()
         change, cues = torch.zeros_like(log_gamma), None
         if self.schedule.learnable:
@@ -106,15 +107,15 @@ class Focus(nn.Module):
             cues = torch.stack([*scene, *[torch.ones_like(beyond_peak)] * 5], -1)
 
         for step in range(self.steps):
-            if sky.outer is None:
+            if grid.outer is None:
                 shortlist = max(_SHORTLIST >> step, 4 * self.keep)
-                sky, log_gamma, change = _heaviest(sky, shortlist, log_gamma, change)
+                grid, log_gamma, change = _heaviest(grid, shortlist, log_gamma, change)
             sigma, *learned = self.schedule(step, cues)
             sigma, gamma = sigma * boost, log_gamma.exp()
-            precision = invert_positive(load_diagonal(sky.covariance(gamma), sigma))
+            precision = invert_positive(load_diagonal(grid.covariance(gamma), sigma))
             whitened = times_column(precision, Y)
-            novelty = sky.quadratic(precision).clamp_min(1e-6)
-            log_ratio = (sky.beams(whitened) / novelty + 1e-12).log()
+            novelty = grid.quadratic(precision).clamp_min(1e-6)
+            log_ratio = (grid.beams(whitened) / novelty + 1e-12).log()
             if cues is None:
                 log_gamma = log_gamma.add(log_ratio, alpha=self.schedule.defaults[1])
             else:
@@ -123,9 +124,9 @@ class Focus(nn.Module):
                 log_gamma = log_gamma + change
             log_gamma = log_gamma.clamp(_LOWEST, _HIGHEST)
 
-        kept, kept_log_gamma = _heaviest(sky, self.keep, log_gamma)
-        grid_uv = sky.uv.expand(len(Y), -1, -1)
-        return Focused(kept.uv, kept.atoms, kept_log_gamma, grid_uv, log_gamma, cues)
+        kept, kept_log_gamma = _heaviest(grid, self.keep, log_gamma)
+        grid_uv = grid.points.expand(len(Y), -1, -1)
+        return Focused(kept.points, kept.atoms, kept_log_gamma, grid_uv, log_gamma, cues)
 
     def make_plain(self) -> None:
         """Go back to one pass at an exponent of 1, keeping what was learned."""
@@ -136,9 +137,16 @@ class Focus(nn.Module):
         return f"steps={self.steps}, passes={self.passes}, keep={self.keep}"
 
 
-def clusters(manifold: Manifold, focused: Focused, count: int) -> Tensor:
-    """The centroids (B, count, 2) of the heaviest clusters among the directions kept."""
-    return heaviest_clusters(focused.uv, focused.log_gamma.exp(), count, 0.4 * manifold.beamwidth)
+def whole_sky(manifold: Manifold, y: Tensor, count: int) -> Focused:
+    """In place of Focus: `count` evenly weighted points over the view, as the paper has it."""
+    points = manifold.sky.grid(count, y.device).to(manifold.positions).expand(len(y), -1, -1)
+    even = torch.zeros_like(points[..., 0])
+    return Focused(points, manifold.response(points), even, points, even, cues=None)
+
+
+def clusters(sky: Sky, focused: Focused, count: int) -> Tensor:
+    """The centroids (B, count, D) of the heaviest clusters among the directions kept."""
+    return heaviest_clusters(sky, focused.uv, focused.log_gamma.exp(), count, 0.4 * sky.beamwidth)
 
 
 @torch.no_grad()
@@ -147,12 +155,10 @@ def noise_left(manifold: Manifold, y: Tensor, focused: Focused, num_sources: int
 
     The clusters lie off the sources, so the misfit is that of a fit which is linear in their moves.
     """
-    N = y.shape[-2]
-    fit = fit_at(manifold, y, clusters(manifold, focused, num_sources), 1e-3)
-    step = solve(
-        load_diagonal(fit.curvature, 0.1 * N / manifold.beamwidth**2), fit.descent[..., None]
-    )
-    return (fit.misfit - (step[..., 0] * fit.descent).sum(-1)) / max(N - 2 * num_sources, 1)
+    N, sky = y.shape[-2], manifold.sky
+    fit = fit_at(manifold, y, clusters(sky, focused, num_sources), 1e-3)
+    step = solve(load_diagonal(fit.curvature, 0.1 * N / sky.beamwidth**2), fit.descent[..., None])
+    return (fit.misfit - (step[..., 0] * fit.descent).sum(-1)) / max(sky.freedom(num_sources), 1)
 
 
 def coarse(noise: Tensor) -> Tensor:
@@ -166,10 +172,10 @@ def scatter(index: int, like: Tensor, deviation: float = 2.0) -> Tensor:
     return torch.from_numpy(draws).to(like).exp()
 
 
-def _heaviest(sky: Dictionary, count: int, log_gamma: Tensor, *others: Tensor) -> tuple:
+def _heaviest(grid: Dictionary, count: int, log_gamma: Tensor, *others: Tensor) -> tuple:
     """Keep each snapshot's `count` heaviest directions, in the dictionary and each (B, G)."""
     log_gamma, index = log_gamma.topk(min(count, log_gamma.shape[-1]), sorted=False)
-    return sky.select(index), log_gamma, *(other.gather(-1, index) for other in others)
+    return grid.select(index), log_gamma, *(other.gather(-1, index) for other in others)
 
 
 def _learned_change(

@@ -1,106 +1,174 @@
 """Rounds: iterations whose constraint follows the estimate.
 
-At the K directions that the head last read, T must meet T·[A, ∂A/∂u, ∂A/∂v] = [B, ∂B/∂u, ∂B/∂v].
-Ty is then the virtual array's snapshot to first order in the directions' errors, and the whitened
-data term is the misfit of y itself. So a fixed point is a stationary point of the likelihood.
+At the K directions that the head last read, T must meet T·[A, A′] = [B, B′], with a slope for
+each move. Ty is then the virtual array's snapshot to first order in the directions' errors, and the
+whitened data term is the misfit of y itself. So a fixed point is a stationary point of the
+likelihood.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from jade_torch.batching import choose, iterate
 from jade_torch.model.likelihood import fit_at
 from jade_torch.model.linalg import Scalar, energy, outer, power
 from jade_torch.model.manifold import Manifold, manifold_of
-from jade_torch.solver.state import Problem, State
-from jade_torch.solver.virtual import virtual_response_and_slopes
+from jade_torch.model.sky.base import Sky
+from jade_torch.solver.iteration import Iterate, Iteration
+from jade_torch.solver.schedule import Schedule
+from jade_torch.solver.state import Constants, Problem, State
+from jade_torch.solver.virtual import VirtualArray
 
 # The constraint must hold tightly, as far as complex64 allows.
-LAMBDA_T, BETA, EPSILON = 0.1, 1e3, 1e-6
+_LAMBDA_T, _BETA, _EPSILON = 0.1, 1e3, 1e-6
 # W starts as [B·w; s̄ᵀ/w] with w = INERTIA·√|s|. A smaller R follows x more readily.
 INERTIA = 0.45
-# The typical size of each value of `cues`.
+# The typical size of each value of `_cues`.
 TYPICAL_CUES = (2.0, 0.01, 0.4, 0.3)
 # Keeps the amplitudes of coincident directions finite.
 _RIDGE = 1e-4
 _SLOPE_WEIGHT = 1e-3
 # A change in the fitted signal's energy that complex64 cannot resolve.
 _ROUNDING = 2e-9
+# The last round must not leave more than this times the least misfit.
+_ASTRAY = 1.1
 
 
 class Estimate(NamedTuple):
     """The head's directions, and how they fit the snapshot, in double precision."""
 
-    uv: Tensor  # (B, K, 2), in the solver's own precision
+    points: Tensor  # (B, K, D), in the solver's own precision
     amplitude: Tensor  # (B, K, 1) complex
-    misfit: Tensor  # (B,) per degree of freedom: the noise power; infinite where uv is not finite
-    curvature: Tensor  # (B, 2K, 2K), as in `Fit`
+    misfit: Tensor  # (B,) per degree of freedom; infinite where a point is not finite
+    curvature: Tensor  # (B, mK, mK), as in `Fit`
 
 
-def assess(manifold: Manifold, y: Tensor, uv: Tensor) -> Estimate:
-    """Fit amplitudes to `y` (B, N, 1) at directions (B, K, 2), which do not move."""
+class _Round(NamedTuple):
+    iterate: Iterate
+    constrained: Tensor  # (B, K, D): where the state's constraint holds
+    estimate: Estimate  # what the head reads from the state
+    best: tuple[Tensor, Tensor]  # the points of least misfit so far, and that misfit
+
+
+class Rounds(NamedTuple):
+    """The rounds, with the constants of their `layers`, which follow so many `earlier` ones."""
+
+    iteration: Iteration
+    manifold: Manifold
+    layers: Schedule
+    earlier: int
+
+    def run(
+        self, y: Tensor, start: Iterate, points: Tensor
+    ) -> tuple[Iterate, Tensor, Tensor | None]:
+        """Iterate on `y` (B, N, 1) from `points` (B, K, D); also says which snapshots settled."""
+        settings, estimate = self.iteration.settings, _assess(self.manifold, y, points)
+        count = math.ceil(self.layers.steps / settings.round_length)
+        if settings.round_per_source:
+            count = min(count, max(points.shape[-2], 2))
+        first = _Round(start, points, estimate, (points, estimate.misfit))
+        last, done = iterate(self._step, first, y, count)
+        # Rounds can run astray from a wrong basin. An earlier estimate then stands.
+        best, least = last.best
+        kept = last.estimate.misfit < _ASTRAY * least + 1e-9
+        points = choose(kept, last.estimate.points, best)
+        return last.iterate, points, None if done is None else done & kept
+
+    def _step(self, index: int, last: _Round, y: Tensor) -> tuple[_Round, Tensor | None]:
+        sky, before, tolerance = self.manifold.sky, last.estimate, self.iteration.settings.tolerance
+        new = self._round(index, last, y)
+        after = _assess(self.manifold, y, self.iteration.read(new.state))
+        best = choose(after.misfit < last.best[1], (after.points, after.misfit), last.best)
+        done = None if tolerance is None else _is_done(sky, before, after, tolerance)
+        return _Round(new, before.points, after, best), done
+
+    def _round(self, index: int, last: _Round, y: Tensor) -> Iterate:
+        """Move the constraint to the last estimate, and iterate."""
+        (new, constrained, estimate, _), settings = last, self.iteration.settings
+        at = estimate.points.nan_to_num()
+        problem = _constraint_at(self.manifold, self.iteration.virtual, y, at)
+        cues = _cues(self.manifold.sky, estimate) if self.layers.learnable else None
+        state, gain = new.state, _gain(problem, estimate.points.shape[-2])
+        if state.U.shape == problem.B.shape:
+            state = _carried_state(self.manifold.sky, state, constrained, estimate.points)
+        else:
+            state = _first_state(state, problem, estimate, self.layers(0, cues)[-1])
+        first = index * settings.round_length
+        for layer in range(first, min(first + settings.round_length, self.layers.steps)):
+            beta_Z, relaxation, dual_step, delta, _ = self.layers(layer, cues)
+            six = _LAMBDA_T, 0.0, _EPSILON, dual_step, 1.0, 1.0
+            delta = None if settings.whitening is None else delta
+            constants = Constants(*six, delta=delta, relaxation=relaxation)
+            new = new._replace(state=state._replace(beta_Z=beta_Z / gain))
+            new = self.iteration(self.earlier + layer, new, problem, constants)
+            state = new.state
+        return new
+
+
+def _assess(manifold: Manifold, y: Tensor, points: Tensor) -> Estimate:
+    """Fit amplitudes to `y` (B, N, 1) at directions (B, K, D), which do not move."""
     exact = manifold_of(manifold.array, torch.complex128, y.device)
-    fit = fit_at(exact, y.to(exact.dtype), uv.double().nan_to_num(), _RIDGE)
-    misfit = (fit.misfit - _RIDGE * energy(fit.amplitude)).abs() / (y.shape[-2] - 2 * uv.shape[-2])
-    misfit = misfit.where(uv.isfinite().all(-1).all(-1), torch.inf)
-    return Estimate(uv, fit.amplitude, misfit, fit.curvature)
+    fit = fit_at(exact, y.to(exact.dtype), points.double().nan_to_num(), _RIDGE)
+    left = (fit.misfit - _RIDGE * energy(fit.amplitude)).abs()
+    misfit = (left / manifold.sky.freedom(points.shape[-2])).where(
+        points.isfinite().all(-1).all(-1), torch.inf
+    )
+    return Estimate(points, fit.amplitude, misfit, fit.curvature)
 
 
-def constraint_at(manifold: Manifold, side: int, y: Tensor, uv: Tensor) -> Problem:
-    """The problem of a round at `uv` (B, K, 2): 3K columns of equal length."""
-    A, B = manifold.response_and_slopes(uv), virtual_response_and_slopes(side, uv)
+def _constraint_at(manifold: Manifold, virtual: VirtualArray, y: Tensor, points: Tensor) -> Problem:
+    """The problem of a round at `points` (B, K, D): (1 + m)·K columns of equal length."""
+    A, B = manifold.response_and_slopes(points), virtual.response_and_slopes(points)
     scale = (power(A).mean(-2, keepdim=True) + 1e-12).rsqrt()
     g = torch.ones_like(scale)
     if A.shape[-1] > A.shape[-2]:  # no T meets them all, and only the slopes can give way unbiased
-        g[..., uv.shape[-2] :] = _SLOPE_WEIGHT
+        g[..., points.shape[-2] :] = _SLOPE_WEIGHT
     return Problem.from_directions(y, A * scale, B * scale, g / g.sum(-1, keepdim=True))
 
 
-def gain(problem: Problem) -> Tensor:
+def _gain(problem: Problem, num_sources: int) -> Tensor:
     """How much T must amplify a slope, (B, 1, 1), which sets the scale of TTᴴ and so of β_Z."""
-    slopes = problem.B[..., problem.B.shape[-1] // 3 :]
+    slopes = problem.B[..., num_sources:]
     return (energy(slopes) / (slopes.shape[-1] * problem.A.shape[-2]))[:, None, None]
 
 
-def first_state(state: State, problem: Problem, estimate: Estimate, inertia: Scalar) -> State:
+def _first_state(state: State, problem: Problem, estimate: Estimate, inertia: Scalar) -> State:
     """The first stage's `state`, with W rebuilt on the estimate, and without its duals."""
-    K = estimate.uv.shape[-2]
+    K = estimate.points.shape[-2]
     s = estimate.amplitude.to(problem.B.dtype)
     w = inertia * (power(s) + 1e-4).pow(0.25).mT
     B = problem.B[..., :K] / problem.B[..., :1, :K].abs()
     W = torch.cat([B * w, s.mH / w], -2)
-    zero, beta = torch.zeros_like(problem.B), torch.full_like(state.beta, BETA)
+    zero, beta = torch.zeros_like(problem.B), torch.full_like(state.beta, _BETA)
     return state._replace(W=W, WW=outer(W), E=zero, U=zero, V=torch.zeros_like(state.V), beta=beta)
 
 
-def carried_state(state: State, before: Tensor, after: Tensor) -> State:
-    """`state`, with the columns of U and E in the order of the directions `after` (B, K, 2)."""
-    K, nearest = after.shape[-2], _moves(before, after).square().sum(-1).argmin(-1)
-    columns = torch.cat([nearest, nearest + K, nearest + 2 * K], -1)[:, None]
+def _carried_state(sky: Sky, state: State, before: Tensor, after: Tensor) -> State:
+    """`state`, with the columns of U and E in the order of the directions `after` (B, K, D)."""
+    K, nearest = after.shape[-2], sky.distances(after, before).argmin(-1)
+    columns = torch.cat([nearest + K * block for block in range(1 + sky.moves)], -1)[:, None]
     return state._replace(
         E=state.E.take_along_dim(columns, -1), U=state.U.take_along_dim(columns, -1)
     )
 
 
-def cues(manifold: Manifold, estimate: Estimate) -> Tensor:
+def _cues(sky: Sky, estimate: Estimate) -> Tensor:
     """(B, 4) for a `Schedule`: K, the noise, the weakest power, and how close the sources are."""
-    uv, noise = estimate.uv.nan_to_num(), estimate.misfit.clamp_max(10) + 1e-6
-    K, squared = uv.shape[-2], _moves(uv, uv).square().sum(-1) / manifold.beamwidth**2
+    points, noise = estimate.points.nan_to_num(), estimate.misfit.clamp_max(10) + 1e-6
+    K, offsets = points.shape[-2], sky.scaled(points[:, :, None] - points[:, None])
+    squared = offsets.square().sum(-1) / sky.beamwidth**2
     crowding = (1 / (1 + 4 * squared)).sum((-2, -1)) / K - 0.9
     weakest = power(estimate.amplitude).amin((-2, -1)) + 1e-4
-    return torch.stack([torch.full_like(noise, K), noise, weakest, crowding], -1).to(uv.dtype)
+    return torch.stack([torch.full_like(noise, K), noise, weakest, crowding], -1).to(points.dtype)
 
 
-def is_done(before: Estimate, after: Estimate, tolerance: float) -> Tensor:
+def _is_done(sky: Sky, before: Estimate, after: Estimate, tolerance: float) -> Tensor:
     """Whether (B,) the move changed the fitted signal by under `tolerance` times the noise."""
-    moves = _moves(before.uv, after.uv).double()
-    nearest = moves.square().sum(-1).argmin(-1)[..., None, None]
-    move = moves.take_along_dim(nearest, 2)[:, :, 0].mT.flatten(1)
+    nearest = sky.distances(after.points, before.points).argmin(-1, keepdim=True)  # of no order
+    offset = after.points - before.points.take_along_dim(nearest, 1)
+    move = sky.local(after.points, offset).double().mT.flatten(1)
     change = (move[:, None] @ after.curvature @ move[..., None]).flatten()
     return ~(change > tolerance * after.misfit + _ROUNDING)
-
-
-def _moves(before: Tensor, after: Tensor) -> Tensor:
-    """(B, K, K, 2): to each direction `after` from each one `before`; the head keeps no order."""
-    return after[:, :, None] - before[:, None]

@@ -36,7 +36,7 @@ class State(NamedTuple):
     mismatch: Tensor  # (..., M, J) complex: TA − B, kept in step with T
     W: Tensor  # (..., M+1, K) complex
     WW: Tensor  # (..., M+1, M+1) complex: WWᴴ, kept in step with W
-    Z: Tensor  # (..., M+1, M+1) complex: [[R, x], [xᴴ, t]], R two-level Toeplitz
+    Z: Tensor  # (..., M+1, M+1) complex: [[R, x], [xᴴ, t]], R D-level Toeplitz
     E: Tensor  # (..., M, J) complex: the slack
     U: Tensor  # (..., M, J) complex: the dual of TA − B = E
     V: Tensor  # (..., M+1, M+1) complex: the dual of Z = WWᴴ
@@ -59,23 +59,29 @@ class _Constants(NamedTuple):
 
 
 class Constants(_Constants):
-    """The constants of one iteration: a tuple of six, and two more that are known only by name.
+    """The constants of one iteration: a tuple of six, and three more that are known only by name.
 
     Attributes:
         delta: δ, in the data term's weight Q = (TTᴴ + δI)⁻¹. None makes Q the identity.
         relaxation: α, which takes Z to WWᴴ + α·(Z − WWᴴ) before W follows it. None is 1.
+        sides: how many virtual sensors lie along each axis. None is a square.
     """
 
     delta: Scalar | None = None
     relaxation: Scalar | None = None
+    sides: tuple[int, ...] | None = None
 
     def __new__(
-        cls, *six: Any, delta: Scalar | None = None, relaxation: Scalar | None = None, **named: Any
+        cls,
+        *six: Any,
+        delta: Scalar | None = None,
+        relaxation: Scalar | None = None,
+        sides: tuple[int, ...] | None = None,
+        **named: Any,
     ) -> Self:
         constants = super().__new__(cls, *six, **named)
-        constants.delta, constants.relaxation = delta, relaxation
+        constants.delta, constants.relaxation, constants.sides = delta, relaxation, sides
         return constants
 
     def _replace(self, **changes: Any) -> Self:
-        kept = self._asdict() | {"delta": self.delta, "relaxation": self.relaxation}
-        return type(self)(**kept | changes)
+        return type(self)(**self._asdict() | vars(self) | changes)

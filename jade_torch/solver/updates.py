@@ -1,7 +1,7 @@
 """The four steps of the inexact augmented Lagrangian method, for the problem
 
     min ½(Ty − x)ᴴQ(Ty − x) + N·λ_T‖T‖² + λ_X·(tr R / M + t)/2
-    s.t. TA − B = E,  |Eₘᵢ| ≤ εᵢ,  Z = [[R, x], [xᴴ, t]] = WWᴴ,  R two-level Toeplitz
+    s.t. TA − B = E,  |Eₘᵢ| ≤ εᵢ,  Z = [[R, x], [xᴴ, t]] = WWᴴ,  R D-level Toeplitz
 
 whose augmented Lagrangian adds (N·β/2)·Σᵢ gᵢ‖(TA − B − E + U)ᵢ‖² + (β_Z/2)·‖Z − WWᴴ + V‖².
 Q is the identity, or the weight (TTᴴ + δI)⁻¹ that whitens the noise in Ty.
@@ -24,7 +24,7 @@ from jade_torch.model.linalg import (
     times_column,
 )
 from jade_torch.solver.state import Constants, Problem, State
-from jade_torch.solver.virtual import structured
+from jade_torch.solver.virtual import square, structured
 
 # Keeps WᴴW invertible when the data hold fewer sources than W has columns.
 _FACTOR_RIDGE = 1e-4
@@ -69,7 +69,8 @@ class WUpdate(nn.Module):
             x = C_x + residual / (1 + pull)
         else:
             x = C_x + _solve_loaded(T, 1 / pull + constants.delta, residual / pull)
-        Z = structured(C, -shrink / x.shape[-2], x, C[..., -1:, -1:] - shrink)
+        M, t = x.shape[-2], C[..., -1:, -1:] - shrink
+        Z = structured(C, -shrink / M, x, t, constants.sides or square(M))
         if constants.relaxation is not None:
             Z = state.WW.lerp(Z, _like(constants.relaxation, Z))
         W = factor_step(state.W, Z + state.V)

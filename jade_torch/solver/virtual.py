@@ -1,20 +1,50 @@
-"""The virtual array: a centred square grid, numbered with y running fastest."""
+"""The virtual array: a centred grid along the sky's axes, of which the last counts fastest."""
 
 import math
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from jade_torch.model.steering import steering
+from jade_torch.model.sky.base import Sky
+from jade_torch.model.steering import rates_of
 from jade_torch.runtime import untraced
 
-SPACING = 0.45  # wavelengths: under a half, so that the horizon does not wrap
+SPACING = 0.45  # wavelengths: under a half, so that the sky's rim does not wrap
+Sides = tuple[int, ...]  # how many sensors lie along each axis
+
+
+class VirtualArray(NamedTuple):
+    """Its M sensors see the sky of the real array."""
+
+    sky: Sky
+    sides: Sides
+
+    @classmethod
+    def of(cls, sky: Sky, side: int | None = None) -> "VirtualArray":
+        """With this `side`, or spanning about as much as the real array, if that is affordable."""
+        return cls(sky, (side,) * sky.dimensions if side else sky.virtual_sides(SPACING))
+
+    @property
+    def max_sources(self) -> int:
+        """The head needs as many rows as sources, once the grid is shifted along any axis."""
+        return math.prod(self.sides) * (min(self.sides) - 1) // min(self.sides)
+
+    def response(self, points: Tensor) -> Tensor:
+        """B, (..., M, J), toward points (..., J, D)."""
+        positions = _tables(self.sides, points.dtype, points.device).positions
+        return self.sky.waves(positions, points).contiguous()
+
+    def response_and_slopes(self, points: Tensor) -> Tensor:
+        """B and its slope along each move, (..., M, (1 + m)·K), toward points (..., K, D)."""
+        rates = _tables(self.sides, points.dtype, points.device).rates
+        return self.sky.with_slopes(self.response(points), rates, points).contiguous()
 
 
 class _Tables(NamedTuple):
-    positions: Tensor  # (M, 2)
+    positions: Tensor  # (M, D)
+    rates: Tensor  # as `rates_of` gives them
     # Which free value each entry of [[R, x], [xᴴ, t]] holds: one of R's lags, or of the border.
     place: Tensor  # ((M + 1)²,)
     share: Tensor  # (lags,): one over the number of entries at each lag
@@ -23,39 +53,36 @@ class _Tables(NamedTuple):
 
 @lru_cache(maxsize=16)
 @untraced
-def _tables(side: int, dtype: torch.dtype, device: torch.device) -> _Tables:
-    line, M, lags = torch.arange(side, device=device), side**2, (2 * side - 1) ** 2
-    cell = torch.cartesian_prod(line, line)
-    shift = cell[:, None] - cell + side - 1
-    border = lags + torch.arange(2 * M + 1, device=device)
-    top = torch.cat([shift[..., 0] * (2 * side - 1) + shift[..., 1], border[:M, None]], 1)
-    overlap = side - torch.arange(1 - side, side, device=device).abs()
-    entries = torch.outer(overlap, overlap).flatten()
+def _tables(sides: Sides, dtype: torch.dtype, device: torch.device) -> _Tables:
+    M, lines = math.prod(sides), [torch.arange(side, device=device) for side in sides]
+    cell = torch.cartesian_prod(*lines).view(M, -1)
+    lag = cell.new_zeros(M, M)
+    for along, side in zip(cell.mT, sides, strict=True):
+        lag = lag * (2 * side - 1) + along[:, None] - along + side - 1
+    overlaps = (side - torch.arange(1 - side, side, device=device).abs() for side in sides)
+    entries = reduce(torch.kron, overlaps)
+    border = len(entries) + torch.arange(2 * M + 1, device=device)
+    positions = (cell.to(dtype) - cell[-1] / 2) * SPACING
     return _Tables(
-        positions=(cell.to(dtype) - (side - 1) / 2) * SPACING,
-        place=torch.cat([top.flatten(), border[M:]]),
+        positions=positions,
+        rates=rates_of(positions),
+        place=torch.cat([torch.cat([lag, border[:M, None]], 1).flatten(), border[M:]]),
         share=1 / entries.to(dtype),
         is_diagonal=(entries == M).to(dtype),
     )
 
 
-def virtual_response(side: int, uv: Tensor) -> Tensor:
-    """B, (..., side², J), toward directions (..., J, 2)."""
-    return steering(_tables(side, uv.dtype, uv.device).positions, uv).contiguous()
+def square(size: int) -> Sides:
+    """The sides of the paper's virtual array, of `size` sensors."""
+    return math.isqrt(size), math.isqrt(size)
 
 
-def virtual_response_and_slopes(side: int, uv: Tensor) -> Tensor:
-    """[B, ∂B/∂u, ∂B/∂v], (..., side², 3K), toward directions (..., K, 2)."""
-    B, rates = virtual_response(side, uv), 2j * math.pi * _tables(side, uv.dtype, uv.device)[0]
-    return torch.cat([B, rates[:, :1] * B, rates[:, 1:] * B], -1)
-
-
-def structured(C: Tensor, load: Tensor, x: Tensor, t: Tensor) -> Tensor:
-    """[[R + load·I, x], [xᴴ, t]], where R is the two-level Toeplitz matrix nearest C's block.
+def structured(C: Tensor, load: Tensor, x: Tensor, t: Tensor, sides: Sides) -> Tensor:
+    """[[R + load·I, x], [xᴴ, t]], where R is the D-level Toeplitz matrix nearest C's block.
 
     `C` is (..., M+1, M+1), `x` is (..., M, 1), and `load` and `t` are (..., 1, 1).
     """
-    tables = _tables(math.isqrt(x.shape[-2]), C.dtype.to_real(), C.device)
+    tables = _tables(sides, C.dtype.to_real(), C.device)
     entries, x, lags = C.flatten(-2), x[..., 0], len(tables.share)
     place = tables.place.expand(entries.shape)
     sums = C.new_zeros(*C.shape[:-2], lags + 2 * x.shape[-1] + 1).scatter_add(-1, place, entries)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from jade_torch.model.array import Array, centred_positions, ring_positions, view_of, with_view_of
+from jade_torch.model.array import Array, ring_positions, with_view_of
 from jade_torch.model.array_file import array_from_dict, array_to_dict
 from jade_torch.names import SPEED_OF_LIGHT
 from jade_torch.solver.ialm import Solver
@@ -81,9 +81,9 @@ def load_weights(path: PathLike | None = None, array: Array | None = None) -> So
     for trained in candidates:
         if _alike(trained.array, array):
             array = with_view_of(array, trained.array)
-            if not view_of(trained.array).covers(view_of(array)):
+            if not trained.array.sky.covers(array.sky):
                 raise ValueError(
-                    f"{path} was trained for {view_of(trained.array)}, not for {view_of(array)}: "
+                    f"{path} was trained for {trained.array.sky.view}, not for {array.sky.view}: "
                     "narrow the field of view, or train for this one"
                 )
             return _build(array, trained.settings, trained.state_dict())
@@ -138,7 +138,7 @@ def _alike(first: Array, second: Array) -> bool:
         return False
     ours, theirs = (
         np.sort(np.linalg.norm(points[:, None] - points, axis=-1), axis=None)
-        for points in map(centred_positions, (first, second))
+        for points in (first.sky.sensors, second.sky.sensors)
     )
     return bool(np.abs(ours - theirs).max() <= _TOLERANCE * ours.max())
 

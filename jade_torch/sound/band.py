@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jade_torch.model.geometry import distances, side_lobes
+from jade_torch.model.geometry import distances
+from jade_torch.model.sky.level import LevelSky
 from jade_torch.model.view import View
 
 # Aliases move with frequency and the truth does not, so the band runs on past where they begin.
@@ -23,7 +24,9 @@ def default_band(positions: np.ndarray, sample_rate: float, speed: float) -> tup
     ceiling = min(0.45 * sample_rate, _WIDEST * speed / np.abs(xy).max())
     clear = min(half_wave, ceiling)
     while 1.05 * clear <= min(2 * half_wave, ceiling):
-        if side_lobes(xy * 1.05 * clear / speed, View()).are_grating:
+        if LevelSky(
+            np.pad(xy, [(0, 0), (0, 1)]) * 1.05 * clear / speed, np.eye(3), View()
+        ).lobes.are_grating:
             break
         clear *= 1.05
     high = min(_PAST_ALIASING * clear, ceiling)

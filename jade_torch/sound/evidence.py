@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from jade_torch.model.linalg import energy, power
-from jade_torch.model.steering import steering
-from jade_torch.model.view import View
+from jade_torch.model.sky.base import Sky
 from jade_torch.runtime import untraced
 from jade_torch.sound.cells import Cells, Heard, Spectrum
 from jade_torch.sound.field import LEAST_LOAD, Delays, Field, coherence
@@ -33,18 +32,18 @@ class Evidence:
         cells: the T of each bin that have any weight, at least, with those weights summing to 1.
         drawn: the bins and places (M,) of a sample of the cells, which has `drawn_weight` (M,).
         coherence: (F, 1) from 0 to 1: how nearly each bin's cells are all one wave.
-        grid: (G, 2) directions in view.
+        grid: (G, D) directions in view.
         chance: (F, 1) the mean evidence of a cell from the field, for any direction.
         scatter: the standard deviation of the weighted sum of such cells.
     """
 
     def __init__(
-        self, heard: Heard, delays: Delays, spectrum: Spectrum, view: View, points: int
+        self, heard: Heard, delays: Delays, spectrum: Spectrum, sky: Sky, size: int
     ) -> None:
         device = heard.covariance.device
-        self._setting = delays, spectrum, view, points, device
+        self._setting = delays, spectrum, sky, size, device
         self._delays = torch.tensor(delays, dtype=torch.float32, device=device)
-        self.view, self.grid = view, view.grid(points, device).float()
+        self.sky, self.grid = sky, sky.grid(size, device).float()
         field = Field.fit(delays, spectrum, heard.covariance)
         self._whitener = field.whitener(LEAST_LOAD).to(torch.complex64)
         self._gains = field.gains(LEAST_LOAD).float()
@@ -74,18 +73,19 @@ class Evidence:
         variance = typical.var(-1, keepdim=True) * self.cells.weight.square()
         self.scatter = float((2 * variance.sum()).sqrt())  # neighbouring cells overlap
 
-    def fit(self, uv: Tensor) -> Tensor:
-        """b, (F, T, K), for directions (K, 2)."""
-        a = responses(self._delays, self._frequency, uv)
+    def fit(self, points: Tensor) -> Tensor:
+        """b, (F, T, K), for directions (K, D)."""
+        a = responses(self.sky, self._delays, self._frequency, points)
         return power(self._white @ _unit(a @ self._whitener).mH)
 
-    def at(self, uv: Tensor) -> Tensor:
-        """The evidence (F, T, K) for directions (K, 2)."""
-        return _evidence(self.fit(uv), self._threshold[..., None])
+    def at(self, points: Tensor) -> Tensor:
+        """The evidence (F, T, K) for directions (K, D)."""
+        return _evidence(self.fit(points), self._threshold[..., None])
 
-    def misfit_by_channel(self, uv: Tensor) -> Tensor:
-        """How much (N,) of each channel a source at `uv` (2,) leaves unexplained."""
-        aligned = _unit(self.cells.y) * responses(self._delays, self._frequency, uv[None]).conj()
+    def misfit_by_channel(self, point: Tensor) -> Tensor:
+        """How much (N,) of each channel a source at `point` (D,) leaves unexplained."""
+        a = responses(self.sky, self._delays, self._frequency, point[None])
+        aligned = _unit(self.cells.y) * a.conj()
         misfit = power(aligned - aligned.mean(-1, keepdim=True))
         return (misfit * self.cells.weight[..., None]).sum((0, 1))
 
@@ -131,9 +131,9 @@ class Evidence:
             yield first, atoms, (self._gains[first : first + step, None].square() @ powers)[:, 0]
 
 
-def responses(delays: Tensor, frequency: Tensor, uv: Tensor) -> Tensor:
+def responses(sky: Sky, delays: Tensor, frequency: Tensor, points: Tensor) -> Tensor:
     """(..., K, N), of sensors at positions/c in seconds, to waves of frequencies (...) in Hz."""
-    return steering(delays * frequency[..., None, None], uv).mT
+    return sky.waves(delays * frequency[..., None, None], points).mT
 
 
 def _evidence(b: Tensor, threshold: Tensor) -> Tensor:
@@ -192,14 +192,16 @@ def _unit(rows: Tensor) -> Tensor:
 def _atoms(
     delays: Delays,
     spectrum: Spectrum,
-    view: View,
-    points: int,
+    sky: Sky,
+    size: int,
     device: torch.device,
     first: int,
     stop: int,
 ) -> tuple[Tensor, Tensor]:
     """Some bins' responses in the field's modes: real over imaginary (F, 2N, G), and the powers."""
     seconds = torch.tensor(delays, dtype=torch.float32, device=device)
-    a = responses(seconds, spectrum.centres(device)[first:stop], view.grid(points, device).float())
+    a = responses(
+        sky, seconds, spectrum.centres(device)[first:stop], sky.grid(size, device).float()
+    )
     atoms = (a @ coherence(delays, spectrum, device)[1][first:stop].to(a.dtype)).mT
     return torch.cat([atoms.real, atoms.imag], 1), power(atoms).contiguous()

@@ -16,11 +16,11 @@ from jade_torch.batching import reuse_freed_memory
 from jade_torch.counting.penalty import MAX_COUNT
 from jade_torch.diagnosis import doubts
 from jade_torch.diagnosis.dead_channels import dead_channels, live_channels
-from jade_torch.model.array import AmbiguityWarning, Array, centred_positions, check_num_sources
+from jade_torch.model.array import AmbiguityWarning, Array, check_num_sources
 from jade_torch.model.geometry import as_positions
 from jade_torch.model.linalg import power
-from jade_torch.model.manifold import grid_size
 from jade_torch.model.normalise import check_snapshots
+from jade_torch.model.sky.base import Sky
 from jade_torch.model.sky_map import SkyMap, scattered_map
 from jade_torch.model.status import Status
 from jade_torch.model.view import View
@@ -60,7 +60,9 @@ class Listening(NamedTuple):
         if self.evidence is None:
             return None
         total = self.evidence.drawn_weight @ self.evidence.table
-        return scattered_map(self.evidence.grid.cpu(), total.cpu(), "evidence for one source")
+        return scattered_map(
+            self.evidence.sky, self.evidence.grid.cpu(), total.cpu(), "evidence for one source"
+        )
 
 
 class Listener:
@@ -84,10 +86,12 @@ class Listener:
         if not 0 <= low < high <= sample_rate / 2:
             raise ValueError(f"the band must rise within 0 to {sample_rate / 2:g} Hz, got {band}")
         with warnings.catch_warnings(action="ignore", category=AmbiguityWarning):
-            self.array = Array(positions, speed / high)
+            self.array = Array(
+                positions, speed / high, azimuth_range=view.azimuth, elevation_range=view.elevation
+            )
         if num_sources is not None:
             check_num_sources(num_sources, self.array, MAX_COUNT)
-        self.view, self._rate, self._K, self._device = view, sample_rate, num_sources, device
+        self._rate, self._K, self._device = sample_rate, num_sources, device
         self._chose_band = band is None
         longest = Spectrum.covering(self.band, sample_rate, 2**40).frame
         self.block = max(_BLOCK // len(positions), 16 * longest)
@@ -106,7 +110,7 @@ class Listener:
         if len(first) <= SHORTEST_FRAME:
             raise ValueError(f"the sound has {len(first)} samples; give more than {SHORTEST_FRAME}")
         spectrum = Spectrum.covering(self.band, self._rate, len(first))
-        delays = _delays(self.array, (), self.band[1])
+        _, delays = _live(self.array, (), self.band[1])
         whitener = Field.diffuse(delays, spectrum, self._device).whitener()
         heard = gather(chain([first], stream), spectrum, whitener)
         slots = self._K or MAX_COUNT
@@ -124,11 +128,11 @@ class Listener:
                 doubts.PoorFitWarning,
                 stacklevel=2,
             )
-        delays = _delays(self.array, dead, self.band[1])
-        points = max(round(1.3 * grid_size(self.array)), 400)
-        toward = partial(Evidence, heard, delays, spectrum, points=points)
-        known = [] if self.view.is_whole else outsiders(toward(View()), self.view)
-        evidence = toward(self.view)
+        sky, delays = _live(self.array, dead, self.band[1])
+        size = max(round(1.3 * self.array.sky.grid_size), 400)
+        toward = partial(Evidence, heard, delays, spectrum, size=size)
+        known = [] if sky.is_whole else outsiders(toward(sky.unlimited), sky)
+        evidence = toward(sky)
         found, counted = locate(evidence, self._K, known)
         sources = no_sources(1, slots, torch.device("cpu"))
         if not found:
@@ -179,20 +183,19 @@ def estimate_sound(
 
 
 @lru_cache(maxsize=8)
-def _delays(array: Array, dead: tuple[int, ...], hertz: float) -> Delays:
-    """Of the live sensors of an array that is tuned to `hertz`; without heights if it has none."""
+def _live(array: Array, dead: tuple[int, ...], hertz: float) -> tuple[Sky, Delays]:
+    """The sky and the delays of the live sensors of an array that is tuned to `hertz`."""
     with warnings.catch_warnings(action="ignore", category=AmbiguityWarning):
-        points = centred_positions(array.subset(live_channels(array.num_sensors, dead)))
-    points = points if np.abs(points[:, 2]).max() > 1e-9 else points[:, :2]
-    return tuple(map(tuple, (points / hertz).tolist()))
+        sky = array.subset(live_channels(array.num_sensors, dead)).sky
+    return sky, tuple(map(tuple, (sky.positions / hertz).tolist()))
 
 
 def _why_poor(evidence: Evidence, found: list[Source], live: list[int]) -> str:
     """Nothing, if the fit is good."""
     weight = evidence.cells.weight
     total = (weight * torch.stack([source.evidence for source in found]).amax(0)).sum()
-    fit = (weight * evidence.fit(torch.stack([source.uv for source in found])).amax(-1)).sum()
-    if fit < _CLEAN and (pair := swapped_channels(evidence, found[0].uv)):
+    fit = (weight * evidence.fit(torch.stack([source.point for source in found])).amax(-1)).sum()
+    if fit < _CLEAN and (pair := swapped_channels(evidence, found[0].point)):
         return _SWAPPED.format(*(live[channel] for channel in pair))
     if fit < _LEAST_FIT * (weight * evidence.coherence).sum():
         return doubts.GEOMETRY
@@ -209,21 +212,22 @@ def _filled(
 ) -> Sources:
     """`blank`, with the sources, loudest first. A cell's power goes to the one that fits best."""
     cells, K = heard.cells, len(found)
-    uv = torch.stack([source.uv for source in found])
-    weak = torch.arange(K, device=uv.device) >= counted
-    a = responses(uv.new_tensor(delays), cells.frequency, uv)
+    points = torch.stack([source.point for source in found])
+    weak = torch.arange(K, device=points.device) >= counted
+    a = responses(evidence.sky, points.new_tensor(delays), cells.frequency, points)
     beams = power((a * cells.y[:, :, None].conj()).sum(-1)) / a.shape[-1]
     # A weak source gets only what the others cannot explain.
     owner = (beams * torch.where(weak, 0.5, 1)).argmax(-1, keepdim=True)
     stands_for = (cells.weight / torch.where(cells.onset, 1, STEADY))[..., None]
-    owned = (beams * (owner == torch.arange(K, device=uv.device)) * stands_for).sum(1)
+    owned = (beams * (owner == torch.arange(K, device=points.device)) * stands_for).sum(1)
     shares = owned / (power(cells.y) * stands_for).sum((1, 2)).clamp_min(1e-30)[:, None]
     band_power = heard.band_power
     powers = band_power @ shares.double()
     order = (powers * torch.where(weak, 1e-9, 1)).argsort(descending=True)
 
-    blank.uv[0, :K] = evidence.view.clip(uv[order].double())
-    blank.covariance[0, :K] = torch.stack([source.covariance for source in found])[order]
+    of_moves = torch.stack([source.covariance for source in found])[order].double()
+    in_view = evidence.sky.clip(points[order].double())
+    blank.direction[0, :K], blank.covariance[0, :K] = evidence.sky.reported(in_view, of_moves)
     blank.amplitude[0, :K] = powers[order].sqrt() * heard.scale
     blank.weak[0, :K] = weak[order]
     has_rival = any(s.has_rival and not w for s, w in zip(found, weak, strict=True))

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from jade_torch.counting.penalty import MAX_COUNT
-from jade_torch.model.view import View
+from jade_torch.model.sky.base import Sky
 from jade_torch.sound.evidence import Evidence
 
 # A counted source adds this much evidence, where a clean one alone has about 2; and it adds more
@@ -20,15 +20,15 @@ _MOST_STEPS, _LEAST_REACH = 10, 0.004
 _BANDS, _MOMENT = 24, 3  # errors go together within each of so many bands, and so many frames
 _ECHO_SPAN = 4.0  # bands over which an early echo errs alike
 _RIVAL, _DIP = 0.9, 0.6  # shares of a peak's gain: that of a rival, and of the valley between them
-_NEAR_VIEW = 0.1  # in (u, v)
+_NEAR_VIEW = 0.1  # in cosines
 _SUSPECTS, _SWAP_GAIN = 6, 1.3  # the channels to try, and the factor by which evidence must rise
 
 
 class Source(NamedTuple):
     """A direction, and what speaks for it."""
 
-    uv: Tensor  # (2,)
-    covariance: Tensor  # (2, 2)
+    point: Tensor  # (D,)
+    covariance: Tensor  # (m, m), of its moves
     evidence: Tensor  # (F, T)
     has_rival: bool
 
@@ -68,17 +68,17 @@ def locate(
     return sources, counted
 
 
-def outsiders(whole_sky: Evidence, view: View) -> list[Source]:
+def outsiders(whole_sky: Evidence, sky: Sky) -> list[Source]:
     """Sources that are surely out of view, whose cells would otherwise speak for ghosts in it."""
     found, _ = locate(whole_sky, None)
-    return [s for s in found if not (s.has_rival or view.contains(s.uv, _NEAR_VIEW))]
+    return [s for s in found if not (s.has_rival or sky.contains(s.point, _NEAR_VIEW))]
 
 
-def swapped_channels(evidence: Evidence, uv: Tensor) -> tuple[int, int] | None:
-    """Two channels whose exchange gives the source at `uv` (2,) clearly more evidence, if any."""
-    by_channel = evidence.misfit_by_channel(uv)
+def swapped_channels(evidence: Evidence, point: Tensor) -> tuple[int, int] | None:
+    """Two channels whose exchange gives the source at `point` clearly more evidence, if any."""
+    by_channel = evidence.misfit_by_channel(point)
     pairs = list(combinations(sorted(by_channel.argsort(descending=True)[:_SUSPECTS].tolist()), 2))
-    orders = torch.arange(len(by_channel), device=uv.device).repeat(len(pairs) + 1, 1)
+    orders = torch.arange(len(by_channel), device=point.device).repeat(len(pairs) + 1, 1)
     for order, (first, second) in zip(orders, pairs, strict=False):
         order[first], order[second] = second, first
     scores, deviation = evidence.reordered(orders)
@@ -96,47 +96,54 @@ def _best(evidence: Evidence, others: list[Source], previous: Source | None = No
     added = (table - taken[evidence.drawn][:, None]).clamp_min_(0) if others else table
     gains = evidence.drawn_weight @ added
     start = int(gains.argmax())
-    spacing = float((grid - grid[start]).norm(dim=-1).kthvalue(4).values)
-    if previous is not None and (previous.uv - grid[start]).norm() < spacing:
+    sky, peak = evidence.sky, grid[start][None]
+    spacing = float(sky.distances(peak, grid).kthvalue(4).values)
+    if previous is not None and sky.distances(peak, previous.point[None]) < spacing:
         return previous
     # A rival is nearly as high, and has a valley before it.
     halfway = (grid[gains >= _RIVAL * gains[start]][:256] + grid[start]) / 2
     has_rival = bool(gains[torch.cdist(halfway, grid).argmin(-1)].min() < _DIP * gains[start])
-    uv, covariance = _climb(evidence, grid[start], max(spacing / 3, _LEAST_REACH), taken)
-    return Source(uv, covariance, evidence.at(uv[None])[..., 0], has_rival)
+    point, covariance = _climb(evidence, grid[start], max(spacing / 3, _LEAST_REACH), taken)
+    return Source(point, covariance, evidence.at(point[None])[..., 0], has_rival)
 
 
-def _climb(evidence: Evidence, uv: Tensor, reach: float, taken: Tensor) -> tuple[Tensor, Tensor]:
-    """Leave the grid by fitting parabolas to a hexagon; also gives the covariance."""
-    turn = torch.arange(6, device=uv.device) * math.pi / 3
-    stencil = torch.nn.functional.pad(torch.stack([turn.cos(), turn.sin()], -1), (0, 0, 1, 0))
-    u, v = stencil.unbind(-1)
+def _climb(evidence: Evidence, point: Tensor, reach: float, taken: Tensor) -> tuple[Tensor, Tensor]:
+    """Leave the grid by fitting parabolas to a hexagon of moves; also gives the covariance."""
+    sky, m, weight = evidence.sky, evidence.sky.moves, evidence.cells.weight[..., None]
+    turn = torch.arange(6, device=point.device) * math.pi / 3
+    hexagon = torch.stack([turn.cos(), turn.sin()], -1)
+    stencil = torch.nn.functional.pad(hexagon[:, :m], (0, 0, 1, 0))
+    squares = (stencil[:, :, None] * stencil[:, None]).flatten(1) / 2
     # From the values on the stencil to the gradient and the Hessian.
-    derivatives = torch.stack([u, v, u * u / 2, u * v, v * v / 2, u**0], -1).pinverse()
-    weight, view = evidence.cells.weight[..., None], evidence.view
+    derivatives = torch.cat([stencil, squares, stencil[:, :1] ** 0], -1).pinverse(1e-5)[:-1]
 
-    def newton(uv: Tensor, reach: float) -> tuple[Tensor, Tensor, Tensor]:
-        gains = (evidence.at(uv + reach * stencil) - taken[..., None]).clamp_min(0) * weight
+    def moved(point: Tensor, steps: Tensor) -> Tensor:
+        return sky.moved(point.expand(len(steps), 1, -1), steps)[:, 0]
+
+    def newton(point: Tensor, reach: float) -> tuple[Tensor, Tensor, Tensor]:
+        around = evidence.at(moved(point, reach * stencil))
+        gains = (around - taken[..., None]).clamp_min(0) * weight
         values = gains.sum((0, 1))
-        slope, bend = (derivatives[:5] @ (values - values[0])).split([2, 3])
-        curvatures, axes = torch.linalg.eigh(-bend[[0, 1, 1, 2]].view(2, 2))
+        slope, bend = (derivatives @ (values - values[0])).split([m, m * m])
+        curvatures, axes = torch.linalg.eigh(-bend.view(m, m))
         inverse = reach * axes / curvatures.abs().clamp_min(1e-9) @ axes.mT
         step = inverse @ slope
-        return view.clip(uv + step / (step.norm() / (2 * reach)).clamp_min(1)), inverse, gains
+        step = step / (step.norm() / (2 * reach)).clamp_min(1)
+        return sky.clip(moved(point, step[None])[0]), inverse, gains
 
     for _ in range(_MOST_STEPS):
-        previous, (uv, inverse, gains) = uv, newton(uv, reach)
-        if (uv - previous).norm() < reach / 4:
+        previous, (point, inverse, gains) = point, newton(point, reach)
+        if sky.scaled(point - previous).norm() < reach / 4:
             break
     if not gains.any():  # nothing speaks for any place in the sky
-        return uv, torch.eye(2, device=uv.device)
+        return point, torch.eye(m, device=point.device)
     # A finer hexagon places the peak better, but would measure its roughness as curvature.
-    covariance = inverse @ _slope_covariance(evidence, gains @ derivatives[:2].mT) @ inverse
-    return newton(uv, reach / 3)[0], covariance
+    covariance = inverse @ _slope_covariance(evidence, gains @ derivatives[:m].mT) @ inverse
+    return newton(point, reach / 3)[0], covariance
 
 
 def _slope_covariance(evidence: Evidence, slopes: Tensor) -> Tensor:
-    """Of the sum of `slopes` (F, T, 2), from their scatter over time and over bands.
+    """Of the sum of `slopes` (F, T, m), from their scatter over time and over bands.
 
     An echo errs alike at all times, so it shows as more scatter over bands than over time.
     """
@@ -146,7 +153,8 @@ def _slope_covariance(evidence: Evidence, slopes: Tensor) -> Tensor:
     band = bins * _BANDS // len(slopes)
     covariances = []
     for group in (band.flatten(), moment.flatten()):
-        sums = slopes.new_zeros(int(group.max()) + 1, 2).index_add_(0, group, slopes.flatten(0, 1))
+        sums = slopes.new_zeros(int(group.max()) + 1, slopes.shape[-1])
+        sums.index_add_(0, group, slopes.flatten(0, 1))
         covariances.append(sums.mT @ sums)
     by_band, by_time = covariances
     excess, axes = torch.linalg.eigh(by_band - by_time)

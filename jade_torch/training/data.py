@@ -9,8 +9,7 @@ from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from jade_torch.model.array import Array, check_num_sources, view_of
-from jade_torch.model.manifold import effective_radius
+from jade_torch.model.array import Array, check_num_sources
 from jade_torch.model.scenes import simulate
 
 # Seeds open with these tags, which keeps the two streams apart from each other and from any figure.
@@ -44,13 +43,8 @@ class SceneBatches(Dataset):
     def __init__(
         self, array: Array, ranges: SceneRanges, size: int, length: int, seed: tuple[int, ...]
     ) -> None:
-        self.array, self.ranges, self.size, self.length, self.seed = (
-            array,
-            ranges,
-            size,
-            length,
-            seed,
-        )
+        self.array, self.ranges = array, ranges
+        self.size, self.length, self.seed = size, length, seed
         most = min(5, array.max_sources) if ranges.max_sources is None else ranges.max_sources
         self.max_sources = check_num_sources(most, array)
 
@@ -60,8 +54,8 @@ class SceneBatches(Dataset):
     def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
         """Snapshots (B, N) complex64, and their directions (B, K, 2)."""
         K, ranges, quarter = 1 + index % self.max_sources, self.ranges, self.size // 4
-        apart = 0.3 / max(effective_radius(self.array), 1)  # about a beamwidth
-        apart = min(apart, view_of(self.array).room(K))
+        apart = 0.3 / max(self.array.sky.radius, 1)  # about a beamwidth
+        apart = min(apart, self.array.sky.room(K))
         draw = partial(
             simulate,
             self.array,
@@ -71,7 +65,7 @@ class SceneBatches(Dataset):
             gain_error=ranges.gain_error,
             phase_error=ranges.phase_error,
         )
-        pair = (apart / 3, apart) if K > 1 and view_of(self.array).share > 0.01 else None
+        pair = (apart / 3, apart) if K > 1 and self.array.sky.share > 0.01 else None
         parts = [
             draw(self.size - 2 * quarter, seed=(*self.seed, index, 0)),
             draw(quarter, level_spread_db=ranges.level_spread_db, seed=(*self.seed, index, 1)),

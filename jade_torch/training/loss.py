@@ -29,7 +29,7 @@ def error_bars(array: Array, y: Tensor, truth: Tensor) -> Tensor:
     """The rms error (B, K, 1) in (u, v) that the noise in `y` (B, N) allows each true source."""
     manifold, (K, N) = manifold_of(array, torch.complex128, y.device), (truth.shape[1], y.shape[1])
     fit = fit_at(manifold, normalise(y.to(manifold.dtype)).y[..., None], truth.double())
-    variance = source_covariances(fit.curvature).diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True)
+    variance = source_covariances(fit).diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True)
     return (variance * fit.misfit[:, None, None] / (N - K)).abs().sqrt().to(truth.dtype)
 
 
@@ -49,7 +49,7 @@ def loss_of(solver: Solver, y: Tensor, truth: Tensor) -> Tensor:
     _check_labels(y, truth)
     solution = solver(y, truth.shape[1])
     truth = truth.to(solution.uv.dtype)
-    width = manifold_of(solver.array, y.dtype, y.device).beamwidth / 8
+    width = solver.array.sky.beamwidth / 8
     softness: Tensor | float = _SOFTNESS
     if solver.rounds is not None:
         softness = (_ERROR_BARS * error_bars(solver.array, y, truth)).clamp(_LEAST_SOFTNESS, width)

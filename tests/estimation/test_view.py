@@ -8,7 +8,6 @@ import pytest
 import torch
 
 import jade_torch as jt
-from jade_torch.model.view import View
 from jade_torch.names import METHODS
 
 PANEL = np.mgrid[:4, :5].reshape(2, -1).T * [0.9, 0.8]
@@ -22,7 +21,8 @@ def inside(result):
 
 @pytest.mark.parametrize("ranges", [((300, 60), (0, 45)), ((10, 290), None), (None, (20, 20))])
 def test_clipping_gives_the_nearest_direction_in_view(rng, ranges):
-    view, uv = View.of(*ranges), torch.from_numpy(rng.uniform(-1.2, 1.2, (200, 2)))
+    view = jt.Array.uca(8, 0.5, azimuth_range=ranges[0], elevation_range=ranges[1]).sky
+    uv = torch.from_numpy(rng.uniform(-1.2, 1.2, (200, 2)))
     nearest = torch.cdist(uv, view.grid(50_000, uv.device)).amin(-1)
     distance = (view.clip(uv) - uv).norm(dim=-1)
     assert ((distance <= nearest + 1e-9) & (distance > nearest - 0.02)).all()
@@ -74,7 +74,7 @@ def test_scenes_for_tests_and_training_fill_the_view():
     assert inside(scenes).all()
     assert np.ptp(scenes.elevation) > 38
     for _, uv in jt.SceneDataModule(array, steps_per_epoch=5).train_dataloader():
-        assert View.of(*SECTOR.values()).contains(uv).all()
+        assert array.sky.contains(uv).all()
 
 
 def test_calibrations_and_weights_remember_the_view(ring, tmp_path):

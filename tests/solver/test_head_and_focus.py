@@ -5,13 +5,16 @@ import torch
 import jade_torch as jt
 from jade_torch.model import manifold
 from jade_torch.model.normalise import normalise
-from jade_torch.solver.virtual import virtual_response
+from jade_torch.solver.virtual import VirtualArray
 
 
 def basis_of(uv):
     torch.manual_seed(0)
     mixing = torch.randn(len(uv), len(uv), dtype=torch.complex128)
-    return virtual_response(5, torch.tensor(uv, dtype=torch.float64)) @ mixing
+    return (
+        VirtualArray.of(jt.Array.uca(8, 0.5).sky, 5).response(torch.tensor(uv, dtype=torch.float64))
+        @ mixing
+    )
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,263 @@
+"""What every stage may ask of the sky, whatever the array's shape."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+from itertools import compress
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from jade_torch.model.directions import TINY, height, lifted
+from jade_torch.model.sky.lobes import Lobes
+from jade_torch.model.steering import steering
+from jade_torch.model.view import View
+from jade_torch.runtime import untraced
+
+CPU = torch.device("cpu")
+# Phases depend on frequency·cosines alone. So a snapshot of a lower frequency than the array's is
+# searched with that array, in a sky that is smaller by its zoom: (B, 1, 1), at most 1.
+Zoom = Tensor | None
+# However narrow the view, its grid has this many points.
+_FEWEST_POINTS = 48
+# Arrays of a smaller radius, in wavelengths, have no beam to speak of.
+SMALLEST_RADIUS = 0.5
+
+
+class Sky(ABC):
+    """The directions in view, as the D cosines along the axes that an array's sensors span.
+
+    An array sees nothing else of a direction, so every stage works on points (..., D) of its sky.
+    Steps, slopes and curvatures are in *moves*, of which a point has one or two. Those of K points
+    are ordered by move: the first of each point, then the second of each.
+
+    Args:
+        sensors: (N, 3) in wavelengths, about their centroid, in the user's frame.
+        frame: (3, 3) orthonormal rows: the D axes, and then the side that is reported.
+        view: where sources can be.
+
+    Attributes:
+        positions: (N, D) the sensors along the axes, or (N, 3) if they stand out of their plane.
+        radius: of the ring whose beam is as narrow as the array's narrowest, in wavelengths.
+        beamwidth: from a beam's peak to its first null, in moves.
+    """
+
+    dimensions: ClassVar[int]
+    moves: ClassVar[int]
+    measure: ClassVar[float]  # its length or its area
+
+    def __init__(self, sensors: np.ndarray, frame: np.ndarray, view: View) -> None:
+        self.sensors, self.frame, self.view = sensors, frame, view
+        self.positions = sensors @ frame[: self.dimensions].T
+        self.radius = math.sqrt(2 / len(sensors)) * float(np.linalg.norm(self.positions, 2))
+        self.beamwidth = 0.38 / max(self.radius, SMALLEST_RADIUS)
+
+    # Between the sky and the user's frame
+
+    @abstractmethod
+    def direction(self, cosines: Tensor) -> Tensor:
+        """The unit vectors (..., 3) that are reported for points (..., D)."""
+
+    def cosines(self, direction: Tensor) -> Tensor:
+        """The points (..., D) of unit vectors (..., 3)."""
+        return direction @ self._axes(direction).mT
+
+    def zoomed(self, direction: Tensor, zoom: Zoom) -> Tensor:
+        """The points (B, K, D) at which a search sees unit vectors (B, K, 3)."""
+        return self.cosines(direction if zoom is None else direction * zoom)
+
+    def unzoomed(self, cosines: Tensor, zoom: Zoom) -> Tensor:
+        """Undo `zoomed`."""
+        return self.direction(cosines if zoom is None else cosines / zoom)
+
+    def reported(
+        self, cosines: Tensor, of_moves: Tensor, zoom: Zoom = None
+    ) -> tuple[Tensor, Tensor]:
+        """Unit vectors and their covariances (..., 3, 3), of points and those of their moves."""
+        direction = self.unzoomed(cosines, zoom)
+        of_moves = of_moves if zoom is None else of_moves / zoom[..., None] ** 2
+        return direction, self.covariance(direction.detach(), of_moves)
+
+    def covariance(self, direction: Tensor, of_moves: Tensor, is_linear: bool = False) -> Tensor:
+        """That (..., 3, 3) of unit vectors (..., 3), from that of their moves (..., m, m).
+
+        The part that the array does not see has an infinite slope at the sky's rim. So it is given
+        the slope of a step inward of one deviation, unless the answer `is_linear` in `of_moves`.
+        """
+        cosines, axes = self.cosines(direction), self._axes(direction)
+        if (tangents := self.tangents(cosines, self.dimensions)) is not None:
+            of_moves = tangents.mT @ of_moves @ tangents
+        unseen = torch.nn.functional.normalize(direction - cosines @ axes, dim=-1)
+        length = torch.linalg.vector_norm(cosines, dim=-1, keepdim=True).clamp_min(TINY)
+        radial = (cosines[..., None, :] @ of_moves @ cosines[..., None])[..., 0].abs().sqrt()
+        inward = length if is_linear else (length - radial / length).clamp_min(-1)
+        slope = cosines / length * (length + inward) / (height(length) + height(inward))
+        jacobian = axes - slope[..., None] * unseen[..., None, :]
+        return jacobian.mT @ of_moves @ jacobian
+
+    # Plane waves
+
+    @property
+    def can_zoom(self) -> bool:
+        """Whether phases depend on frequency·cosines alone."""
+        return self.positions.shape[1] == self.moves
+
+    def waves(self, positions: Tensor, cosines: Tensor) -> Tensor:
+        """The responses (..., N, K) to points (..., K, D), of sensors placed as `positions` are."""
+        has_relief = positions.shape[-1] > self.dimensions
+        return steering(positions, lifted(cosines) if has_relief else cosines)
+
+    def with_slopes(self, waves: Tensor, rates: Tensor, cosines: Tensor) -> Tensor:
+        """`waves`, then their slopes along the moves: (..., N, (1 + m)·K), from `rates_of`."""
+        if (tangents := self.tangents(cosines, len(rates) - 1)) is not None:
+            slopes = tangents.transpose(-3, -2).to(rates.dtype) @ rates[1:, 0]
+            rates = torch.nn.functional.pad(slopes, (0, 0, 0, 0, 1, 0), value=1)
+        return (rates * waves.mT[..., None, :, :]).flatten(-3, -2).mT
+
+    # Moves and distances
+
+    def tangents(self, cosines: Tensor, axes: int) -> Tensor | None:
+        """The moves (..., m, axes) at points (..., D); None if they are the axes themselves."""
+        return None
+
+    def moved(self, cosines: Tensor, step: Tensor) -> Tensor:
+        """Points (B, K, D) after a `step` (B, m·K), which may take them out of view."""
+        step = step.unflatten(-1, (self.moves, -1)).mT
+        tangents = self.tangents(cosines, self.dimensions)
+        return cosines + (step if tangents is None else (step[..., None] * tangents).sum(-2))
+
+    def local(self, cosines: Tensor, offset: Tensor) -> Tensor:
+        """A small `offset` (..., D) from points (..., D), in moves (..., m)."""
+        tangents = self.tangents(cosines, self.dimensions)
+        if tangents is None:
+            return offset
+        return (tangents * offset[..., None, :]).sum(-1) / tangents.square().sum(-1)
+
+    def scaled(self, cosines: Tensor) -> Tensor:
+        """Points or offsets (..., D), in which a beam is as wide in every direction."""
+        return cosines
+
+    def distances(self, first: Tensor, second: Tensor) -> Tensor:
+        """(..., J, K) in moves, between points (..., J, D) and (..., K, D)."""
+        offsets = self.scaled(first[..., :, None, :] - second[..., None, :, :])
+        return torch.linalg.vector_norm(offsets, dim=-1)
+
+    # The view
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the view leaves nothing out."""
+        return self.view.is_whole
+
+    @cached_property
+    def unlimited(self) -> Sky:
+        """The same sky, without its view."""
+        return type(self)(self.sensors, self.frame, View())
+
+    def clip(self, cosines: Tensor, zoom: Zoom = None) -> Tensor:
+        """The nearest points (..., D) in view."""
+        return self._clip(cosines) if zoom is None else self._clip(cosines / zoom) * zoom
+
+    def contains(self, cosines: Tensor, margin: float = 1e-6, zoom: Zoom = None) -> Tensor:
+        """Which (...) of the points (..., D) are within `margin` of the view."""
+        cosines = cosines if zoom is None else cosines / zoom.to(cosines.dtype)
+        return (self._clip(cosines) - cosines).square().sum(-1) <= margin**2
+
+    def covers(self, other: Sky) -> bool:
+        """Whether all that `other` has in view is in this view too."""
+        theirs = self.cosines(other.direction(other.grid(2000, CPU)))
+        return self.is_whole or bool(self.contains(theirs, 1e-3).all())
+
+    @cached_property
+    @untraced
+    def share(self) -> float:
+        """How much of the whole sky is in view."""
+        return 1.0 if self.is_whole else float(self.contains(self._spread(4000)).double().mean())
+
+    def room(self, count: int) -> float:
+        """A distance at which `count` random points easily keep apart."""
+        across = float(torch.pdist(self.grid(200, CPU)).max()) / (2 * count + 1)
+        return max(across, 0.45 * (self.share * self.measure / count) ** (1 / self.moves))
+
+    @property
+    def grid_size(self) -> int:
+        """G for the whole sky: 600 for a ring of one wavelength, and growing with its square."""
+        return max(round(200 * self.radius**2 + 400 * self.radius), 128)
+
+    def grid(self, points: int, device: torch.device) -> Tensor:
+        """Points (G, D) in view, float64, at least as dense as `points` over the whole sky."""
+        if self.is_whole:
+            return self._spread(points).to(device)
+        while True:
+            grid, spacing = self._spread(points), (self.measure / points) ** (1 / self.moves)
+            # Points just outside move to the edge, so that even a view of no area has some.
+            grid = self.clip(grid[self.contains(grid, 0.6 * spacing)])
+            if len(grid) >= _FEWEST_POINTS or points > 2**20:
+                return grid.repeat(math.ceil(_FEWEST_POINTS / len(grid)), 1).to(device)
+            points *= 2
+
+    # What the sensors can tell
+
+    def freedom(self, num_sources: int, looks: int = 1) -> float:
+        """How many complex numbers K sources leave of so many snapshots."""
+        return (len(self.sensors) - num_sources) * looks - num_sources * self.moves / 2
+
+    @abstractmethod
+    def virtual_sides(self, spacing: float) -> tuple[int, ...]:
+        """Of a grid at this `spacing` that spans about as much as the sensors, if affordable."""
+
+    @abstractmethod
+    def peaks(self, level: float) -> float:
+        """How many independent directions noise has, to reach `level` times its mean power in."""
+
+    @cached_property
+    @untraced
+    def lobes(self) -> Lobes:
+        """The side lobes from one point in view to another."""
+        lobes = self._lobes()
+        if self.is_whole or not lobes.heights:
+            return lobes
+        fits = self._lands(self.grid(600, CPU), lobes.offsets, 0.01).any(0).tolist()
+        return Lobes(*(list(compress(part, fits)) for part in lobes))  # type: ignore[arg-type]
+
+    def has_twin(self, cosines: Tensor) -> Tensor:
+        """Which (...) of the points (..., D) have another in view that looks nearly the same."""
+        return self._lands(cosines, self.lobes.twins, 0.01).any(-1)
+
+    # Scenes
+
+    def draw(self, rng: np.random.Generator, count: int, min_elevation: float) -> Tensor:
+        """Points (count, D) drawn evenly over the view. Keep those that it `admits`."""
+        return self.cosines(self.view.draw(rng, count))
+
+    def admits(self, cosines: Tensor, min_elevation: float) -> Tensor:
+        """Which points (..., D) are in view, and so many degrees clear of the sky's rim."""
+        rim = math.cos(math.radians(min_elevation)) + 1e-9
+        return self.contains(cosines, 1e-9) & (cosines.norm(dim=-1) <= rim)
+
+    def beside(self, cosines: Tensor, gap: Tensor, turn: Tensor) -> Tensor:
+        """Points at a distance `gap` (B,) from `cosines` (B, D), toward `turn` (B,) in radians."""
+        return cosines + gap[:, None] * torch.stack([turn.cos(), turn.sin()], -1)
+
+    @abstractmethod
+    def _clip(self, cosines: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def _spread(self, points: int) -> Tensor:
+        """About so many points over the whole sky, evenly, in float64 on the CPU."""
+
+    @abstractmethod
+    def _lobes(self) -> Lobes:
+        """Over the whole sky."""
+
+    def _lands(self, cosines: Tensor, offsets: list[list[float]], margin: float) -> Tensor:
+        """Whether (..., L) points (..., D) stay in view when moved either way by each offset."""
+        at, shift = cosines[..., None, :], cosines.new_tensor(offsets).view(-1, self.dimensions)
+        return self.contains(at + shift, margin) | self.contains(at - shift, margin)
+
+    def _axes(self, like: Tensor) -> Tensor:
+        return like.new_tensor(self.frame[: self.dimensions].tolist())

@@ -1,0 +1,55 @@
+"""The sky of a flat array in the x-y plane, whose cosines are (u, v)."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from jade_torch.model.directions import into_ball
+from jade_torch.model.sky.flat import FlatSky
+from jade_torch.model.view import Limits, View
+
+
+class LevelSky(FlatSky):
+    """Here a view is a sector of a ring, for which there are closed forms."""
+
+    def __init__(self, sensors: np.ndarray, frame: np.ndarray, view: View) -> None:
+        azimuth = None if view.is_all_around else view.azimuth
+        elevation = None if view.elevation == (0, 90) else view.elevation
+        super().__init__(sensors, frame, View(azimuth, elevation))
+
+    @property
+    def radii(self) -> Limits:
+        """The view's inner and outer radius in (u, v)."""
+        low, high = self._off_plane
+        return math.sin(math.radians(90 - high)), math.sin(math.radians(90 - low))
+
+    @property
+    def share(self) -> float:
+        inner, outer = self.radii
+        return (outer**2 - inner**2) * self.view.arc[1] / (2 * math.pi)
+
+    def room(self, count: int) -> float:
+        (inner, outer), width = self.radii, self.view.arc[1]
+        length = max(min(width, 3) * outer, outer - inner)
+        return max(0.8 * math.sqrt(self.share / count), length / (2 * count + 1))
+
+    def cosines(self, direction: Tensor) -> Tensor:
+        return direction[..., :2]
+
+    def draw(self, rng: np.random.Generator, count: int, min_elevation: float) -> Tensor:
+        above = View(self.view.azimuth, self._off_plane).above(min_elevation)
+        return self.cosines(above.draw(rng, count))
+
+    @property
+    def _off_plane(self) -> Limits:
+        """The least and the greatest angle in view from the plane, on either side, in degrees."""
+        low, high = self.view.elevation or (0, 90)
+        return max(low, -high, 0), max(high, -low)
+
+    def _clip(self, cosines: Tensor) -> Tensor:
+        if self.is_whole:
+            return into_ball(cosines)
+        azimuth, reach = self.view.nearest_azimuth(cosines)
+        return reach.clamp(*self.radii)[..., None] * torch.stack([azimuth.cos(), azimuth.sin()], -1)
