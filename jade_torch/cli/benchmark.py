@@ -52,7 +52,7 @@ def benchmark(
     from jade_torch.benchmark import ranks
     from jade_torch.benchmark.run import run_benchmark
     from jade_torch.benchmark.study import Study
-    from jade_torch.cli.geometry import Geometry
+    from jade_torch.cli.array_flags import Geometry
 
     geometry = Geometry.among(flags)
     study = Study(

@@ -45,10 +45,10 @@ def calibrate(
 
     from jade_torch.calibration import pilots as calibration
     from jade_torch.calibration.wrong_directions import likely_mistake
-    from jade_torch.cli.geometry import Geometry, reading_among
+    from jade_torch.cli.array_flags import Geometry, reading_among
     from jade_torch.model.array_file import is_replaceable, save_calibration
     from jade_torch.readers.geometry import direction_rows
-    from jade_torch.recordings.setup import Setup
+    from jade_torch.recordings.opening import Setup
     from jade_torch.storage import check_writable
 
     if not is_replaceable(check_writable(output)):

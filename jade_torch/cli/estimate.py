@@ -81,7 +81,7 @@ def estimate(
     one in all. Flags override the geometry and frequency that a file carries.
     """
     flags = dict(locals())
-    from jade_torch.cli.geometry import Geometry, reading_among
+    from jade_torch.cli.array_flags import Geometry, reading_among
     from jade_torch.cli.report import interrupt_ends_input, report
     from jade_torch.recordings.plan import estimate_recording
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from jade_torch.cli import output
 from jade_torch.cli.options import note
 from jade_torch.names import CONVENTION
-from jade_torch.recordings.estimates import Estimates
+from jade_torch.recordings.reporting import Estimates
 from jade_torch.results.result import Result
 
 

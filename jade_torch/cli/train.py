@@ -50,7 +50,7 @@ def train(
     that was stopped, and torchrun joins its processes in one run.
     """
     flags = dict(locals())
-    from jade_torch.cli.geometry import Geometry
+    from jade_torch.cli.array_flags import Geometry
 
     geometry = Geometry.among(flags)
     array, snr_db = geometry.simulated_array(calibration), o.parse_range(snr, "--snr")

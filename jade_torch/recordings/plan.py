@@ -7,11 +7,11 @@ from numpy.typing import ArrayLike
 
 from jade_torch.names import SPEED_OF_SOUND
 from jade_torch.recordings.channel import Channel
-from jade_torch.recordings.estimates import Estimates
-from jade_torch.recordings.feed import Feed
-from jade_torch.recordings.jobs import Job
-from jade_torch.recordings.setup import Layout, Setup, Source
-from jade_torch.recordings.stream import LARGEST_WINDOW, Windows
+from jade_torch.recordings.estimating import Job
+from jade_torch.recordings.opening import Layout, Setup, Source
+from jade_torch.recordings.reporting import Estimates
+from jade_torch.recordings.staging import Feed
+from jade_torch.recordings.windows import LARGEST_WINDOW, Windows
 from jade_torch.results import boundary
 from jade_torch.solver.ialm import Solver
 from jade_torch.sound.listen import Listener

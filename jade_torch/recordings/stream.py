@@ -1,7 +1,6 @@
 """Stages on a stream of samples. Each passes on what it can at once, and keeps little."""
 
 import math
-import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -9,7 +8,6 @@ import numpy as np
 
 from jade_torch.readers import Piece
 
-LARGEST_WINDOW = 2**26  # samples, over all channels
 _DC_MEMORY = 2**20  # samples over which an offset is averaged, so that it may drift
 
 
@@ -31,30 +29,6 @@ class Stretch(NamedTuple):
         samples, hertz = self.piece
         piece = Piece(samples[low:high], None if hertz is None else hertz[low:high])
         return Stretch(piece, self.first + low * self.step, self.step)
-
-
-class Windows(NamedTuple):
-    """In samples."""
-
-    length: int
-    hop: int
-
-    @classmethod
-    def of(cls, window: int | str, hop: int | str | None, rate: float | None) -> "Windows":
-        """From numbers of samples, or times such as "0.5s" and "20ms"."""
-        length = _samples(window, "--window", rate)
-        return cls(length, length if hop is None else _samples(hop, "--hop", rate))
-
-    def cut(self, stream: Iterable[Stretch]) -> Iterator[list[tuple[int, Piece]]]:
-        """The first sample and the rows of each window, in lists of those that end together."""
-        held: list[Stretch] = []
-        start = 0
-        for stretch in stream:
-            held = [*held, stretch] if stretch.stop > start else []
-            if starts := range(start, stretch.stop - self.length + 1, self.hop):
-                whole, start = joined(held), starts[-1] + self.hop
-                yield [(first, whole.between(first, first + self.length).piece) for first in starts]
-                held = [whole.between(start, whole.stop)] if whole.stop > start else []
 
 
 def numbered(pieces: Iterable[Piece]) -> Iterator[Stretch]:
@@ -100,20 +74,3 @@ def joined(stretches: list[Stretch]) -> Stretch:
         np.concatenate(samples), None if any(h is None for h in hertz) else np.hstack(hertz)
     )
     return stretches[0]._replace(piece=piece)
-
-
-def _samples(amount: int | str, flag: str, rate: float | None) -> int:
-    match = re.fullmatch(r"(\d+\.?\d*|\.\d+)(e-?\d\d?)? ?(s|ms)?", str(amount).strip().lower())
-    number = float(match[1] + (match[2] or "")) if match else 0.0
-    if match and match[3]:
-        if rate is None:
-            raise ValueError(
-                f"{flag} {amount} is a time, and the recording gives no rate: add --sample-rate "
-                "HZ, or give a number of samples"
-            )
-        number = round(min(number * rate, 2**70) / (1000 if match[3] == "ms" else 1))
-    if not (1 <= number < 2**62 and number == int(number)):
-        raise ValueError(
-            f"{flag} takes a whole number of samples, from 1, or a time such as 0.5s; got {amount}"
-        )
-    return int(number)

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 import jade_torch as jt
 from jade_torch.readers import Piece, Recording
 from jade_torch.recordings.channel import Channel
-from jade_torch.recordings.stream import Windows, numbered
+from jade_torch.recordings.stream import numbered
+from jade_torch.recordings.windows import Windows
 from jade_torch.results.result import joined
 
 FIVE, RATE = jt.Array.uca(5, 0.35), 1e6
@@ -129,7 +130,7 @@ def test_a_dropout_does_not_end_the_run(rng, gaussian):
 
 
 def test_an_endless_run_keeps_a_bounded_plot(monkeypatch):
-    monkeypatch.setattr("jade_torch.recordings.estimates._MOST_PLOTTED", 100)
+    monkeypatch.setattr("jade_torch.recordings.reporting._MOST_PLOTTED", 100)
     azimuth = np.linspace(0, 350, 2500)
     estimates = jt.estimate_recording(recording(FIVE.steering(azimuth, 30)), FIVE, 1)
     assert sum(map(len, estimates.batches())) == 2500

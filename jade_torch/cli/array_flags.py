@@ -11,7 +11,7 @@ from jade_torch.model.array import Array, ring_positions, with_calibration, with
 from jade_torch.model.array_file import load_calibration
 from jade_torch.names import SPEED_OF_LIGHT
 from jade_torch.readers.geometry import position_rows
-from jade_torch.recordings.setup import check_unit, check_wave
+from jade_torch.recordings.opening import check_unit, check_wave
 
 _READING = "variable sensor_axis iq conjugate sample_rate sample_type num_channels covariance"
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jade_torch.progress import progress_bar
 from jade_torch.recordings.channel import Channel
-from jade_torch.recordings.setup import Setup
+from jade_torch.recordings.opening import Setup
 from jade_torch.recordings.stream import Stretch, numbered, without_dc
 from jade_torch.results.result import Result
 

@@ -27,11 +27,12 @@ from jade_torch.model.array import Array
 from jade_torch.model.sky_map import SkyMap, beamformer_map
 from jade_torch.model.status import Status
 from jade_torch.readers import Piece
-from jade_torch.recordings.feed import Feed
-from jade_torch.recordings.setup import Setup
-from jade_torch.recordings.stream import Stretch, Windows, in_blocks
+from jade_torch.recordings.opening import Setup
+from jade_torch.recordings.run_warnings import results_of
+from jade_torch.recordings.staging import Feed
+from jade_torch.recordings.stream import Stretch, in_blocks
 from jade_torch.recordings.tracks import Tracker
-from jade_torch.recordings.verdicts import results_of
+from jade_torch.recordings.windows import Windows
 from jade_torch.results import boundary
 from jade_torch.results.result import Result
 from jade_torch.results.sources import Outcome, unusable

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jade_torch.recordings.jobs import Job
+from jade_torch.recordings.estimating import Job
 from jade_torch.results.result import Result, joined
 
 if TYPE_CHECKING:

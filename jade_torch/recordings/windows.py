@@ -1,0 +1,51 @@
+"""Windows on a stream of samples."""
+
+import re
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from jade_torch.readers import Piece
+from jade_torch.recordings.stream import Stretch, joined
+
+LARGEST_WINDOW = 2**26  # samples, over all channels
+
+
+class Windows(NamedTuple):
+    """In samples."""
+
+    length: int
+    hop: int
+
+    @classmethod
+    def of(cls, window: int | str, hop: int | str | None, rate: float | None) -> "Windows":
+        """From numbers of samples, or times such as "0.5s" and "20ms"."""
+        length = _samples(window, "--window", rate)
+        return cls(length, length if hop is None else _samples(hop, "--hop", rate))
+
+    def cut(self, stream: Iterable[Stretch]) -> Iterator[list[tuple[int, Piece]]]:
+        """The first sample and the rows of each window, in lists of those that end together."""
+        held: list[Stretch] = []
+        start = 0
+        for stretch in stream:
+            held = [*held, stretch] if stretch.stop > start else []
+            if starts := range(start, stretch.stop - self.length + 1, self.hop):
+                whole, start = joined(held), starts[-1] + self.hop
+                yield [(first, whole.between(first, first + self.length).piece) for first in starts]
+                held = [whole.between(start, whole.stop)] if whole.stop > start else []
+
+
+def _samples(amount: int | str, flag: str, rate: float | None) -> int:
+    match = re.fullmatch(r"(\d+\.?\d*|\.\d+)(e-?\d\d?)? ?(s|ms)?", str(amount).strip().lower())
+    number = float(match[1] + (match[2] or "")) if match else 0.0
+    if match and match[3]:
+        if rate is None:
+            raise ValueError(
+                f"{flag} {amount} is a time, and the recording gives no rate: add --sample-rate "
+                "HZ, or give a number of samples"
+            )
+        number = round(min(number * rate, 2**70) / (1000 if match[3] == "ms" else 1))
+    if not (1 <= number < 2**62 and number == int(number)):
+        raise ValueError(
+            f"{flag} takes a whole number of samples, from 1, or a time such as 0.5s; got {amount}"
+        )
+    return int(number)
