@@ -48,14 +48,14 @@ def calibrate(
     from jade_torch.cli.array_flags import Geometry, reading_among
     from jade_torch.model.array_file import is_replaceable, save_calibration
     from jade_torch.readers.geometry import direction_rows
-    from jade_torch.recordings.opening import Setup
+    from jade_torch.recordings.opening import open_with_array
     from jade_torch.storage import check_writable
 
     if not is_replaceable(check_writable(output)):
         raise ValueError(f"{output} exists and is not a calibration: choose another --output")
     geometry = Geometry.among(flags)
-    setup = Setup(files, geometry.layout(), **geometry.keywords | reading_among(flags))
-    recording = setup.recording
+    opened = open_with_array(files, geometry.layout(), **geometry.keywords | reading_among(flags))
+    recording = opened.recording
     for text in recording.notes:
         o.note(f"note: {text}")
     if recording.kind != "snapshots" or not 0 < (recording.length or 0) <= _MOST_PILOTS:
@@ -65,10 +65,10 @@ def calibrate(
         angles = direction_rows(directions).settled(directions, lambda n: n == recording.length)
     if angles is None:
         raise ValueError(f"{files[0]} does not give the pilots' directions: add --directions CSV")
-    pieces = list(setup.pieces())
+    pieces = list(opened.pieces())
     pilots = np.concatenate([piece.samples for piece in pieces])
-    wavelength = np.concatenate([setup.wavelengths(piece) for piece in pieces])
-    known = pilots, setup.array(float(np.median(wavelength))), angles[:, 0], angles[:, 1]
+    wavelength = np.concatenate([opened.wavelengths(piece) for piece in pieces])
+    known = pilots, opened.array(float(np.median(wavelength))), angles[:, 0], angles[:, 1]
 
     array = calibration.calibrate(*known, model=model, wavelength=wavelength)
     errors = None
@@ -86,7 +86,7 @@ def calibrate(
     is_full = np.count_nonzero(np.asarray(array.coupling)) > array.num_sensors
     print(
         f"Fitted {'full coupling' if is_full else 'gains'} for {array.num_sensors} sensors to "
-        f"{len(pilots)} pilots, with lengths in {setup.unit}."
+        f"{len(pilots)} pilots, with lengths in {opened.unit}."
     )
     if errors is not None:
         print("Great-circle error on left-out pilots:")

@@ -1,1 +1,1 @@
-"""Whole recordings: their geometry, the stages on their stream of samples, and tracks."""
+"""Whole recordings: each is opened, staged, estimated and reported, in that order."""

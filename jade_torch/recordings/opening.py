@@ -1,8 +1,9 @@
-"""A recording together with the array that made it."""
+"""The first step: open a recording, and settle the array that made it."""
 
 import math
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import lru_cache, partial
 from itertools import chain
 from typing import Any
@@ -25,100 +26,91 @@ Layout = Array | ArrayLike | PathLike
 _PIECE = 2**19  # samples, over all channels
 
 
-class Setup:
-    """Settles a recording's geometry: what is given first, then the file, a calibration, weights.
-
-    The arguments are those of `estimate_recording`.
+@dataclass(frozen=True)
+class Opened:
+    """A recording together with the array that made it.
 
     Attributes:
-        recording: the samples.
+        recording: what the file says of itself.
+        pieces: reads from the start, with any frequency that was given in place of the file's.
         positions: (N, 2) or (N, 3).
         unit: of the positions, "metres" or "wavelengths".
-        carrier: in Hz at the start, if it is known.
         view: the field of view.
         array: from a wavelength to the array, calibrated if it can be.
+        carrier: in Hz at the start, if it is known.
+        speed: of the wave in m/s, if it was given.
+        wavelength: in `unit`, of samples that have no frequency.
     """
 
-    def __init__(
-        self,
-        source: Source,
-        layout: Layout | None,
-        *,
-        frequency: float | None = None,
-        speed: float | None = None,
-        azimuth_range: ArrayLike | None = None,
-        elevation_range: ArrayLike | None = None,
-        calibration: PathLike | None = None,
-        weights: PathLike | None = None,
-        **reading: Any,
-    ) -> None:
-        check_wave(frequency, speed)
-        self._frequency, self.speed = frequency, speed
-        known = [layout] if isinstance(layout, Array) else []
-        known += [load_calibration(calibration)] if calibration else []
-        self._calibrated = next((a for a in known if calibration or a.coupling is not None), None)
-        known += [load_weights(weights).array] if weights else []
-        views = [View.of(azimuth_range, elevation_range), *(array.sky.view for array in known)]
-        self.view = View(
-            views[0].azimuth if azimuth_range is not None else _first(v.azimuth for v in views),
-            views[0].elevation
-            if elevation_range is not None
-            else _first(v.elevation for v in views),
-        )
-
-        given, in_metres = _given(layout, source, reading)
-        stored = known[0].positions if known else None
-        sensors = next((len(points) for points in (given, stored) if points is not None), None)
-        self.recording = recording = _opened(source, sensors, reading)
-        positions = next((p for p in (given, recording.positions_m, stored) if p is not None), None)
-        if positions is None:
-            raise ValueError(
-                f"{recording.name} does not say where its {recording.num_channels} sensors are: "
-                "add --uca N --radius R, or --positions FILE"
-            )
-        self.positions, self.unit, self._wavelength = positions, "metres", 1.0
-        self.array = lru_cache(maxsize=64)(self._array)
-
-        # The first piece shows whether there is a frequency, and is then kept for the first pass.
-        self._size = max(_PIECE // recording.num_channels, 1024)
-        pieces = recording.pieces(self._size)
-        if (first := next(pieces, None)) is None:
-            raise ValueError(f"{recording.name} holds no samples: record it again")
-        self._first_pass: Iterator[Piece] | None = chain([first], pieces)
-        stated = None if first.frequency_hz is None else float(first.frequency_hz[0])
-        self.carrier = frequency or stated
-        if recording.kind == "sound":
-            return
-        in_metres |= positions is recording.positions_m
-        if known and (positions is stored or (in_metres and known[0].wavelength != 1)):
-            self._calibrated = self._calibrated or known[0]
-            self._wavelength = known[0].wavelength
-            self.unit = "wavelengths" if self._wavelength == 1 else "metres"
-        elif self.carrier is None:
-            check_unit(in_metres, speed)
-            self.unit = "wavelengths"
-
-    def pieces(self) -> Iterator[Piece]:
-        """From the start, with the frequency that was given in place of the file's."""
-        pieces, self._first_pass = self._first_pass or self.recording.pieces(self._size), None
-        for samples, hertz in pieces:
-            rows = 1 if self.recording.kind == "covariance" else len(samples)
-            yield Piece(samples, np.full(rows, self._frequency) if self._frequency else hertz)
+    recording: Recording
+    pieces: Callable[[], Iterator[Piece]]
+    positions: np.ndarray
+    unit: str
+    view: View
+    array: Callable[[float], Array]
+    carrier: float | None
+    speed: float | None
+    wavelength: float
 
     def wavelengths(self, piece: Piece) -> np.ndarray:
         """(T,) in the positions' unit."""
         if self.unit == "metres" and piece.frequency_hz is not None:
             return (self.speed or SPEED_OF_LIGHT) / piece.frequency_hz
-        return np.full(len(piece.samples), self._wavelength)
+        return np.full(len(piece.samples), self.wavelength)
 
-    def _array(self, wavelength: float) -> Array:
-        array = Array(
-            self.positions,
-            wavelength,
-            azimuth_range=self.view.azimuth,
-            elevation_range=self.view.elevation,
+    def refuse(self, given: dict[str, object]) -> None:
+        """Refuse any of these options that was given, as of no use to this kind of recording."""
+        kind, name = self.recording.kind, self.recording.name
+        for option in filter(given.get, given):
+            raise ValueError(f"{option} does not apply to the {kind} in {name}: drop it")
+
+
+def open_with_array(
+    source: Source,
+    layout: Layout | None = None,
+    *,
+    frequency: float | None = None,
+    speed: float | None = None,
+    azimuth_range: ArrayLike | None = None,
+    elevation_range: ArrayLike | None = None,
+    calibration: PathLike | None = None,
+    weights: PathLike | None = None,
+    **reading: Any,
+) -> Opened:
+    """The geometry is what is given, or else that of the file, a calibration, or weights.
+
+    The arguments are those of `estimate_recording`.
+    """
+    check_wave(frequency, speed)
+    known = [layout] if isinstance(layout, Array) else []
+    known += [load_calibration(calibration)] if calibration else []
+    calibrated = next((a for a in known if calibration or a.coupling is not None), None)
+    known += [load_weights(weights).array] if weights else []
+    view = _view(azimuth_range, elevation_range, known)
+
+    given, in_metres = _given(layout, source, reading)
+    stored = known[0].positions if known else None
+    sensors = next((len(points) for points in (given, stored) if points is not None), None)
+    recording = _opened(source, sensors, reading)
+    positions = next((p for p in (given, recording.positions_m, stored) if p is not None), None)
+    if positions is None:
+        raise ValueError(
+            f"{recording.name} does not say where its {recording.num_channels} sensors are: "
+            "add --uca N --radius R, or --positions FILE"
         )
-        return array if self._calibrated is None else with_calibration(array, self._calibrated)
+    carrier, pieces = _begin_reading(recording, frequency)
+
+    unit, wavelength = "metres", 1.0
+    if recording.kind != "sound":
+        in_metres |= positions is recording.positions_m
+        if known and (positions is stored or (in_metres and known[0].wavelength != 1)):
+            calibrated, wavelength = calibrated or known[0], known[0].wavelength
+            unit = "wavelengths" if wavelength == 1 else "metres"
+        elif carrier is None:
+            check_unit(in_metres, speed)
+            unit = "wavelengths"
+    array = lru_cache(maxsize=64)(partial(_array, positions, view, calibrated))
+    return Opened(recording, pieces, positions, unit, view, array, carrier, speed, wavelength)
 
 
 def check_wave(frequency: float | None, speed: float | None) -> None:
@@ -134,6 +126,40 @@ def check_unit(in_metres: bool, speed: float | None) -> None:
         raise ValueError("the positions are lengths, and not in wavelengths: add --frequency HZ")
     if speed is not None:
         raise ValueError("--speed needs a frequency: add --frequency HZ")
+
+
+def _begin_reading(
+    recording: Recording, frequency: float | None
+) -> tuple[float | None, Callable[[], Iterator[Piece]]]:
+    """The carrier in Hz, which the first piece shows, and a way to read that piece and the rest."""
+    size = max(_PIECE // recording.num_channels, 1024)
+    rest = recording.pieces(size)
+    if (first := next(rest, None)) is None:
+        raise ValueError(f"{recording.name} holds no samples: record it again")
+    begun = [chain([first], rest)]  # the first pass goes on from here: a pipe cannot start again
+
+    def pieces() -> Iterator[Piece]:
+        for samples, hertz in begun.pop() if begun else recording.pieces(size):
+            rows = 1 if recording.kind == "covariance" else len(samples)
+            yield Piece(samples, np.full(rows, frequency) if frequency else hertz)
+
+    stated = None if first.frequency_hz is None else float(first.frequency_hz[0])
+    return frequency or stated, pieces
+
+
+def _array(positions: np.ndarray, view: View, calibrated: Array | None, wavelength: float) -> Array:
+    array = Array(positions, wavelength, azimuth_range=view.azimuth, elevation_range=view.elevation)
+    return array if calibrated is None else with_calibration(array, calibrated)
+
+
+def _view(azimuth: ArrayLike | None, elevation: ArrayLike | None, known: list[Array]) -> View:
+    """Each range as it is given, or else that of the first known array that has one."""
+    given = View.of(azimuth, elevation)
+    views = [given, *(array.sky.view for array in known)]
+    return View(
+        given.azimuth if azimuth is not None else _first(view.azimuth for view in views),
+        given.elevation if elevation is not None else _first(view.elevation for view in views),
+    )
 
 
 def _first(ranges: Iterable[Limits | None]) -> Limits | None:

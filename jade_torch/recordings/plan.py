@@ -1,23 +1,18 @@
-"""`estimate_recording`: all that `jade estimate` does."""
+"""`estimate_recording`, which is all that `jade estimate` does: open, stage, estimate, report."""
 
-from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from jade_torch.names import SPEED_OF_SOUND
-from jade_torch.recordings.channel import Channel
-from jade_torch.recordings.estimating import Job
-from jade_torch.recordings.opening import Layout, Setup, Source
+from jade_torch.recordings.estimating import estimate_staged
+from jade_torch.recordings.findings import Request
+from jade_torch.recordings.opening import Layout, Source, open_with_array
 from jade_torch.recordings.reporting import Estimates
-from jade_torch.recordings.staging import Feed
-from jade_torch.recordings.windows import LARGEST_WINDOW, Windows
+from jade_torch.recordings.staging import stage
+from jade_torch.recordings.windows import Windows
 from jade_torch.results import boundary
 from jade_torch.solver.ialm import Solver
-from jade_torch.sound.listen import Listener
 from jade_torch.storage import PathLike
-
-_LONG = 20_000  # snapshots, or a tenth as many where a rate shows that they are a signal in time
 
 
 def estimate_recording(
@@ -67,7 +62,7 @@ def estimate_recording(
         progress: whether to show a progress bar.
     """
     where = boundary.working_device(None, device)
-    setup = Setup(
+    opened = open_with_array(
         recording,
         array,
         frequency=frequency,
@@ -78,48 +73,17 @@ def estimate_recording(
         weights=weights if method == "unrolled" else None,
         **reading,
     )
-    opened, kind = setup.recording, setup.recording.kind
+    kind = opened.recording.kind
     misplaced: dict[str, object] = {"--num-snapshots": kind != "covariance" and num_snapshots}
     if kind == "sound":
         misplaced |= {"--frequency": frequency, "--calibration": calibration, "--weights": weights}
         misplaced |= {"--method": method != "jade", "--no-refine": not refine}
     elif kind == "covariance":
-        misplaced |= {"--band": band, "--remove-dc": remove_dc, "--window": window is not None}
-    for flag in filter(misplaced.get, misplaced):
-        raise ValueError(f"{flag} does not apply to the {kind} in {opened.name}: drop it")
-    if window is None and hop is not None:
-        raise ValueError("--hop is the step between windows: add --window")
-    windows = None if window is None else Windows.of(window, hop, opened.sample_rate)
-    if windows and windows.length * opened.num_channels > LARGEST_WINDOW:
-        raise ValueError(
-            f"a window holds at most {LARGEST_WINDOW // opened.num_channels:,} samples of "
-            f"{opened.num_channels} channels: shorten it, or estimate the whole with --combine"
-        )
+        misplaced |= {"--window": window is not None}
+    opened.refuse(misplaced)
+    windows = Windows.of(window, hop, opened.recording)
+    request = Request(num_sources, combine, num_snapshots, method, refine, weights, where)
 
-    listener, channel = None, None
-    if kind == "sound":
-        assert opened.sample_rate is not None
-        sound = setup.positions, opened.sample_rate, num_sources, speed or SPEED_OF_SOUND
-        listener = Listener(*sound, band, setup.view, where)
-    elif band is not None:
-        channel = Channel.of(band, opened.sample_rate, setup.carrier, opened.length)
-    feed = Feed(setup, channel, remove_dc, progress)
-    how = {"method": method, "refine": refine, "weights": weights}
-    job = Job(setup, feed, num_sources, how, where, listener)
-
-    if windows is not None:
-        return Estimates(job, partial(job.each_window, windows))
-    if kind == "covariance":
-        if num_snapshots is None and num_sources is None:
-            feed.note("to count faint sources, give --num-snapshots; or give --sources K")
-        return Estimates(job, partial(job.each_matrix, num_snapshots, combine))
-    if combine or kind == "sound":
-        if opened.length is None and not combine:
-            feed.note("one estimate comes when the stream ends; to follow it, add --window 0.5s")
-        return Estimates(job, job.together)
-    if opened.length is None or opened.length > _LONG / (10 if opened.sample_rate else 1):
-        feed.note(
-            "estimating every sample by itself; to follow a scene, add --window 1024, and for one "
-            "estimate in all, --combine"
-        )
-    return Estimates(job, job.each_snapshot)
+    staged = stage(opened, band, remove_dc)
+    estimated = estimate_staged(staged, request, windows, progress)
+    return Estimates(estimated)

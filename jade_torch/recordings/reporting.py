@@ -1,17 +1,20 @@
-"""What `estimate_recording` returns."""
+"""The last step: results, notes and a plot, in what `estimate_recording` returns."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jade_torch.recordings.estimating import Job
+from jade_torch.recordings.findings import Batch, Estimated
+from jade_torch.recordings.run_warnings import with_warning
 from jade_torch.results.result import Result, joined
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_PLOTTED = 2000  # estimates; a longer sequence is thinned evenly
+_MOST_NOTES = 100
+_OVERHEAD = 75.0  # degrees of elevation
 
 
 class Estimates:
@@ -22,9 +25,12 @@ class Estimates:
         unit: of lengths, "metres" or "wavelengths".
     """
 
-    def __init__(self, job: Job, run: Callable[[], Iterator[Result]]) -> None:
-        self.notes, self.unit = job.feed.notes, job.setup.unit
-        self._job, self._batches = job, self._followed(run)
+    def __init__(self, estimated: Estimated) -> None:
+        self._opened, self._sound_band = estimated.opened, estimated.sound_band
+        self.notes, self.unit = list(self._opened.recording.notes), self._opened.unit
+        self._note(estimated.advice)
+        self._batches = self._followed(estimated)
+        self._latest: Batch | None = None
         self._plotted: list[Result] = []
         self._stride, self._seen = 1, 0
 
@@ -37,31 +43,40 @@ class Estimates:
 
     def describe(self) -> str:
         """The array and the band, in a line. It is whole once a result has come."""
-        array, listener, setup = self._job.array, self._job.listener, self._job.setup
-        facts = [f"{len(setup.positions)} sensors, lengths in {self.unit}"]
-        if listener is not None:
-            facts.append("{:g} to {:g} Hz".format(*(float(f"{f:.3g}") for f in listener.band)))
+        opened, array = self._opened, self._latest.array if self._latest else None
+        facts = [f"{len(opened.positions)} sensors, lengths in {self.unit}"]
+        if self._sound_band is not None:
+            facts.append("{:g} to {:g} Hz".format(*(float(f"{f:.3g}") for f in self._sound_band)))
         elif array is not None:
             metres = f"{array.radius * array.wavelength:.4g} m, or " * (self.unit == "metres")
             facts.append(f"radius {metres}{array.radius:.3g} wavelengths")
             facts += ["calibrated"] * (array.coupling is not None)
-        return "; ".join(facts + [str(setup.view)] * (not setup.view.is_whole))
+        return "; ".join(facts + [str(opened.view)] * (not opened.view.is_whole))
 
     def plot(self, heading: float | None = None) -> "Figure":
         """Draw the results so far; with the bearing of +x as `heading`, in compass bearings."""
         from jade_torch.plots.marks import marks_of
         from jade_torch.plots.sky import draw_sky
 
-        if not self._plotted:
+        if self._latest is None:
             raise ValueError("there is no result to draw yet: iterate over the estimates first")
         marks = marks_of(joined(self._plotted), self._stride)
-        return draw_sky(marks, self._job.sky_map(), self._job.setup.view, heading=heading)
+        return draw_sky(marks, self._latest.sky_map(), self._opened.view, heading=heading)
 
-    def _followed(self, run: Callable[[], Iterator[Result]]) -> Iterator[Result]:
-        for result in run():
-            self._job.feed.remark_on(result)
-            self._keep(result)
-            yield result
+    def _followed(self, estimated: Estimated) -> Iterator[Result]:
+        for finding in with_warning(estimated.findings):
+            if isinstance(finding, str):
+                self._note([finding])
+                continue
+            self._latest = finding
+            self._note(_remarks(finding, self._opened.recording.kind == "sound"))
+            self._keep(finding.result)
+            yield finding.result
+
+    def _note(self, texts: Iterable[str]) -> None:
+        for text in texts:
+            if text not in self.notes and len(self.notes) < _MOST_NOTES:
+                self.notes.append(text)
 
     def _keep(self, result: Result) -> None:
         """Every `_stride`-th result, for the plot."""
@@ -71,3 +86,14 @@ class Estimates:
         while self._seen > 2 * _MOST_PLOTTED * self._stride:
             kept, self._stride = joined(self._plotted), 2 * self._stride
             self._plotted = [kept[np.arange(0, len(kept), 2)]]
+
+
+def _remarks(batch: Batch, is_sound: bool) -> Iterator[str]:
+    """On dead channels, and on sources that may be one that moves, or an offset."""
+    result = batch.result
+    if result.dead_channels:
+        yield f"dead channels, left out: {', '.join(map(str, result.dead_channels))}"
+    if is_sound and result.start is None and result.count[0] > 3:
+        yield "a source that moves looks like several: to follow it, add --window 0.5s"
+    if ((np.abs(result.amplitude) < 2 * batch.offset) & (result.elevation > _OVERHEAD)).any():
+        yield "a source overhead is constant: if it is an offset, add --remove-dc"

@@ -1,48 +1,42 @@
-"""From outcomes to results, with one warning for the run in place of one for each window."""
+"""One warning for a whole run, in place of one for each window."""
 
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
-from itertools import groupby
+from collections.abc import Iterable, Iterator
 
-from torch import Tensor
-
-from jade_torch.batching import concatenate, map_tensors
 from jade_torch.diagnosis import doubts
-from jade_torch.model.array import AmbiguityWarning
+from jade_torch.model.array import AmbiguityWarning, Array
 from jade_torch.model.status import Status
-from jade_torch.results import boundary
-from jade_torch.results.result import Result
-from jade_torch.results.sources import Outcome, padded
+from jade_torch.recordings.findings import Batch, Finding
+from jade_torch.sound.listen import CAUSES
 
 _ENOUGH = 16  # estimates with a source, from which an endless stream is judged
 
 
-def results_of(
-    batches: Iterable[list[Outcome]], slots: int, causes: Callable[[], doubts.Causes]
-) -> Iterator[Result]:
-    """A result (B,) for each batch. Silence between sources is no cause for a warning."""
+def with_warning(findings: Iterable[Finding]) -> Iterator[Finding]:
+    """Pass them on, and warn if most are in doubt. Silence between sources is no cause."""
     verdicts: Counter[tuple[str, type[Warning]] | None] = Counter()
-    any_empty = False
-    for outcomes in batches:
-        before = verdicts.total()
-        for sources, _, why_poor in outcomes:
-            any_empty |= bool(sources.status == Status.NO_SOURCE)
-            if sources.count:
-                doubt = (causes().ambiguous, AmbiguityWarning) if sources.ambiguous else None
+    any_empty, array = False, None
+    for finding in findings:
+        if isinstance(finding, Batch):
+            before, array = verdicts.total(), finding.array
+            for sources, _, why_poor in finding.outcomes:
+                any_empty |= bool(sources.status == Status.NO_SOURCE)
+                if not sources.count:
+                    continue
+                doubt = (_causes(array).ambiguous, AmbiguityWarning) if sources.ambiguous else None
                 verdicts[(why_poor, doubts.PoorFitWarning) if sources.poor_fit else doubt] += 1
-        if before < _ENOUGH <= verdicts.total():
-            _warn(verdicts)
-        runs = groupby(
-            (outcome.sources for outcome in outcomes), lambda sources: sources.direction.shape[1]
-        )
-        found = [map_tensors(Tensor.cpu, padded(concatenate([*run]), slots)) for _, run in runs]
-        dead = tuple(sorted({channel for outcome in outcomes for channel in outcome.dead}))
-        yield boundary.to_result(concatenate(found), None, (len(outcomes),), dead)
+            if before < _ENOUGH <= verdicts.total():
+                _warn(verdicts)
+        yield finding
     if any_empty and not verdicts:
-        warnings.warn(causes().empty, doubts.PoorFitWarning, stacklevel=2)
+        warnings.warn(_causes(array).empty, doubts.PoorFitWarning, stacklevel=2)
     elif verdicts.total() < _ENOUGH:
         _warn(verdicts)
+
+
+def _causes(array: Array | None) -> doubts.Causes:
+    return CAUSES if array is None else doubts.causes_for(array)
 
 
 def _warn(verdicts: Counter[tuple[str, type[Warning]] | None]) -> None:

@@ -4,10 +4,10 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from jade_torch.readers import Piece
+from jade_torch.readers import Piece, Recording
 from jade_torch.recordings.stream import Stretch, joined
 
-LARGEST_WINDOW = 2**26  # samples, over all channels
+_LARGEST = 2**26  # samples, over all channels
 
 
 class Windows(NamedTuple):
@@ -17,10 +17,23 @@ class Windows(NamedTuple):
     hop: int
 
     @classmethod
-    def of(cls, window: int | str, hop: int | str | None, rate: float | None) -> "Windows":
-        """From numbers of samples, or times such as "0.5s" and "20ms"."""
+    def of(
+        cls, window: int | str | None, hop: int | str | None, recording: Recording
+    ) -> "Windows | None":
+        """From numbers of samples, or times such as "0.5s" and "20ms"; None without a `window`."""
+        if window is None:
+            if hop is not None:
+                raise ValueError("--hop is the step between windows: add --window")
+            return None
+        rate, N = recording.sample_rate, recording.num_channels
         length = _samples(window, "--window", rate)
-        return cls(length, length if hop is None else _samples(hop, "--hop", rate))
+        step = length if hop is None else _samples(hop, "--hop", rate)
+        if length * N > _LARGEST:
+            raise ValueError(
+                f"a window holds at most {_LARGEST // N:,} samples of {N} channels: shorten it, "
+                "or estimate the whole with --combine"
+            )
+        return cls(length, step)
 
     def cut(self, stream: Iterable[Stretch]) -> Iterator[list[tuple[int, Piece]]]:
         """The first sample and the rows of each window, in lists of those that end together."""

@@ -1,0 +1,69 @@
+"""What is asked of a recording, and what estimating it passes on to the report."""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import groupby
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from jade_torch.batching import concatenate, map_tensors
+from jade_torch.counting.penalty import MAX_COUNT
+from jade_torch.model.array import Array
+from jade_torch.model.sky_map import SkyMap
+from jade_torch.recordings.opening import Opened
+from jade_torch.results import boundary
+from jade_torch.results.result import Result
+from jade_torch.results.sources import Outcome, padded
+from jade_torch.solver.ialm import Solver
+from jade_torch.storage import PathLike
+
+
+class Request(NamedTuple):
+    """The arguments of `estimate_recording` that say what to find, and how."""
+
+    num_sources: int | None
+    combine: bool
+    num_snapshots: int | None
+    method: str | Solver
+    refine: bool
+    weights: PathLike | None
+    device: torch.device
+
+
+class Batch(NamedTuple):
+    """Estimates that are ready together, and what was known of the recording by then."""
+
+    result: Result  # (B,)
+    outcomes: Sequence[Outcome]  # behind the result; none if `estimate` has given its own warnings
+    array: Array | None = None  # at a typical wavelength; a sound has none
+    sky_map: Callable[[], SkyMap | None] = lambda: None  # of all the samples so far
+    offset: float = 0.0  # the rms over the channels of their means so far, if enough have come
+
+    @classmethod
+    def of(
+        cls,
+        outcomes: Sequence[Outcome],
+        request: Request,
+        array: Array | None = None,
+        sky_map: Callable[[], SkyMap | None] = lambda: None,
+    ) -> "Batch":
+        """With a row of the result for each outcome."""
+        slots = request.num_sources or MAX_COUNT
+        runs = groupby((each.sources for each in outcomes), lambda found: found.direction.shape[1])
+        found = [map_tensors(Tensor.cpu, padded(concatenate([*run]), slots)) for _, run in runs]
+        dead = tuple(sorted({channel for outcome in outcomes for channel in outcome.dead}))
+        result = boundary.to_result(concatenate(found), None, (len(outcomes),), dead)
+        return cls(result, outcomes, array, sky_map)
+
+
+Finding = Batch | str  # estimates, or a note for the user
+
+
+class Estimated(NamedTuple):
+    """A recording whose findings come as it is read."""
+
+    opened: Opened
+    findings: Iterator[Finding]
+    advice: tuple[str, ...]  # notes that are known before the first finding
+    sound_band: tuple[float, float] | None  # in Hz, as it was given or chosen
