@@ -1,39 +1,44 @@
-"""From the geometry flags to what the library takes."""
+"""The flags that describe the array, for every command that takes one."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-import numpy as np
-
-from jade_torch.cli.options import parse_channels, parse_pair
-from jade_torch.model.array import Array, ring_positions, with_calibration, with_view_of
-from jade_torch.model.array_file import load_calibration
+from jade_torch.cli import options as o
 from jade_torch.names import SPEED_OF_LIGHT
-from jade_torch.readers.geometry import position_rows
-from jade_torch.recordings.opening import check_unit, check_wave
 
-_READING = "variable sensor_axis iq conjugate sample_rate sample_type num_channels covariance"
+if TYPE_CHECKING:  # the methods import what they need, so that help does not wait for torch
+    import numpy as np
+
+    from jade_torch.model.array import Array
 
 
 @dataclass(frozen=True)
-class Geometry:
-    """The flags as they were given."""
+class ArrayFlags:
+    """Each field is a flag."""
 
-    uca: int | None
-    radius: float | None
-    first_angle: float
-    clockwise: bool
-    positions: Path | None
-    frequency: float | None
-    speed: float | None
-    azimuth_range: str | None
-    elevation_range: str | None
-
-    @classmethod
-    def among(cls, flags: dict[str, Any]) -> "Geometry":
-        """Out of all the flags of a command."""
-        return cls(*(flags[field.name] for field in fields(cls)))
+    uca: Annotated[int | None, o.array(metavar="N", help="A uniform ring of N sensors.")] = None
+    radius: Annotated[float | None, o.array(help="The ring's radius.")] = None
+    first_angle: Annotated[float, o.array(help="The azimuth of the ring's first sensor.")] = 0.0
+    clockwise: Annotated[bool, o.array("--clockwise", help="The ring is numbered clockwise.")] = (
+        False
+    )
+    positions: Annotated[
+        Path | None,
+        o.array(metavar="FILE", help="x,y or x,y,z of each sensor: CSV, npy, mat, xml or cfg."),
+    ] = None
+    frequency: Annotated[float | None, o.array(metavar="HZ", help="The carrier frequency.")] = None
+    speed: Annotated[
+        float | None,
+        o.array(metavar="M/S", help="The wave's speed.  [default: light's; 343 for a sound file]"),
+    ] = None
+    azimuth_range: Annotated[
+        str | None,
+        o.array(metavar="A,B", help="Sources lie counter-clockwise from A to B; 300,60 wraps."),
+    ] = None
+    elevation_range: Annotated[
+        str | None, o.array(metavar="A,B", help="Sources lie from A up to B.")
+    ] = None
 
     def __post_init__(self) -> None:
         is_ring = self.uca is not None or self.radius is not None
@@ -45,14 +50,13 @@ class Geometry:
             raise ValueError(
                 "--first-angle and --clockwise describe a ring: add --uca and --radius"
             )
-        check_wave(self.frequency, self.speed)
 
     @property
     def ranges(self) -> dict[str, Any]:
         """The field of view, as keywords of `Array`."""
         return {
-            "azimuth_range": parse_pair(self.azimuth_range, "--azimuth-range"),
-            "elevation_range": parse_pair(self.elevation_range, "--elevation-range"),
+            "azimuth_range": o.parse_pair(self.azimuth_range, "--azimuth-range"),
+            "elevation_range": o.parse_pair(self.elevation_range, "--elevation-range"),
         }
 
     @property
@@ -60,14 +64,22 @@ class Geometry:
         """The wave and the view, as keywords of `estimate_recording`."""
         return {"frequency": self.frequency, "speed": self.speed} | self.ranges
 
-    def layout(self) -> np.ndarray | Path | None:
+    def layout(self) -> "np.ndarray | Path | None":
         """The ring's positions, or the file of them, if the flags give any."""
+        from jade_torch.model.array import ring_positions
+
         if self.uca is not None and self.radius is not None:
             return ring_positions(self.uca, self.radius, self.first_angle, self.clockwise)
         return self.positions
 
-    def simulated_array(self, calibration: Path | None) -> Array:
+    def simulated_array(self, calibration: Path | None) -> "Array":
         """The array to simulate; by default the calibration's, or else the paper's ring."""
+        from jade_torch.model.array import Array, with_calibration, with_view_of
+        from jade_torch.model.array_file import load_calibration
+        from jade_torch.readers.geometry import position_rows
+        from jade_torch.recordings.opening import check_unit, check_wave
+
+        check_wave(self.frequency, self.speed)
         points, in_metres = self.layout(), False
         if isinstance(points, Path):
             rows = position_rows(points)
@@ -89,12 +101,3 @@ class Geometry:
         if calibrated is None:
             return array
         return with_view_of(with_calibration(array, calibrated), calibrated)
-
-
-def reading_among(flags: dict[str, Any]) -> dict[str, Any]:
-    """The keywords of `open_recording`, out of all the flags of a command."""
-    named = {name: flags[name] for name in _READING.split() if name in flags}
-    return named | {
-        "file_format": flags["input_format"],
-        "channels": parse_channels(flags["channels"]),
-    }

@@ -4,19 +4,15 @@ from pathlib import Path
 from typing import Annotated
 
 from jade_torch.cli import options as o
+from jade_torch.cli.array_flags import ArrayFlags
+from jade_torch.cli.flag_groups import with_flag_groups
 from jade_torch.names import BENCHMARK_METHODS
 
 
+@with_flag_groups()
 def benchmark(
-    uca: o.Uca = None,
-    radius: o.Radius = None,
-    first_angle: o.FirstAngle = 0.0,
-    clockwise: o.Clockwise = False,
-    positions: o.Positions = None,
-    frequency: o.Frequency = None,
-    speed: o.Speed = None,
-    azimuth_range: o.AzimuthRange = None,
-    elevation_range: o.ElevationRange = None,
+    *,
+    geometry: ArrayFlags,
     calibration: o.Calibration = None,
     sources: Annotated[int, o.scenes(metavar="K", help="Sources in each scene.")] = 2,
     snr: Annotated[str, o.scenes(metavar="LIST", help="SNRs in dB.")] = "0,10,20,30",
@@ -48,13 +44,10 @@ def benchmark(
     The default array is a ring of 16 sensors, radius 1 wavelength. The same command resumes a run
     that was stopped, and torchrun shares it among processes.
     """
-    flags = dict(locals())
     from jade_torch.benchmark import ranks
     from jade_torch.benchmark.run import run_benchmark
     from jade_torch.benchmark.study import Study
-    from jade_torch.cli.array_flags import Geometry
 
-    geometry = Geometry.among(flags)
     study = Study(
         geometry.simulated_array(calibration),
         sources,

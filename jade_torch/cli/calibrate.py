@@ -4,48 +4,36 @@ from pathlib import Path
 from typing import Annotated, Literal
 
 from jade_torch.cli import options as o
+from jade_torch.cli.array_flags import ArrayFlags
+from jade_torch.cli.flag_groups import with_flag_groups
+from jade_torch.cli.reading_flags import SnapshotFlags
 
 _MOST_PILOTS = 100_000
 
 
+@with_flag_groups(before={"sample_type": "sensor_axis"})
 def calibrate(
+    *,
     files: o.Files,
     directions: Annotated[
         Path | None,
         o.reading(metavar="CSV", help="azimuth,elevation of each pilot, unless the file has them."),
     ] = None,
-    uca: o.Uca = None,
-    radius: o.Radius = None,
-    first_angle: o.FirstAngle = 0.0,
-    clockwise: o.Clockwise = False,
-    positions: o.Positions = None,
-    frequency: o.Frequency = None,
-    speed: o.Speed = None,
-    azimuth_range: o.AzimuthRange = None,
-    elevation_range: o.ElevationRange = None,
+    geometry: ArrayFlags,
     model: Annotated[
         Literal["auto", "gains", "coupling"], o.solving(help="auto takes what the pilots support.")
     ] = "auto",
-    input_format: o.InputFormat = None,
-    variable: o.Variable = None,
-    channels: o.Channels = None,
-    num_channels: o.NumChannels = None,
-    sample_type: o.SampleType = None,
-    sensor_axis: o.SensorAxis = None,
-    iq: o.Iq = None,
-    conjugate: o.Conjugate = False,
+    reading: SnapshotFlags,
     output: Annotated[Path, o.output(help="The file to write.")] = Path("calibration.json"),
 ) -> None:
     """Measure the sensors' gains or coupling from pilots.
 
     A pilot is a snapshot of one source in a known direction, at any amplitude.
     """
-    flags = dict(locals())
     import numpy as np
 
     from jade_torch.calibration import pilots as calibration
     from jade_torch.calibration.wrong_directions import likely_mistake
-    from jade_torch.cli.array_flags import Geometry, reading_among
     from jade_torch.model.array_file import is_replaceable, save_calibration
     from jade_torch.readers.geometry import direction_rows
     from jade_torch.recordings.opening import open_with_array
@@ -53,8 +41,7 @@ def calibrate(
 
     if not is_replaceable(check_writable(output)):
         raise ValueError(f"{output} exists and is not a calibration: choose another --output")
-    geometry = Geometry.among(flags)
-    opened = open_with_array(files, geometry.layout(), **geometry.keywords | reading_among(flags))
+    opened = open_with_array(files, geometry.layout(), **geometry.keywords | reading.keywords)
     recording = opened.recording
     for text in recording.notes:
         o.note(f"note: {text}")

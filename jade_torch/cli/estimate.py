@@ -6,37 +6,18 @@ from pathlib import Path
 from typing import Annotated, Literal
 
 from jade_torch.cli import options as o
+from jade_torch.cli.array_flags import ArrayFlags
+from jade_torch.cli.flag_groups import with_flag_groups
+from jade_torch.cli.reading_flags import RecordingFlags
 
 
+@with_flag_groups()
 def estimate(
+    *,
     files: o.Files,
-    uca: o.Uca = None,
-    radius: o.Radius = None,
-    first_angle: o.FirstAngle = 0.0,
-    clockwise: o.Clockwise = False,
-    positions: o.Positions = None,
-    frequency: o.Frequency = None,
-    speed: o.Speed = None,
-    azimuth_range: o.AzimuthRange = None,
-    elevation_range: o.ElevationRange = None,
+    geometry: ArrayFlags,
     calibration: o.Calibration = None,
-    input_format: o.InputFormat = None,
-    variable: o.Variable = None,
-    channels: o.Channels = None,
-    num_channels: o.NumChannels = None,
-    sensor_axis: o.SensorAxis = None,
-    iq: o.Iq = None,
-    conjugate: o.Conjugate = False,
-    sample_type: o.SampleType = None,
-    sample_rate: Annotated[
-        float | None,
-        o.reading(
-            metavar="HZ", help="Where the file has none. Real samples with a rate are a sound."
-        ),
-    ] = None,
-    covariance: Annotated[
-        bool, o.reading("--covariance", help="The data is a covariance, or a stack of them.")
-    ] = False,
+    reading: RecordingFlags,
     num_snapshots: Annotated[
         int | None, o.reading(help="How many snapshots a covariance averages.")
     ] = None,
@@ -80,8 +61,6 @@ def estimate(
     standard input. Each snapshot, covariance or window gets an estimate; --combine or a sound gets
     one in all. Flags override the geometry and frequency that a file carries.
     """
-    flags = dict(locals())
-    from jade_torch.cli.array_flags import Geometry, reading_among
     from jade_torch.cli.report import interrupt_ends_input, report
     from jade_torch.recordings.plan import estimate_recording
 
@@ -91,7 +70,7 @@ def estimate(
         check_figure_path(plot)
     if not math.isfinite(heading or 0):
         raise ValueError(f"--heading must be a number of degrees, got {heading}")
-    geometry, live = Geometry.among(flags), files == [Path("-")]
+    live = files == [Path("-")]
     with interrupt_ends_input() if live else nullcontext():
         estimates = estimate_recording(
             files,
@@ -109,6 +88,6 @@ def estimate(
             weights=weights,
             device=device,
             progress=True,
-            **geometry.keywords | reading_among(flags),
+            **geometry.keywords | reading.keywords,
         )
         report(estimates, style, 0.0 if compass and heading is None else heading, plot, live)

@@ -6,19 +6,15 @@ from pathlib import Path
 from typing import Annotated
 
 from jade_torch.cli import options as o
+from jade_torch.cli.array_flags import ArrayFlags
+from jade_torch.cli.flag_groups import with_flag_groups
 from jade_torch.names import TRAINING_DEFAULTS as DEFAULTS
 
 
+@with_flag_groups()
 def train(
-    uca: o.Uca = None,
-    radius: o.Radius = None,
-    first_angle: o.FirstAngle = 0.0,
-    clockwise: o.Clockwise = False,
-    positions: o.Positions = None,
-    frequency: o.Frequency = None,
-    speed: o.Speed = None,
-    azimuth_range: o.AzimuthRange = None,
-    elevation_range: o.ElevationRange = None,
+    *,
+    geometry: ArrayFlags,
     calibration: o.Calibration = None,
     layers: Annotated[
         int, o.training(help="iALM iterations, with those of the rounds.")
@@ -49,10 +45,7 @@ def train(
     The default array is a ring of 16 sensors, radius 1 wavelength. The same command resumes a run
     that was stopped, and torchrun joins its processes in one run.
     """
-    flags = dict(locals())
-    from jade_torch.cli.array_flags import Geometry
 
-    geometry = Geometry.among(flags)
     array, snr_db = geometry.simulated_array(calibration), o.parse_range(snr, "--snr")
 
     from lightning.pytorch.utilities import rank_zero_only
