@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any
 
 PathLike = str | os.PathLike[str]
+# Stored settings that are not one argument of the same name.
+_SETTINGS = {"array": "the array", "weights_sha256": "`weights=`"}
 
 
 def check_writable(path: PathLike) -> Path:
@@ -37,9 +39,10 @@ def check_same_settings(stored: dict[str, Any], wanted: dict[str, Any], folder: 
     """Refuse to resume, or overwrite, a run that had other settings."""
     changed = [key for key in wanted if json.dumps(stored.get(key)) != json.dumps(wanted[key])]
     if changed:
+        names = ", ".join(_SETTINGS.get(key, f"`{key}=`") for key in changed)
         raise ValueError(
-            f"{folder} holds a run with other settings ({', '.join(changed)}): repeat them to "
-            "resume it, or choose another output folder"
+            f"{folder} holds a run with other settings ({names}): repeat them to resume it, or "
+            "choose another folder with `output=`"
         )
 
 

@@ -82,7 +82,7 @@ def test_a_stopped_run_resumes_without_repeating_work(study, tmp_path):
     assert r"$x^ \| \<b\>" in (tmp_path / "table.md").read_text()
 
     before = (tmp_path / "results.json").read_bytes()
-    with pytest.raises(ValueError, match=r"other settings \(methods\)"):
+    with pytest.raises(ValueError, match=r"other settings \(`methods=`\)"):
         jt.run_benchmark(study, ["music"], output=tmp_path)
     assert (tmp_path / "results.json").read_bytes() == before
 
@@ -133,7 +133,7 @@ def test_methods_and_trials_can_be_added_but_not_taken_away(rerun, ring):
     assert (grown.methods, "reused: 1 of 'nomp'" in said) == (("nomp", "music"), True)
     at_once = jt.run_benchmark(grown.study, ["nomp"], progress=False)
     assert without_time(grown, "nomp") == without_time(at_once, "nomp")
-    with pytest.raises(ValueError, match=r"other settings \(trials\)"):
+    with pytest.raises(ValueError, match=r"other settings \(`trials=`\)"):
         rerun(["nomp"], trials=100)
 
 
@@ -185,7 +185,7 @@ def test_two_ranks_share_the_work_and_give_the_results_of_one(study, tmp_path, t
         ("--methods jade,nope", "unknown method 'nope'"),
         ("--snr 10,loud", "--snr takes numbers"),
         ("--snr nan", "expected SNRs"),
-        ("--trials 0", "trials must be"),
+        ("--trials 0", "--trials must be"),
         ("--snapshots 0", "number of snapshots"),
         ("--sources 9", "at most 7"),
         ("--min-separation 3", "do not fit"),

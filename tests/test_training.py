@@ -55,7 +55,7 @@ def test_a_stopped_run_resumes_to_the_same_weights(tmp_path, monkeypatch, short_
     jt.train(ARRAY, tmp_path / "cut", steps=9, **TINY)
     assert steps == [0, 1, 2, 3, 4, 3, 4, 5, 6, 7, 8]
     torch.testing.assert_close(last_weights(tmp_path / "cut"), last_weights(tmp_path / "whole"))
-    with pytest.raises(ValueError, match=r"other settings \(seed\)"):
+    with pytest.raises(ValueError, match=r"other settings \(`seed=`\)"):
         jt.train(ARRAY, tmp_path / "cut", steps=9, seed=1, **TINY)
 
 
@@ -183,7 +183,8 @@ def test_two_ranks_draw_different_scenes_and_end_with_equal_weights(
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ("--layers 0", "layers must be at least 1"),
+        ("--layers 0", "--layers must be at least 1"),
+        ("--nodes 0", "--nodes must be at least 1"),
         ("--max-sources 8", "at most 7"),
         ("--snr 30", "LOW,HIGH"),
         ("--accelerator tpu", "not supported"),

@@ -138,9 +138,9 @@ def _estimators(
             if methods is not None or (weights and name == "unrolled"):
                 raise
     if weights and not any(name.startswith("unrolled") for name in found):
-        raise ValueError("weights apply only to the method 'unrolled': add it, or drop them")
+        raise ValueError("`weights=` is for the method 'unrolled': add that, or drop the weights")
     if not found and not custom:
-        raise ValueError("there is no method to run: name one")
+        raise ValueError("there is no method to run: name one in `methods=`")
     for name, method in custom.items():
         is_solver = isinstance(method, Solver)
         found[name] = (

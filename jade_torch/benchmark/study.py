@@ -57,8 +57,8 @@ class Study:
 
     def __post_init__(self) -> None:
         check_num_sources(self.num_sources, self.array)
-        if not 2 <= whole_number(self.trials, "trials") <= _MAX_TRIALS:
-            raise ValueError(f"trials must be from 2 to {_MAX_TRIALS:,}, got {self.trials}")
+        if not 2 <= whole_number(self.trials, "`trials=`") <= _MAX_TRIALS:
+            raise ValueError(f"`trials=` must be from 2 to {_MAX_TRIALS:,}, got {self.trials}")
         if not 1 <= whole_number(self.num_snapshots, "the number of snapshots") <= _MAX_SNAPSHOTS:
             raise ValueError(
                 f"the number of snapshots must be from 1 to {_MAX_SNAPSHOTS:,}, "

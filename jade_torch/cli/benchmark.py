@@ -6,6 +6,7 @@ from typing import Annotated
 from jade_torch.cli import options as o
 from jade_torch.cli.array_flags import ArrayFlags
 from jade_torch.cli.flag_groups import with_flag_groups
+from jade_torch.cli.spelling import as_flags
 from jade_torch.names import BENCHMARK_METHODS
 
 
@@ -63,7 +64,10 @@ def benchmark(
         phase_error=phase_error,
     )
     names = None if methods is None else methods.replace(",", " ").split()
-    results = run_benchmark(study, names, output=output, weights=weights, device=device)
+    try:
+        results = run_benchmark(study, names, output=output, weights=weights, device=device)
+    except ValueError as error:
+        raise ValueError(as_flags(str(error), num_snapshots="--snapshots")) from None
     if ranks.is_first():
         print(f"{study.describe()}, on {results.machine}.")
         print(f"Errors are great-circle degrees; brackets hold 95% intervals.\n\n{results}\n")

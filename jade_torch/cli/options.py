@@ -8,6 +8,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from jade_torch.cli.spelling import as_flags
 from jade_torch.names import METHODS
 
 # Each makes an option in its own section of the help.
@@ -32,8 +33,8 @@ LevelSpread = Annotated[float, scenes(help="Sources are weaker than the first by
 
 
 def note(text: str) -> None:
-    """Tell the user something in one line, on standard error."""
-    print("".join(c if c.isprintable() else " " for c in text), file=sys.stderr)
+    """Tell the user something in one line, on standard error, with flags for arguments."""
+    print("".join(c if c.isprintable() else " " for c in as_flags(text)), file=sys.stderr)
 
 
 def parse_numbers(text: str, flag: str) -> tuple[float, ...]:

@@ -34,14 +34,14 @@ class Channel(NamedTuple):
         from scipy.signal import firwin, kaiserord
 
         if rate is None:
-            raise ValueError("--band needs the rate of these samples: add --sample-rate HZ")
+            raise ValueError("`band=` needs the rate of these samples: add `sample_rate=HZ`")
         is_absolute = carrier is not None and max(map(abs, band)) > rate / 2
         low, high = (edge - (carrier or 0) * is_absolute for edge in band)
         if not -rate / 2 <= low < high <= rate / 2:
             about = "" if carrier is None else f", or as far about {carrier:.10g}"
             raise ValueError(
                 f"the band must rise within ±{rate / 2:.10g} Hz{about}, got {band[0]:.10g} to "
-                f"{band[1]:.10g}" + ": for absolute frequencies, add --frequency HZ" * (not about)
+                f"{band[1]:.10g}" + ": for absolute frequencies, add `frequency=HZ`" * (not about)
             )
         width = min((high - low) / rate, 0.999)
         size, beta = kaiserord(_STOP_DB, 2 * _TRANSITION * width)
@@ -86,5 +86,5 @@ class Channel(NamedTuple):
         if hertz is None:
             return Piece(rows)
         if self.carrier is not None and (hertz != self.carrier).any():
-            raise ValueError("the carrier changes in the recording: give --band in Hz from it")
+            raise ValueError("the carrier changes in the recording: give `band=` in Hz from it")
         return Piece(rows, hertz[span // 2 :: step][:count] + self.offset)

@@ -49,7 +49,7 @@ def each_window(
     if not any_usable:
         raise ValueError(
             f"{opened.recording.name} holds no whole window of {windows.length} samples: "
-            "shorten --window, or drop it"
+            "shorten `window=`, or drop it"
         )
 
 

@@ -58,18 +58,18 @@ def _advice(recording: Recording, request: Request) -> Iterator[str]:
     """To a user who has asked for no windows."""
     if recording.kind == "covariance":
         if request.num_snapshots is None and request.num_sources is None:
-            yield "to count faint sources, give --num-snapshots; or give --sources K"
+            yield "to count faint sources, give `num_snapshots=`; or give `num_sources=K`"
     elif request.combine:
         return
     elif recording.kind == "sound":
         if recording.length is None:
-            yield "one estimate comes when the stream ends; to follow it, add --window 0.5s"
+            yield "one estimate comes when the stream ends; to follow it, add `window='0.5s'`"
     elif recording.length is None or recording.length > _LONG / (
         10 if recording.sample_rate else 1
     ):
         yield (
-            "estimating every sample by itself; to follow a scene, add --window 1024, and for one "
-            "estimate in all, --combine"
+            "estimating every sample by itself; to follow a scene, add `window=1024`, and for one "
+            "estimate in all, `combine=True`"
         )
 
 

@@ -164,7 +164,7 @@ def _survey(
     if combined and longest > NARROWBAND * shortest:
         raise ValueError(
             f"the frequency changes by {longest / shortest - 1:.0%} within the recording, too "
-            "much to combine: drop --combine, or split the recording"
+            "much to combine: drop `combine=`, or split the recording"
         )
     for extreme in (shortest, longest):  # any refusal comes before the first result
         opened.array(extreme)

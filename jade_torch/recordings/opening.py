@@ -96,7 +96,7 @@ def open_with_array(
     if positions is None:
         raise ValueError(
             f"{recording.name} does not say where its {recording.num_channels} sensors are: "
-            "add --uca N --radius R, or --positions FILE"
+            "add `array=`"
         )
     carrier, pieces = _begin_reading(recording, frequency)
 
@@ -115,17 +115,17 @@ def open_with_array(
 
 def check_wave(frequency: float | None, speed: float | None) -> None:
     """Refuse a frequency or a speed that no wave has."""
-    for flag, value in (("--frequency", frequency), ("--speed", speed)):
+    for name, value in (("frequency", frequency), ("speed", speed)):
         if value is not None and not 0 < value < math.inf:
-            raise ValueError(f"{flag} must be positive and finite, got {value}")
+            raise ValueError(f"`{name}=` must be positive and finite, got {value}")
 
 
 def check_unit(in_metres: bool, speed: float | None) -> None:
     """Without a frequency, lengths must be in wavelengths."""
     if in_metres:
-        raise ValueError("the positions are lengths, and not in wavelengths: add --frequency HZ")
+        raise ValueError("the positions are lengths, and not in wavelengths: add `frequency=HZ`")
     if speed is not None:
-        raise ValueError("--speed needs a frequency: add --frequency HZ")
+        raise ValueError("`speed=` needs a frequency: add `frequency=HZ`")
 
 
 def _begin_reading(
@@ -192,10 +192,10 @@ def _opened(source: Source, sensors: int | None, reading: dict[str, Any]) -> Rec
     if not isinstance(source, Recording):
         return open_recording(source, sensors=sensors, **reading)
     if reading:
-        raise ValueError(f"the recording is open already: give {min(reading)} to open_recording")
+        raise ValueError(f"the recording is open already: give `{min(reading)}=` to open_recording")
     if sensors not in (None, source.num_channels):
         raise ValueError(
             f"{source.name} has {source.num_channels} channels for {sensors} sensors: check the "
-            "array, or choose channels in open_recording"
+            "array, or give `channels=` to open_recording"
         )
     return source

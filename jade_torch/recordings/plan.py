@@ -74,12 +74,13 @@ def estimate_recording(
         **reading,
     )
     kind = opened.recording.kind
-    misplaced: dict[str, object] = {"--num-snapshots": kind != "covariance" and num_snapshots}
+    misplaced: dict[str, object] = {"`num_snapshots=`": kind != "covariance" and num_snapshots}
     if kind == "sound":
-        misplaced |= {"--frequency": frequency, "--calibration": calibration, "--weights": weights}
-        misplaced |= {"--method": method != "jade", "--no-refine": not refine}
+        misplaced |= {"`frequency=`": frequency, "`calibration=`": calibration}
+        misplaced |= {"`weights=`": weights, "`method=`": method != "jade"}
+        misplaced |= {"`refine=False`": not refine}
     elif kind == "covariance":
-        misplaced |= {"--window": window is not None}
+        misplaced |= {"`window=`": window is not None}
     opened.refuse(misplaced)
     windows = Windows.of(window, hop, opened.recording)
     request = Request(num_sources, combine, num_snapshots, method, refine, weights, where)

@@ -94,6 +94,6 @@ def _remarks(batch: Batch, is_sound: bool) -> Iterator[str]:
     if result.dead_channels:
         yield f"dead channels, left out: {', '.join(map(str, result.dead_channels))}"
     if is_sound and result.start is None and result.count[0] > 3:
-        yield "a source that moves looks like several: to follow it, add --window 0.5s"
+        yield "a source that moves looks like several: to follow it, add `window='0.5s'`"
     if ((np.abs(result.amplitude) < 2 * batch.offset) & (result.elevation > _OVERHEAD)).any():
-        yield "a source overhead is constant: if it is an offset, add --remove-dc"
+        yield "a source overhead is constant: if it is an offset, add `remove_dc=True`"

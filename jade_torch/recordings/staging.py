@@ -29,7 +29,7 @@ def stage(
     """Choose the stages, and read nothing. The arguments are those of `estimate_recording`."""
     recording = opened.recording
     if recording.kind == "covariance":
-        opened.refuse({"--band": band, "--remove-dc": remove_dc})
+        opened.refuse({"`band=`": band, "`remove_dc=`": remove_dc})
     if recording.kind != "snapshots":  # a sound's cells lie in the band, and hold no offset
         return Staged(opened, band, None, False)
     channel = None

@@ -23,15 +23,15 @@ class Windows(NamedTuple):
         """From numbers of samples, or times such as "0.5s" and "20ms"; None without a `window`."""
         if window is None:
             if hop is not None:
-                raise ValueError("--hop is the step between windows: add --window")
+                raise ValueError("`hop=` is the step between windows: add `window=`")
             return None
         rate, N = recording.sample_rate, recording.num_channels
-        length = _samples(window, "--window", rate)
-        step = length if hop is None else _samples(hop, "--hop", rate)
+        length = _samples(window, "window", rate)
+        step = length if hop is None else _samples(hop, "hop", rate)
         if length * N > _LARGEST:
             raise ValueError(
                 f"a window holds at most {_LARGEST // N:,} samples of {N} channels: shorten it, "
-                "or estimate the whole with --combine"
+                "or estimate the whole with `combine=True`"
             )
         return cls(length, step)
 
@@ -47,18 +47,19 @@ class Windows(NamedTuple):
                 held = [whole.between(start, whole.stop)] if whole.stop > start else []
 
 
-def _samples(amount: int | str, flag: str, rate: float | None) -> int:
+def _samples(amount: int | str, name: str, rate: float | None) -> int:
     match = re.fullmatch(r"(\d+\.?\d*|\.\d+)(e-?\d\d?)? ?(s|ms)?", str(amount).strip().lower())
     number = float(match[1] + (match[2] or "")) if match else 0.0
     if match and match[3]:
         if rate is None:
             raise ValueError(
-                f"{flag} {amount} is a time, and the recording gives no rate: add --sample-rate "
-                "HZ, or give a number of samples"
+                f"`{name}={amount!r}` is a time, and the recording gives no rate: add "
+                "`sample_rate=HZ`, or give a number of samples"
             )
         number = round(min(number * rate, 2**70) / (1000 if match[3] == "ms" else 1))
     if not (1 <= number < 2**62 and number == int(number)):
         raise ValueError(
-            f"{flag} takes a whole number of samples, from 1, or a time such as 0.5s; got {amount}"
+            f"`{name}=` takes a whole number of samples, from 1, or a time such as 0.5s; "
+            f"got {amount}"
         )
     return int(number)

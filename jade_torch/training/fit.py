@@ -78,12 +78,12 @@ def train(
     counts = {"layers": layers, "focus_steps": focus_steps, "steps": steps}
     counts |= {"batch_size": batch_size}
     for name, count in (counts | {"devices": devices, "num_nodes": num_nodes}).items():
-        if whole_number(count, name) < 1:
-            raise ValueError(f"{name} must be at least 1, got {count}")
+        if whole_number(count, f"`{name}=`") < 1:
+            raise ValueError(f"`{name}=` must be at least 1, got {count}")
     if not 0 < learning_rate < math.inf:
-        raise ValueError(f"the learning rate must be positive, got {learning_rate}")
+        raise ValueError(f"`learning_rate=` must be positive, got {learning_rate}")
     if accelerator not in ("cpu", "cuda", "gpu"):
-        raise ValueError(f"the accelerator {accelerator!r} is not supported: use cpu or cuda")
+        raise ValueError(f"`accelerator={accelerator!r}` is not supported: use cpu or cuda")
     devices, num_nodes = _layout(devices, num_nodes)
     recipe = counts | dataclasses.asdict(ranges or SceneRanges())
     recipe |= {"array": array_to_dict(array), "seed": seed, "learning_rate": learning_rate}
@@ -112,7 +112,7 @@ def train(
                 enable_model_summary=False,
             )
         except MisconfigurationException as error:
-            raise ValueError(f"{error} Use the accelerator cpu, or fewer devices") from None
+            raise ValueError(f"{error} Use `accelerator='cpu'`, or lower `devices=`") from None
         make_folder(output)
         try:
             trainer.fit(module, data, ckpt_path=resumable, weights_only=True)
@@ -129,7 +129,7 @@ def train(
         warnings.warn(
             f"the weights in {output} are worse than the untrained solver (validation loss "
             f"{after:.2f} against {before:.2f}): train again in another folder, with a lower "
-            "learning rate or more steps",
+            "`learning_rate=` or more `steps=`",
             NoGainWarning,
             stacklevel=2,
         )
@@ -144,8 +144,8 @@ def _layout(devices: int, num_nodes: int) -> tuple[int, int]:
     nodes = int(os.environ["WORLD_SIZE"]) // local
     if devices not in (1, local) or num_nodes not in (1, nodes):
         raise ValueError(
-            f"torchrun started {local} processes on each of {nodes} nodes: leave out the numbers "
-            "of devices and nodes"
+            f"torchrun started {local} processes on each of {nodes} nodes: leave out `devices=` "
+            "and `num_nodes=`"
         )
     return local, nodes
 
@@ -187,7 +187,9 @@ class _Keeper(Callback):
         """Adopt the checkpoint's run, if there is one; refuses to overwrite any other run."""
         if not self.checkpoint.exists():
             if self.weights.exists():
-                raise ValueError(f"{self.weights} exists already: choose another output folder")
+                raise ValueError(
+                    f"{self.weights} exists already: choose another folder with `output=`"
+                )
             return None
         with opened(load_archive(self.checkpoint), self.checkpoint, _KIND, _VERSION) as content:
             stored, self.version = dict(content["recipe"]), content["version"]

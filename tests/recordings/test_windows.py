@@ -82,7 +82,7 @@ def test_an_offset_is_pointed_out_and_removed(rng, gaussian, how):
         estimates = jt.estimate_recording(recording(y), FIVE, remove_dc=remove_dc, **how)
         counts = [int(result.count) for result in estimates]
         assert np.median(counts) == 2 - remove_dc
-        assert any("--remove-dc" in note for note in estimates.notes) != remove_dc
+        assert any("remove_dc=True" in note for note in estimates.notes) != remove_dc
 
 
 def test_windows_are_read_once_and_agree_with_single_estimates(rng, gaussian):
@@ -146,8 +146,8 @@ def test_an_endless_run_keeps_a_bounded_plot(monkeypatch):
         ({"window": 0.5}, "such as 0.5s"),
         ({"window": 10**12}, "at most"),
         ({"window": 5000}, "no whole window"),
-        ({"hop": 10}, "add --window"),
-        ({"band": (0, 6e5)}, "add --frequency"),
+        ({"hop": 10}, "add `window=`"),
+        ({"band": (0, 6e5)}, "add `frequency="),
         ({"band": (0, 100)}, "too narrow"),
         ({"channels": [0, 1]}, "open already"),
     ],
