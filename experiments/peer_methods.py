@@ -9,7 +9,7 @@ from doa_py import algorithm
 from doa_py.arrays import UniformCircularArray
 
 import jade_torch as jt
-from jade_torch.baselines.angle_grid import angle_grid, local_maxima
+from jade_torch.baselines.angle_grid import angle_grid
 from jade_torch.benchmark.study import Estimator
 from jade_torch.model.directions import to_angles
 from jade_torch.model.peaks import highest_apart
@@ -37,14 +37,12 @@ def with_our_peaks(spectrum: Callable[..., np.ndarray]) -> Estimator:
     """doa_py returns spectra alone, so they get the same peak picking as our own."""
 
     def method(snapshots: np.ndarray, array: jt.Array, K: int) -> tuple:
-        uv = angle_grid(array, torch.device("cpu")).points
-        spectra = torch.tensor(np.array([spectrum(y, array, K)[: len(uv)] for y in snapshots]))
+        sky, grid = array.sky, angle_grid(array, torch.device("cpu"))
+        points = grid.dictionary.points
+        spectra = torch.tensor(np.array([spectrum(y, array, K)[: len(points)] for y in snapshots]))
         height = spectra / spectra.amax(-1, keepdim=True)
-        return to_angles(
-            array.sky.direction(
-                highest_apart(array.sky, uv, height + local_maxima(height), K, 0.38 / 8)
-            )
-        )
+        score = height + grid.local_maxima(height)
+        return to_angles(sky.direction(highest_apart(sky, points, score, K, sky.beamwidth / 8)))
 
     return method
 

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 METHODS = ("jade", "unrolled", "paper", "music", "rb-music", "lasso", "nomp", "sbl")
 BENCHMARK_METHODS = (*METHODS, "jade-unrefined", "unrolled-unrefined")
 CONVENTION = (
-    "Angles are in degrees: azimuth counter-clockwise from +x, elevation up from the array's plane."
+    "Angles are in degrees: azimuth counter-clockwise from +x, elevation up from the x-y plane."
 )
 SPEED_OF_LIGHT = 299_792_458.0  # m/s
 SPEED_OF_SOUND = 343.0  # m/s, in air at 20 °C

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.optimize import linear_sum_assignment
+from scipy.spatial.transform import Rotation
 
 import jade_torch as jt
 from jade_torch.cli import main
@@ -111,3 +112,27 @@ def two_ranks(tmp_path):
         return done.stdout
 
     return run
+
+
+def _layouts():
+    line = np.outer(np.arange(8), [0, 0.5, 0])
+    ring = np.pad(jt.Array.uca(12, 0.8).positions, [(0, 0), (0, 1)])
+    bumps = np.random.default_rng(3).normal(size=(12, 3))
+    return {
+        "line": line,
+        "slanted line": line @ Rotation.from_euler("xz", [30, 20], degrees=True).as_matrix(),
+        "nearly a line": line + 0.015 * bumps[:8] * [1, 0, 0.2],
+        "level": ring,
+        "upright": ring[:, [2, 0, 1]],
+        "long panel": np.vstack([line, line[2:6] + np.array([0, 0, 0.5])]),
+        "tilted, with relief": Rotation.from_euler("y", 50, degrees=True).apply(
+            ring + 0.02 * bumps
+        ),
+        "solid": ring * 0.7 + np.outer(np.arange(12) % 2, [0, 0, 0.45]),
+    }
+
+
+@pytest.fixture(params=_layouts())
+def layout(request):
+    """Positions (N, 3) in wavelengths, of each shape in turn."""
+    return _layouts()[request.param]

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import jade_torch as jt
-from jade_torch.baselines.angle_grid import angle_grid, local_maxima
+from jade_torch.baselines.angle_grid import angle_grid
 from jade_torch.baselines.lasso import GAP, solve_lasso
 from jade_torch.baselines.music import real_beams
 
@@ -19,8 +19,13 @@ def test_one_source_on_the_grid_is_found(ring, oracle, method):
 
 @pytest.mark.parametrize("uv", [(0.6, 0.0), (0.0, 0.0), (0.01, 0.012)])
 def test_a_peak_on_the_wrap_or_at_the_zenith_counts_once(ring, uv):
-    grid = angle_grid(ring, CPU).points.double()
-    assert local_maxima(-(grid - torch.tensor(uv)).square().sum(-1)[None]).sum() == 1
+    grid = angle_grid(ring, CPU)
+    assert (
+        grid.local_maxima(
+            -(grid.dictionary.points.double() - torch.tensor(uv)).square().sum(-1)[None]
+        ).sum()
+        == 1
+    )
 
 
 def test_real_beamspace_separates_two_sources_in_quadrature(oracle):
@@ -43,10 +48,9 @@ def test_lasso_meets_its_optimality_conditions_on_the_whole_grid(ring):
     grid, y = angle_grid(ring, CPU), torch.from_numpy(jt.simulate(ring, 2, 3).snapshots)[..., None]
     weight = torch.tensor([0.15, 0.3, 1.0], dtype=torch.float64)
     sparse, solved = solve_lasso(grid, y, weight, size=32)
-    atoms = grid.atoms.cdouble()
-    correlation = (atoms.mH @ (y - atoms.mT[sparse.support].mT @ sparse.X))[..., 0] / weight[
-        :, None
-    ]
+    atoms = grid.dictionary.atoms.cdouble()
+    residual = y - atoms.mT[sparse.support].mT @ sparse.X
+    correlation = (atoms.mH @ residual)[..., 0] / weight[:, None]
     x = sparse.X[..., 0]
     alignment = (correlation.gather(1, sparse.support).conj() * x).real.sum(-1) / x.abs().sum(-1)
     assert solved.all()

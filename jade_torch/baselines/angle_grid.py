@@ -1,39 +1,46 @@
-"""The 1° grid of azimuth and elevation that the grid methods search."""
+"""The grid of angles that the grid methods search: 1° steps, and for a line 0.1° or finer."""
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from jade_torch.model.array import Array
-from jade_torch.model.directions import to_direction
 from jade_torch.model.manifold import Dictionary, manifold_of
 from jade_torch.runtime import untraced
 
-# Rows of elevation from the horizon up, then the zenith as one point.
-_ROWS, _COLUMNS = 90, 360
-GRID_POINTS = _ROWS * _COLUMNS + 1
-_HALF_CELL = 0.009  # in (u, v)
+GRID_POINTS = 90 * 360 + 1  # of a flat array, which sets the size of a batch
+_HALF_CELL = 0.009  # in cosines
+
+
+class AngleGrid(NamedTuple):
+    """The points of a sky's `lattice`, ring by ring and then its poles."""
+
+    dictionary: Dictionary  # in complex64: responses of unit norm in view, and zero elsewhere
+    rings: int
+    columns: int
+
+    def local_maxima(self, spectrum: Tensor) -> Tensor:
+        """Which points (B, G) no neighbour exceeds. A ring wraps, and a pole borders all of one."""
+        size = self.rings * self.columns
+        rows, poles = spectrum[:, :size].unflatten(-1, (self.rings, -1)), spectrum[:, size:]
+        across = rows.maximum(rows.roll(1, -1)).maximum(rows.roll(-1, -1))
+        ends = across[:, [-1, 0]]
+        at_poles = poles >= ends[:, : poles.shape[1]].amax(-1)
+        ends[:, : poles.shape[1]] = poles[..., None]
+        padded = torch.cat([ends[:, 1:], across, ends[:, :1]], 1)
+        highest = across.maximum(padded[:, :-2]).maximum(padded[:, 2:])
+        return torch.cat([(rows >= highest).flatten(1), at_poles], -1)
 
 
 @lru_cache(maxsize=2)
 @untraced
-def angle_grid(array: Array, device: torch.device) -> Dictionary:
-    """The grid's directions, and the responses in complex64: of unit norm in view, else zero."""
-    index = torch.arange(GRID_POINTS, device=device)
-    points = array.sky.cosines(
-        to_direction((index % _COLUMNS).float(), (index // _COLUMNS).float())
-    )
+def angle_grid(array: Array, device: torch.device) -> AngleGrid:
+    """The cached grid of an array."""
+    rings, poles = array.sky.lattice()
+    points = torch.cat([rings.flatten(0, 1), poles]).to(device)
     atoms = manifold_of(array, torch.complex64, device).response(points)
     in_view = array.sky.contains(points, _HALF_CELL)
-    return Dictionary(points, atoms * (in_view / torch.linalg.vector_norm(atoms, dim=0)))
-
-
-def local_maxima(spectrum: Tensor) -> Tensor:
-    """Which points (B, G) no neighbour exceeds. Azimuth wraps, and the zenith borders a row."""
-    rows, zenith = spectrum[:, :-1].unflatten(-1, (_ROWS, _COLUMNS)), spectrum[:, -1:]
-    across = rows.maximum(rows.roll(1, -1)).maximum(rows.roll(-1, -1))
-    padded = torch.cat([across[:, :1], across, zenith[..., None].expand(-1, 1, _COLUMNS)], 1)
-    highest = across.maximum(padded[:, :-2]).maximum(padded[:, 2:])
-    top = zenith >= rows[:, -1].amax(-1, keepdim=True)
-    return torch.cat([(rows >= highest).flatten(1), top], -1)
+    atoms = atoms * (in_view / torch.linalg.vector_norm(atoms, dim=0))
+    return AngleGrid(Dictionary(points, atoms), *rings.shape[:2])

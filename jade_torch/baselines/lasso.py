@@ -1,4 +1,4 @@
-"""The Lasso on the 1° grid: min ½‖Y − AX‖² + λ·Σᵢ‖xᵢ‖, over atoms of unit norm.
+"""The Lasso on the grid of angles: min ½‖Y − AX‖² + λ·Σᵢ‖xᵢ‖, over atoms of unit norm.
 
 Neighbouring atoms are almost equal, which stalls first-order methods. So this solves the smooth
 equivalent, min tr(YᴴΣ⁻¹Y) + Σᵢγᵢ over γ ≥ 0 with Σ = λI + A·diag(γ)·Aᴴ, whose solution is
@@ -11,13 +11,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from jade_torch.baselines.angle_grid import angle_grid, local_maxima
+from jade_torch.baselines.angle_grid import AngleGrid, angle_grid
 from jade_torch.baselines.nomp import nomp
 from jade_torch.batching import iterate
 from jade_torch.model.array import Array
 from jade_torch.model.likelihood import fit_at
 from jade_torch.model.linalg import energy, invert_positive, load_diagonal, power, solve
-from jade_torch.model.manifold import Dictionary, manifold_of
+from jade_torch.model.manifold import manifold_of
 from jade_torch.model.peaks import heaviest_clusters
 
 GAP = 1e-4  # the duality gap, as a share of the objective, that counts as solved
@@ -45,15 +45,19 @@ def lasso(array: Array, Y: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
     weight = _WEIGHT * noise.clamp_min(1e-4).sqrt()
     sparse, solved = solve_lasso(grid, Y, weight, max(48, 12 * num_sources))
     radius = _MERGE * sky.beamwidth
-    points, strength = grid.points[sparse.support].double(), power(sparse.X).sum(-1).sqrt()
+    points, strength = (
+        grid.dictionary.points[sparse.support].double(),
+        power(sparse.X).sum(-1).sqrt(),
+    )
     return heaviest_clusters(sky, points, strength, num_sources, radius), solved
 
 
-def solve_lasso(grid: Dictionary, Y: Tensor, weight: Tensor, size: int) -> tuple[Sparse, Tensor]:
+def solve_lasso(angles: AngleGrid, Y: Tensor, weight: Tensor, size: int) -> tuple[Sparse, Tensor]:
     """Solve for `Y` (B, N, L) and λ = `weight` (B,), with `size` atoms at a time."""
+    grid = angles.dictionary
 
     def violators(correlation: Tensor, count: int) -> Tensor:
-        return (correlation * local_maxima(correlation)).topk(count).indices
+        return (correlation * angles.local_maxima(correlation)).topk(count).indices
 
     def step(_: int, sparse: Sparse, data: tuple[Tensor, Tensor]) -> tuple[Sparse, Tensor]:
         (Y, weight), index = data, sparse.candidates

@@ -1,4 +1,4 @@
-"""MUSIC on the 1° grid, in element space and in a ring's real beamspace.
+"""MUSIC on the grid of angles, in element space and in a ring's real beamspace.
 
 The signal subspace is as large as the data allow. One snapshot gives it one dimension, which makes
 MUSIC's peaks those of a beamformer; the real beamspace gives it two. Padding it to K dimensions
@@ -11,9 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from jade_torch.baselines.angle_grid import angle_grid, local_maxima
+from jade_torch.baselines.angle_grid import AngleGrid, angle_grid
 from jade_torch.model.array import Array
-from jade_torch.model.manifold import Dictionary
 from jade_torch.model.peaks import highest_apart
 
 
@@ -29,31 +28,31 @@ def real_beamspace_music(array: Array, Y: Tensor, num_sources: int) -> Tensor:
     """
     beams = torch.tensor(real_beams(array), dtype=torch.complex64, device=Y.device)
     grid = angle_grid(array, Y.device)
-    atoms = (beams @ grid.atoms).real
+    atoms = (beams @ grid.dictionary.atoms).real
     atoms = atoms * atoms.square().sum(0).clamp_min(1e-20).rsqrt()
     z = beams @ Y.to(beams.dtype)
     parts = torch.cat([z.real, z.imag], -1).to(beams.dtype)
-    return _peaks(array, Dictionary(grid.points, atoms.to(beams.dtype)), parts, num_sources)
+    in_beams = grid.dictionary._replace(atoms=atoms.to(beams.dtype))
+    return _peaks(array, grid._replace(dictionary=in_beams), parts, num_sources)
 
 
 def real_beams(array: Array) -> np.ndarray:
     """The ring's phase modes (2m + 1, N), combined so that they respond with real numbers."""
     x, y, z = array.sky.sensors.T
     point, N = (x + 1j * y) / array.radius, array.num_sensors
-    if np.abs(point**N - point[0] ** N).max() > 0.01 * N or np.abs(z).max() > 1e-3:
-        raise ValueError("rb-music needs a uniform ring; use music for this array")
+    if np.abs(point**N - point[0] ** N).max() > 0.01 * N or np.abs(z).max() > 1e-3 or N < 3:
+        raise ValueError("rb-music needs a uniform ring in the x-y plane; use music for this array")
     modes = np.arange(1, min(math.ceil(2 * math.pi * array.radius), (N - 1) // 2) + 1)[:, None]
     turn, phase = modes * np.angle(point), math.sqrt(2) * (-1j) ** modes
     beams = np.vstack([np.ones(N), phase * np.cos(turn), phase * np.sin(turn)])
     return beams if array.coupling is None else beams @ np.linalg.pinv(array.coupling)
 
 
-def _peaks(array: Array, grid: Dictionary, columns: Tensor, num_sources: int) -> Tensor:
+def _peaks(array: Array, grid: AngleGrid, columns: Tensor, num_sources: int) -> Tensor:
     """The highest peaks of the share of each response that lies in the signal subspace."""
     signal = torch.linalg.svd(columns, full_matrices=False).U[..., :num_sources]
-    share = grid.beams(signal)
+    share = grid.dictionary.beams(signal)
     # A ridge across the grid's cells shows as several maxima, a few cells apart.
     apart = array.sky.beamwidth / 8
-    return highest_apart(
-        array.sky, grid.points, share + local_maxima(share) * (share > 0), num_sources, apart
-    )
+    score = share + grid.local_maxima(share) * (share > 0)
+    return highest_apart(array.sky, grid.dictionary.points, score, num_sources, apart)

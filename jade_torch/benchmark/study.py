@@ -13,10 +13,11 @@ import torch
 from jade_torch.diagnosis import doubts
 from jade_torch.estimation.snapshots import estimate
 from jade_torch.methods.registry import bind
-from jade_torch.model.array import Array, check_num_sources, whole_number
+from jade_torch.model.array import Array, check_num_sources
 from jade_torch.model.array_file import array_from_dict, array_to_dict
 from jade_torch.model.bound import bound_over_snapshots
 from jade_torch.model.directions import great_circle, to_direction
+from jade_torch.model.geometry import whole_number
 from jade_torch.model.pairing import angular_errors, paired_costs, squared_distances
 from jade_torch.model.scenes import Scenes, simulate
 from jade_torch.names import BENCHMARK_METHODS
@@ -38,6 +39,8 @@ class Study:
         snr_db: the SNRs to compare at.
         trials: scenes at each SNR.
         num_snapshots: L. With more than one, a method gets (B, L, N) and combines each scene's.
+        min_elevation: by default 20°, since the bound on an angle is infinite at the sky's rim. A
+            solid array has no rim, and takes 0.
         seed, and the rest: as in `simulate`.
     """
 
@@ -50,7 +53,7 @@ class Study:
     level_spread_db: float = 0.0
     min_separation: float = 0.3
     pair_separation: float | None = None
-    min_elevation: float = 20.0  # the bound on elevation is infinite at the horizon
+    min_elevation: float | None = None
     gain_error: float = 0.0
     phase_error: float = 0.0
     num_snapshots: int = 1
@@ -68,6 +71,9 @@ class Study:
         if not levels or not all(abs(level) <= 200 for level in levels):
             raise ValueError(f"expected SNRs from -200 to 200 dB, got {self.snr_db}")
         object.__setattr__(self, "snr_db", tuple(levels))
+        if self.min_elevation is None:
+            has_rim = self.array.sky.dimensions == self.array.sky.moves
+            object.__setattr__(self, "min_elevation", 20.0 * has_rim)
         self.scenes(levels[0], block=0)  # impossible scenes fail here, before any work
 
     @property
@@ -85,7 +91,7 @@ class Study:
             level_spread_db=self.level_spread_db,
             min_separation=self.min_separation,
             pair_separation=self.pair_separation,
-            min_elevation=self.min_elevation,
+            min_elevation=self.min_elevation or 0,
             gain_error=self.gain_error,
             phase_error=self.phase_error,
             seed=(self.seed, block),

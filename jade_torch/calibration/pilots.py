@@ -110,8 +110,8 @@ def _prepare(
             f"got shapes {np.shape(azimuth)} and {np.shape(elevation)}"
         )
     angles = np.array([np.broadcast_to(angle, len(y)) for angle in (azimuth, elevation)], float)
-    if not (np.isfinite(angles).all() and ((angles[1] >= 0) & (angles[1] <= 90)).all()):
-        raise ValueError("the pilots' angles must be finite, with elevations from 0 to 90 degrees")
+    if not (np.isfinite(angles).all() and (np.abs(angles[1]) <= 90).all()):
+        raise ValueError("the pilots' angles must be finite, with elevations of -90 to 90 degrees")
     if not (status == Status.OK).any():
         raise ValueError("no pilot is usable: each is all zero or holds a NaN")
 
@@ -191,6 +191,6 @@ def _folds(pilots: _Pilots) -> Iterator[np.ndarray]:
 def _errors(pilots: _Pilots, array: Array) -> np.ndarray:
     with doubts.ignoring_doubts():
         found = estimate(pilots.y, array, 1, method="nomp", wavelength=pilots.wavelength)
-    return great_circle(
-        torch.tensor(found.direction[:, 0]), torch.from_numpy(pilots.toward)
-    ).numpy()
+    # What the array cannot see of a pilot's direction is no error of its calibration.
+    seen = (array.sky.cosines(torch.tensor(d)) for d in (found.direction[:, 0], pilots.toward))
+    return great_circle(*map(array.sky.unlimited.direction, seen)).numpy()

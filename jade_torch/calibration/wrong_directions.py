@@ -16,8 +16,11 @@ def likely_mistake(
             np.degrees(azimuth),
             np.degrees(elevation),
         ),
-        "the phases have the opposite sign: add or drop --conjugate": (azimuth + 180, elevation),
-        "the ring or the azimuths run the other way: add or drop --clockwise": (
+        "the phases have the opposite sign: add or drop `conjugate=True`": (
+            azimuth + 180,
+            elevation,
+        ),
+        "the ring or the azimuths run the other way: add or drop `clockwise=True`": (
             -azimuth,
             elevation,
         ),

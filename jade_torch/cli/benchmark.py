@@ -33,7 +33,9 @@ def benchmark(
     pair_separation: Annotated[
         float | None, o.scenes(help="Place two sources exactly this far apart.")
     ] = None,
-    min_elevation: Annotated[float, o.scenes(help="Of the sources.")] = 20.0,
+    min_elevation: Annotated[
+        float | None, o.scenes(help="Of the sources. Default: 20, or none for a solid array.")
+    ] = None,
     gain_error: o.GainError = 0.0,
     phase_error: o.PhaseError = 0.0,
     weights: o.Weights = None,

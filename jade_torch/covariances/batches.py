@@ -19,8 +19,9 @@ from jade_torch.diagnosis import doubts
 from jade_torch.diagnosis.dead_channels import dead_channels, live_channels
 from jade_torch.methods.fitting import find_sources
 from jade_torch.methods.registry import Located, Method, bind
-from jade_torch.model.array import MAX_SOURCES, Array, check_num_sources
+from jade_torch.model.array import Array, check_num_sources
 from jade_torch.model.manifold import manifold_of
+from jade_torch.model.sky.base import Sky
 from jade_torch.model.status import Status
 from jade_torch.results.sources import Observation, Outcome, Sources, padded, unusable
 from jade_torch.search.descent import Seen
@@ -61,7 +62,7 @@ def solve_covariances(
     batches = defaultdict(list)
     for index, (R, L) in enumerate(zip(covariances, num_snapshots, strict=True)):
         dead = dead_channels(R.diagonal().real.cpu().numpy(), L or 4 * N)
-        live = live_channels(N, dead, task.method)
+        live = live_channels(task.array, dead, task.method)
         if dead not in methods:
             array = task.array.subset(live) if dead else task.array
             methods[dead] = bind(task.method, array, task.refine, task.weights)
@@ -73,7 +74,7 @@ def solve_covariances(
             )
             continue
         level, R = R.diagonal().abs().mean().sqrt(), R / largest
-        observed, distinct, clear = observe(R, L, slots)
+        observed, distinct, clear = observe(R, L, slots, task.array.sky.moves)
         kind = _Kind(dead, slots, observed.Y.shape[-1], *observed[1:3], distinct)
         batches[kind].append((index, observed, level, clear))
 
@@ -83,7 +84,7 @@ def solve_covariances(
         for start in range(0, len(members), size):
             indices, observations, levels, ranks = zip(*members[start : start + size], strict=True)
             found = _fit(method, concatenate(observations), kind, task.num_sources)
-            judge = partial(_judged, kind, method.array.num_sensors)
+            judge = partial(_judged, kind, method.array.sky)
             outcomes.update(zip(indices, map(judge, found, levels, ranks), strict=True))
     return [outcomes[index] for index in sorted(outcomes)]
 
@@ -91,20 +92,22 @@ def solve_covariances(
 def _slots(method: Method, num_sources: int | None, num_snapshots: int | None) -> int:
     array, N = method.array, method.array.num_sensors
     # A solver without Refine sees one snapshot, whatever it is given.
-    most = array.max_sources if method.differentiable else _identifiable(N, num_snapshots or N)
+    most = (
+        array.max_sources if method.differentiable else array.sky.identifiable(num_snapshots or N)
+    )
     if num_sources is None:
         return min(most, MAX_COUNT)
     return check_num_sources(num_sources, array, most)
 
 
-def _judged(kind: _Kind, num_sensors: int, found: Sources, level: Tensor, clear: int) -> Outcome:
+def _judged(kind: _Kind, sky: Sky, found: Sources, level: Tensor, clear: int) -> Outcome:
     """Set the sources of one covariance against its `clear` eigenvalues."""
     count = int(found.count)
     found = found._replace(
         amplitude=found.amplitude.abs() * level + 0j,
         poor_fit=found.poor_fit | (count < clear),
         # Coherent sources share an eigenvalue, which holds no more than one snapshot does.
-        ambiguous=found.ambiguous | (count > _identifiable(num_sensors, clear or kind.columns)),
+        ambiguous=found.ambiguous | (count > sky.identifiable(clear or kind.columns)),
     )
     why_poor = doubts.GEOMETRY if clear else doubts.NOISE
     return Outcome(found, kind.dead, doubts.MORE_SOURCES if count < clear else why_poor)
@@ -131,7 +134,9 @@ def _fit(method: Method, observed: Observation, kind: _Kind, K: int | None) -> l
         if K is not None:
             return find_sources(columns, observed, K)
         solve = partial(find_sources, columns, counted=True)
-        most = min(max(_identifiable(N, observed.signal_columns), kind.distinct), kind.slots)
+        most = min(
+            max(manifold.sky.identifiable(observed.signal_columns), kind.distinct), kind.slots
+        )
         return padded(
             count_by_trial(solve, method.array, observed, most, kind.distinct), kind.slots
         )
@@ -161,9 +166,3 @@ def _split(batch: Tree) -> list[Tree]:
     """Batches of one."""
     first: Any = batch
     return [map_tensors(itemgetter(slice(n, n + 1)), batch) for n in range(len(first[0]))]
-
-
-def _identifiable(num_sensors: int, rank: int) -> int:
-    """The most sources in L snapshots, which hold 2NL numbers, when each takes 2 + 2L."""
-    rank = min(rank, num_sensors - 2)
-    return min(max((num_sensors * rank - 1) // (rank + 1), 1), MAX_SOURCES)

@@ -15,7 +15,9 @@ from jade_torch.results.sources import Observation
 _MARGIN = 2.0
 
 
-def observe(R: Tensor, num_snapshots: int | None, most: int) -> tuple[Observation, int, int]:
+def observe(
+    R: Tensor, num_snapshots: int | None, most: int, moves: int
+) -> tuple[Observation, int, int]:
     """The root of `R`, and two counts of its eigenvalues that stand clear of the noise.
 
     The first, up to `most`, sets the least count. The second holds from few snapshots too.
@@ -27,7 +29,7 @@ def observe(R: Tensor, num_snapshots: int | None, most: int) -> tuple[Observatio
 
     L = num_snapshots or 4 * N
     size = min(N, L)  # the others are zero, whatever the scene
-    limit = N - 2 if L >= 2 * N else size // 2
+    limit = N - moves if L >= 2 * N else size // 2
     clear = min(_signal_rank(spectrum[:size], max(N, L), limit) for spectrum in spectra)
 
     L = num_snapshots or (rank if rank < N else 4 * N)
@@ -57,7 +59,7 @@ def effective_looks(manifold: Manifold, observed: Observation, points: Tensor) -
     )
     # Errors in the array correlate the residual with the sources.
     correlated = outside @ observed.Y @ orthonormal(observed.Y.mH @ basis, 1e-12)
-    by_correlation = noise * K * (N - K - 1) / energy(correlated)[0]
+    by_correlation = noise * K * (N - K - manifold.sky.moves / 2) / energy(correlated)[0]
     ratios = torch.stack([even.square().sum() / uneven.square().sum(), by_correlation])
     looks = float(ratios.nan_to_num(math.inf, math.inf).min())
     # The measure is itself noisy, so a small shortfall is no evidence.

@@ -10,7 +10,8 @@ from torch import Tensor
 from jade_torch.covariances.average import Average
 from jade_torch.covariances.batches import Task, solve_covariances
 from jade_torch.diagnosis import doubts
-from jade_torch.model.array import Array, whole_number
+from jade_torch.model.array import Array
+from jade_torch.model.geometry import whole_number
 from jade_torch.results import boundary
 from jade_torch.results.result import Result
 from jade_torch.results.sources import Outcome
@@ -55,7 +56,9 @@ def estimate_covariance(
         task = Task(array, num_sources, method, refine, weights)
         found, dead, why = solve_covariances(task, [check_powers(R)], [num_snapshots])[0]
     return doubts.warn(
-        boundary.to_result(found, values, (), dead), doubts.causes_for(array), lambda _: why
+        boundary.to_result(found, array.sky, values, (), dead),
+        doubts.causes_for(array),
+        lambda _: why,
     )
 
 
@@ -66,7 +69,7 @@ def estimate_together(rows: Any, like: Any, task: Task, device: torch.device) ->
         for start in range(0, len(rows), 4096):
             average.add(rows[start : start + 4096])
         found, dead, why = solve_averages(task, [average])[0]
-    result = boundary.to_result(found, like, (), dead)
+    result = boundary.to_result(found, task.array.sky, like, (), dead)
     return doubts.warn(result, doubts.causes_for(task.array), lambda _: why)
 
 

@@ -5,6 +5,11 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jade_torch.model.array import Array
+from jade_torch.model.geometry import places
+from jade_torch.model.sky.shape import sky_of
+from jade_torch.model.view import View
+
 # A live channel has at least this share of the median channel's power.
 _DEAD = 0.02
 # In fewer snapshots, a quiet channel may only be where the sources cancel.
@@ -32,12 +37,23 @@ def dead_channels(channel_power: ArrayLike, num_snapshots: int) -> tuple[int, ..
     return tuple(np.flatnonzero(level < _DEAD * np.median(level[level > 0])).tolist())
 
 
-def live_channels(num_sensors: int, dead: tuple[int, ...], method: object = "jade") -> list[int]:
-    """The other channels, if `method` can find a direction with them."""
-    live = [channel for channel in range(num_sensors) if channel not in dead]
+def live_channels(array: Array, dead: tuple[int, ...], method: object = "jade") -> list[int]:
+    """The other channels, if `method` can find with them all that the whole array does."""
+    live = [channel for channel in range(array.num_sensors) if channel not in dead]
     found = f"dead channels ({', '.join(map(str, dead))})"
-    if len(live) < 3:
-        raise TooFewChannels(f"{found} leave fewer than three: check the wiring and the channels")
+    if dead and _dimensions(array.sky.sensors[live]) < _dimensions(array.sky.sensors):
+        raise TooFewChannels(
+            f"{found} leave too few to tell apart the directions that this array does: check the "
+            "wiring and the channels, or give the live channels alone with their positions"
+        )
     if dead and (not isinstance(method, str) or method in ("unrolled", "rb-music")):
         raise ValueError(f"{found} break the array that this method needs: use the method 'jade'")
     return live
+
+
+def _dimensions(sensors: np.ndarray) -> int:
+    """Of the sky of sensors (N, 3), where one that is nearly a line's counts as a line's."""
+    if len(places(sensors)) < 2:
+        return 0
+    sky = sky_of(sensors - sensors.mean(0), View())
+    return sky.dimensions if sky.axis is None else 1

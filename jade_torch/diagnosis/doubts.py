@@ -40,7 +40,11 @@ _NO_SOURCE = (
 )
 _TWINS = (
     "other directions fit as well, because the sensors are far apart: set a field of view with "
-    "azimuth_range and elevation_range (--azimuth-range, --elevation-range)"
+    "`azimuth_range=` and `elevation_range=`"
+)
+MIRRORED = (
+    "the array cannot tell its two sides apart, and the field of view holds both: narrow "
+    "`azimuth_range=` or `elevation_range=` to one side"
 )
 _UNDECIDED = (
     "other directions fit about as well: the data cannot decide on this many sources. Ask for "
@@ -62,7 +66,9 @@ class Causes(NamedTuple):
 
 def causes_for(array: Array) -> Causes:
     """Those of narrowband data."""
-    return Causes(_NO_SOURCE, _TWINS if array.sky.lobes.twins else _UNDECIDED)
+    if array.sky.is_two_sided:
+        return Causes(_NO_SOURCE, MIRRORED)
+    return Causes(_NO_SOURCE, _TWINS if array.sky.lobes.are_grating else _UNDECIDED)
 
 
 @contextmanager

@@ -111,7 +111,7 @@ def estimate(
                 found = _solve(bound, batch, None if zoom is None else zoom[part], K, slots)
                 for whole, solved in zip(sources, found, strict=True):
                     whole[index] = solved
-    result = boundary.to_result(sources, values, leading)
+    result = boundary.to_result(sources, array.sky, values, leading)
     return doubts.warn(
         result, doubts.causes_for(array), partial(doubts.of_snapshots, array, rows, wavelength)
     )

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jade_torch.model.array import AmbiguityWarning, Array
-from jade_torch.model.geometry import MAX_RADIUS
 
 
 class Group(NamedTuple):
@@ -51,4 +50,4 @@ def by_wavelength(
 @lru_cache(maxsize=64)
 def _tuned(array: Array, ratio: float) -> Array:
     with warnings.catch_warnings(action="ignore", category=AmbiguityWarning):
-        return array.with_wavelength(array.wavelength * max(ratio, array.radius / MAX_RADIUS))
+        return array.with_wavelength(array.wavelength * max(ratio, array.sky.oversize))

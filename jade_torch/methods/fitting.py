@@ -64,6 +64,6 @@ def find_sources(
         signal_residual=(misfit / total).clamp(0, 1),
         poor_fit=noise * N * looks > _POOR * total,
         status=status,
-        ambiguous=ambiguous,
+        ambiguous=ambiguous | (sky.has_mirror(direction) & ~weak).any(-1),
         weak=weak.gather(1, order),
     )

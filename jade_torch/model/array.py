@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-import operator
 import warnings
 from collections.abc import Sequence
 from functools import cached_property
@@ -14,14 +12,20 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 
 from jade_torch.model.directions import to_direction
-from jade_torch.model.geometry import as_positions, check_layout, check_sensor_count
-from jade_torch.model.sky.base import Sky
-from jade_torch.model.sky.level import LevelSky
+from jade_torch.model.geometry import (
+    as_positions,
+    in_space,
+    line_positions,
+    positive,
+    ring_positions,
+    virtual_positions,
+    whole_number,
+)
+from jade_torch.model.sky.shape import sky_of
 from jade_torch.model.steering import steering
 from jade_torch.model.view import Limits, View
 from jade_torch.runtime import on_host
 
-MAX_SOURCES = 16
 # A calibration holds while no sensor moves by more than this share of the radius, in wavelengths.
 _CALIBRATION_REACH = 0.1
 
@@ -31,16 +35,16 @@ class AmbiguityWarning(UserWarning):
 
 
 class Array:
-    """Sensors in or near the x-y plane. Immutable, and equal to another of the same values.
+    """Sensors on a line, in a plane or in space. Immutable, and equal to one of the same values.
 
     Args:
-        positions: (N, 2) or (N, 3), one row per channel, about any origin.
+        positions: (N, 2) or (N, 3), one row per channel, about any origin. Some may coincide.
         wavelength: in the unit of `positions`.
         coupling: (N, N) complex C, or (N,) gains, that make the response C·a.
             `calibrate` finds it.
         azimuth_range: where sources can be, in degrees, counter-clockwise from the first to the
             second; it may wrap, as (300, 60) does.
-        elevation_range: likewise, from the lower to the higher.
+        elevation_range: likewise, from the lower to the higher, within −90 to 90.
 
     Attributes:
         sky: what the sensors can tell of a direction. It is for the package's own use.
@@ -58,23 +62,18 @@ class Array:
         azimuth_range: ArrayLike | None = None,
         elevation_range: ArrayLike | None = None,
     ) -> None:
-        points, wavelength = as_positions(positions), on_host(wavelength)
-        if not 0 < wavelength < math.inf:
-            raise ValueError(f"the wavelength must be positive and finite, got {wavelength}")
-        self._positions = _read_only(points)
-        self._wavelength = float(wavelength)
+        points = self._positions = _read_only(as_positions(positions))
+        self._wavelength = positive(wavelength, "the wavelength")
         self._coupling = None if coupling is None else _coupling_matrix(coupling, len(points))
 
-        in_wavelengths = np.pad(self._positions, [(0, 0), (0, 3 - points.shape[1])]) / wavelength
-        centred = in_wavelengths - in_wavelengths.mean(0)
-        check_layout(centred)
-        self.sky: Sky = LevelSky(centred, np.eye(3), View.of(azimuth_range, elevation_range))
+        sensors = in_space(points) / self._wavelength
+        self.sky = sky_of(sensors - sensors.mean(0), View.of(azimuth_range, elevation_range))
         if self.sky.lobes.are_grating:
             cure = "set a" if self.sky.is_whole else "narrow the"
             warnings.warn(
                 "the sensor spacing makes some directions ambiguous: different directions give "
                 f"nearly the same snapshot. Check the units, or {cure} field of view with "
-                "azimuth_range and elevation_range (--azimuth-range, --elevation-range)",
+                "`azimuth_range=` and `elevation_range=`",
                 AmbiguityWarning,
                 stacklevel=2,
             )
@@ -104,6 +103,50 @@ class Array:
         points = ring_positions(num_sensors, radius, first_angle, clockwise)
         return cls(points, wavelength, azimuth_range=azimuth_range, elevation_range=elevation_range)
 
+    @classmethod
+    def ula(
+        cls,
+        num_sensors: int,
+        spacing: float = 0.5,
+        wavelength: float = 1.0,
+        *,
+        azimuth_range: ArrayLike | None = None,
+        elevation_range: ArrayLike | None = None,
+    ) -> Array:
+        """A uniform line about the origin, numbered along +y: azimuth is its broadside angle.
+
+        Args:
+            num_sensors: how many sensors.
+            spacing: between neighbours, in the unit of `wavelength`.
+            wavelength: 1 by default, so that the spacing is in wavelengths.
+            azimuth_range, elevation_range: the field of view, as in `Array`.
+        """
+        points = line_positions(num_sensors, spacing)
+        return cls(points, wavelength, azimuth_range=azimuth_range, elevation_range=elevation_range)
+
+    @classmethod
+    def mimo(
+        cls,
+        transmitters: ArrayLike,
+        receivers: ArrayLike,
+        wavelength: float = 1.0,
+        *,
+        azimuth_range: ArrayLike | None = None,
+        elevation_range: ArrayLike | None = None,
+    ) -> Array:
+        """A MIMO radar's virtual array: channel t·R + r lies at transmitter t plus receiver r.
+
+        Args:
+            transmitters, receivers: (T, 2 or 3) and (R, 2 or 3), in the unit of `wavelength`.
+            wavelength: 1 by default, so that the positions are in wavelengths.
+            azimuth_range, elevation_range: the field of view, as in `Array`.
+
+        >>> Array.mimo([[0, 0], [0, 2]], [[0, 0], [0, 0.5], [0, 1], [0, 1.5]])
+        Array(8 sensors, radius 1.75 wavelengths)
+        """
+        points = virtual_positions(transmitters, receivers)
+        return cls(points, wavelength, azimuth_range=azimuth_range, elevation_range=elevation_range)
+
     @property
     def positions(self) -> NDArray[np.float64]:
         """(N, 2) or (N, 3), as given."""
@@ -126,7 +169,7 @@ class Array:
 
     @property
     def elevation_range(self) -> Limits | None:
-        """In degrees, or None for 0 to 90."""
+        """In degrees, or None for all on the side that is reported."""
         return self.sky.view.elevation
 
     @property
@@ -141,8 +184,8 @@ class Array:
 
     @property
     def max_sources(self) -> int:
-        """The most sources that one snapshot identifies: it has 2N numbers, and each takes 4."""
-        return min((self.num_sensors - 1) // 2, MAX_SOURCES)
+        """The most sources that one snapshot identifies: about half the distinct places."""
+        return self.sky.identifiable(1)
 
     def steering(self, azimuth: ArrayLike, elevation: ArrayLike) -> NDArray[np.complex128]:
         """The response (..., N) to a source of amplitude 1 at angles (...) in degrees."""
@@ -206,7 +249,7 @@ def with_view_of(array: Array, other: Array) -> Array:
 
 def with_calibration(array: Array, calibrated: Array) -> Array:
     """`array`, with the coupling of a calibration that was made for it."""
-    ours, theirs = (a.positions[:, :2] / a.wavelength for a in (array, calibrated))
+    ours, theirs = (in_space(a.positions) / a.wavelength for a in (array, calibrated))
     reach = _CALIBRATION_REACH * calibrated.radius
     if ours.shape != theirs.shape or np.abs(ours - theirs).max() > reach:
         raise ValueError(
@@ -214,19 +257,6 @@ def with_calibration(array: Array, calibrated: Array) -> Array:
             "geometry, frequency and speed that it was made with, or calibrate again"
         )
     return changed(array, coupling=calibrated.coupling)
-
-
-def ring_positions(
-    num_sensors: int, radius: float, first_angle: float = 0.0, clockwise: bool = False
-) -> NDArray[np.float64]:
-    """Positions (N, 2) of a uniform ring; see `Array.uca`."""
-    check_sensor_count(whole_number(num_sensors, "the number of sensors"))
-    radius, first_angle = on_host(radius), on_host(first_angle)
-    if not 0 < radius < math.inf:
-        raise ValueError(f"the radius must be positive and finite, got {radius}")
-    step = (-360 if clockwise else 360) / num_sensors
-    angle = np.radians(first_angle + step * np.arange(num_sensors))
-    return radius * np.stack([np.cos(angle), np.sin(angle)], -1)
 
 
 def check_num_sources(num_sources: int, array: Array, most: int | None = None) -> int:
@@ -239,14 +269,6 @@ def check_num_sources(num_sources: int, array: Array, most: int | None = None) -
             f"that these {array.num_sensors} sensors can identify, got {count}"
         )
     return count
-
-
-def whole_number(value: int, name: str) -> int:
-    """Return `value` as an int, refusing 2.5 and "2"."""
-    try:
-        return operator.index(value)
-    except TypeError:
-        raise ValueError(f"{name} must be a whole number, got {value!r}") from None
 
 
 def _read_only(values: NDArray) -> NDArray:

@@ -1,12 +1,14 @@
 """The deterministic Cramér-Rao bound, and error bars in angles."""
 
+from typing import Literal
+
 import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from jade_torch.model.array import Array
-from jade_torch.model.directions import to_direction
+from jade_torch.model.directions import height, to_direction
 from jade_torch.model.likelihood import Fit, fit_at
 from jade_torch.model.linalg import invert, load_diagonal
 from jade_torch.model.manifold import manifold_of
@@ -19,19 +21,23 @@ def cramer_rao_bound(
     elevation: ArrayLike,
     amplitude: ArrayLike,
     noise_power: ArrayLike,
+    *,
+    of: Literal["uv", "direction"] = "uv",
 ) -> NDArray[np.float64]:
     """The least covariance of an unbiased estimate from one snapshot, with unknown amplitudes.
 
-    It is given in the direction cosines (u, v), where it stays finite at the horizon.
+    It is given in direction cosines, where those that the array sees stay finite at its horizon.
 
     Args:
         array: the sensors.
         azimuth, elevation: (..., K) in degrees.
         amplitude: (..., K) complex.
         noise_power: (...) the variance of each sensor's complex noise.
+        of: the first two cosines, or all three.
 
     Returns:
-        (..., K, 2, 2): each source's covariance of (u, v).
+        Each source's covariance, (..., K, 2, 2) or (..., K, 3, 3). For a line, sources are taken
+        to move toward and away from its ends.
 
     >>> bound = cramer_rao_bound(Array.uca(16, 1.0), [30], [45], [1], noise_power=0.01)
     >>> print(f"{bound[0, 0, 0] ** 0.5:.4f}")
@@ -42,8 +48,10 @@ def cramer_rao_bound(
     )
     if azimuth.ndim == 0:
         raise ValueError("expected angles and amplitudes of shape (..., K), got scalars")
+    if of not in ("uv", "direction"):
+        raise ValueError(f"the bound is of 'uv' or of 'direction', got {of!r}")
     bound = bound_over_snapshots(array, azimuth, elevation, amplitude[..., None, :], noise_power)
-    return bound[..., :2, :2]
+    return bound[..., :2, :2] if of == "uv" else bound
 
 
 def bound_over_snapshots(
@@ -68,6 +76,15 @@ def source_covariances(fit: Fit) -> Tensor:
     inverse, K = invert(load_diagonal(2 * fit.curvature, 1e-12)), fit.points.shape[1]
     blocks = inverse.unflatten(-1, (-1, K)).unflatten(1, (-1, K))
     return blocks.diagonal(dim1=2, dim2=4).permute(0, 3, 1, 2)
+
+
+def broadside_of(direction: Tensor, covariance: Tensor, axis: Tensor) -> tuple[Tensor, Tensor]:
+    """Angles (...) from the plane across `axis` (3,), and their standard deviations, in degrees."""
+    along = direction @ axis
+    angle = torch.atan2(along, height(along[..., None])[..., 0])
+    # A finite step inward, since the angle's slope is infinite at the line's ends.
+    inward = along.detach().abs() - (axis @ covariance @ axis).abs().sqrt()
+    return angle.rad2deg(), (angle.detach().abs() - inward.clamp(-1, 1).asin()).abs().rad2deg()
 
 
 def angle_deviations(direction: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:

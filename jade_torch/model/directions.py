@@ -62,3 +62,16 @@ def sunflower(points: int, device: torch.device) -> Tensor:
     turn = index * _GOLDEN_ANGLE
     radius = ((index + 0.5) / points).sqrt()
     return radius[:, None] * torch.stack([turn.cos(), turn.sin()], -1)
+
+
+def spiral(points: int, device: torch.device) -> Tensor:
+    """Evenly spread unit vectors (points, 3), float64, from the zenith down."""
+    index = torch.arange(points, dtype=torch.float64, device=device)
+    elevation = (1 - (2 * index + 1) / points).asin()
+    return to_direction((index * _GOLDEN_ANGLE).rad2deg(), elevation.rad2deg())
+
+
+def rings_of_degrees(lowest: int) -> Tensor:
+    """Unit vectors (R, 360, 3), float32, at each whole degree from this elevation up to 89."""
+    azimuth, elevation = torch.arange(360, device="cpu"), torch.arange(lowest, 90, device="cpu")
+    return to_direction(*torch.broadcast_tensors(azimuth.float(), elevation.float()[:, None]))

@@ -1,4 +1,7 @@
-"""What a layout must satisfy before directions can be read from it."""
+"""Layouts of sensors: the named ones, and what any must satisfy."""
+
+import math
+import operator
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -6,51 +9,27 @@ from numpy.typing import ArrayLike, NDArray
 from jade_torch.runtime import on_host
 
 MAX_SENSORS = 256
-MIN_RADIUS, MAX_RADIUS = 0.005, 24.0  # wavelengths, from the centroid to the farthest sensor
-MAX_RELIEF = 0.25  # largest height off the plane, as a share of the radius
+# Sensors nearer each other than this share of the array's size are in one place.
+_COINCIDENT = 1e-6
 
 
 def as_positions(positions: ArrayLike) -> NDArray[np.float64]:
     """A copy of `positions`, if they are (N, 2) or (N, 3) finite numbers."""
-    points = np.asarray(on_host(positions))
-    if points.ndim != 2 or points.shape[1] not in (2, 3):
-        raise ValueError(f"expected positions of shape (N, 2) or (N, 3), got {points.shape}")
+    points = _as_points(positions, "positions")
     check_sensor_count(len(points))
-    if points.dtype.kind not in "fiu" or not np.isfinite(points).all():
-        raise ValueError("positions must be finite real numbers")
-    return points.astype(np.float64)
+    return points
 
 
 def check_sensor_count(count: int) -> None:
-    """Refuse fewer sensors than a plane needs, or more than the stated limit."""
-    if not 3 <= count <= MAX_SENSORS:
-        raise ValueError(f"an array needs 3 to {MAX_SENSORS} sensors, got {count}")
+    """Refuse fewer sensors than a direction needs, or more than the stated limit."""
+    if not 2 <= count <= MAX_SENSORS:
+        raise ValueError(f"an array needs 2 to {MAX_SENSORS} sensors, got {count}")
 
 
-def check_layout(centred: NDArray[np.float64]) -> None:
-    """Refuse positions (N, 3), in wavelengths about their centroid, that cannot work."""
-    radius = np.linalg.norm(centred, axis=1).max()
-    apart = distances(centred)
-    if apart.min() <= 1e-6 * radius:
-        first, second = np.unravel_index(apart.argmin(), apart.shape)
-        raise ValueError(f"sensors {first} and {second} are coincident: check their positions")
-    if not MIN_RADIUS <= radius <= MAX_RADIUS * (1 + 1e-9):
-        raise ValueError(
-            f"the array's radius is {radius:.4g} wavelengths, outside the supported "
-            f"{MIN_RADIUS:g} to {MAX_RADIUS:g}. Check the units: positions and wavelength must "
-            "share one (metres, not millimetres), and a frequency is in Hz"
-        )
-    if np.abs(centred[:, 2]).max() > MAX_RELIEF * radius:
-        raise ValueError(
-            f"the sensors are not near the x-y plane: z strays by more than {MAX_RELIEF:.0%} "
-            "of the radius. Give positions in the array's own frame, with z across it"
-        )
-    length, width = np.linalg.svd(centred[:, :2], compute_uv=False)
-    if width < 5e-3 * length:
-        raise ValueError(
-            "the sensors are collinear, and a line cannot tell azimuth from elevation: "
-            "add a sensor off the line"
-        )
+def places(positions: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The distinct rows of `positions` (N, P)."""
+    same = distances(positions) <= _COINCIDENT * np.ptp(positions, axis=0).max()
+    return positions[~np.tril(same).any(1)]
 
 
 def distances(positions: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -58,3 +37,58 @@ def distances(positions: NDArray[np.float64]) -> NDArray[np.float64]:
     apart = np.linalg.norm(positions[:, None] - positions, axis=-1)
     np.fill_diagonal(apart, np.inf)
     return apart
+
+
+def ring_positions(
+    num_sensors: int, radius: float, first_angle: float = 0.0, clockwise: bool = False
+) -> NDArray[np.float64]:
+    """Positions (N, 2) of a uniform ring; see `Array.uca`."""
+    check_sensor_count(whole_number(num_sensors, "the number of sensors"))
+    step = (-360 if clockwise else 360) / num_sensors
+    angle = np.radians(on_host(first_angle) + step * np.arange(num_sensors))
+    return positive(radius, "the radius") * np.stack([np.cos(angle), np.sin(angle)], -1)
+
+
+def line_positions(num_sensors: int, spacing: float) -> NDArray[np.float64]:
+    """Positions (N, 2) of a uniform line; see `Array.ula`."""
+    check_sensor_count(whole_number(num_sensors, "the number of sensors"))
+    steps = np.arange(num_sensors) - (num_sensors - 1) / 2
+    return np.outer(steps, [0, positive(spacing, "the spacing")]) + 0.0
+
+
+def virtual_positions(transmitters: ArrayLike, receivers: ArrayLike) -> NDArray[np.float64]:
+    """Positions (T·R, 2) or (T·R, 3) of a MIMO radar's virtual elements; see `Array.mimo`."""
+    sending = _as_points(transmitters, "transmitters")
+    receiving = _as_points(receivers, "receivers")
+    check_sensor_count(len(sending) * len(receiving))
+    width = max(sending.shape[1], receiving.shape[1])
+    return (in_space(sending)[:, None] + in_space(receiving)).reshape(-1, 3)[:, :width]
+
+
+def in_space(positions: NDArray[np.float64]) -> NDArray[np.float64]:
+    """(N, 3), with z = 0 if it was not given."""
+    return np.pad(positions, [(0, 0), (0, 3 - positions.shape[1])])
+
+
+def positive(value: float, name: str) -> float:
+    """Return `value` as a float, if it is positive and finite."""
+    if not 0 < (value := on_host(value)) < math.inf:
+        raise ValueError(f"{name} must be positive and finite, got {value}")
+    return float(value)
+
+
+def whole_number(value: int, name: str) -> int:
+    """Return `value` as an int, refusing 2.5 and "2"."""
+    try:
+        return operator.index(value)
+    except TypeError:
+        raise ValueError(f"{name} must be a whole number, got {value!r}") from None
+
+
+def _as_points(values: ArrayLike, name: str) -> NDArray[np.float64]:
+    points = np.asarray(on_host(values))
+    if points.ndim != 2 or points.shape[1] not in (2, 3):
+        raise ValueError(f"expected {name} of shape (N, 2) or (N, 3), got {points.shape}")
+    if points.dtype.kind not in "fiu" or not np.isfinite(points).all():
+        raise ValueError(f"{name} must be finite real numbers")
+    return points.astype(np.float64)

@@ -32,7 +32,7 @@ def heaviest_clusters(
         share = members * (weight[:, None] + 1e-20)
         centroids.append(share @ points / share.sum(-1, keepdim=True))
         weight = weight * (1 - members[:, 0])
-    return torch.cat(centroids, 1)
+    return sky.onto(torch.cat(centroids, 1))
 
 
 def closest_pair(sky: Sky, points: Tensor) -> Tensor:

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from jade_torch.model.array import Array, whole_number
+from jade_torch.model.array import Array
 from jade_torch.model.directions import to_angles, to_direction
+from jade_torch.model.geometry import whole_number
 from jade_torch.model.sky.base import Sky
 
 Range = float | tuple[float, float]  # one value, or limits to draw evenly between
@@ -58,9 +59,10 @@ def simulate(
         num_scenes: B.
         snr_db: of the first source, whose amplitude is 1, at one sensor. Infinity means no noise.
         level_spread_db: the other sources are weaker by up to this much, drawn evenly.
-        min_separation: the least distance between sources in (u, v).
-        pair_separation: if given, the first two sources lie exactly this far apart in (u, v).
-        min_elevation: in degrees.
+        min_separation: the least distance between sources, in the cosines that the array sees.
+        pair_separation: if given, the first two sources lie exactly this far apart, likewise.
+        min_elevation: the least angle from a flat array's plane or from a line's ends, in degrees.
+            For a solid array, the least elevation, if it is above 0.
         gain_error: the standard deviation of each sensor's gain, as a share; new in each scene.
         phase_error: likewise of its phase, in degrees.
         seed: anything that `numpy.random.default_rng` takes.

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from jade_torch.model.directions import TINY
+from jade_torch.model.directions import TINY, to_direction
 from jade_torch.runtime import on_host
 
 Limits = tuple[float, float]
@@ -25,11 +25,13 @@ class View:
     def of(cls, azimuth_range: ArrayLike | None, elevation_range: ArrayLike | None) -> "View":
         """Check a user's ranges."""
         azimuth, elevation = _pair(azimuth_range, "azimuth"), _pair(elevation_range, "elevation")
-        if elevation is not None and not (0 <= elevation[0] <= elevation[1] <= 90 > elevation[0]):
-            raise ValueError(
-                f"the elevation range must rise within 0 to 90 degrees, got {elevation}: "
-                "elevation is measured up from the array's plane"
-            )
+        if elevation is not None:
+            low, high = elevation
+            if not (-90 <= low <= high <= 90 and low < 90 and high > -90):
+                raise ValueError(
+                    f"the elevation range must rise within -90 to 90 degrees, got {elevation}: "
+                    "elevation is measured up from the x-y plane"
+                )
         if azimuth is not None and azimuth[0] == azimuth[1]:
             raise ValueError(f"the azimuth range {azimuth} is empty: give two different ends")
         return cls(azimuth, elevation)
@@ -66,6 +68,21 @@ class View:
         u, v = uv.where(uv.square().sum(-1, keepdim=True) > TINY, 1e-10).unbind(-1)
         azimuth, excess = _nearest_on_arc(torch.atan2(v, u), *self.arc)
         return azimuth, torch.hypot(u, v) * excess.cos()
+
+    def nearest(self, direction: Tensor) -> Tensor:
+        """The nearest unit vectors (..., 3) in view. Those that are in view stay as they are."""
+        if self.is_whole:
+            return direction
+        azimuth, reach = self.nearest_azimuth(direction[..., :2])
+        low, high = map(math.radians, self.elevation or (-90, 90))
+        elevation, _ = _nearest_on_arc(torch.atan2(direction[..., 2], reach), low, high - low)
+        nearest = to_direction(azimuth.rad2deg(), elevation.rad2deg())
+        rounding = 16 * torch.finfo(direction.dtype).eps
+        return direction.where((nearest - direction).abs().amax(-1, True) < rounding, nearest)
+
+    def distance(self, direction: Tensor) -> Tensor:
+        """How far (...) unit vectors (..., 3) lie outside, without a gradient."""
+        return torch.linalg.vector_norm(self.nearest(direction) - direction, dim=-1).detach()
 
     def draw(self, rng: np.random.Generator, count: int) -> Tensor:
         """Unit vectors (count, 3), evenly over the view."""

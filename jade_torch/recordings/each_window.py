@@ -9,6 +9,7 @@ import torch
 
 from jade_torch.covariances.average import Average
 from jade_torch.diagnosis.dead_channels import TooFewChannels
+from jade_torch.model.array import Array
 from jade_torch.model.status import Status
 from jade_torch.readers import Piece
 from jade_torch.recordings.findings import Batch, Finding, Request
@@ -24,9 +25,14 @@ _MAPPED = 64  # rows of a window, or up to twice as many, that go into the beamf
 
 
 def each_window(
-    opened: Opened, request: Request, windows: Windows, solve: Solve, stream: Iterator[Stretch]
+    opened: Opened,
+    request: Request,
+    windows: Windows,
+    solve: Solve,
+    microphones: Array | None,
+    stream: Iterator[Stretch],
 ) -> Iterator[Finding]:
-    """`solve` gives an outcome for each of several windows."""
+    """`solve` gives an outcome for each of several windows, of a sound if it has `microphones`."""
     rate, is_sound = opened.recording.sample_rate, opened.recording.kind == "sound"
     tracker, size = Tracker(rate and windows.hop / rate), 1 if is_sound else MATRICES
     seen, any_usable = Average(len(opened.positions), torch.device("cpu")), False
@@ -37,10 +43,11 @@ def each_window(
         any_usable |= bool(usable)
         for first in range(0, len(usable), size):
             starts, pieces = zip(*usable[first : first + size], strict=True)
-            batch = Batch.of((yield from _despite_dropouts(solve, pieces)), request)
+            array = microphones or typical_array(opened, pieces)
+            batch = Batch.of((yield from _despite_dropouts(solve, pieces)), request, array.sky)
             if not is_sound:
                 thinned = [rows[:: max(len(rows) // _MAPPED, 1)] for rows, _ in pieces]
-                array, R = typical_array(opened, pieces), seen.add(np.vstack(thinned)).covariance
+                R = seen.add(np.vstack(thinned)).covariance
                 batch = batch._replace(array=array, sky_map=lazy_map(array, R))
             start = np.array(starts)
             time = (start + windows.length / 2) / (rate or math.nan)

@@ -35,7 +35,8 @@ def estimate_staged(
     if windows is not None:
         solve = partial(narrowband.solve_windows, opened, request)
         solve = solve if listener is None else partial(_hear_windows, listener)
-        way = partial(each_window, opened, request, windows, solve)
+        microphones = None if listener is None else listener.array
+        way = partial(each_window, opened, request, windows, solve, microphones)
     elif listener is not None:
         way = partial(_hear_whole, listener, request)
     elif recording.kind == "covariance":
@@ -88,7 +89,7 @@ def _listener(staged: Staged, request: Request) -> Listener:
 
 def _hear_whole(listener: Listener, request: Request, stream: Iterator[Stretch]) -> Iterator[Batch]:
     heard = listener.hear(in_blocks(stream, listener.block))
-    yield Batch.of([heard.outcome], request, sky_map=heard.sky_map)
+    yield Batch.of([heard.outcome], request, listener.array.sky, sky_map=heard.sky_map)
 
 
 def _hear_windows(listener: Listener, windows: Sequence[Piece]) -> list[Outcome]:

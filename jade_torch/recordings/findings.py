@@ -10,6 +10,7 @@ from torch import Tensor
 from jade_torch.batching import concatenate, map_tensors
 from jade_torch.counting.penalty import MAX_COUNT
 from jade_torch.model.array import Array
+from jade_torch.model.sky.base import Sky
 from jade_torch.model.sky_map import SkyMap
 from jade_torch.recordings.opening import Opened
 from jade_torch.results import boundary
@@ -45,6 +46,7 @@ class Batch(NamedTuple):
         cls,
         outcomes: Sequence[Outcome],
         request: Request,
+        sky: Sky,
         array: Array | None = None,
         sky_map: Callable[[], SkyMap | None] = lambda: None,
     ) -> "Batch":
@@ -53,7 +55,7 @@ class Batch(NamedTuple):
         runs = groupby((each.sources for each in outcomes), lambda found: found.direction.shape[1])
         found = [map_tensors(Tensor.cpu, padded(concatenate([*run]), slots)) for _, run in runs]
         dead = tuple(sorted({channel for outcome in outcomes for channel in outcome.dead}))
-        result = boundary.to_result(concatenate(found), None, (len(outcomes),), dead)
+        result = boundary.to_result(concatenate(found), sky, None, (len(outcomes),), dead)
         return cls(result, outcomes, array, sky_map)
 
 

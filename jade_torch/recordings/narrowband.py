@@ -42,7 +42,7 @@ def each_snapshot(staged: Staged, request: Request, stream: Iterator[Stretch]) -
         preview = staged.stream()
     powers, array = _survey(opened, preview, mean_power, combined=False)
     dead = dead_channels(*powers)
-    live = live_channels(array.num_sensors, dead, request.method)
+    live = live_channels(array, dead, request.method)
     task = _task(array.subset(live), request)._asdict()
     seen = Average(array.num_sensors, torch.device("cpu"))
     for piece, *_ in stream:
@@ -61,7 +61,7 @@ def together(opened: Opened, request: Request, stream: Iterator[Stretch]) -> Ite
     average, array = _survey(opened, stream, lambda pieces: reduce(Average.add, pieces, empty))
     with boundary.computing(None, differentiable=False):
         outcomes = solve_averages(_task(array, request), [average])
-    yield Batch.of(outcomes, request, array, lazy_map(array, average.covariance))
+    yield Batch.of(outcomes, request, array.sky, array, lazy_map(array, average.covariance))
 
 
 def each_matrix(opened: Opened, request: Request, stream: Iterator[Stretch]) -> Iterator[Batch]:
@@ -72,7 +72,7 @@ def each_matrix(opened: Opened, request: Request, stream: Iterator[Stretch]) -> 
         matrices = np.array([piece.samples for piece in pieces], complex)
         total = total + torch.from_numpy(matrices).nan_to_num().sum(0)
         array = typical_array(opened, pieces)
-        yield Batch.of(outcomes, request, array, lazy_map(array, total))
+        yield Batch.of(outcomes, request, array.sky, array, lazy_map(array, total))
 
 
 def mean_matrix(opened: Opened, request: Request, stream: Iterator[Stretch]) -> Iterator[Batch]:
@@ -84,7 +84,7 @@ def mean_matrix(opened: Opened, request: Request, stream: Iterator[Stretch]) -> 
     with boundary.computing(None, differentiable=False):
         outcomes = _solve_matrices(array, pooled, [mean])
     covariance = torch.tensor(mean, dtype=torch.complex128).nan_to_num()
-    yield Batch.of(outcomes, request, array, lazy_map(array, covariance))
+    yield Batch.of(outcomes, request, array.sky, array, lazy_map(array, covariance))
 
 
 def solve_windows(opened: Opened, request: Request, windows: Sequence[Piece]) -> list[Outcome]:

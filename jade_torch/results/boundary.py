@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from jade_torch.model.bound import angle_deviations
+from jade_torch.model.bound import angle_deviations, broadside_of
 from jade_torch.model.directions import to_angles
+from jade_torch.model.sky.base import Sky
 from jade_torch.results.result import Result
 from jade_torch.results.sources import Sources
 from jade_torch.runtime import full_precision
@@ -74,22 +75,15 @@ def computing(values: Any, differentiable: bool) -> Iterator[None]:
 
 
 def to_result(
-    sources: Sources, like: Any, leading: tuple[int, ...], dead_channels: tuple[int, ...] = ()
+    sources: Sources,
+    sky: Sky,
+    like: Any,
+    leading: tuple[int, ...],
+    dead_channels: tuple[int, ...] = (),
 ) -> Result:
     """Reshape to `leading`, and return NumPy arrays, or tensors as precise as `like`, beside it."""
-    used = sources.direction.isfinite().all(-1)
-    angles = to_angles(sources.direction.where(used[..., None], 0))
-    azimuth, elevation = (angle.where(used, torch.nan) for angle in angles)
-    azimuth_std, elevation_std = angle_deviations(sources.direction.detach(), sources.covariance)
-    fields = {
-        "azimuth": azimuth,
-        "elevation": elevation,
-        "azimuth_std": azimuth_std,
-        "elevation_std": elevation_std,
+    fields = _angles(sky, sources.direction, sources.covariance) | {
         "amplitude": sources.amplitude,
-        "direction": sources.direction,
-        "uv": sources.direction[..., :2].clone(),
-        "uv_covariance": sources.covariance[..., :2, :2].clone(),
         "count": sources.count,
         "residual": sources.residual,
         "poor_fit": sources.poor_fit,
@@ -106,3 +100,23 @@ def to_result(
     tensors = {k: v.to(like.device, kinds.get(v.dtype, v.dtype)) for k, v in shaped.items()}
     tensors["azimuth"] = tensors["azimuth"] % 360  # single precision can round up to 360
     return Result(**tensors, dead_channels=dead_channels)
+
+
+def _angles(sky: Sky, direction: Tensor, covariance: Tensor) -> dict[str, Tensor]:
+    """The fields of a `Result` that say where its sources are."""
+    used = direction.isfinite().all(-1)
+    # Unused slots must not leak NaN into the gradient.
+    toward = sky.conventional(direction.where(used[..., None], 0), covariance)
+    fields = dict(zip(("azimuth", "elevation"), to_angles(toward), strict=True))
+    bars = angle_deviations(toward.detach(), covariance)
+    for name, bar, is_unmeasured in zip(list(fields), bars, sky.unmeasured, strict=True):
+        fields[f"{name}_std"] = bar * torch.nan if is_unmeasured else bar
+    if sky.axis is not None:
+        axis = toward.new_tensor(sky.axis.tolist())
+        fields["broadside"], fields["broadside_std"] = broadside_of(toward, covariance, axis)
+    toward = toward.where(used[..., None], torch.nan)
+    return {name: angle.where(used, torch.nan) for name, angle in fields.items()} | {
+        "direction": toward,
+        "uv": toward[..., :2].clone(),
+        "uv_covariance": covariance[..., :2, :2].clone(),
+    }

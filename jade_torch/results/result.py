@@ -22,8 +22,11 @@ class Result:
 
     Attributes:
         azimuth: (..., K) degrees in [0, 360), counter-clockwise from +x.
-        elevation: (..., K) degrees in [0, 90], up from the array's plane.
-        azimuth_std, elevation_std: (..., K) degrees, one standard deviation.
+        elevation: (..., K) degrees in [−90, 90], up from the x-y plane.
+        azimuth_std, elevation_std: (..., K) degrees, one standard deviation; NaN for an angle that
+            the array cannot measure.
+        broadside, broadside_std: (..., K) degrees from the plane across a line of sensors, positive
+            toward the last. None for other shapes.
         amplitude: (..., K) complex, in the snapshot's unit, with its phase at the origin.
         direction: (..., K, 3) unit vectors.
         uv: (..., K, 2) their first two cosines.
@@ -58,6 +61,8 @@ class Result:
     time: Values = None
     track: Values = None
     direction: Values = None
+    broadside: Values = None
+    broadside_std: Values = None
 
     def __post_init__(self) -> None:
         for name, like in (("ambiguous", self.count), ("weak", self.azimuth)):
@@ -119,13 +124,18 @@ class Result:
         )
         if not math.isnan(residual := self.residual[index].item()):
             title += f", residual {residual:.1%}"
-        names = "azimuth", "azimuth_std", "elevation", "elevation_std", "amplitude", "weak"
-        rows = zip(*(getattr(self, name)[index][:count].tolist() for name in names), strict=True)
-        line = "  azimuth {:6.2f} ± {:4.2f}   elevation {:5.2f} ± {:4.2f}   |amplitude| {:.3g}"
-        return [title] + [
-            line.format(as_printed(azimuth), *others, abs(amplitude)) + "   weak" * weak
-            for azimuth, *others, amplitude, weak in rows
-        ]
+        return [title] + [self._source((*index, k)) for k in range(count)]
+
+    def _source(self, index: tuple[int, ...]) -> str:
+        parts = []
+        for name, width in {"azimuth": 6, "elevation": 5, "broadside": 6}.items():
+            if (angles := getattr(self, name)) is not None:
+                angle, bar = angles[index].item(), getattr(self, f"{name}_std")[index].item()
+                angle = as_printed(angle) if name == "azimuth" else round(angle, 2) + 0.0
+                spread = "" if math.isnan(bar) else f" ± {bar:4.2f}"
+                parts.append(f"{name} {angle:{width}.2f}{spread}")
+        parts.append(f"|amplitude| {abs(self.amplitude[index].item()):.3g}")
+        return "  " + "   ".join(parts + ["weak"] * bool(self.weak[index]))
 
 
 def joined(results: Sequence[Result]) -> Result:

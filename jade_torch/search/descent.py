@@ -99,7 +99,7 @@ def _wall(sky: Sky, seen: Seen, fit: Fit) -> Tensor:
     """A stiff spring (B, mK, mK) on sources that push on the view's edge, to slide along it."""
     push = torch.nn.functional.normalize(fit.descent.unflatten(-1, (sky.moves, -1)), eps=1e-300)
     probe = sky.moved(fit.points, _PROBE * push.flatten(1))
-    held = sky.local(fit.points, probe - sky.clip(probe, seen.zoom))
+    held = sky.slope(fit.points, probe - sky.clip(probe, seen.zoom))
     length = torch.linalg.vector_norm(held, dim=-1, keepdim=True)
     outward = (held / length).where(length > 1e-4 * _PROBE, 0)
     normals = torch.diag_embed(outward.mT).flatten(-3, -2)

@@ -12,6 +12,7 @@ from jade_torch.model.likelihood import Fit, freedom
 from jade_torch.model.linalg import energy, power
 from jade_torch.model.manifold import Manifold, manifold_of
 from jade_torch.model.peaks import closest_pair
+from jade_torch.model.sky.base import Zoom
 from jade_torch.runtime import exact
 from jade_torch.search.descent import Seen, descend, descend_each
 from jade_torch.search.greedy import greedy, other_lobes
@@ -93,7 +94,7 @@ def search(manifold: Manifold, seen: Seen, start: Tensor, second: Tensor | None 
         lobes = other_lobes(manifold, seen, standing.points[:, 0])
         return _rank(manifold, standing, descend_each(manifold, seen, lobes, 5)), settled
 
-    clear = _is_clear(manifold, standing, degrees)
+    clear = _is_clear(manifold, standing, degrees, seen.zoom)
     standing, settled = on_rows(~clear, widen, (standing, torch.ones_like(clear)), seen)
     best, rival = (standing.misfit + _EXACT).unbind(-1)
     ambiguous = ~settled | (degrees * (rival / best).log() < _DECISIVE)
@@ -113,12 +114,13 @@ def prior(noise: Tensor, strength: Tensor, num_sources: int) -> Tensor:
     return (noise * num_sources / strength.clamp(1e-3, 4))[:, None, None]
 
 
-def _is_clear(manifold: Manifold, standing: _Standing, degrees: float) -> Tensor:
+def _is_clear(manifold: Manifold, standing: _Standing, degrees: float, zoom: Zoom) -> Tensor:
     """Whether (B,) the first two starts agree on a fit that no other basin is likely to match."""
     N, K = manifold.array.num_sensors, standing.points.shape[2]
     misfit = standing.misfit[:, 0] + _EXACT
-    # Moving the weakest source to the array's highest side lobe would cost about this much.
-    on_a_lobe = standing.powers[:, 0].amin(-1) * (N * (1 - manifold.sky.lobes.highest**2))
+    # Moving a source to its highest side lobe would cost at least about this much.
+    lobe = manifold.sky.highest_lobe(standing.points[:, 0], zoom)
+    on_a_lobe = (standing.powers[:, 0] * (N * (1 - lobe**2))).amin(-1)
     clear = (standing.hits > 1) & (degrees * (on_a_lobe / misfit).log1p() > 2 * _DECISIVE)
     if K == 1:
         return clear & (misfit < 0.2 * N)

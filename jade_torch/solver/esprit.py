@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from jade_torch.model.directions import into_ball
 from jade_torch.model.linalg import eye_like, invert, load_diagonal, orthonormal, power, solve
 from jade_torch.runtime import exact
-from jade_torch.solver.virtual import SPACING
+from jade_torch.solver.virtual import SPACING, Sides, neighbours, square
 
 # Eigenvalues closer than this count as repeated, and pass no gradient through their vectors.
 _TIE = 1e-5
@@ -19,26 +19,32 @@ class EspritHead(nn.Module):
     """Read K paired directions from a basis of the virtual array's signal subspace.
 
     Shifting the basis Q by one sensor along an axis multiplies it by Ψ, whose eigenvalues are
-    exp(j2π·0.45·u) for the x axis and exp(j2π·0.45·v) for the y axis, with shared eigenvectors.
+    exp(j2π·0.45·c) for the sources' cosines c along that axis. All the Ψ share their eigenvectors.
     """
 
     @exact
-    def forward(self, basis: Tensor) -> Tensor:
-        """Directions (..., K, D) from `basis` (..., side², K); NaN where that is not finite."""
+    def forward(self, basis: Tensor, sides: Sides | None = None) -> Tensor:
+        """Cosines (..., K, D) from `basis` (..., M, K); NaN where that is not finite.
+
+        The virtual array has D `sides`, and by default is a square.
+        """
         finite = basis.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
         # complex128, because rounding in complex64 spoils the gradients of close sources.
         Q = orthonormal(_unit_columns(basis.where(finite, 0).to(torch.complex128)), _RIDGE)
-        side = math.isqrt(Q.shape[-2])
-        grid = Q.unflatten(-2, (side, side))
-        axes = torch.stack([grid, grid.transpose(-3, -2)], -4)
-        before, after = axes[..., :-1, :, :].flatten(-3, -2), axes[..., 1:, :, :].flatten(-3, -2)
-        Psi = solve(load_diagonal(before.mH @ before, _RIDGE), before.mH @ after)
+        Psi = _shifts(Q, sides or square(Q.shape[-2]))
         if Q.shape[-1] > 1:
             vectors = _eigenvectors(_pairing_matrix(Psi))[..., None, :, :]
             Psi = invert(vectors) @ Psi @ vectors
         shifts = Psi.diagonal(dim1=-2, dim2=-1).mT
         points = shifts.where(power(shifts) > _RIDGE, 1).angle() / (2 * math.pi * SPACING)
         return into_ball(points).where(finite, torch.nan).to(basis.dtype.to_real())
+
+
+def _shifts(Q: Tensor, sides: Sides) -> Tensor:
+    """Ψ (..., D, K, K) for each axis, by least squares."""
+    rows, has_next = neighbours(sides, Q.device)
+    before, after = Q[..., None, :, :] * has_next, Q[..., rows, :]
+    return solve(load_diagonal(before.mH @ before, _RIDGE), before.mH @ after)
 
 
 def _unit_columns(basis: Tensor) -> Tensor:
@@ -48,21 +54,33 @@ def _unit_columns(basis: Tensor) -> Tensor:
 
 
 def _pairing_matrix(Psi: Tensor) -> Tensor:
-    """A mix (..., K, K) of Ψᵤ and Ψᵥ (..., 2, K, K) whose eigenvalues differ where sources do.
+    """A mix (..., K, K) of the Ψ (..., D, K, K) whose eigenvalues differ where sources do.
 
-    Each Ψ's eigenvalues lie on the unit circle, so any linear mix of the two makes some distinct
-    pairs of sources collide. The Cayley transform first unrolls each circle to the real line.
+    Each Ψ's eigenvalues lie on the unit circle, so any linear mix of two makes some distinct pairs
+    of sources collide. The Cayley transform first unrolls each circle to the real line. A complex
+    number then holds two axes; of three, it takes the two that keep the sources farthest apart.
     """
     line = solve(load_diagonal(Psi, 1.0), load_diagonal(Psi, -1.0))
-    return line[..., 0, :, :] + 1j * line[..., 1, :, :]
+    if Psi.shape[-3] < 3:
+        return line[..., 0, :, :] + 1j * line[..., -1, :, :]
+    mixes = line + 1j * line.roll(1, -3)
+    values = _eig(mixes)[0]
+    apart = power(values[..., None] - values[..., None, :]) + 1e9 * eye_like(mixes.real)
+    best = apart.amin((-2, -1)).argmax(-1)
+    return mixes.take_along_dim(best[..., None, None, None], -3)[..., 0, :, :]
+
+
+def _eig(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues (..., K) and eigenvectors (..., K, K), without a gradient."""
+    finite = matrix.detach().where(matrix.isfinite(), 0)  # LAPACK can crash the process on NaN
+    # CUDA's eig takes the matrices one by one and waits anyway, so small ones go to the CPU.
+    values, vectors = torch.linalg.eig(finite.cpu() if finite.is_cuda else finite)
+    return values.to(matrix.device), vectors.to(matrix.device)
 
 
 def _eigenvectors(matrix: Tensor) -> Tensor:
     """Eigenvectors (..., K, K) whose first derivative stays finite at repeated eigenvalues."""
-    finite = matrix.detach().where(matrix.isfinite(), 0)  # LAPACK can crash the process on NaN
-    # CUDA's eig takes the matrices one by one and waits anyway, so small ones go to the CPU.
-    found = torch.linalg.eig(finite.cpu() if finite.is_cuda else finite)
-    values, vectors = (part.to(matrix.device) for part in found)
+    values, vectors = _eig(matrix)
     vectors = vectors + _RIDGE * eye_like(vectors)  # a defective matrix repeats a vector
     if not matrix.requires_grad:
         return vectors

@@ -64,7 +64,8 @@ class Iteration(NamedTuple):
         """The points (B, K, D) that ESPRIT reads from W."""
         basis, sides = state.W[:, :-1], self.virtual.sides
         # A head of the user's own may know only the paper's square.
-        return self.head(basis) if sides == square(basis.shape[1]) else self.head(basis, sides)
+        is_square = sides == square(basis.shape[1])
+        return self.virtual.on_sky(self.head(basis) if is_square else self.head(basis, sides))
 
 
 def _with_allowed_growth(constants: Constants, state: State, stalled: Tensor | None) -> Constants:

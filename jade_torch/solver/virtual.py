@@ -33,18 +33,53 @@ class VirtualArray(NamedTuple):
 
     def response(self, points: Tensor) -> Tensor:
         """B, (..., M, J), toward points (..., J, D)."""
-        positions = _tables(self.sides, points.dtype, points.device).positions
-        return self.sky.waves(positions, points).contiguous()
+        return self.sky.waves(self._geometry(points)[0], points).contiguous()
 
     def response_and_slopes(self, points: Tensor) -> Tensor:
         """B and its slope along each move, (..., M, (1 + m)·K), toward points (..., K, D)."""
-        rates = _tables(self.sides, points.dtype, points.device).rates
+        rates = self._geometry(points)[1]
         return self.sky.with_slopes(self.response(points), rates, points).contiguous()
+
+    def on_sky(self, read: Tensor) -> Tensor:
+        """The points (..., K, D) of the cosines that the head reads, at the full `SPACING`."""
+        if (scales := self.sky.virtual_scales) is None:
+            return self.sky.onto(read)
+        return self.sky.unlimited.clip(read / read.new_tensor(scales))
+
+    def _geometry(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        return _geometry(self.sides, self.sky.virtual_scales, like.dtype, like.device)
+
+
+@lru_cache(maxsize=16)
+@untraced
+def _geometry(
+    sides: Sides, scales: tuple[float, ...] | None, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """The positions (M, D), and their `rates_of`."""
+    cell = _cells(sides, device)
+    positions = (cell.to(dtype) - cell[-1] / 2) * SPACING
+    positions = positions if scales is None else positions * positions.new_tensor(scales)
+    return positions, rates_of(positions)
+
+
+@lru_cache(maxsize=16)
+@untraced
+def neighbours(sides: Sides, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The next sensor (D, M) along each axis, and whether (D, M, 1) there is one."""
+    cell = _cells(sides, device).mT
+    has_next = cell < cell[:, -1:]
+    strides = cell.new_tensor([math.prod(sides[axis + 1 :]) for axis in range(len(sides))])
+    rows = torch.arange(cell.shape[1], device=device) + strides[:, None] * has_next
+    return rows, has_next[..., None].to(torch.complex128)
+
+
+def _cells(sides: Sides, device: torch.device) -> Tensor:
+    """Each sensor's whole-numbered place, (M, D)."""
+    lines = [torch.arange(side, device=device) for side in sides]
+    return torch.cartesian_prod(*lines).view(-1, len(sides))
 
 
 class _Tables(NamedTuple):
-    positions: Tensor  # (M, D)
-    rates: Tensor  # as `rates_of` gives them
     # Which free value each entry of [[R, x], [xᴴ, t]] holds: one of R's lags, or of the border.
     place: Tensor  # ((M + 1)²,)
     share: Tensor  # (lags,): one over the number of entries at each lag
@@ -54,18 +89,14 @@ class _Tables(NamedTuple):
 @lru_cache(maxsize=16)
 @untraced
 def _tables(sides: Sides, dtype: torch.dtype, device: torch.device) -> _Tables:
-    M, lines = math.prod(sides), [torch.arange(side, device=device) for side in sides]
-    cell = torch.cartesian_prod(*lines).view(M, -1)
+    M, cell = math.prod(sides), _cells(sides, device)
     lag = cell.new_zeros(M, M)
     for along, side in zip(cell.mT, sides, strict=True):
         lag = lag * (2 * side - 1) + along[:, None] - along + side - 1
     overlaps = (side - torch.arange(1 - side, side, device=device).abs() for side in sides)
     entries = reduce(torch.kron, overlaps)
     border = len(entries) + torch.arange(2 * M + 1, device=device)
-    positions = (cell.to(dtype) - cell[-1] / 2) * SPACING
     return _Tables(
-        positions=positions,
-        rates=rates_of(positions),
         place=torch.cat([torch.cat([lag, border[:M, None]], 1).flatten(), border[M:]]),
         share=1 / entries.to(dtype),
         is_diagonal=(entries == M).to(dtype),

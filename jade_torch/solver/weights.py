@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from jade_torch.model.array import Array, ring_positions, with_view_of
+from jade_torch.model.array import Array, with_view_of
 from jade_torch.model.array_file import array_from_dict, array_to_dict
+from jade_torch.model.geometry import ring_positions
 from jade_torch.names import SPEED_OF_LIGHT
 from jade_torch.solver.ialm import Solver
 from jade_torch.solver.settings import SINGLE_STAGE, Settings
@@ -134,7 +135,7 @@ def _shipped() -> tuple[Solver, ...]:
 
 
 def _alike(first: Array, second: Array) -> bool:
-    if first.num_sensors != second.num_sensors:
+    if (first.num_sensors, first.sky.dimensions) != (second.num_sensors, second.sky.dimensions):
         return False
     ours, theirs = (
         np.sort(np.linalg.norm(points[:, None] - points, axis=-1), axis=None)

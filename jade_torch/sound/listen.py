@@ -118,7 +118,7 @@ class Listener:
             return Listening(Outcome(unusable(torch.tensor([Status.ALL_ZERO]), slots)))
 
         dead = dead_channels(heard.channel_power, len(first))
-        live = live_channels(self.array.num_sensors, dead)
+        live = live_channels(self.array, dead)
         cells, R = heard.cells, heard.covariance[:, live][..., live]
         heard = heard._replace(cells=cells._replace(y=cells.y[..., live]), covariance=R)
         if self._chose_band and heard.band_power.sum() < 1e-3 * heard.channel_power.mean():
@@ -178,7 +178,7 @@ def estimate_sound(
     view, device = View.of(azimuth_range, elevation_range), boundary.working_device(values, device)
     listener = Listener(points, sample_rate, num_sources, speed, band, view, device)
     heard = listener.hear_all(sound).outcome
-    result = boundary.to_result(heard.sources, values, (), heard.dead)
+    result = boundary.to_result(heard.sources, listener.array.sky, values, (), heard.dead)
     return doubts.warn(result, CAUSES, lambda _: heard.why_poor)
 
 
@@ -186,7 +186,7 @@ def estimate_sound(
 def _live(array: Array, dead: tuple[int, ...], hertz: float) -> tuple[Sky, Delays]:
     """The sky and the delays of the live sensors of an array that is tuned to `hertz`."""
     with warnings.catch_warnings(action="ignore", category=AmbiguityWarning):
-        sky = array.subset(live_channels(array.num_sensors, dead)).sky
+        sky = array.subset(live_channels(array, dead)).sky
     return sky, tuple(map(tuple, (sky.positions / hertz).tolist()))
 
 
@@ -231,6 +231,7 @@ def _filled(
     blank.amplitude[0, :K] = powers[order].sqrt() * heard.scale
     blank.weak[0, :K] = weak[order]
     has_rival = any(s.has_rival and not w for s, w in zip(found, weak, strict=True))
+    has_rival |= bool(evidence.sky.has_mirror(blank.direction[0, :counted]).any())
     return blank._replace(
         count=blank.count + K,
         residual=(blank.residual - float(powers.sum() / band_power.sum())).clamp(0, 1),

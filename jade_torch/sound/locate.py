@@ -102,7 +102,10 @@ def _best(evidence: Evidence, others: list[Source], previous: Source | None = No
         return previous
     # A rival is nearly as high, and has a valley before it.
     halfway = (grid[gains >= _RIVAL * gains[start]][:256] + grid[start]) / 2
-    has_rival = bool(gains[torch.cdist(halfway, grid).argmin(-1)].min() < _DIP * gains[start])
+    has_rival = bool(
+        gains[torch.cdist(sky.scaled(halfway), sky.scaled(grid)).argmin(-1)].min()
+        < _DIP * gains[start]
+    )
     point, covariance = _climb(evidence, grid[start], max(spacing / 3, _LEAST_REACH), taken)
     return Source(point, covariance, evidence.at(point[None])[..., 0], has_rival)
 

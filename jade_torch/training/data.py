@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from jade_torch.model.array import Array, check_num_sources
 from jade_torch.model.scenes import simulate
+from jade_torch.training.labels import label_width
 
 # Seeds open with these tags, which keeps the two streams apart from each other and from any figure.
 _TRAINING, _VALIDATION = 0x7A11, 0x7A12
@@ -52,7 +53,7 @@ class SceneBatches(Dataset):
         return self.length
 
     def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
-        """Snapshots (B, N) complex64, and their directions (B, K, 2)."""
+        """Snapshots (B, N) complex64, and their (u, v), or unit vectors if those say too little."""
         K, ranges, quarter = 1 + index % self.max_sources, self.ranges, self.size // 4
         apart = 0.3 / max(self.array.sky.radius, 1)  # about a beamwidth
         apart = min(apart, self.array.sky.room(K))
@@ -71,8 +72,9 @@ class SceneBatches(Dataset):
             draw(quarter, level_spread_db=ranges.level_spread_db, seed=(*self.seed, index, 1)),
             draw(quarter, pair_separation=pair, seed=(*self.seed, index, 2)),
         ]
-        y, uv = np.vstack([p.snapshots for p in parts]), np.vstack([p.uv for p in parts])
-        return torch.from_numpy(y).to(torch.complex64), torch.from_numpy(uv).float()
+        y, toward = np.vstack([p.snapshots for p in parts]), np.vstack([p.direction for p in parts])
+        labels = toward[..., : label_width(self.array.sky)]
+        return torch.from_numpy(y).to(torch.complex64), torch.from_numpy(labels).float()
 
 
 class SceneDataModule(LightningDataModule):

@@ -16,8 +16,9 @@ from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
-from jade_torch.model.array import Array, whole_number
+from jade_torch.model.array import Array
 from jade_torch.model.array_file import array_to_dict
+from jade_torch.model.geometry import whole_number
 from jade_torch.names import TRAINING_DEFAULTS as DEFAULTS
 from jade_torch.plots.style import save_figure
 from jade_torch.solver.ialm import Solver

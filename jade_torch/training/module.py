@@ -14,6 +14,7 @@ from jade_torch.solver.ialm import Solver
 from jade_torch.solver.schedule import Schedule
 from jade_torch.solver.solution import Solution
 from jade_torch.solver.weights import describe, rebuild
+from jade_torch.training.labels import label_width
 from jade_torch.training.loss import loss_of
 
 _MAX_GRADIENT_NORM = 0.5
@@ -47,7 +48,8 @@ def bounded_influence(solver: Solver) -> Iterator[None]:
 class UnrolledModule(LightningModule):
     """Trains a learnable `Solver` through its ESPRIT head.
 
-    A batch is complex snapshots (B, N), and their sources' (u, v) (B, K, 2) in any order.
+    A batch is complex snapshots (B, N), and their sources' unit vectors (B, K, 3) in any order.
+    For a level array, (u, v) (B, K, 2) will do.
 
     Args:
         solver: built with `learnable=True`, or from `load_weights`. A checkpoint describes it in
@@ -89,9 +91,10 @@ class UnrolledModule(LightningModule):
     def predict_step(
         self, batch: Tensor | Sequence[Tensor], index: int = 0, loader: int = 0
     ) -> Tensor:
-        """Direction cosines (B, K, 2) in no order. Labels, if there are any, give only K."""
+        """Directions in no order, in the labels' form, or else the shortest that says all."""
         y, *labels = [batch] if isinstance(batch, Tensor) else batch
-        return self(y, labels[0].shape[1] if labels else None).uv
+        K, width = labels[0].shape[1:] if labels else (None, label_width(self.solver.array.sky))
+        return self(y, K).direction[..., :width]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Store the arguments as plain values, which `weights_only` loading accepts."""

@@ -14,10 +14,7 @@ from jade_torch.cli import app
 from jade_torch.cli.spelling import ARGUMENT, as_flags
 
 # Packages whose messages may still name flags.
-EXEMPT = (
-    "readers model solver search methods counting results covariances baselines diagnosis "
-    "calibration sound estimation"
-)
+EXEMPT = "readers"
 FLAG = re.compile(r"(?<![\w-])--[a-z][a-z-]*")
 PACKAGE = Path(jt.__file__).parent
 

@@ -108,7 +108,7 @@ def test_the_command_takes_a_view_from_flags_or_a_calibration(jade, tmp_path):
         {"azimuth_range": "north"},
         {"azimuth_range": (0, np.nan)},
         {"elevation_range": (40, 10)},
-        {"elevation_range": (-10, 30)},
+        {"elevation_range": (-100, 30)},
     ],
 )
 def test_impossible_ranges_are_refused(ranges):

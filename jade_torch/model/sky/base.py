@@ -13,15 +13,23 @@ import torch
 from torch import Tensor
 
 from jade_torch.model.directions import TINY, height, lifted
-from jade_torch.model.sky.lobes import Lobes
+from jade_torch.model.geometry import places
+from jade_torch.model.sky.lobes import LOW_LOBE, Lobes, bounded
 from jade_torch.model.steering import steering
 from jade_torch.model.view import View
 from jade_torch.runtime import untraced
 
 CPU = torch.device("cpu")
+MAX_SOURCES = 16
 # Phases depend on frequency·cosines alone. So a snapshot of a lower frequency than the array's is
 # searched with that array, in a sky that is smaller by its zoom: (B, 1, 1), at most 1.
 Zoom = Tensor | None
+# Directions this near the view are in it: near a sky's rim, rounding moves them by as much.
+EDGE = 1e-3
+# Under a degree off the array's plane, a source and its mirror image are one.
+_IN_PLANE = 0.015
+# A search asks of so many of the highest lobes whether they fall in view.
+_LOBES_TRIED = 32
 # However narrow the view, its grid has this many points.
 _FEWEST_POINTS = 48
 # Arrays of a smaller radius, in wavelengths, have no beam to speak of.
@@ -37,24 +45,39 @@ class Sky(ABC):
 
     Args:
         sensors: (N, 3) in wavelengths, about their centroid, in the user's frame.
-        frame: (3, 3) orthonormal rows: the D axes, and then the side that is reported.
+        frame: (3, 3) orthonormal rows: the D axes first, and last the side that is reported.
         view: where sources can be.
 
     Attributes:
         positions: (N, D) the sensors along the axes, or (N, 3) if they stand out of their plane.
         radius: of the ring whose beam is as narrow as the array's narrowest, in wavelengths.
         beamwidth: from a beam's peak to its first null, in moves.
+        axis: (3,) toward the last sensor, if they lie on or near a line; otherwise None.
+        unmeasured: whether the azimuth, and the elevation, are a mere convention.
     """
 
     dimensions: ClassVar[int]
     moves: ClassVar[int]
     measure: ClassVar[float]  # its length or its area
+    axis: np.ndarray | None = None
+    unmeasured = False, False
 
     def __init__(self, sensors: np.ndarray, frame: np.ndarray, view: View) -> None:
         self.sensors, self.frame, self.view = sensors, frame, view
+        self._places = len(places(sensors))
         self.positions = sensors @ frame[: self.dimensions].T
         self.radius = math.sqrt(2 / len(sensors)) * float(np.linalg.norm(self.positions, 2))
         self.beamwidth = 0.38 / max(self.radius, SMALLEST_RADIUS)
+
+    @property
+    @abstractmethod
+    def description(self) -> str:
+        """The array's shape, and which side is reported."""
+
+    @property
+    @abstractmethod
+    def oversize(self) -> float:
+        """The array's size over the largest that is supported for its shape."""
 
     # Between the sky and the user's frame
 
@@ -81,6 +104,24 @@ class Sky(ABC):
         direction = self.unzoomed(cosines, zoom)
         of_moves = of_moves if zoom is None else of_moves / zoom[..., None] ** 2
         return direction, self.covariance(direction.detach(), of_moves)
+
+    def conventional(self, direction: Tensor, covariance: Tensor) -> Tensor:
+        """Unit vectors (..., 3), with what their covariances leave open set by convention."""
+        return direction
+
+    @property
+    def is_two_sided(self) -> bool:
+        """Whether the view, and no convention, says on which side of the array a source is."""
+        return False
+
+    def has_mirror(self, direction: Tensor) -> Tensor:
+        """Which (...) unit vectors (..., 3) have an image in view, on the array's other side."""
+        if not self.is_two_sided:
+            return torch.zeros_like(direction[..., 0], dtype=torch.bool)
+        normal = direction.new_tensor(self.frame[2].tolist())
+        off_plane = direction @ normal
+        image = direction - 2 * off_plane[..., None] * normal
+        return (self.view.distance(image) < EDGE) & (off_plane.abs() > _IN_PLANE)
 
     def covariance(self, direction: Tensor, of_moves: Tensor, is_linear: bool = False) -> Tensor:
         """That (..., 3, 3) of unit vectors (..., 3), from that of their moves (..., m, m).
@@ -127,8 +168,13 @@ class Sky(ABC):
     def moved(self, cosines: Tensor, step: Tensor) -> Tensor:
         """Points (B, K, D) after a `step` (B, m·K), which may take them out of view."""
         step = step.unflatten(-1, (self.moves, -1)).mT
-        tangents = self.tangents(cosines, self.dimensions)
-        return cosines + (step if tangents is None else (step[..., None] * tangents).sum(-2))
+        if (tangents := self.tangents(cosines, self.dimensions)) is not None:
+            step = (step[..., None] * tangents).sum(-2)
+        return self.onto(cosines + step)
+
+    def onto(self, cosines: Tensor) -> Tensor:
+        """Sums or means of points (..., D), brought back to the sky's surface."""
+        return cosines
 
     def local(self, cosines: Tensor, offset: Tensor) -> Tensor:
         """A small `offset` (..., D) from points (..., D), in moves (..., m)."""
@@ -136,6 +182,11 @@ class Sky(ABC):
         if tangents is None:
             return offset
         return (tangents * offset[..., None, :]).sum(-1) / tangents.square().sum(-1)
+
+    def slope(self, cosines: Tensor, gradient: Tensor) -> Tensor:
+        """A `gradient` (..., D) at points (..., D), along the moves (..., m)."""
+        tangents = self.tangents(cosines, self.dimensions)
+        return gradient if tangents is None else (tangents * gradient[..., None, :]).sum(-1)
 
     def scaled(self, cosines: Tensor) -> Tensor:
         """Points or offsets (..., D), in which a beam is as wide in every direction."""
@@ -184,9 +235,9 @@ class Sky(ABC):
         return max(across, 0.45 * (self.share * self.measure / count) ** (1 / self.moves))
 
     @property
+    @abstractmethod
     def grid_size(self) -> int:
-        """G for the whole sky: 600 for a ring of one wavelength, and growing with its square."""
-        return max(round(200 * self.radius**2 + 400 * self.radius), 128)
+        """G for the whole sky, which puts points a fraction of a beamwidth apart."""
 
     def grid(self, points: int, device: torch.device) -> Tensor:
         """Points (G, D) in view, float64, at least as dense as `points` over the whole sky."""
@@ -200,15 +251,38 @@ class Sky(ABC):
                 return grid.repeat(math.ceil(_FEWEST_POINTS / len(grid)), 1).to(device)
             points *= 2
 
+    @abstractmethod
+    def lattice(self) -> tuple[Tensor, Tensor]:
+        """Even steps of angle: rings of points (R, C, D), and the poles (P, D) at their ends.
+
+        The first pole, if there is one, follows the last ring. All are float32, on the CPU.
+        """
+
     # What the sensors can tell
 
     def freedom(self, num_sources: int, looks: int = 1) -> float:
         """How many complex numbers K sources leave of so many snapshots."""
         return (len(self.sensors) - num_sources) * looks - num_sources * self.moves / 2
 
+    def identifiable(self, rank: int) -> int:
+        """The most sources in snapshots of this rank L, at P distinct places.
+
+        They hold 2PL numbers, of which a source takes m + 2L. One snapshot of a line is sure to
+        identify only P/2.
+        """
+        P, m = self._places, self.moves
+        L = max(min(rank, P - m), 1)
+        most = (P + 1 - m) // 2 if L == 1 else (2 * P * L - 1) // (2 * L + m)
+        return min(max(most, 1), MAX_SOURCES)
+
     @abstractmethod
     def virtual_sides(self, spacing: float) -> tuple[int, ...]:
         """Of a grid at this `spacing` that spans about as much as the sensors, if affordable."""
+
+    @property
+    def virtual_scales(self) -> tuple[float, ...] | None:
+        """Factors (D,) on that spacing, where even the shortest side would span too much."""
+        return None
 
     @abstractmethod
     def peaks(self, level: float) -> float:
@@ -227,6 +301,17 @@ class Sky(ABC):
     def has_twin(self, cosines: Tensor) -> Tensor:
         """Which (...) of the points (..., D) have another in view that looks nearly the same."""
         return self._lands(cosines, self.lobes.twins, 0.01).any(-1)
+
+    def highest_lobe(self, cosines: Tensor, zoom: Zoom = None) -> Tensor | float:
+        """A bound (B, K) on the correlation of points (B, K, D) with another lobe in view."""
+        heights, offsets = self.lobes.heights, self.lobes.offsets[:_LOBES_TRIED]
+        if not heights:
+            return bounded(LOW_LOBE)
+        zoom = None if zoom is None else zoom[..., None]
+        lands = self._lands(cosines, offsets, self.beamwidth / 2, zoom)
+        untried = bounded(max(heights[_LOBES_TRIED:], default=LOW_LOBE))
+        tried = cosines.new_tensor([bounded(height) for height in heights[:_LOBES_TRIED]])
+        return (lands * tried).amax(-1).clamp_min(untried)
 
     # Scenes
 
@@ -254,10 +339,20 @@ class Sky(ABC):
     def _lobes(self) -> Lobes:
         """Over the whole sky."""
 
-    def _lands(self, cosines: Tensor, offsets: list[list[float]], margin: float) -> Tensor:
+    def _lands(
+        self, cosines: Tensor, offsets: list[list[float]], margin: float, zoom: Zoom = None
+    ) -> Tensor:
         """Whether (..., L) points (..., D) stay in view when moved either way by each offset."""
         at, shift = cosines[..., None, :], cosines.new_tensor(offsets).view(-1, self.dimensions)
-        return self.contains(at + shift, margin) | self.contains(at - shift, margin)
+        return self.contains(at + shift, margin, zoom) | self.contains(at - shift, margin, zoom)
 
     def _axes(self, like: Tensor) -> Tensor:
         return like.new_tensor(self.frame[: self.dimensions].tolist())
+
+
+def named(vector: np.ndarray) -> str:
+    """A unit vector (3,) in words, such as "+x"."""
+    nearest = int(np.abs(vector).argmax())
+    if abs(vector[nearest]) > math.cos(math.radians(1)):
+        return ("+" if vector[nearest] > 0 else "-") + "xyz"[nearest]
+    return "({:.2f}, {:.2f}, {:.2f})".format(*vector.round(2) + 0.0)

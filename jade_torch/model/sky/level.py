@@ -7,17 +7,25 @@ import torch
 from torch import Tensor
 
 from jade_torch.model.directions import into_ball
-from jade_torch.model.sky.flat import FlatSky
+from jade_torch.model.sky.flat import MAX_RADIUS, FlatSky
 from jade_torch.model.view import Limits, View
 
 
 class LevelSky(FlatSky):
-    """Here a view is a sector of a ring, for which there are closed forms."""
+    """Here a view is a sector of a ring, for which there are closed forms.
+
+    Its axes are x and y, and its grid is round even for a long array: stored weights depend on it.
+    """
 
     def __init__(self, sensors: np.ndarray, frame: np.ndarray, view: View) -> None:
         azimuth = None if view.is_all_around else view.azimuth
         elevation = None if view.elevation == (0, 90) else view.elevation
         super().__init__(sensors, frame, View(azimuth, elevation))
+        self._reach = np.linalg.norm(sensors[:, :2], axis=1).max().repeat(2)
+
+    @property
+    def oversize(self) -> float:
+        return float(np.linalg.norm(self.sensors, axis=1).max()) / MAX_RADIUS
 
     @property
     def radii(self) -> Limits:
@@ -41,6 +49,9 @@ class LevelSky(FlatSky):
     def draw(self, rng: np.random.Generator, count: int, min_elevation: float) -> Tensor:
         above = View(self.view.azimuth, self._off_plane).above(min_elevation)
         return self.cosines(above.draw(rng, count))
+
+    def _narrow_radius(self) -> float:
+        return self.radius
 
     @property
     def _off_plane(self) -> Limits:

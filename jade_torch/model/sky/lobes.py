@@ -5,23 +5,27 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from jade_torch.model.steering import steering
 
 # Correlations between two directions: one that does no harm, and one that makes them twins.
 LOW_LOBE, TWIN = 0.7, 0.96
+_ANCHORS, _MOST_LOBES = 256, 512
+_VALLEY = 0.02  # the least dip in correlation between two lobes
 
 
 class Lobes(NamedTuple):
     """The peaks of the correlation between two points of a sky, beyond the main one."""
 
     offsets: list[list[float]]  # from one point to the other, of either sign
-    heights: list[float]  # each over `LOW_LOBE`
+    heights: list[float]  # falling, and each over `LOW_LOBE`
 
-    @property
-    def highest(self) -> float:
-        """A bound on their height: the map is sampled, so a peak can be higher than it shows."""
-        return min(max(self.heights, default=LOW_LOBE) + 0.01, 1.0)
+    @classmethod
+    def of(cls, offsets: Tensor, heights: Tensor) -> "Lobes":
+        """From (L, D) and (L,), in any order."""
+        order = heights.argsort(descending=True, stable=True)
+        return cls(offsets[order].tolist(), heights[order].tolist())
 
     @property
     def twins(self) -> list[list[float]]:
@@ -32,6 +36,11 @@ class Lobes(NamedTuple):
     def are_grating(self) -> bool:
         """Whether twins matter: a half-wavelength grid has them only from rim to rim."""
         return any(math.hypot(*offset) < 1.85 for offset in self.twins)
+
+
+def bounded(height: float) -> float:
+    """The most that a lobe can reach: its map is sampled, so it can be higher than it shows."""
+    return min(height + 0.01, 1.0)
 
 
 def lobes_in_plane(xy: np.ndarray, reach: tuple[float, float]) -> Lobes:
@@ -47,4 +56,26 @@ def lobes_in_plane(xy: np.ndarray, reach: tuple[float, float]) -> Lobes:
     height = (along_u.mT @ along_v).abs() / len(xy) * outside
     is_peak = (height == torch.max_pool2d(height[None], 3, 1, 1)[0]) & (height > LOW_LOBE)
     row, column = is_peak.nonzero().mT
-    return Lobes(torch.stack([du[row, 0], dv[column]], -1).tolist(), height[row, column].tolist())
+    return Lobes.of(torch.stack([du[row, 0], dv[column]], -1), height[row, column])
+
+
+def lobes_on_sphere(positions: np.ndarray, grid: Tensor) -> Lobes:
+    """Those of sensors at `positions` (N, 3), from some of the unit vectors `grid` (G, 3) to all.
+
+    Here a lobe need not be a peak over the offsets: a thin solid's main lobe cuts the sphere twice.
+    So two directions count if the one halfway between them correlates less than they do.
+    """
+    sensors, grid = torch.from_numpy(positions).float(), grid.float()
+    anchors = grid[:: max(len(grid) // _ANCHORS, 1)]
+    own = steering(sensors, anchors).mH / len(positions)
+    offsets, heights = [], []
+    for block in grid.split(4096):
+        height = (own @ steering(sensors, block)).abs()
+        first, second = (height > LOW_LOBE).nonzero().mT
+        start, end, height = anchors[first], block[second], height[first, second]
+        halfway = torch.nn.functional.normalize(start + end, dim=-1)
+        is_apart = steering(sensors, halfway - start).mean(0).abs() < height - _VALLEY
+        offsets.append((end - start)[is_apart])
+        heights.append(height[is_apart])
+    height, best = torch.cat(heights).topk(min(sum(map(len, heights)), _MOST_LOBES))
+    return Lobes.of(torch.cat(offsets)[best], height)

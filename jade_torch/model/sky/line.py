@@ -1,0 +1,134 @@
+"""The sky of a line of sensors: an interval, each point of which is a cone about the line."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from jade_torch.model.directions import TINY, height
+from jade_torch.model.sky.base import CPU, EDGE, Sky, named
+from jade_torch.model.sky.lobes import Lobes, lobes_in_plane
+from jade_torch.model.view import View
+
+MAX_LENGTH = 128.0  # wavelengths, from the centroid to the farthest sensor
+# Lines and planes within this many radians of the horizontal or the vertical count as such.
+PLUMB = 0.02
+MOST_VIRTUAL = 96  # sensors
+
+
+class LineSky(Sky):
+    """Its frame is the line, the steepest way across it, and the level way to its front."""
+
+    dimensions, moves, measure = 1, 1, 2.0
+
+    def __init__(self, sensors: np.ndarray, frame: np.ndarray, view: View) -> None:
+        super().__init__(sensors, frame, view)
+        self.axis = frame[0]
+        self._is_vertical = math.hypot(*frame[0, :2]) < PLUMB
+        self.unmeasured = abs(frame[0, 2]) >= PLUMB, not self._is_vertical
+        ends = view.nearest(torch.from_numpy(np.outer([-1, 1], frame[0]))).numpy() @ frame[0]
+        self._low, self._high = ends.clip(-1, 1).tolist()
+
+    @property
+    def description(self) -> str:
+        if self._is_vertical:
+            return "a vertical line, which measures elevation alone"
+        side = "in view" if self.is_two_sided else f"toward {named(self.frame[2])}"
+        return (
+            f"a line along {named(self.frame[0])}, which measures one angle: each source is "
+            f"reported nearest the horizon, on the side {side}"
+        )
+
+    @property
+    def oversize(self) -> float:
+        return float(np.abs(self.positions).max()) / MAX_LENGTH
+
+    @property
+    def is_two_sided(self) -> bool:
+        return self.view.azimuth is not None and not self._is_vertical
+
+    def direction(self, cosines: Tensor) -> Tensor:
+        """The point of each cone that is in view and nearest the horizon, in front if it can be."""
+        low, high = self.view.elevation or (0, 0)
+        planes = [(np.array([0, 0, 1]), math.sin(math.radians(min(max(0, low), high))))]
+        if not self.view.is_all_around:
+            edges = np.cumsum(self.view.arc)
+            planes += [(np.array([-math.sin(edge), math.cos(edge), 0]), 0.0) for edge in edges]
+        cuts = [cut for plane in planes for cut in self._cuts(cosines.clamp(-1, 1), *plane)]
+        if self.is_whole:
+            return cuts[0]
+        options = torch.stack(cuts, -2)
+        outside = (self.view.distance(options) - EDGE).clamp_min(0)
+        backward = -options @ options.new_tensor(self.frame[2].tolist())
+        cost = outside / EDGE + options[..., 2].abs() + EDGE * backward
+        return options.take_along_dim(cost.argmin(-1)[..., None, None], -2)[..., 0, :]
+
+    @property
+    def share(self) -> float:
+        return (self._high - self._low) / 2
+
+    @property
+    def grid_size(self) -> int:
+        return max(round(42 * self.radius), 64)
+
+    def lattice(self) -> tuple[Tensor, Tensor]:
+        step = min(math.radians(0.1), self.beamwidth / 20)
+        angle = torch.linspace(-math.pi / 2, math.pi / 2, round(math.pi / step) + 1, device=CPU)
+        return angle.sin().float()[:, None, None], angle.new_empty(0, 1).float()
+
+    def virtual_sides(self, spacing: float) -> tuple[int, ...]:
+        length = math.sqrt(6) * self.radius  # of the full line that has this beam
+        return (min(max(round(length / spacing), len(self.sensors) // 2 + 2, 5), MOST_VIRTUAL),)
+
+    def peaks(self, level: float) -> float:
+        """Rice's formula, from the spread of the sensors."""
+        return 1 + 2 * self.share * self.radius * math.sqrt(2 * math.pi * level)
+
+    def beside(self, cosines: Tensor, gap: Tensor, turn: Tensor) -> Tensor:
+        return cosines + gap.copysign(turn.cos())[:, None]
+
+    def _cuts(self, cosines: Tensor, normal: np.ndarray, offset: float) -> list[Tensor]:
+        """Where each cone meets the plane normal·d = offset, or comes nearest; in front first."""
+        axis, _, front = self.frame
+        across = normal - (normal @ axis) * axis
+        length, radius = float(np.linalg.norm(across)), height(cosines)
+        centre = cosines * cosines.new_tensor(axis.tolist())
+        if length < PLUMB:  # the plane is parallel to the cone's rim
+            return [centre + radius * cosines.new_tensor(front.tolist())]
+        aside = np.cross(axis, across)
+        aside *= math.copysign(1, aside @ front)
+        toward, sideways = (cosines.new_tensor((v / length).tolist()) for v in (across, aside))
+        rise = ((offset - float(normal @ axis) * cosines) / length).clamp(-radius, radius)
+        run = (radius.square() - rise.square()).clamp_min(TINY).sqrt()
+        return [centre + rise * toward + sign * run * sideways for sign in (1, -1)]
+
+    def _clip(self, cosines: Tensor) -> Tensor:
+        return cosines.clamp(self._low, self._high)
+
+    def _spread(self, points: int) -> Tensor:
+        return (2 * torch.arange(points, dtype=torch.float64, device=CPU)[:, None] + 1) / points - 1
+
+    def _lobes(self) -> Lobes:
+        reach = float(np.abs(self.positions).max())
+        offsets, heights = lobes_in_plane(np.pad(self.positions, [(0, 0), (0, 1)]), (reach, 0))
+        kept = [index for index, offset in enumerate(offsets) if offset[0] > 0]
+        return Lobes([offsets[index][:1] for index in kept], [heights[index] for index in kept])
+
+
+def line_frame(sensors: np.ndarray, axis: np.ndarray) -> np.ndarray:
+    """The frame (3, 3) of sensors (N, 3) along `axis`. Its front is toward +x, or else +y."""
+    along = sensors @ axis
+    # The last sensor may lie where the first does, so the latest that does not decides.
+    ahead = next(gap for gap in along[::-1] - along[0] if abs(gap) > 1e-3 * np.ptp(along))
+    axis = axis * np.sign(ahead)
+    front = np.cross([0, 0, 1], axis)
+    if np.linalg.norm(front) < PLUMB:
+        front = [1, 0, 0] - axis[0] * axis
+    front = toward_first(front / np.linalg.norm(front), (0, 1))
+    return np.array([axis, np.cross(front, axis), front])
+
+
+def toward_first(vector: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+    """The unit vector (3,) or its opposite: toward the first of `axes` that it has a part along."""
+    return vector * next(np.sign(vector[axis]) for axis in axes if abs(vector[axis]) >= PLUMB)
