@@ -43,6 +43,11 @@ class _Rewound(io.BufferedIOBase):
             taken += more
         return bytes(taken)
 
+    def peek(self, size: int) -> bytes:
+        """The next bytes, which stay to be read."""
+        self.head += self._stream.read(max(size - len(self.head), 0))
+        return self.head
+
     def _has_more(self) -> bool:
         try:
             return bool(select.select([self._stream], [], [], 0)[0])

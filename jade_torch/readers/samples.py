@@ -19,6 +19,7 @@ class SampleType(NamedTuple):
     kind: str  # f, i or u
     width: int  # bytes in each of I and Q
     order: str  # < or >
+    spare_bits: int = 0  # at the top of a signed integer, which hold no part of it
 
     @classmethod
     def named(cls, name: str) -> "SampleType":
@@ -48,6 +49,8 @@ class SampleType(NamedTuple):
             data = np.pad(np.frombuffer(data, "u1").reshape(-1, 3), [(0, 0), padding]).tobytes()
             width = 4
         values = np.frombuffer(data, f"{self.order}{self.kind}{width}")
+        if self.spare_bits:
+            values = values << self.spare_bits
         half = 2.0 ** (8 * width - 1)
         if self.kind == "i":
             values = values / half

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jade_torch.readers.errors import Refusal, first_bytes
+from jade_torch.readers.errors import TRUNCATED, Refusal, first_bytes
 from jade_torch.readers.layout import Layout
 from jade_torch.readers.recording import Piece, Recording, side_by_side
 from jade_torch.readers.samples import SampleType
@@ -40,9 +40,15 @@ def arriving(
     return Recording(kind, width, None, lambda n: map(Piece, sample.rows(stream, width, n, length)))
 
 
-def stored(path: Path, sample: SampleType, width: int, offset: int = 0) -> Recording:
-    """Interleaved samples from `offset` to the end of a file."""
+def stored(
+    path: Path, sample: SampleType, width: int, offset: int = 0, claimed: int | None = None
+) -> Recording:
+    """Interleaved samples from `offset`: as many rows as are `claimed`, or to the file's end."""
     length, remainder = divmod(path.stat().st_size - offset, width * sample.size)
+    if claimed is not None:
+        if claimed > length:
+            raise Refusal(TRUNCATED)
+        length, remainder = claimed, 0
     if length < 1:
         raise Refusal("holds no samples; record it again")
 

@@ -16,7 +16,7 @@ UNKNOWN_LENGTH = 2**62
 
 
 def read(paths: list[Path], _: Layout) -> Recording:
-    return side_by_side(lambda path: wav.unfinished(path) or _open(path), paths)
+    return side_by_side(lambda path: wav.irregular(path) or _open(path), paths)
 
 
 def is_sound(path: Path) -> bool:

@@ -1,10 +1,12 @@
-"""WAV whose header cannot know its length: from a pipe, or never closed by its recorder."""
+"""The WAVs that libsndfile cannot read, or misreads: streamed, never closed, or padded."""
 
 import struct
 from dataclasses import replace
 from io import BufferedIOBase
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from jade_torch.readers.errors import Refusal
 from jade_torch.readers.formats import raw
@@ -16,7 +18,8 @@ from jade_torch.readers.samples import SampleType, read_exactly
 UNKNOWN_SIZES = (range(1), range(0x7FFF0000, 0x80000001), range(0xFFFFFF00, 0x100000000))
 TYPES = {(1, 8): "ru8", (1, 16): "ri16", (1, 24): "ri24", (1, 32): "ri32"}
 TYPES |= {(3, 32): "rf32", (3, 64): "rf64"}
-EXTENSIBLE, LONGEST_CHUNK = 0xFFFE, 2**24
+PCM, EXTENSIBLE, LONGEST_CHUNK = 1, 0xFFFE, 2**24
+PEEK = 2**15  # bytes that show on which side samples are padded
 
 
 class Header(NamedTuple):
@@ -24,16 +27,17 @@ class Header(NamedTuple):
     num_channels: int
     sample_rate: float
     length: int | None
+    is_padded: bool
 
 
 def follow(stream: BufferedIOBase, _: Layout) -> Recording:
-    sample, width, rate, length = _header(stream)
+    sample, width, rate, length, _padded = _header(stream)
     return replace(raw.arriving(stream, sample, width, length), sample_rate=rate)
 
 
-def unfinished(path: Path) -> Recording | None:
-    """The samples up to the end of the file, if it is a WAV that gives no length."""
-    with path.open("rb") as file:
+def irregular(path: Path) -> Recording | None:
+    """The samples, if the file is a WAV that gives no length or pads them."""
+    with path.open("rb", buffering=32 * PEEK) as file:
         try:
             header, offset = _header(file), file.tell()
         except Refusal:  # libsndfile reads more kinds of WAV, and will judge this one
@@ -41,13 +45,13 @@ def unfinished(path: Path) -> Recording | None:
         # RF64 keeps its length elsewhere.
         file.seek(0)
         is_riff = file.read(4) == b"RIFF"
-    if header.length is not None or not is_riff:
+    if not header.is_padded and (header.length is not None or not is_riff):
         return None
-    recording = raw.stored(path, header.sample, header.num_channels, offset)
+    recording = raw.stored(path, header.sample, header.num_channels, offset, header.length)
     return replace(recording, sample_rate=header.sample_rate, notes=())
 
 
-def _header(file: BufferedIOBase) -> Header:
+def _header(file: Any) -> Header:
     if read_exactly(file, 12)[8:] != b"WAVE":
         raise Refusal("is no WAV; give --input-format raw or kraken, or save it to a file first")
     description = b""
@@ -57,9 +61,23 @@ def _header(file: BufferedIOBase) -> Header:
             break
         content = read_exactly(file, size + size % 2)
         description = content if name == b"fmt " else description
-    tag, width, rate, bits, inner = struct.unpack("<HHI6xH8xH", description[:26].ljust(26, b"\0"))
-    coding = TYPES.get((inner if tag == EXTENSIBLE else tag, bits))
+    fields = struct.unpack("<HHI4xHH8xH", description[:26].ljust(26, b"\0"))
+    tag, width, rate, block_align, bits, inner = fields
+    tag, needed = inner if tag == EXTENSIBLE else tag, -(-bits // 8)
+    # The block align gives a sample's size, unless its writer got it wrong.
+    taken, excess = divmod(block_align, width or 1)
+    is_padded = tag == PCM and not excess and 1 < needed < taken <= 4
+    coding = TYPES.get((tag, 8 * (taken if is_padded else needed)))
     if name != b"data" or not (coding and width and rate):
         raise Refusal("has a damaged header, or compressed samples; record it as PCM")
     sample, is_open = SampleType.named(coding), any(size in sizes for sizes in UNKNOWN_SIZES)
-    return Header(sample, width, float(rate), None if is_open else size // (width * sample.size))
+    if is_padded and not _is_padded_below(file.peek(PEEK)[: None if is_open else size], taken):
+        sample = sample._replace(spare_bits=8 * taken - bits)
+    length = None if is_open else size // (width * sample.size)
+    return Header(sample, width, float(rate), length, is_padded)
+
+
+def _is_padded_below(data: bytes, size: int) -> bool:
+    """Whether samples fill the high bytes, as the standard asks. arecord fills the low ones."""
+    words = np.frombuffer(data, "u1", len(data) // size * size).reshape(-1, size)
+    return bool(words[:, -1].any() and not words[:, 0].any())
