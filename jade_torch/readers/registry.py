@@ -51,7 +51,9 @@ FORMATS = {
     "hdf5": Format((".h5", ".hdf5", ".hdf"), (b"\x89HDF",), hdf5.read),
     "pt": Format((".pt", ".pth"), _ZIP, pytorch.read),
     "csv": Format((".csv", ".tsv", ".txt"), (), csv.read),
-    "wav": Format((".wav",), (b"RIFF", b"RF64"), read=sound.read, follow=wav.follow),
+    "wav": Format(
+        (".wav", ".rf64"), (b"RIFF", b"RF64", b"BW64"), read=sound.read, follow=wav.follow
+    ),
     "flac": Format((".flac",), (b"fLaC",), read=sound.read),
     "sound": Format(sound.SUFFIXES, sound.MAGIC, read=sound.read),
     "sigmf": Format(sigmf.SUFFIXES, read=sigmf.read),

@@ -51,3 +51,11 @@ def test_an_impossible_block_align_is_passed_over(read, block_align):
 def test_a_padded_file_that_was_cut(refused):
     Path("a.wav").write_bytes(wav(CODES[:100].tobytes(), 24, 8, CODES.nbytes))
     refused("a.wav", "shorter than it claims")
+
+
+@pytest.mark.parametrize("magic", [b"RF64", b"BW64"])
+@pytest.mark.parametrize(("size", "count"), [(0, 0), (2**64 - 1, 0), (2400, 0), (2400, 300)])
+def test_rf64_with_as_much_as_its_writer_knew(read, magic, size, count):
+    start = magic + b"\xff\xff\xff\xffWAVEds64" + struct.pack("<IQQQI", 28, 0, size, count, 0)
+    data = (CODES << 8).tobytes() + TRAILER * (size == CODES.nbytes)
+    assert_array_equal(read(wav(data, 32, 8, 2**32 - 1, start)), SOUND)

@@ -1,4 +1,4 @@
-"""The WAVs that libsndfile cannot read, or misreads: streamed, never closed, or padded."""
+"""The WAVs that libsndfile cannot read, or misreads: streamed, never closed, padded or RF64."""
 
 import struct
 from dataclasses import replace
@@ -27,25 +27,22 @@ class Header(NamedTuple):
     num_channels: int
     sample_rate: float
     length: int | None
-    is_padded: bool
+    is_regular: bool
 
 
 def follow(stream: BufferedIOBase, _: Layout) -> Recording:
-    sample, width, rate, length, _padded = _header(stream)
+    sample, width, rate, length, _regular = _header(stream)
     return replace(raw.arriving(stream, sample, width, length), sample_rate=rate)
 
 
 def irregular(path: Path) -> Recording | None:
-    """The samples, if the file is a WAV that gives no length or pads them."""
+    """The samples, if the file is a WAV that libsndfile cannot be trusted with."""
     with path.open("rb", buffering=32 * PEEK) as file:
         try:
             header, offset = _header(file), file.tell()
         except Refusal:  # libsndfile reads more kinds of WAV, and will judge this one
             return None
-        # RF64 keeps its length elsewhere.
-        file.seek(0)
-        is_riff = file.read(4) == b"RIFF"
-    if not header.is_padded and (header.length is not None or not is_riff):
+    if header.is_regular:
         return None
     recording = raw.stored(path, header.sample, header.num_channels, offset, header.length)
     return replace(recording, sample_rate=header.sample_rate, notes=())
@@ -54,14 +51,15 @@ def irregular(path: Path) -> Recording | None:
 def _header(file: Any) -> Header:
     if read_exactly(file, 12)[8:] != b"WAVE":
         raise Refusal("is no WAV; give --input-format raw or kraken, or save it to a file first")
-    description = b""
+    chunks = {}
     while True:
         name, size = struct.unpack("<4sI", read_exactly(file, 8))
         if name == b"data" or size > LONGEST_CHUNK:
             break
         content = read_exactly(file, size + size % 2)
-        description = content if name == b"fmt " else description
-    fields = struct.unpack("<HHI4xHH8xH", description[:26].ljust(26, b"\0"))
+        if name in (b"fmt ", b"ds64"):
+            chunks[name] = content
+    fields = struct.unpack("<HHI4xHH8xH", chunks.get(b"fmt ", b"")[:26].ljust(26, b"\0"))
     tag, width, rate, block_align, bits, inner = fields
     tag, needed = inner if tag == EXTENSIBLE else tag, -(-bits // 8)
     # The block align gives a sample's size, unless its writer got it wrong.
@@ -71,10 +69,15 @@ def _header(file: Any) -> Header:
     if name != b"data" or not (coding and width and rate):
         raise Refusal("has a damaged header, or compressed samples; record it as PCM")
     sample, is_open = SampleType.named(coding), any(size in sizes for sizes in UNKNOWN_SIZES)
+    if is_open and b"ds64" in chunks:  # RF64's size of the data; its count of samples is optional
+        size = int.from_bytes(chunks[b"ds64"][8:16], "little")
+        is_open = not 0 < size < 2**62
     if is_padded and not _is_padded_below(file.peek(PEEK)[: None if is_open else size], taken):
         sample = sample._replace(spare_bits=8 * taken - bits)
     length = None if is_open else size // (width * sample.size)
-    return Header(sample, width, float(rate), length, is_padded)
+    return Header(
+        sample, width, float(rate), length, not (is_open or is_padded or b"ds64" in chunks)
+    )
 
 
 def _is_padded_below(data: bytes, size: int) -> bool:
