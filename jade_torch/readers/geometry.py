@@ -60,7 +60,7 @@ def _from_variables(path: Path, file_format: str) -> Rows:
     matrices = {
         name: value
         for name, value in (listing(path) if listing else {}).items()
-        if not value.is_complex and len(value.shape) == 2
+        if not (value.is_complex or value.is_hollow) and len(value.shape) == 2
         if min(value.shape) in (2, 3) and 3 <= max(value.shape) <= 4096
     }
     names = [name for name in matrices if leaf(name) == "positions_m"]

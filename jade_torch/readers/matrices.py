@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from jade_torch.readers.axes import Axes, are_hermitian, covariance_axes, sensor_axes
-from jade_torch.readers.errors import Refusal
+from jade_torch.readers.errors import TRUNCATED, Refusal
 from jade_torch.readers.layout import Layout
 from jade_torch.readers.recording import Piece, Recording
 from jade_torch.readers.variable import Variable, Variables
@@ -22,6 +22,8 @@ def from_variables(variables: Variables, layout: Layout) -> Recording:
     data, metadata = variables[name], _metadata(variables, name)
     if data.size == 0:
         raise Refusal("holds no samples; save it again with data")
+    if data.is_hollow:
+        raise Refusal(f"its {name!r} was never written, or {TRUNCATED}")
     rate, positions = layout.sample_rate or _rate(metadata), _positions(metadata)
     if layout.iq and not data.is_complex:
         data = data.paired(layout.iq)
@@ -73,10 +75,11 @@ def _choose(variables: Variables, layout: Layout) -> str:
                 return name
         raise Refusal(f"has no variable {layout.variable!r}; give --variable one of {listing}")
     usual = ("covariance", "snapshots") if layout.covariance else ("snapshots", "covariance")
-    for name in filter(variables.__contains__, usual):
+    for name in sorted(filter(variables.__contains__, usual), key=lambda n: variables[n].is_hollow):
         return name
     names = [name for name in variables if leaf(name) not in METADATA]
     for is_plausible in (
+        lambda name: not variables[name].is_hollow,
         lambda name: variables[name].size > 1,
         lambda name: variables[name].is_complex or layout.iq,
         lambda name: layout.sensors in variables[name].shape and not layout.channels,
@@ -92,6 +95,7 @@ def _choose(variables: Variables, layout: Layout) -> str:
 def _metadata(variables: Variables, data: str) -> Variables:
     """By name, what lies nearest to the data in the tree of structs, and belongs to no other."""
     path = data.split(".")
+    variables = {name: v for name, v in variables.items() if v.size and not v.is_hollow}
     owners = {name.rpartition(".")[0] for name, value in variables.items() if value.is_complex}
     nearest: dict[str, dict[int, list[str]]] = {}
     for name in variables:

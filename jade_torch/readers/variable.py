@@ -27,6 +27,7 @@ class Variable:
         opened: Opens the file for slicing.
         streamed: Given a size, yields (≤ size, shape[-1]) blocks, with the leading axes flattened.
         sensors_last: Whether the format says that the last axis is the sensors'.
+        is_hollow: Whether the file declares the array without holding its values.
     """
 
     shape: tuple[int, ...]
@@ -34,6 +35,7 @@ class Variable:
     opened: Callable[[], AbstractContextManager[Slicer]] | None = None
     streamed: Callable[[int], Iterator[np.ndarray]] | None = None
     sensors_last: bool = False
+    is_hollow: bool = False
 
     @property
     def size(self) -> int:

@@ -141,3 +141,12 @@ def test_real_arrays_that_are_no_sound_are_not_read_as_one(snapshots, refused):
         save("mat", x=snapshots.view(float).reshape(30, 16, 2), fs=1e6), "--iq pairs", sensors=16
     )
     refused(save("npz", covariance=np.eye(16)), "lost its phases")
+
+
+@pytest.mark.parametrize("shape", [(0,), (30, 16), (10**7, 16)])
+def test_datasets_that_were_never_written_are_passed_over(snapshots, load, refused, shape):
+    with h5py.File(save("h5", y=snapshots), "a") as file:
+        file.create_dataset("spare", shape, complex, chunks=True)
+        file.create_dataset("frequency_hz", shape[:1], float, chunks=True)
+    assert_array_equal(load("a.h5", sensors=16), snapshots)
+    refused("a.h5", "never written|no samples", sensors=16, variable="spare")

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from jade_torch.readers.errors import TRUNCATED, Refusal
 from jade_torch.readers.matrices import METADATA, leaf
 from jade_torch.readers.variable import Slicer, Variable, Variables, numeric_fields
 
@@ -29,11 +28,10 @@ def read(path: Path, reverse: bool = False) -> Variables:
         known = {key: node.attrs[key] for key in node.attrs if leaf(key) in METADATA}
         variables.update(numeric_fields(known, name and f"{name}."))
         if isinstance(node, h5py.Dataset) and _is_numeric(node):
-            if node.nbytes > BEST_COMPRESSION * path.stat().st_size:
-                raise Refusal(TRUNCATED)
+            is_hollow = _is_unwritten(node) or node.nbytes > BEST_COMPRESSION * path.stat().st_size
             shape = (1,) * (2 - node.ndim) + (node.shape[::-1] if reverse else node.shape)
             opened = partial(_opened, path, node.name, reverse)
-            variables[name] = Variable(shape, node.dtype.kind in "cV", opened)
+            variables[name] = Variable(shape, node.dtype.kind in "cV", opened, is_hollow=is_hollow)
 
     with h5py.File(path) as file:
         visit("", file)
@@ -46,6 +44,13 @@ def _is_numeric(dataset: Any) -> bool:
         return False
     parts = tuple(name.lower() for name in dataset.dtype.names or ())
     return dataset.shape is not None and (dataset.dtype.kind in "iufc" or parts in PARTS)
+
+
+def _is_unwritten(dataset: Any) -> bool:
+    """Whether it has no values: none stored, and no fill value but the default."""
+    if dataset.is_virtual or dataset.id.get_storage_size():
+        return False
+    return not any(np.asarray(dataset.fillvalue).tobytes())
 
 
 @contextmanager
