@@ -1,0 +1,130 @@
+"""One recording out of SigMF streams."""
+
+import posixpath
+from collections.abc import Iterator
+from contextlib import ExitStack
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jade_torch.readers.errors import Refusal, reading
+from jade_torch.readers.formats.sigmf.files import (
+    ARCHIVES,
+    COLLECTION,
+    META,
+    archive,
+    load_json,
+    open_file,
+)
+from jade_torch.readers.formats.sigmf.stream import GEOMETRY, INDEX, Stream
+from jade_torch.readers.layout import Layout
+from jade_torch.readers.recording import Piece, Recording, spans
+
+
+def read(paths: list[Path], _: Layout) -> Recording:
+    streams: list[Stream] = []
+    for path in paths:
+        with reading(path):
+            streams += _streams(path)
+    if len({stream.identity for stream in streams}) < len(streams):
+        raise Refusal(
+            "name one recording twice; give only the collection, or the .sigmf-meta files"
+        )
+    streams, order_notes = _in_order(streams)
+    if len({stream.sample.is_complex for stream in streams}) > 1:
+        raise Refusal("mix real and complex streams; give those of one recording")
+    if len({stream.length for stream in streams}) > 1:
+        raise Refusal("the streams differ in length; copy them again")
+
+    edges = sorted({start for stream in streams for start in (*stream.starts, stream.length)})
+    segments = [
+        (start, stop)
+        for start, stop in pairwise(edges)
+        if not any("spatial:calibration" in stream.capture_at(start) for stream in streams)
+    ]
+    if not segments:
+        raise Refusal("holds only calibration captures; give a recording of ordinary data")
+    frequencies = _frequencies(streams, [start for start, _ in segments])
+    positions, notes = _positions(streams, [start for start, _ in segments])
+    if skipped := len(edges) - 1 - len(segments):
+        notes += (f"skipped {skipped} of {len(edges) - 1} captures: calibration",)
+
+    def pieces(size: int) -> Iterator[Piece]:
+        with ExitStack() as stack:
+            files = {s: stack.enter_context(open_file(s.source, s.dataset)) for s in streams}
+            for segment, frequency in zip(segments, frequencies, strict=True):
+                for first, count in spans(*segment, size):
+                    samples = np.hstack([s.samples(files[s], first, count) for s in streams])
+                    yield Piece(samples, np.full(count, frequency) if frequency else None)
+
+    num_channels = sum(stream.num_channels for stream in streams)
+    length = sum(stop - start for start, stop in segments)
+    rates = {float(rate) for stream in streams if (rate := stream.fields.get("core:sample_rate"))}
+    rate = min(rates) if len(rates) == 1 and 0 < min(rates) < np.inf else None
+    kind = streams[0].sample.kind_of_recording
+    return Recording(kind, num_channels, length, pieces, positions, rate, notes=order_notes + notes)
+
+
+def _in_order(streams: list[Stream]) -> tuple[list[Stream], tuple[str, ...]]:
+    """By each stream's place in the array, if all state one of their own; and notes."""
+    places = [stream.fields.get(INDEX) for stream in streams]
+    if None not in places and len(set(places)) == len(places):
+        return sorted(streams, key=lambda stream: int(stream.fields[INDEX])), ()
+    is_stated = any(place is not None for place in places)
+    return streams, (f"kept the streams' order, as {INDEX} is missing or repeats",) * is_stated
+
+
+def _streams(path: Path) -> list[Stream]:
+    name = path.name
+    if name.lower().endswith(ARCHIVES):
+        with archive(path) as members:
+            found = [n for n in members if n.endswith(COLLECTION)]
+            found = found or [n for n in members if n.endswith(META)]
+        if len(found) > 1 and found[0].endswith(META):
+            streams = [Stream(path, name) for name in found]
+            if INDEX in streams[0].fields and not _in_order(streams)[1]:
+                return streams
+        if len(found) != 1:
+            raise Refusal("has no single recording or collection; unpack it and name the files")
+        (name,) = found
+    if not name.lower().endswith(COLLECTION):
+        return [Stream(path, name)]
+    collection = load_json(path, name)["collection"]
+    # Older collections list [name, hash] pairs.
+    names = [s["name"] if isinstance(s, dict) else s[0] for s in collection["core:streams"]]
+    folder = posixpath.dirname(name)
+    return [Stream(path, posixpath.join(folder, n), collection.get(GEOMETRY)) for n in names]
+
+
+def _frequencies(streams: list[Stream], starts: list[int]) -> list[float | None]:
+    """The centre frequency in Hz at each start. A file's only frequency fills any gaps."""
+    stated = [
+        {float(hz) for stream in streams if (hz := stream.capture_at(start).get("core:frequency"))}
+        for start in starts
+    ]
+    everywhere = set().union(*stated)
+    candidates = [values or everywhere for values in stated]
+    if any(len(values) > 1 for values in candidates) or not all(0 < f < np.inf for f in everywhere):
+        raise Refusal("core:frequency is unclear; give each capture one, the same in all streams")
+    return [min(values, default=None) for values in candidates]
+
+
+def _positions(
+    streams: list[Stream], starts: list[int]
+) -> tuple[np.ndarray | None, tuple[str, ...]]:
+    """(N, 3) positions in metres from the first capture that has them all, and notes."""
+    known = []
+    try:
+        for start in starts:
+            points: list[Any] = []
+            for stream in streams:
+                points += stream.points(start, default_index=len(points))
+            if None not in points:
+                known.append(np.asarray_chkfinite(points, float).reshape(len(points), 3))
+    except (AttributeError, LookupError, TypeError, ValueError):
+        return None, (f"ignored {GEOMETRY}: it is not one [x, y, z] point for each channel",)
+    if any((positions != known[0]).any() for positions in known):
+        return known[0], ("the geometry changes between captures; took the first",)
+    return known[0] if known else None, ()

@@ -1,0 +1,79 @@
+"""One SigMF dataset, as its metadata describes it."""
+
+from bisect import bisect_right
+from itertools import accumulate
+from pathlib import Path, PurePath
+from typing import IO, Any
+
+import numpy as np
+
+from jade_torch.readers.errors import Refusal
+from jade_torch.readers.formats.sigmf.files import (
+    ARCHIVES,
+    DATA,
+    META,
+    load_json,
+    open_file,
+)
+from jade_torch.readers.samples import SampleType
+
+GEOMETRY, INDEX = "spatial:element_geometry", "spatial:channel_index"
+
+
+class Stream:
+    """One pair of metadata and samples, beside `source` or inside it."""
+
+    def __init__(self, source: Path, name: str, geometry: Any = None) -> None:
+        stem = name[: name.rindex(".")] if name.lower().endswith((META, DATA)) else name
+        metadata = load_json(source, stem + META)
+        self.fields = metadata["global"]
+        self.source, self.geometry = source, geometry
+        dataset = self.fields.get("core:dataset")
+        self.dataset = str(PurePath(stem).with_name(dataset)) if dataset else stem + DATA
+        self.num_channels = int(self.fields.get("core:num_channels", 1))
+        if self.num_channels < 1:
+            raise Refusal("its core:num_channels is below 1; correct it")
+        self.sample = SampleType.named(self.fields["core:datatype"])
+        self.row_bytes = self.num_channels * self.sample.size
+        with open_file(source, self.dataset) as file:
+            num_bytes = file.seek(0, 2) - self.fields.get("core:trailing_bytes", 0)
+
+        captures = metadata.get("captures") or [{}]
+        stated = [capture.get("core:sample_start", 0) for capture in captures]
+        origin = min(self.fields.get("core:offset", 0), stated[0])
+        starts = [0] + [start - origin for start in stated[1:]]
+        if starts != sorted(starts):
+            raise Refusal("its captures are out of order; sort them by core:sample_start")
+        headers = list(accumulate(capture.get("core:header_bytes", 0) for capture in captures))
+        # The standard has a capture that starts past the end of the data ignored.
+        kept = sum(s * self.row_bytes + h < num_bytes for s, h in zip(starts, headers, strict=True))
+        self.captures, self.starts, self.header_bytes = captures[:kept], starts[:kept], headers
+        self.length, remainder = divmod(num_bytes - headers[kept - 1], self.row_bytes)
+        if remainder or not kept:
+            raise Refusal("its samples end early; copy them again, and check core:num_channels")
+
+    @property
+    def identity(self) -> Path:
+        is_archive = self.source.name.lower().endswith(ARCHIVES)
+        return (self.source if is_archive else self.source.parent) / self.dataset
+
+    def capture_at(self, sample: int) -> dict[str, Any]:
+        return self.captures[bisect_right(self.starts, sample) - 1]
+
+    def samples(self, file: IO[bytes], first: int, count: int) -> np.ndarray:
+        """(count, num_channels) phase-aligned samples from within one capture."""
+        file.seek(first * self.row_bytes + self.header_bytes[bisect_right(self.starts, first) - 1])
+        samples = self.sample.read(file, count, self.num_channels)
+        if self.sample.is_complex and (
+            offset := self.capture_at(first).get("spatial:phase_offset")
+        ):
+            samples *= np.exp(-1j * np.radians(offset))
+        return samples
+
+    def points(self, sample: int, default_index: int) -> list[Any]:
+        """The [x, y, z] of each channel at a sample, or None where it is unknown."""
+        elements = self.capture_at(sample).get(GEOMETRY, self.geometry) or [{}] * self.num_channels
+        if len(elements) != self.num_channels:  # The list covers the whole array.
+            index = self.fields.get(INDEX, default_index)
+            elements = [elements[index + channel] for channel in range(self.num_channels)]
+        return [element.get("point") for element in elements]
