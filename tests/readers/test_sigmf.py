@@ -1,5 +1,8 @@
+import gzip
+import io
 import json
 import tarfile
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -148,3 +151,31 @@ def test_any_captures_with_headers_between_them(load, cuts, header_bytes):
     data = b"".join(bytes(header_bytes) + bytes(part) for part in np.split(SAMPLES, sorted(cuts)))
     captures = {start: {"core:header_bytes": header_bytes} for start in (0, *sorted(cuts))}
     assert_array_equal(load(write(data=data, captures=captures)), SAMPLES)
+
+
+def test_a_compressed_collection_is_not_unpacked_anew_for_each_stream(monkeypatch):
+    samples = np.random.default_rng(0).random((4000, 80), np.float32).view(np.complex64)
+    streams = [{"name": f"ch{n}"} for n in range(40)]
+    Path("all.sigmf-collection").write_text(json.dumps({"collection": {"core:streams": streams}}))
+    for n in range(40):
+        write(f"ch{n}", samples[:, n], channels=1)
+    with tarfile.open("all.sigmf.gz", "w:gz") as archive:
+        for path in sorted(Path().glob("*.sigmf-*")):
+            archive.add(path)
+    taken = []
+
+    class Counted(io.FileIO):
+        def read(self, size=-1):
+            taken.append(len(data := super().read(size)))
+            return data
+
+    with ExitStack() as stack:
+        original = gzip.GzipFile
+
+        def counted(name, *arguments):
+            return original(fileobj=stack.enter_context(Counted(name)))
+
+        monkeypatch.setattr(gzip, "GzipFile", counted)
+        pieces = [piece.samples for piece in open_recording("all.sigmf.gz").pieces(500)]
+    assert_array_equal(np.vstack(pieces), samples)
+    assert 1 < sum(taken) / Path("all.sigmf.gz").stat().st_size < 3

@@ -10,14 +10,7 @@ from typing import Any
 import numpy as np
 
 from jade_torch.readers.errors import Refusal, reading
-from jade_torch.readers.formats.sigmf.files import (
-    ARCHIVES,
-    COLLECTION,
-    META,
-    archive,
-    load_json,
-    open_file,
-)
+from jade_torch.readers.formats.sigmf.files import COLLECTION, META, Archive, Opened, folder_of
 from jade_torch.readers.formats.sigmf.stream import GEOMETRY, INDEX, Stream
 from jade_torch.readers.layout import Layout
 from jade_torch.readers.recording import Piece, Recording, spans
@@ -53,7 +46,7 @@ def read(paths: list[Path], _: Layout) -> Recording:
 
     def pieces(size: int) -> Iterator[Piece]:
         with ExitStack() as stack:
-            files = {s: stack.enter_context(open_file(s.source, s.dataset)) for s in streams}
+            files = _opened(streams, stack)
             for segment, frequency in zip(segments, frequencies, strict=True):
                 for first, count in spans(*segment, size):
                     samples = np.hstack([s.samples(files[s], first, count) for s in streams])
@@ -77,25 +70,32 @@ def _in_order(streams: list[Stream]) -> tuple[list[Stream], tuple[str, ...]]:
 
 
 def _streams(path: Path) -> list[Stream]:
-    name = path.name
-    if name.lower().endswith(ARCHIVES):
-        with archive(path) as members:
-            found = [n for n in members if n.endswith(COLLECTION)]
-            found = found or [n for n in members if n.endswith(META)]
+    folder, name = folder_of(path), path.name
+    if isinstance(folder, Archive):
+        found = [n for n in folder.texts if n.endswith(COLLECTION)] or list(folder.texts)
         if len(found) > 1 and found[0].endswith(META):
-            streams = [Stream(path, name) for name in found]
+            streams = [Stream(folder, name) for name in found]
             if INDEX in streams[0].fields and not _in_order(streams)[1]:
                 return streams
         if len(found) != 1:
             raise Refusal("has no single recording or collection; unpack it and name the files")
         (name,) = found
     if not name.lower().endswith(COLLECTION):
-        return [Stream(path, name)]
-    collection = load_json(path, name)["collection"]
+        return [Stream(folder, name)]
+    collection = folder.load_json(name)["collection"]
     # Older collections list [name, hash] pairs.
     names = [s["name"] if isinstance(s, dict) else s[0] for s in collection["core:streams"]]
-    folder = posixpath.dirname(name)
-    return [Stream(path, posixpath.join(folder, n), collection.get(GEOMETRY)) for n in names]
+    inner = posixpath.dirname(name)
+    return [Stream(folder, posixpath.join(inner, n), collection.get(GEOMETRY)) for n in names]
+
+
+def _opened(streams: list[Stream], stack: ExitStack) -> dict[Stream, Opened]:
+    """Those of one archive are opened together, so that it is unpacked once."""
+    files: dict[Stream, Opened] = {}
+    for folder in {stream.folder for stream in streams}:
+        inside = [stream for stream in streams if stream.folder is folder]
+        files |= zip(inside, folder.open([s.dataset for s in inside], stack), strict=True)
+    return files
 
 
 def _frequencies(streams: list[Stream], starts: list[int]) -> list[float | None]:

@@ -3,40 +3,35 @@
 from bisect import bisect_right
 from itertools import accumulate
 from pathlib import Path, PurePath
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
 from jade_torch.readers.errors import Refusal
-from jade_torch.readers.formats.sigmf.files import (
-    ARCHIVES,
-    DATA,
-    META,
-    load_json,
-    open_file,
-)
+from jade_torch.readers.formats.sigmf.files import DATA, META, Folder, Opened
 from jade_torch.readers.samples import SampleType
 
 GEOMETRY, INDEX = "spatial:element_geometry", "spatial:channel_index"
 
 
 class Stream:
-    """One pair of metadata and samples, beside `source` or inside it."""
+    """One pair of metadata and samples."""
 
-    def __init__(self, source: Path, name: str, geometry: Any = None) -> None:
+    def __init__(self, folder: Folder, name: str, geometry: Any = None) -> None:
         stem = name[: name.rindex(".")] if name.lower().endswith((META, DATA)) else name
-        metadata = load_json(source, stem + META)
+        metadata = folder.load_json(folder.find(stem + META))
         self.fields = metadata["global"]
-        self.source, self.geometry = source, geometry
+        self.folder, self.geometry = folder, geometry
         dataset = self.fields.get("core:dataset")
-        self.dataset = str(PurePath(stem).with_name(dataset)) if dataset else stem + DATA
+        self.dataset = folder.find(
+            PurePath(stem).with_name(dataset).as_posix() if dataset else stem + DATA
+        )
         self.num_channels = int(self.fields.get("core:num_channels", 1))
         if self.num_channels < 1:
             raise Refusal("its core:num_channels is below 1; correct it")
         self.sample = SampleType.named(self.fields["core:datatype"])
         self.row_bytes = self.num_channels * self.sample.size
-        with open_file(source, self.dataset) as file:
-            num_bytes = file.seek(0, 2) - self.fields.get("core:trailing_bytes", 0)
+        num_bytes = folder.size(self.dataset) - self.fields.get("core:trailing_bytes", 0)
 
         captures = metadata.get("captures") or [{}]
         stated = [capture.get("core:sample_start", 0) for capture in captures]
@@ -54,15 +49,16 @@ class Stream:
 
     @property
     def identity(self) -> Path:
-        is_archive = self.source.name.lower().endswith(ARCHIVES)
-        return (self.source if is_archive else self.source.parent) / self.dataset
+        return self.folder.path / self.dataset
 
     def capture_at(self, sample: int) -> dict[str, Any]:
         return self.captures[bisect_right(self.starts, sample) - 1]
 
-    def samples(self, file: IO[bytes], first: int, count: int) -> np.ndarray:
+    def samples(self, opened: Opened, first: int, count: int) -> np.ndarray:
         """(count, num_channels) phase-aligned samples from within one capture."""
-        file.seek(first * self.row_bytes + self.header_bytes[bisect_right(self.starts, first) - 1])
+        file, start = opened
+        start += self.header_bytes[bisect_right(self.starts, first) - 1]
+        file.seek(start + first * self.row_bytes)
         samples = self.sample.read(file, count, self.num_channels)
         if self.sample.is_complex and (
             offset := self.capture_at(first).get("spatial:phase_offset")
