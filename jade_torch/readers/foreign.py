@@ -38,3 +38,8 @@ def refuse_by_name(path: Path) -> None:
     for suffixes, advice in _BY_SUFFIX.items():
         if path.suffix.lower() in suffixes.split():
             raise Refusal(f"is {advice}")
+
+
+def is_sidecar(member: str) -> bool:
+    """Whether an archive's member is the ._NAME in which macOS keeps another's attributes."""
+    return member.rpartition("/")[2].startswith("._")

@@ -1,4 +1,5 @@
 import tracemalloc
+import zipfile
 from pathlib import Path
 
 import h5py
@@ -114,3 +115,10 @@ def test_long_files_are_not_loaded_whole(name, shape):
     tracemalloc.stop()
     assert total == 2**20
     assert peak < 2**22  # A quarter of the array.
+
+
+def test_an_npz_zipped_on_macos(snapshots, load):
+    np.savez("y.npz", snapshots=snapshots)
+    with zipfile.ZipFile("y.npz", "a") as archive:
+        archive.writestr("__MACOSX/._snapshots.npy", b"\0\5\26\7")
+    assert_array_equal(load("y.npz"), snapshots)

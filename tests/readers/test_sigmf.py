@@ -1,6 +1,7 @@
 import gzip
 import io
 import json
+import shutil
 import tarfile
 from contextlib import ExitStack
 from pathlib import Path
@@ -179,3 +180,17 @@ def test_a_compressed_collection_is_not_unpacked_anew_for_each_stream(monkeypatc
         pieces = [piece.samples for piece in open_recording("all.sigmf.gz").pieces(500)]
     assert_array_equal(np.vstack(pieces), samples)
     assert 1 < sum(taken) / Path("all.sigmf.gz").stat().st_size < 3
+
+
+@pytest.mark.parametrize(("kind", "name"), [("tar", "a.sigmf"), ("zip", "a.sigmf.zip")])
+@pytest.mark.parametrize("is_collection", [False, True])
+def test_an_archive_made_on_macos(load, kind, name, is_collection):
+    Path("top/__MACOSX").mkdir(parents=True)
+    write("top/cafe\N{COMBINING ACUTE ACCENT}")
+    if is_collection:
+        collection = {"collection": {"core:streams": [{"name": "café"}]}}
+        Path("top/all.sigmf-collection").write_text(json.dumps(collection))
+    for path in list(Path("top").glob("*.sigmf-*")):
+        for folder in ("top", "top/__MACOSX"):
+            Path(folder, f"._{path.name}").write_bytes(b"\0\5\26\7")
+    assert_array_equal(load(Path(shutil.make_archive("a", kind, "top")).rename(name)), SAMPLES)

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.lib.format import read_array_header_1_0, read_array_header_2_0, read_magic
 
 from jade_torch.readers.errors import TRUNCATED, Refusal
+from jade_torch.readers.foreign import is_sidecar
 from jade_torch.readers.recording import spans
 from jade_torch.readers.samples import read_exactly
 from jade_torch.readers.variable import Slicer, Variable, Variables
@@ -45,7 +46,7 @@ def read_npz(path: Path) -> Variables:
     variables = {}
     with zipfile.ZipFile(path) as archive:
         for member in archive.infolist():
-            if member.filename.endswith(".npy"):
+            if member.filename.endswith(".npy") and not is_sidecar(member.filename):
                 with archive.open(member) as file:
                     header = _header(file, member.file_size)
                 if header:

@@ -6,6 +6,7 @@ import posixpath
 import shutil
 import tarfile
 import tempfile
+import unicodedata
 import zipfile
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ from pathlib import Path
 from typing import IO, Any, cast
 
 from jade_torch.readers.errors import Refusal
+from jade_torch.readers.foreign import is_sidecar
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
@@ -86,7 +88,7 @@ class Zip(Archive):
         super().__init__(path)
         with zipfile.ZipFile(path) as zipped:
             self.members = {_plain(member.filename): member for member in zipped.infolist()}
-            listed = [name for name in self.members if name.endswith((META, COLLECTION))]
+            listed = filter(_is_metadata, self.members)
             self.texts = {name: zipped.read(self.members[name]) for name in listed}
 
     def size(self, name: str) -> int:
@@ -105,7 +107,7 @@ class Tar(Archive):
             self._is_compressed = not isinstance(tar.fileobj, io.BufferedReader)
             for member in filter(tarfile.TarInfo.isfile, tar):
                 self.members[name := _plain(member.name)] = member
-                if name.endswith((META, COLLECTION)):
+                if _is_metadata(name):
                     self.texts[name] = self._member(tar, name).read()
 
     def size(self, name: str) -> int:
@@ -135,4 +137,9 @@ def folder_of(path: Path) -> Folder:
 
 
 def _plain(name: str) -> str:
-    return posixpath.normpath(name)
+    """macOS stores an accent apart from its letter, and JSON seldom does."""
+    return posixpath.normpath(unicodedata.normalize("NFC", name))
+
+
+def _is_metadata(name: str) -> bool:
+    return name.endswith((META, COLLECTION)) and not is_sidecar(name)
