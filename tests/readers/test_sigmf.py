@@ -20,9 +20,12 @@ POINTS = [[0.1, 0, 0], [0, 0.1, 0], [-0.1, 0, 0]]
 GEOMETRY = {"spatial:element_geometry": [{"point": point} for point in POINTS]}
 
 
-def write(name="a", data=SAMPLES, captures=None, datatype="cf32_le", channels=3, **spatial):
+def write(
+    name="a", data=SAMPLES, captures=None, datatype="cf32_le", channels=3, core=(), **spatial
+):
     """Write a recording; `captures` maps each first sample to its other fields."""
     fields = {"core:datatype": datatype, "core:num_channels": channels, "core:version": "1.2.0"}
+    fields |= {f"core:{key}": value for key, value in dict(core).items()}
     fields |= {f"spatial:{key}": value for key, value in spatial.items()}
     captures = [{"core:sample_start": n} | more for n, more in (captures or {0: {}}).items()]
     metadata = {"global": fields, "captures": captures, "annotations": []}
@@ -194,3 +197,16 @@ def test_an_archive_made_on_macos(load, kind, name, is_collection):
         for folder in ("top", "top/__MACOSX"):
             Path(folder, f"._{path.name}").write_bytes(b"\0\5\26\7")
     assert_array_equal(load(Path(shutil.make_archive("a", kind, "top")).rename(name)), SAMPLES)
+
+
+@pytest.mark.parametrize(("offset", "origin"), [(0, 0), (1000, 1000), (1000, 0)])
+def test_a_late_first_capture_has_its_header_before_it(load, offset, origin):
+    data = b"header".join(map(bytes, np.split(SAMPLES, [5, 12])))
+    captures = {origin + start: {"core:header_bytes": 6} for start in (5, 12)}
+    assert_array_equal(load(write("a", data, captures, core={"offset": offset})), SAMPLES)
+
+
+def test_a_part_may_list_the_captures_of_the_whole_recording(frequencies):
+    captures = {start: {"core:frequency": 1e9 + start} for start in (0, 90, 105, 130)}
+    name = write(captures=captures, core={"offset": 100})
+    assert frequencies(name) == [1e9 + 90] * 5 + [1e9 + 105] * 15

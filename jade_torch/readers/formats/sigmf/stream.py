@@ -33,12 +33,8 @@ class Stream:
         self.row_bytes = self.num_channels * self.sample.size
         num_bytes = folder.size(self.dataset) - self.fields.get("core:trailing_bytes", 0)
 
-        captures = metadata.get("captures") or [{}]
-        stated = [capture.get("core:sample_start", 0) for capture in captures]
-        origin = min(self.fields.get("core:offset", 0), stated[0])
-        starts = [0] + [start - origin for start in stated[1:]]
-        if starts != sorted(starts):
-            raise Refusal("its captures are out of order; sort them by core:sample_start")
+        self.offset = int(self.fields.get("core:offset", 0))
+        captures, starts = _captures(metadata, self.offset, num_bytes // self.row_bytes)
         headers = list(accumulate(capture.get("core:header_bytes", 0) for capture in captures))
         # The standard has a capture that starts past the end of the data ignored.
         kept = sum(s * self.row_bytes + h < num_bytes for s, h in zip(starts, headers, strict=True))
@@ -73,3 +69,22 @@ class Stream:
             index = self.fields.get(INDEX, default_index)
             elements = [elements[index + channel] for channel in range(self.num_channels)]
         return [element.get("point") for element in elements]
+
+
+def _captures(metadata: Any, offset: int, most: int) -> tuple[list[Any], list[int]]:
+    """The captures, and the row at which each starts in a file of at `most` so many, from 0."""
+    captures = metadata.get("captures") or [{}]
+    starts = [capture.get("core:sample_start", 0) for capture in captures]
+    if starts != sorted(starts):
+        raise Refusal("its captures are out of order; sort them by core:sample_start")
+    # The standard counts from the whole recording's start, and some writers from the file's.
+    if starts[0] >= offset or any(max(offset, most) <= start < offset + most for start in starts):
+        first = max(bisect_right(starts, offset) - 1, 0)
+        captures, starts = captures[first:], [start - offset for start in starts[first:]]
+    # A header lies just before its capture, so the file begins without one.
+    headless = captures[0] | {"core:header_bytes": 0}
+    if starts[0] < 0:
+        captures = [headless, *captures[1:]]
+    elif starts[0] > 0 and captures[0].get("core:header_bytes"):
+        captures, starts = [headless, *captures], [0, *starts]
+    return captures, [0, *starts[1:]]
