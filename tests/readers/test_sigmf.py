@@ -210,3 +210,10 @@ def test_a_part_may_list_the_captures_of_the_whole_recording(frequencies):
     captures = {start: {"core:frequency": 1e9 + start} for start in (0, 90, 105, 130)}
     name = write(captures=captures, core={"offset": 100})
     assert frequencies(name) == [1e9 + 90] * 5 + [1e9 + 105] * 15
+
+
+def test_streams_share_a_rate(refused):
+    rates = {"a": 1e6, "b": None, "c": 2e6}
+    names = [write(name, core={"sample_rate": rate}) for name, rate in rates.items()]
+    assert open_recording(names[:2]).sample_rate == 1e6
+    refused(names, "rates differ, from 1000000 to 2000000 Hz")

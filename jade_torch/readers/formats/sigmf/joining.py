@@ -28,6 +28,7 @@ def read(paths: list[Path], _: Layout) -> Recording:
     streams, order_notes = _in_order(streams)
     if len({stream.sample.is_complex for stream in streams}) > 1:
         raise Refusal("mix real and complex streams; give those of one recording")
+    rate = _rate(streams)
     if len({stream.length for stream in streams}) > 1:
         raise Refusal("the streams differ in length; copy them again")
 
@@ -54,8 +55,6 @@ def read(paths: list[Path], _: Layout) -> Recording:
 
     num_channels = sum(stream.num_channels for stream in streams)
     length = sum(stop - start for start, stop in segments)
-    rates = {float(rate) for stream in streams if (rate := stream.fields.get("core:sample_rate"))}
-    rate = min(rates) if len(rates) == 1 and 0 < min(rates) < np.inf else None
     kind = streams[0].sample.kind_of_recording
     return Recording(kind, num_channels, length, pieces, positions, rate, notes=order_notes + notes)
 
@@ -96,6 +95,18 @@ def _opened(streams: list[Stream], stack: ExitStack) -> dict[Stream, Opened]:
         inside = [stream for stream in streams if stream.folder is folder]
         files |= zip(inside, folder.open([s.dataset for s in inside], stack), strict=True)
     return files
+
+
+def _rate(streams: list[Stream]) -> float | None:
+    stated = [float(stream.fields.get("core:sample_rate") or 0) for stream in streams]
+    if not (rates := sorted(rate for rate in stated if 0 < rate < np.inf)):
+        return None
+    if rates[-1] > rates[0] * (1 + 1e-7):  # The margin admits a rate rounded to single precision.
+        raise Refusal(
+            f"the streams' sample rates differ, from {rates[0]:.10g} to {rates[-1]:.10g} Hz; "
+            "give those of one recording, or correct core:sample_rate"
+        )
+    return rates[0]
 
 
 def _frequencies(streams: list[Stream], starts: list[int]) -> list[float | None]:
