@@ -217,3 +217,58 @@ def test_streams_share_a_rate(refused):
     names = [write(name, core={"sample_rate": rate}) for name, rate in rates.items()]
     assert open_recording(names[:2]).sample_rate == 1e6
     refused(names, "rates differ, from 1000000 to 2000000 Hz")
+
+
+@pytest.mark.parametrize("archived", [False, True])
+@pytest.mark.parametrize("width", [1, 3])
+def test_parts_in_time_follow_their_offsets(load, frequencies, archived, width):
+    names = [
+        write(
+            f"p{start}_{n}",
+            SAMPLES[start:stop, n : n + width],
+            {start: {"core:frequency": 1e9 + start}},
+            channels=width,
+            core={"offset": start},
+            channel_index=n,
+        )
+        for start, stop in [(12, 20), (0, 5), (5, 12)]
+        for n in reversed(range(0, 3, width))
+    ]
+    if archived:
+        with tarfile.open(names := "all.sigmf.gz", "w:gz") as archive:
+            for path in Path().glob("*.sigmf-*"):
+                archive.add(path)
+    assert_array_equal(load(names), SAMPLES)
+    assert frequencies(names) == [1e9] * 5 + [1e9 + 5] * 7 + [1e9 + 12] * 8
+    assert open_recording(names).notes == ("joined 3 parts in time, by core:offset",)
+
+
+def test_parts_that_do_not_make_a_recording(refused):
+    names = [write(f"p{n}", SAMPLES[:, 0], channels=1, core={"offset": 25 * n}) for n in range(3)]
+    refused(names, "one channel", sensors=3)
+    refused([write(), names[1]], "parts in time, but their channels differ")
+    assert (
+        "gaps of 5 samples" in open_recording([write(), write("b", core={"offset": 25})]).notes[0]
+    )
+
+
+@pytest.mark.parametrize(
+    ("fields", "options"),
+    [({}, {"sensors": 3}), ({"num_elements": 3}, {}), ({"captures": {0: GEOMETRY}}, {})],
+)
+def test_files_that_each_hold_the_whole_array_are_parts(load, fields, options):
+    names = [write("a", SAMPLES[:10], **fields), write("b", SAMPLES[10:], **fields)]
+    assert_array_equal(load(names, **options), SAMPLES)
+    assert "joined in time" in open_recording(names, **options).notes[0]
+    assert_array_equal(load(names, sensors=6), np.hstack(np.split(SAMPLES, 2)))
+
+
+@pytest.mark.parametrize(("step", "is_indexed"), [(1, False), (100, True)])
+def test_channels_may_have_counters_of_their_own(load, step, is_indexed):
+    places = [
+        {"core": {"offset": step * n}} | ({"channel_index": n} if is_indexed else {})
+        for n in range(3)
+    ]
+    names = [write(f"c{n}", SAMPLES[:, n], channels=1, **places[n]) for n in range(3)]
+    assert_array_equal(load(names), SAMPLES)
+    assert "core:offset differs" in open_recording(names).notes[0]

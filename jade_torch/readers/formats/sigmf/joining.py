@@ -3,20 +3,33 @@
 import posixpath
 from collections.abc import Iterator
 from contextlib import ExitStack
-from itertools import pairwise
+from itertools import groupby, pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jade_torch.readers.errors import Refusal, reading
 from jade_torch.readers.formats.sigmf.files import COLLECTION, META, Archive, Opened, folder_of
-from jade_torch.readers.formats.sigmf.stream import GEOMETRY, INDEX, Stream
+from jade_torch.readers.formats.sigmf.order import arranged, have_places
+from jade_torch.readers.formats.sigmf.stream import GEOMETRY, Stream
 from jade_torch.readers.layout import Layout
 from jade_torch.readers.recording import Piece, Recording, spans
 
 
-def read(paths: list[Path], _: Layout) -> Recording:
+class Segment(NamedTuple):
+    """Rows of simultaneous streams, within which no capture starts."""
+
+    streams: list[Stream]
+    start: int
+    stop: int
+
+    @property
+    def captures(self) -> list[dict[str, Any]]:
+        return [stream.capture_at(self.start) for stream in self.streams]
+
+
+def read(paths: list[Path], layout: Layout) -> Recording:
     streams: list[Stream] = []
     for path in paths:
         with reading(path):
@@ -25,47 +38,43 @@ def read(paths: list[Path], _: Layout) -> Recording:
         raise Refusal(
             "name one recording twice; give only the collection, or the .sigmf-meta files"
         )
-    streams, order_notes = _in_order(streams)
     if len({stream.sample.is_complex for stream in streams}) > 1:
         raise Refusal("mix real and complex streams; give those of one recording")
     rate = _rate(streams)
-    if len({stream.length for stream in streams}) > 1:
-        raise Refusal("the streams differ in length; copy them again")
+    parts, order_notes = arranged(streams, layout)
 
-    edges = sorted({start for stream in streams for start in (*stream.starts, stream.length)})
-    segments = [
-        (start, stop)
-        for start, stop in pairwise(edges)
-        if not any("spatial:calibration" in stream.capture_at(start) for stream in streams)
-    ]
+    every = [segment for part in parts for segment in _segments(part)]
+    segments = [s for s in every if not any("spatial:calibration" in c for c in s.captures)]
     if not segments:
         raise Refusal("holds only calibration captures; give a recording of ordinary data")
-    frequencies = _frequencies(streams, [start for start, _ in segments])
-    positions, notes = _positions(streams, [start for start, _ in segments])
-    if skipped := len(edges) - 1 - len(segments):
-        notes += (f"skipped {skipped} of {len(edges) - 1} captures: calibration",)
+    frequencies = _frequencies(segments)
+    positions, notes = _positions(segments)
+    if skipped := len(every) - len(segments):
+        notes += (f"skipped {skipped} of {len(every)} captures: calibration",)
 
     def pieces(size: int) -> Iterator[Piece]:
-        with ExitStack() as stack:
-            files = _opened(streams, stack)
-            for segment, frequency in zip(segments, frequencies, strict=True):
-                for first, count in spans(*segment, size):
-                    samples = np.hstack([s.samples(files[s], first, count) for s in streams])
-                    yield Piece(samples, np.full(count, frequency) if frequency else None)
+        tuned = zip(segments, frequencies, strict=True)
+        with ExitStack() as archives:
+            packed = _opened([s for s in streams if isinstance(s.folder, Archive)], archives)
+            for part, within in groupby(tuned, lambda pair: pair[0].streams):
+                with ExitStack() as stack:  # There may be more parts than a process can open.
+                    files = packed | _opened([s for s in part if s not in packed], stack)
+                    for (_, start, stop), hertz in within:
+                        for first, count in spans(start, stop, size):
+                            samples = np.hstack([s.samples(files[s], first, count) for s in part])
+                            yield Piece(samples, np.full(count, hertz) if hertz else None)
 
-    num_channels = sum(stream.num_channels for stream in streams)
-    length = sum(stop - start for start, stop in segments)
+    num_channels = sum(stream.num_channels for stream in parts[0])
+    length = sum(segment.stop - segment.start for segment in segments)
     kind = streams[0].sample.kind_of_recording
     return Recording(kind, num_channels, length, pieces, positions, rate, notes=order_notes + notes)
 
 
-def _in_order(streams: list[Stream]) -> tuple[list[Stream], tuple[str, ...]]:
-    """By each stream's place in the array, if all state one of their own; and notes."""
-    places = [stream.fields.get(INDEX) for stream in streams]
-    if None not in places and len(set(places)) == len(places):
-        return sorted(streams, key=lambda stream: int(stream.fields[INDEX])), ()
-    is_stated = any(place is not None for place in places)
-    return streams, (f"kept the streams' order, as {INDEX} is missing or repeats",) * is_stated
+def _segments(streams: list[Stream]) -> list[Segment]:
+    if len({stream.length for stream in streams}) > 1:
+        raise Refusal("the streams differ in length; copy them again")
+    edges = sorted({start for stream in streams for start in (*stream.starts, stream.length)})
+    return [Segment(streams, start, stop) for start, stop in pairwise(edges)]
 
 
 def _streams(path: Path) -> list[Stream]:
@@ -74,7 +83,7 @@ def _streams(path: Path) -> list[Stream]:
         found = [n for n in folder.texts if n.endswith(COLLECTION)] or list(folder.texts)
         if len(found) > 1 and found[0].endswith(META):
             streams = [Stream(folder, name) for name in found]
-            if INDEX in streams[0].fields and not _in_order(streams)[1]:
+            if have_places(streams):
                 return streams
         if len(found) != 1:
             raise Refusal("has no single recording or collection; unpack it and name the files")
@@ -109,11 +118,11 @@ def _rate(streams: list[Stream]) -> float | None:
     return rates[0]
 
 
-def _frequencies(streams: list[Stream], starts: list[int]) -> list[float | None]:
-    """The centre frequency in Hz at each start. A file's only frequency fills any gaps."""
+def _frequencies(segments: list[Segment]) -> list[float | None]:
+    """The centre frequency in Hz of each segment. A file's only frequency fills any gaps."""
     stated = [
-        {float(hz) for stream in streams if (hz := stream.capture_at(start).get("core:frequency"))}
-        for start in starts
+        {float(hz) for capture in segment.captures if (hz := capture.get("core:frequency"))}
+        for segment in segments
     ]
     everywhere = set().union(*stated)
     candidates = [values or everywhere for values in stated]
@@ -122,13 +131,11 @@ def _frequencies(streams: list[Stream], starts: list[int]) -> list[float | None]
     return [min(values, default=None) for values in candidates]
 
 
-def _positions(
-    streams: list[Stream], starts: list[int]
-) -> tuple[np.ndarray | None, tuple[str, ...]]:
+def _positions(segments: list[Segment]) -> tuple[np.ndarray | None, tuple[str, ...]]:
     """(N, 3) positions in metres from the first capture that has them all, and notes."""
     known = []
     try:
-        for start in starts:
+        for streams, start, _ in segments:
             points: list[Any] = []
             for stream in streams:
                 points += stream.points(start, default_index=len(points))
