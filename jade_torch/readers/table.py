@@ -15,7 +15,7 @@ Doubt = Literal["heading", "data"]
 DELIMITERS = ",;\t| "  # The first wins a tie.
 # Comments and summary rows. A spreadsheet's #DIV/0! or #N/A is a damaged cell instead.
 ASIDE = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)|%|```|(?i:total|sum|mean|average)s?:?$")
-SAMPLE_LINES = 200
+SAMPLE_LINES, SAMPLE_WIDTH = 200, 1000  # what the layout is judged by
 BYTE_ORDER_MARKS = {
     (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
     (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
@@ -76,7 +76,10 @@ class Table:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._encoding = _encoding(first_bytes(path))
-        lines = [line[:1000] for line in islice(filter(str.strip, self._lines()), SAMPLE_LINES)]
+        lines = [
+            line[: SAMPLE_WIDTH + 1]
+            for line in islice(filter(str.strip, self._lines()), SAMPLE_LINES)
+        ]
         self._delimiter = max(DELIMITERS, key=lambda mark: _digits_understood(lines, mark))
 
         sample = list(islice(self._rows(), SAMPLE_LINES))
@@ -162,7 +165,12 @@ def _split(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str
 
 def _digits_understood(lines: list[str], delimiter: str) -> int:
     """How much of a sample reads as numbers. Counting cells would favour splitting `0,5;0,3`."""
-    rows = [row for line in lines for _, row in _split([line], delimiter) if not _is_aside(row)]
+    rows = [
+        row[:-1] if len(line) > SAMPLE_WIDTH else row  # A long line was cut inside its last cell.
+        for line in lines
+        for _, row in _split([line], delimiter)
+        if not _is_aside(row)
+    ]
     # Spaces also set free the numbers in a title, so they count only where numbers prevail.
     if delimiter == " ":
         rows = [row for row in rows if all(map(is_number, row[1:]))]

@@ -175,3 +175,11 @@ def test_direction_spellings(text):
 def test_swapped_directions_are_refused():
     with pytest.raises(ValueError, match="azimuth first"):
         read_directions(write("45,180\n"))
+
+
+@pytest.mark.parametrize("delimiter", [" ", "\t", ",", ", ", ";"])
+@pytest.mark.parametrize("shape", [(2, 300), (3, 256)])
+def test_long_rows(load, delimiter, shape):
+    values = np.random.default_rng(0).standard_normal((*shape, 2)).view(complex)[..., 0]
+    np.savetxt("t.txt", values, delimiter=delimiter)
+    assert_array_equal(load("t.txt", sensors=shape[0]), values.T)
