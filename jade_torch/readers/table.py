@@ -15,6 +15,8 @@ Doubt = Literal["heading", "data"]
 DELIMITERS = ",;\t| "  # The first wins a tie.
 # Comments and summary rows. A spreadsheet's #DIV/0! or #N/A is a damaged cell instead.
 ASIDE = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)|%|```|(?i:total|sum|mean|average)s?:?$")
+# Errors come in the user's language. The first kind cannot be a label that was commented out.
+ERROR, ERROR_IF_UPPER = re.compile(r"#+|#NV|#\w/\w.*|#\S+[!?]"), re.compile(r"#[^\W\d]\D*")
 SAMPLE_LINES, SAMPLE_WIDTH = 200, 1000  # what the layout is judged by
 BYTE_ORDER_MARKS = {
     (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
@@ -84,15 +86,19 @@ class Table:
 
         sample = list(islice(self._rows(), SAMPLE_LINES))
         start = _first_data_row([row for _, row in sample])
-        self._first_line, self.first_row = sample[start]
-        doubt = _numbering(self.first_row, [row for _, row in sample[start + 1 :]])
-        self.first_row_doubt = None if doubt == "certain" else doubt
-        self.preamble = [row for _, row in sample[:start]]
         body = [row for _, row in sample[start:] if not _is_aside(row)]
         filled = sorted({index for row in body for index, cell in enumerate(row) if cell})
         self.width = filled[-1] + 1
         self.columns = filled[1:] if all(map(_is_labelled, body)) else filled
         self._decimal_comma = any("," in cell and is_number(cell) for row in body for cell in row)
+
+        # A lone # above the numbers heads a column of indices.
+        while start and sample[start - 1][1][0] != "#" and self._is_damaged(sample[start - 1][1]):
+            start -= 1
+        self._first_line, self.first_row = sample[start]
+        doubt = _numbering(self.first_row, [row for _, row in sample[start + 1 :]])
+        self.first_row_doubt = None if doubt == "certain" else doubt
+        self.preamble = [row for _, row in sample[:start]]
 
     def headings(self) -> list[list[str]]:
         """The rows of the preamble that have one cell for each column."""
@@ -107,7 +113,7 @@ class Table:
     def cells(self) -> Iterator[tuple[int, list[str]]]:
         """Each row of the body, with its line number."""
         for line, row in self._rows():
-            if line >= self._first_line and not _is_aside(row):
+            if line >= self._first_line and (not _is_aside(row) or self._is_damaged(row)):
                 yield line, row
 
     def numbers(self, columns: Sequence[int]) -> Iterator[list[complex]]:
@@ -119,6 +125,18 @@ class Table:
 
     def ends_mid_line(self) -> bool:
         return not all(line.endswith("\n") for line in self._lines())
+
+    def _is_damaged(self, row: list[str]) -> bool:
+        """Whether what starts like a comment is a row of the table with a spreadsheet's error."""
+        first, *others = row
+        if not first.startswith("#") or not _extent(row) <= self.width <= len(row):
+            return False
+        if first == "#" and self._delimiter == " ":
+            return False
+        is_shouted = ERROR_IF_UPPER.fullmatch(first) and first == first.upper()
+        is_error = ERROR.fullmatch(first) or (is_shouted and 0 in self.columns)
+        values = sum(is_number(cell) or cell.startswith("#") for cell in others)
+        return bool(is_error) and 2 * values >= max(self.width - 1, 1)
 
     def _number(self, cell: str, line: int) -> complex:
         value = parse_number(cell) if cell else math.nan

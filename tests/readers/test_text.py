@@ -183,3 +183,25 @@ def test_long_rows(load, delimiter, shape):
     values = np.random.default_rng(0).standard_normal((*shape, 2)).view(complex)[..., 0]
     np.savetxt("t.txt", values, delimiter=delimiter)
     assert_array_equal(load("t.txt", sensors=shape[0]), values.T)
+
+
+@pytest.mark.parametrize("error", ["#NV", "####", "#¡VALOR!", "#Н/Д", "#ИМЯ?", "#YOK", "#Wert!"])
+@pytest.mark.parametrize("delimiter", [";", " "])
+@pytest.mark.parametrize("line", [1, 2, 3])
+def test_a_spreadsheets_error_is_no_comment(refused, error, delimiter, line):
+    rows = [[error if n == line else "1i", "2i", "3i"] for n in (1, 2, 3)]
+    name = write("\n".join(map(delimiter.join, rows)))
+    refused(name, f"line {line}: .* is not a number", sensors=3)
+
+
+@pytest.mark.parametrize(
+    "comment", ["#####", "#1i,2i,3i", "# 1i,2i,3i", "#A,B,C", "#RUN,2", "#Good!"]
+)
+def test_comments_that_resemble_errors(load, comment):
+    text = f"{comment}\n1.5+2i,-3-0.25i,4i\n{comment}\n5,6-7i,-8+9i\n"
+    assert load(write(text), sensors=3).tolist() == SNAPSHOTS
+
+
+def test_an_error_in_place_of_a_label_keeps_its_sensor():
+    text = "a,1,2\n#NV,3,4\n#SPARE,5,6\nd,7,8\n"
+    assert read_positions(write(text)).tolist() == [[1, 2], [3, 4], [7, 8]]
