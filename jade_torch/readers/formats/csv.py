@@ -8,25 +8,22 @@ from pathlib import Path
 import numpy as np
 
 from jade_torch.readers.errors import Refusal
+from jade_torch.readers.headings import by_number, iq_columns, is_counter
 from jade_torch.readers.matrices import METADATA
 from jade_torch.readers.table import Table, is_imaginary, words
 from jade_torch.readers.variable import Variable, Variables
-
-REAL = {"i", "re", "real"}
-IMAGINARY = {"q", "im", "imag", "imaginary"}
-COUNTERS = {"index", "idx", "n", "t", "time", "timestamp", "sample", "snapshot", "unnamed"}
 
 
 def read(path: Path) -> Variables:
     table = Table(path)
     headings = [[words(cell) for cell in row] for row in reversed(table.headings())]
-    header = max(headings, key=lambda row: len(_iq_columns(row)), default=[])
+    header = max(headings, key=lambda row: len(iq_columns(row)), default=[])
     names = ["_".join(name) for name in header]
     metadata = {name: column for column, name in enumerate(names) if name in METADATA}
     columns = [
         column
         for column in table.columns
-        if column not in metadata.values() and not (header and _is_counter(header, column))
+        if column not in metadata.values() and not (header and is_counter(header, column))
     ]
     if not columns:
         raise Refusal("has no columns of samples; give each sensor a column")
@@ -41,10 +38,10 @@ def read(path: Path) -> Variables:
 
         return Variable((length, len(columns)), is_complex, streamed=rows)
 
-    if not is_complex and (pairs := _iq_columns(header)):
+    if not is_complex and (pairs := iq_columns(header)):
         data = replace(variable(pairs, False), sensors_last=True).paired("pairs")
     else:
-        data = variable(_by_number(columns, header), is_complex)
+        data = variable(by_number(columns, header), is_complex)
     return {"snapshots": data} | {name: variable([n], False) for name, n in metadata.items()}
 
 
@@ -59,31 +56,3 @@ def _survey(table: Table, columns: list[int]) -> tuple[int, bool]:
     if 0 < num_complex == length * len(columns) - 1 and not written[-1] and table.ends_mid_line():
         raise Refusal("stops inside its last number; copy it again, or remove the last line")
     return length, num_complex > 0
-
-
-def _is_counter(header: list[list[str]], column: int) -> bool:
-    """Whether a column numbers or times the rows. One of sample_1, sample_2, … does not."""
-    first_word = header[column][:1]
-    is_unique = [name[:1] for name in header].count(first_word) == 1
-    return is_unique and COUNTERS.issuperset(first_word)
-
-
-def _by_number(columns: list[int], header: list[list[str]]) -> list[int]:
-    """Columns named alike but for a number, such as ch0, ch1, ch10, ch2, in numerical order."""
-    names = [header[column] for column in columns] if header else []
-    if len({tuple(word for word in name if not word.isdigit()) for name in names}) != 1:
-        return columns
-    return sorted(columns, key=lambda n: [int(word) for word in header[n] if word.isdigit()])
-
-
-def _iq_columns(header: list[list[str]]) -> list[int]:
-    """The columns as I0, Q0, I1, …, if the header names such pairs; else nothing."""
-    sensors = [[word for word in name if word not in REAL | IMAGINARY] for name in header]
-    real, imaginary = (
-        sorted((n for n, name in enumerate(header) if marks & set(name)), key=sensors.__getitem__)
-        for marks in (REAL, IMAGINARY)
-    )
-    if real == imaginary or [sensors[n] for n in real] != [sensors[n] for n in imaginary]:
-        return []
-    partner = dict(zip(real, imaginary, strict=True))
-    return [column for n in _by_number(sorted(real), sensors) for column in (n, partner[n])]
