@@ -1,33 +1,51 @@
 """What the headings above a table of samples say about its columns."""
 
+import re
+
+from jade_torch.readers.table import words
+
 REAL = {"i", "re", "real"}
 IMAGINARY = {"q", "im", "imag", "imaginary"}
 COUNTERS = {"index", "idx", "n", "t", "time", "timestamp", "sample", "snapshot", "unnamed"}
+NUMBER = re.compile(r"((?:(?<!\w)-)?\d+(?:\.\d+)?)")  # The hyphen in ch-1 is no sign.
 
 
-def is_counter(header: list[list[str]], column: int) -> bool:
+def is_counter(header: list[str], column: int) -> bool:
     """Whether a column numbers or times the rows. One of sample_1, sample_2, … does not."""
-    first_word = header[column][:1]
-    is_unique = [name[:1] for name in header].count(first_word) == 1
+    first_word = words(header[column])[:1]
+    is_unique = [words(name)[:1] for name in header].count(first_word) == 1
     return is_unique and COUNTERS.issuperset(first_word)
 
 
-def by_number(columns: list[int], header: list[list[str]]) -> list[int]:
-    """Columns named alike but for a number, such as ch0, ch1, ch10, ch2, in numerical order."""
-    names = [header[column] for column in columns] if header else []
-    if len({tuple(word for word in name if not word.isdigit()) for name in names}) != 1:
-        return columns
-    return sorted(columns, key=lambda n: [int(word) for word in header[n] if word.isdigit()])
+def by_number(columns: list[int], header: list[str]) -> tuple[list[int], tuple[str, ...]]:
+    """The columns in order, if their headings differ only in a count from 0 or 1; and notes."""
+    pieces = [NUMBER.split(header[column].lower()) for column in columns] if header else []
+    if len({tuple(name[::2]) for name in pieces}) != 1:
+        return columns, ()
+    numbers = [[*map(float, place)] for place in zip(*(name[1::2] for name in pieces), strict=True)]
+    varying = [place for place in numbers if len(set(place)) > 1]
+    order = [row[-1] for row in sorted(zip(*varying, columns, strict=True))]
+    if order == columns:
+        return columns, ()
+    first = min(varying[0])
+    if (
+        len(varying) == 1
+        and first in (0, 1)
+        and set(varying[0]) == {first + n for n in range(len(order))}
+    ):
+        ends = f"{header[order[0]]!r} to {header[order[-1]]!r}"
+        return order, (f"put the columns in the order of their headings, {ends}",)
+    return columns, ("kept the columns' order, as their headings are no plain count from 0 or 1",)
 
 
-def iq_columns(header: list[list[str]]) -> list[int]:
-    """The columns as I0, Q0, I1, …, if the header names such pairs; else nothing."""
-    sensors = [[word for word in name if word not in REAL | IMAGINARY] for name in header]
+def iq_pairs(header: list[str]) -> dict[int, int]:
+    """For each column of I, from the left, that of its Q, if the header names such pairs."""
+    names = [words(cell) for cell in header]
+    sensors = [[word for word in name if word not in REAL | IMAGINARY] for name in names]
     real, imaginary = (
-        sorted((n for n, name in enumerate(header) if marks & set(name)), key=sensors.__getitem__)
+        sorted((n for n, name in enumerate(names) if marks & set(name)), key=sensors.__getitem__)
         for marks in (REAL, IMAGINARY)
     )
     if real == imaginary or [sensors[n] for n in real] != [sensors[n] for n in imaginary]:
-        return []
-    partner = dict(zip(real, imaginary, strict=True))
-    return [column for n in by_number(sorted(real), sensors) for column in (n, partner[n])]
+        return {}
+    return dict(sorted(zip(real, imaginary, strict=True)))

@@ -50,7 +50,7 @@ FORMATS = {
     "mat": Format((".mat",), (b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT"), matlab.read),
     "hdf5": Format((".h5", ".hdf5", ".hdf"), (b"\x89HDF",), hdf5.read),
     "pt": Format((".pt", ".pth"), _ZIP, pytorch.read),
-    "csv": Format((".csv", ".tsv", ".txt"), (), csv.read),
+    "csv": Format((".csv", ".tsv", ".txt"), read=csv.read),
     "wav": Format(
         (".wav", ".rf64"), (b"RIFF", b"RF64", b"BW64"), read=sound.read, follow=wav.follow
     ),
@@ -97,7 +97,7 @@ def _agrees(named: Format, seen: Format, head: bytes) -> bool:
 def check_options(name: str, layout: Layout) -> None:
     """Refuse options that a format has no use for."""
     chosen = layout.variable or layout.iq or layout.covariance or layout.sensor_axis is not None
-    if chosen and FORMATS[name].variables is None:
+    if chosen and FORMATS[name].variables is None and name != "csv":
         raise Refusal(
             f"{name} has a fixed layout; leave out --variable, --sensor-axis, --iq and --covariance"
         )

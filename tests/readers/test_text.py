@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import numpy as np
@@ -80,7 +81,7 @@ def test_any_text_is_read_or_refused_with_a_reason(load, text):
         "1.5+2i,5\n-3-0.25i,6-7i\n4i,-8+9i\n",
         "I0,Q0,I1,Q1,I2,Q2\n1.5,2,-3,-0.25,0,4\n5,0,6,-7,-8,9\n",
         "I2,Q2,I0,Q0,I1,Q1\nV,V,V,V,V,V\n0,4,1.5,2,-3,-0.25\n-8,9,5,0,6,-7\n",
-        "ch1,ch10,ch2\n1.5+2i,4i,-3-0.25i\n5,-8+9i,6-7i\n",
+        "ch1,ch3,ch2\n1.5+2i,4i,-3-0.25i\n5,-8+9i,6-7i\n",
         "# re im re im re im\n1.5,2,-3,-0.25,0,4\n5,0,6,-7,-8,9\n",
         "t,a_im,b_im,c_im,a_re,b_re,c_re\n0,2,-0.25,4,1.5,-3,0\n1,0,-7,9,5,6,-8\n",
     ],
@@ -205,3 +206,28 @@ def test_comments_that_resemble_errors(load, comment):
 def test_an_error_in_place_of_a_label_keeps_its_sensor():
     text = "a,1,2\n#NV,3,4\n#SPARE,5,6\nd,7,8\n"
     assert read_positions(write(text)).tolist() == [[1, 2], [3, 4], [7, 8]]
+
+
+@pytest.mark.parametrize(
+    ("headings", "order", "note"),
+    [
+        ("ch0,ch1,ch2", [0, 1, 2], ""),
+        ("ch2,ch0,ch1", [1, 2, 0], "'ch0.*' to 'ch2"),
+        ("rx7 ant-02,rx7 ant-01,rx7 ant-03", [1, 0, 2], "put the columns"),
+        ("SN731,SN208,SN455", [0, 1, 2], "kept"),
+        ("ch1,ch10,ch2", [0, 1, 2], "kept"),
+        ("ch3,ch2,ch4", [0, 1, 2], "kept"),
+        ("at -1,at 0,at 2", [0, 1, 2], ""),
+        ("at -1,at -3,at -2", [0, 1, 2], "kept"),
+        ("at 0.2,at 0.1,at 0.3", [0, 1, 2], "kept"),
+        ("tx1rx0,tx0rx1,tx2rx0", [0, 1, 2], "kept"),
+    ],
+)
+@pytest.mark.parametrize("is_paired", [False, True])
+def test_only_a_plain_count_orders_the_channels(load, headings, order, note, is_paired):
+    paired = ",".join(f"{name} re,{name} im" for name in headings.split(","))
+    name = write(f"{paired}\n0,1,0,2,0,3\n" if is_paired else f"{headings}\n1i,2i,3i\n")
+    assert load(name).tolist() == [[1j * (n + 1) for n in order]]
+    notes = open_recording(name).notes
+    assert len(notes) == bool(note)
+    assert re.search(note, "".join(notes))

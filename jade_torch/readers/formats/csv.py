@@ -8,17 +8,20 @@ from pathlib import Path
 import numpy as np
 
 from jade_torch.readers.errors import Refusal
-from jade_torch.readers.headings import by_number, iq_columns, is_counter
-from jade_torch.readers.matrices import METADATA
+from jade_torch.readers.headings import by_number, iq_pairs, is_counter
+from jade_torch.readers.layout import Layout
+from jade_torch.readers.matrices import METADATA, from_variables
+from jade_torch.readers.recording import Recording
 from jade_torch.readers.table import Table, is_imaginary, words
-from jade_torch.readers.variable import Variable, Variables
+from jade_torch.readers.variable import Variable
 
 
-def read(path: Path) -> Variables:
-    table = Table(path)
-    headings = [[words(cell) for cell in row] for row in reversed(table.headings())]
-    header = max(headings, key=lambda row: len(iq_columns(row)), default=[])
-    names = ["_".join(name) for name in header]
+def read(paths: list[Path], layout: Layout) -> Recording:
+    if len(paths) > 1:
+        raise Refusal("a csv file is a whole recording; give one at a time")
+    table = Table(paths[0])
+    header = max(reversed(table.headings()), key=lambda row: len(iq_pairs(row)), default=[])
+    names = ["_".join(words(cell)) for cell in header]
     metadata = {name: column for column, name in enumerate(names) if name in METADATA}
     columns = [
         column
@@ -38,11 +41,16 @@ def read(path: Path) -> Variables:
 
         return Variable((length, len(columns)), is_complex, streamed=rows)
 
-    if not is_complex and (pairs := iq_columns(header)):
-        data = replace(variable(pairs, False), sensors_last=True).paired("pairs")
+    if not is_complex and (pairs := iq_pairs(header)):
+        order, notes = by_number(list(pairs), header)
+        data = variable([column for real in order for column in (real, pairs[real])], False)
+        data = replace(data, sensors_last=True).paired("pairs")
     else:
-        data = variable(by_number(columns, header), is_complex)
-    return {"snapshots": data} | {name: variable([n], False) for name, n in metadata.items()}
+        order, notes = by_number(columns, header)
+        data = variable(order, is_complex)
+    variables = {"snapshots": data} | {name: variable([n], False) for name, n in metadata.items()}
+    recording = from_variables(variables, layout)
+    return replace(recording, notes=notes + recording.notes)
 
 
 def _survey(table: Table, columns: list[int]) -> tuple[int, bool]:
