@@ -223,8 +223,12 @@ def _is_labelled(row: list[str]) -> bool:
 
 
 def _numbering(row: list[str], below: list[list[str]]) -> Doubt | Literal["certain"] | None:
-    """Whether a row reads 0, 1, 2, … as pandas heads its columns, and whether it must be that."""
+    """Whether a row heads the columns with numbers, as pandas does, and whether it must."""
     cells, below = row if row[0] else row[1:], [row for row in below if not _is_aside(row)]
+    # Serial numbers or angles: no writer of complex numbers would spell one row otherwise.
+    is_whole = len(set(cells)) == len(cells) > 1 and all(c.lstrip("+-").isdecimal() for c in cells)
+    if is_whole and len(below) > 2 and all(is_imaginary(c) for r in below for c in r[1 : len(row)]):
+        return "certain"
     if not below or not any(
         cells == [str(start + n) for n in range(len(cells))] for start in (0, 1)
     ):

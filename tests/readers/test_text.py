@@ -231,3 +231,8 @@ def test_only_a_plain_count_orders_the_channels(load, headings, order, note, is_
     notes = open_recording(name).notes
     assert len(notes) == bool(note)
     assert re.search(note, "".join(notes))
+
+
+@pytest.mark.parametrize("headings", ["731,208,455", "-120,0,120"])
+def test_bare_numbers_above_complex_ones_are_headings(load, headings):
+    assert load(write(f"{headings}\n" + "1i,2i,3i\n" * 4), sensors=3).tolist() == [[1j, 2j, 3j]] * 4
