@@ -1,6 +1,7 @@
 """What the headings above a table of samples say about its columns."""
 
 import re
+from collections import Counter
 
 from jade_torch.readers.table import words
 
@@ -10,11 +11,11 @@ COUNTERS = {"index", "idx", "n", "t", "time", "timestamp", "sample", "snapshot",
 NUMBER = re.compile(r"((?:(?<!\w)-)?\d+(?:\.\d+)?)")  # The hyphen in ch-1 is no sign.
 
 
-def is_counter(header: list[str], column: int) -> bool:
-    """Whether a column numbers or times the rows. One of sample_1, sample_2, … does not."""
-    first_word = words(header[column])[:1]
-    is_unique = [words(name)[:1] for name in header].count(first_word) == 1
-    return is_unique and COUNTERS.issuperset(first_word)
+def named_counters(header: list[str]) -> list[int]:
+    """The columns named as if they number or time the rows. sample_1, sample_2, … are not."""
+    firsts = ["".join(words(name)[:1]) for name in header]
+    counts = Counter(firsts)
+    return [n for n, word in enumerate(firsts) if counts[word] == 1 and word in {"", *COUNTERS}]
 
 
 def by_number(columns: list[int], header: list[str]) -> tuple[list[int], tuple[str, ...]]:

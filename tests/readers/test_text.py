@@ -236,3 +236,17 @@ def test_only_a_plain_count_orders_the_channels(load, headings, order, note, is_
 @pytest.mark.parametrize("headings", ["731,208,455", "-120,0,120"])
 def test_bare_numbers_above_complex_ones_are_headings(load, headings):
     assert load(write(f"{headings}\n" + "1i,2i,3i\n" * 4), sensors=3).tolist() == [[1j, 2j, 3j]] * 4
+
+
+@pytest.mark.parametrize("headings", ["N,E,S,W", "T,R,B,L", "N1,E1,S1,W1", "sample,b,c,d"])
+def test_a_sensor_may_be_named_like_a_counter(load, snapshots, headings):
+    np.savetxt("t.csv", snapshots[:, :4], delimiter=",", header=headings, comments="")
+    assert_array_equal(load("t.csv", sensors=4), snapshots[:, :4])
+
+
+def test_north_is_told_from_an_index_by_its_values(load, snapshots):
+    sound = snapshots.real[:, :4]
+    np.savetxt("t.csv", sound, delimiter=",", header="N,E,S,W", comments="")
+    assert_allclose(load("t.csv", sensors=4, sample_rate=8000), sound, rtol=1e-6)
+    np.savetxt("t.csv", np.c_[range(30), snapshots[:, :3]], delimiter=",", header="N,E,S,W")
+    assert_array_equal(load("t.csv", sensors=3), snapshots[:, :3])

@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from jade_torch.readers.errors import Refusal
-from jade_torch.readers.headings import by_number, iq_pairs, is_counter
+from jade_torch.readers.extras import counters
+from jade_torch.readers.headings import by_number, iq_pairs
 from jade_torch.readers.layout import Layout
 from jade_torch.readers.matrices import METADATA, from_variables
 from jade_torch.readers.recording import Recording
@@ -23,11 +24,8 @@ def read(paths: list[Path], layout: Layout) -> Recording:
     header = max(reversed(table.headings()), key=lambda row: len(iq_pairs(row)), default=[])
     names = ["_".join(words(cell)) for cell in header]
     metadata = {name: column for column, name in enumerate(names) if name in METADATA}
-    columns = [
-        column
-        for column in table.columns
-        if column not in metadata.values() and not (header and is_counter(header, column))
-    ]
+    others = {*metadata.values(), *counters(table, header)}
+    columns = [column for column in table.columns if column not in others]
     if not columns:
         raise Refusal("has no columns of samples; give each sensor a column")
 
