@@ -17,6 +17,7 @@ DELIMITERS = ",;\t| "  # The first wins a tie.
 ASIDE = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)|%|```|(?i:total|sum|mean|average)s?:?$")
 # Errors come in the user's language. The first kind cannot be a label that was commented out.
 ERROR, ERROR_IF_UPPER = re.compile(r"#+|#NV|#\w/\w.*|#\S+[!?]"), re.compile(r"#[^\W\d]\D*")
+LABEL = re.compile(r"(?!Err:)[^\W\d]|\d+([-/.])\d\d?\1\d+(?:[ T]|$)|\d+:\d\d")
 SAMPLE_LINES, SAMPLE_WIDTH = 200, 1000  # what the layout is judged by
 BYTE_ORDER_MARKS = {
     (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
@@ -72,7 +73,7 @@ class Table:
         first_row: The cells of the first row of numbers.
         first_row_doubt: If that row reads 0, 1, whether it looks more like a heading or like data.
         width: The number of columns.
-        columns: The columns left when empty ones and a leading one of labels are dropped.
+        columns: The columns left when empty ones and those of labels are dropped.
     """
 
     def __init__(self, path: Path) -> None:
@@ -89,7 +90,12 @@ class Table:
         body = [row for _, row in sample[start:] if not _is_aside(row)]
         filled = sorted({index for row in body for index, cell in enumerate(row) if cell})
         self.width = filled[-1] + 1
-        self.columns = filled[1:] if all(map(_is_labelled, body)) else filled
+        above = sample[start - 1][1] if start else []
+        if above and not _is_aside(above) and self.width < _extent(above) <= len(body[0]):
+            self.width = _extent(above)  # The last columns have a heading, and no entries yet.
+        labels = {n for n in filled[1:] if _are_labels(row[n] for row in body if n < len(row))}
+        labels |= set(filled[:1] if all(map(_is_labelled, body)) else ())
+        self.columns = [column for column in filled if column not in labels]
         self._decimal_comma = any("," in cell and is_number(cell) for row in body for cell in row)
 
         # A lone # above the numbers heads a column of indices.
@@ -191,7 +197,7 @@ def _digits_understood(lines: list[str], delimiter: str) -> int:
     ]
     # Spaces also set free the numbers in a title, so they count only where numbers prevail.
     if delimiter == " ":
-        rows = [row for row in rows if all(map(is_number, row[1:]))]
+        rows = [row for row in rows if all(map(is_number, row[1:])) or _ends_in_label(row)]
     return sum(sum(map(str.isdigit, cell)) for row in rows for cell in row if is_number(cell))
 
 
@@ -220,6 +226,15 @@ def _first_data_row(rows: list[list[str]]) -> int:
 
 def _is_labelled(row: list[str]) -> bool:
     return not is_number(next(filter(None, row)))
+
+
+def _ends_in_label(row: list[str]) -> bool:
+    return len(row) > 2 and all(map(is_number, row[:-1])) and _are_labels(row[-1:])
+
+
+def _are_labels(cells: Iterable[str]) -> bool:
+    """Whether a column holds words, dates or times, and nothing that could be a spoilt number."""
+    return all(LABEL.match(cell) and not is_number(cell) for cell in cells if cell)
 
 
 def _numbering(row: list[str], below: list[list[str]]) -> Doubt | Literal["certain"] | None:

@@ -82,6 +82,9 @@ def test_any_text_is_read_or_refused_with_a_reason(load, text):
         "I0,Q0,I1,Q1,I2,Q2\n1.5,2,-3,-0.25,0,4\n5,0,6,-7,-8,9\n",
         "I2,Q2,I0,Q0,I1,Q1\nV,V,V,V,V,V\n0,4,1.5,2,-3,-0.25\n-8,9,5,0,6,-7\n",
         "ch1,ch3,ch2\n1.5+2i,4i,-3-0.25i\n5,-8+9i,6-7i\n",
+        "1.5+2i -3-0.25i 4i left\n5 6-7i -8+9i right\n",
+        "1.5+2i,2024-05-03 10:00,-3-0.25i,4i\n5,2024-05-03 10:01,6-7i,-8+9i,a remark\n",
+        "ch1,ch0,ch2,remark\n-3-0.25i,1.5+2i,4i,\n6-7i,5,-8+9i,\n",
         "# re im re im re im\n1.5,2,-3,-0.25,0,4\n5,0,6,-7,-8,9\n",
         "t,a_im,b_im,c_im,a_re,b_re,c_re\n0,2,-0.25,4,1.5,-3,0\n1,0,-7,9,5,6,-8\n",
     ],
@@ -128,6 +131,7 @@ def test_bad_snapshots(refused, text, pattern):
     [
         "0.01,0.02\n-0.03,0\n",
         "left,0.01,0.02\nright,-0.03,0\n",
+        "0.01,0.02,left\n-0.03,0,right\n",
         "# sensor positions\n0.01 0.02\n-0.03 0\n",
         "# x y\n0.01 0.02\n-0.03 0\n",
         "id,Y (m),X (m),gain\n1,0.02,0.01,9\n2,0,-0.03,9\n",
@@ -153,6 +157,7 @@ def test_position_spellings(text):
         ("x,y\n1,2\n3,nan\n", "line 3"),
         ("a,1,\nb,2,3\nc,4,5\n", "line 1"),
         ("1\n2\n", "add a header"),
+        ("1,2,3cm\n4,5,6cm\n", "'3cm' is not a number"),
     ],
 )
 def test_bad_positions(text, pattern):
