@@ -4,29 +4,80 @@ from itertools import islice
 
 import numpy as np
 
-from jade_torch.readers.headings import named_counters
+from jade_torch.readers.headings import named_counters, odd_ones
+from jade_torch.readers.layout import Layout
 from jade_torch.readers.table import Table, parse_number, words
 
-MOST_CELLS = 2**18  # that are looked at to judge a column
+MOST_CELLS = 2**16  # that are looked at to judge a column
+MOST_EXTRAS = 8  # that are looked for
 
 
 def counters(table: Table, header: list[str]) -> set[int]:
     """Those that are named for an index or a time, and hold one. N may be north, and T top."""
     found = set()
-    for column in named_counters(header):
-        values = _values(table, column)
+    for column, values in _values(table, named_counters(header)).items():
         is_letter = len("".join(words(header[column])[:1])) == 1
         if not values.imag.any() and (not is_letter or len(values) < 2 or _rises(values.real)):
             found.add(column)
     return found
 
 
-def _values(table: Table, column: int) -> np.ndarray:
-    """The finite numbers in a column."""
-    rows = islice(table.cells(), max(MOST_CELLS // table.width, 2))
-    cells = [parse_number(row[column]) for _, row in rows if column < len(row)]
-    values = np.array([value for value in cells if value is not None], complex)
-    return values[np.isfinite(values)]
+def unnamed_extras(
+    table: Table,
+    header: list[str],
+    columns: list[int],
+    complex_columns: set[int],
+    length: int,
+    layout: Layout,
+) -> tuple[set[int], tuple[str, ...]]:
+    """Those among `columns` that no known heading gives away, and notes."""
+    extras: set[int] = set()
+    if complex_columns and columns[0] not in complex_columns:
+        extras = {
+            column for column, values in _values(table, columns[:1]).items() if _counts(values)
+        }
+    if (
+        layout.channels and not layout.num_channels
+    ):  # They number the columns as the user sees them.
+        return set(), ("its first column counts the rows, and was not left out",) * len(extras)
+
+    wanted = (layout.num_channels or layout.sensors or 0) * (
+        2 if layout.iq and not complex_columns else 1
+    )
+    if layout.channels and wanted == len(columns):
+        return set(), ()
+    axes = layout.axes((length, len(columns)))
+    are_columns = axes == (1,) if axes else length != (layout.num_channels or layout.sensors)
+    if are_columns and 0 < wanted < len(columns) - len(extras) <= wanted + MOST_EXTRAS:
+        if complex_columns:
+            suspects = [set(columns) - complex_columns]
+        else:
+            values = _values(table, columns)
+            suspects = [{column for column in columns if _is_steady(values[column].real)}]
+        suspects += [odd_ones(columns, header)] if header else []
+        extras = next((s for s in suspects if len(columns) - len(s) == wanted), extras)
+    names = [repr(header[n]) if header else str(n + 1) for n in sorted(extras)]
+    return extras, tuple(f"left out column {name}, which seems to be no sensor's" for name in names)
+
+
+def _values(table: Table, columns: list[int]) -> dict[int, np.ndarray]:
+    """The finite numbers in each of `columns`."""
+    count = max(MOST_CELLS // table.width, 8) if columns else 0
+    rows, found = [row for _, row in islice(table.cells(), count)], {}
+    for column in columns:
+        cells = [parse_number(row[column]) for row in rows if column < len(row)]
+        values = np.array([value for value in cells if value is not None], complex)
+        found[column] = values[np.isfinite(values)]
+    return found
+
+
+def _counts(values: np.ndarray) -> bool:
+    return len(values) > 1 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
+
+def _is_steady(values: np.ndarray) -> bool:
+    """Whether they are an index, a time or a setting. Zeros may be a dead channel."""
+    return len(values) > 2 and bool(values.any()) and (np.ptp(values) == 0 or _rises(values))
 
 
 def _rises(values: np.ndarray) -> bool:

@@ -18,6 +18,13 @@ def named_counters(header: list[str]) -> list[int]:
     return [n for n, word in enumerate(firsts) if counts[word] == 1 and word in {"", *COUNTERS}]
 
 
+def odd_ones(columns: list[int], header: list[str]) -> set[int]:
+    """The columns that are not named like the most, as ref among ch0, ch1, …."""
+    forms = {column: NUMBER.sub("0", header[column].lower()) for column in columns}
+    ((usual, _),) = Counter(forms.values()).most_common(1)
+    return {column for column, form in forms.items() if form != usual}
+
+
 def by_number(columns: list[int], header: list[str]) -> tuple[list[int], tuple[str, ...]]:
     """The columns in order, if their headings differ only in a count from 0 or 1; and notes."""
     pieces = [NUMBER.split(header[column].lower()) for column in columns] if header else []
@@ -42,6 +49,8 @@ def by_number(columns: list[int], header: list[str]) -> tuple[list[int], tuple[s
 def iq_pairs(header: list[str]) -> dict[int, int]:
     """For each column of I, from the left, that of its Q, if the header names such pairs."""
     names = [words(cell) for cell in header]
+    if ["q"] not in names:  # Then a bare i is an index.
+        names = [[] if name == ["i"] else name for name in names]
     sensors = [[word for word in name if word not in REAL | IMAGINARY] for name in names]
     real, imaginary = (
         sorted((n for n, name in enumerate(names) if marks & set(name)), key=sensors.__getitem__)

@@ -255,3 +255,37 @@ def test_north_is_told_from_an_index_by_its_values(load, snapshots):
     assert_allclose(load("t.csv", sensors=4, sample_rate=8000), sound, rtol=1e-6)
     np.savetxt("t.csv", np.c_[range(30), snapshots[:, :3]], delimiter=",", header="N,E,S,W")
     assert_array_equal(load("t.csv", sensors=3), snapshots[:, :3])
+
+
+EXTRAS = {"index": np.arange(30), "time": np.arange(30) / 7, "setting": np.full(30, 915e6)}
+
+
+def write_rows(rows, heading=""):
+    return write("\n".join([heading, *(",".join(map(str, row)) for row in rows)]))
+
+
+@pytest.mark.parametrize("extra", EXTRAS)
+@pytest.mark.parametrize("place", [0, 4])
+@pytest.mark.parametrize("iq", [None, "pairs"])
+def test_one_column_more_than_the_array_has(load, snapshots, extra, place, iq):
+    rows = (snapshots[:, :4].copy().view(float) if iq else snapshots[:, :4]).tolist()
+    for row, value in zip(rows, EXTRAS[extra], strict=True):
+        row.insert(place, value)
+    name = write_rows(rows)
+    assert_array_equal(load(name, sensors=4, iq=iq), snapshots[:, :4])
+    assert f"left out column {place + 1}" in open_recording(name, sensors=4, iq=iq).notes[0]
+
+
+def test_an_extra_column_is_known_by_its_heading(load, refused, snapshots):
+    name = write_rows(snapshots[:, :3], "ch1,ref,ch0")
+    assert_array_equal(load(name, sensors=2), snapshots[:, [2, 0]])
+    assert load(name, sensors=3).shape == (30, 3)
+    refused(write_rows(snapshots[:, :3], "a,b,c"), "--channels", sensors=2)
+    assert load(write("i,I0,Q0,I1,Q1\n0,1,2,3,4\n")).tolist() == [[1 + 2j, 3 + 4j]]
+
+
+def test_an_index_without_a_heading_is_no_sensor_and_no_snapshot(load, refused, snapshots):
+    name = write_rows([n, *row] for n, row in enumerate(snapshots[:, :4]))
+    assert_array_equal(load(name, sensors=30), snapshots[:, :4].T)
+    refused(name, "neither axis fits", sensors=5)
+    assert_array_equal(load(name, channels=range(1, 5), sensor_axis="columns"), snapshots[:, :4])

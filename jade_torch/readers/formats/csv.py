@@ -1,5 +1,6 @@
 """Snapshots in text: complex cells, or columns of I and Q."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
@@ -8,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from jade_torch.readers.errors import Refusal
-from jade_torch.readers.extras import counters
+from jade_torch.readers.extras import counters, unnamed_extras
 from jade_torch.readers.headings import by_number, iq_pairs
 from jade_torch.readers.layout import Layout
 from jade_torch.readers.matrices import METADATA, from_variables
@@ -29,7 +30,8 @@ def read(paths: list[Path], layout: Layout) -> Recording:
     if not columns:
         raise Refusal("has no columns of samples; give each sensor a column")
 
-    length, is_complex = _survey(table, columns)
+    length, complex_columns = _survey(table, columns)
+    is_complex = bool(complex_columns)
 
     def variable(columns: list[int], is_complex: bool) -> Variable:
         def rows(size: int) -> Iterator[np.ndarray]:
@@ -44,21 +46,24 @@ def read(paths: list[Path], layout: Layout) -> Recording:
         data = variable([column for real in order for column in (real, pairs[real])], False)
         data = replace(data, sensors_last=True).paired("pairs")
     else:
-        order, notes = by_number(columns, header)
-        data = variable(order, is_complex)
+        extras, reasons = unnamed_extras(table, header, columns, complex_columns, length, layout)
+        order, notes = by_number([column for column in columns if column not in extras], header)
+        data, notes = variable(order, is_complex), reasons + notes
     variables = {"snapshots": data} | {name: variable([n], False) for name, n in metadata.items()}
     recording = from_variables(variables, layout)
     return replace(recording, notes=notes + recording.notes)
 
 
-def _survey(table: Table, columns: list[int]) -> tuple[int, bool]:
-    """The number of rows, and whether any cell is complex."""
-    length = num_complex = 0
+def _survey(table: Table, columns: list[int]) -> tuple[int, set[int]]:
+    """The number of rows, and the columns that have a complex cell."""
+    length, counts = 0, Counter[int]()
     for _, row in table.cells():
-        written = [is_imaginary(row[column]) for column in columns if column < len(row)]
+        written = [column for column in columns if column < len(row) and is_imaginary(row[column])]
         length += 1
-        num_complex += sum(written)
+        counts.update(written)
     # A cut inside the last cell leaves a valid real number among complex ones.
-    if 0 < num_complex == length * len(columns) - 1 and not written[-1] and table.ends_mid_line():
+    is_last_odd = columns[-1] not in written and (length == 1 or columns[-1] in counts)
+    expected = length * len({*counts, columns[-1]}) - 1
+    if is_last_odd and 0 < counts.total() == expected and table.ends_mid_line():
         raise Refusal("stops inside its last number; copy it again, or remove the last line")
-    return length, num_complex > 0
+    return length, set(counts)
