@@ -39,6 +39,7 @@ def sensor_axes(data: Variable, layout: Layout, stored: int | None) -> tuple[Axe
         if unknown or shape[last] <= max(shape[shortest], 2 * least):
             return (last,), (f"took the last axis of {data} for the channels",)
     stands_out = min(shape) == layout.sensors or min(shape) <= MOST_SENSORS < max(shape)
+    stands_out |= bool(layout.channels) and min(shape) <= 2 * least < max(shape)
     if len(shape) == 2 and shape[0] != shape[1] and stands_out:
         name = ("rows", "columns")[shortest]
         return (shortest,), (f"took the {min(shape)} {name} for the channels",)

@@ -30,10 +30,11 @@ def test_a_square_matrix_needs_its_axis_named(snapshots, load, refused):
     assert_array_equal(load("y.npz", sensors=16), square)
 
 
-def test_a_guessed_axis_is_noted():
-    np.save("y.npy", np.ones((6, 1000), complex))
+@pytest.mark.parametrize("length", [20, 1000])
+def test_a_guessed_axis_is_noted(length):
+    np.save("y.npy", np.ones((6, length), complex))
     recording = open_recording("y.npy", sensors=4, channels=[1, 2, 3, 4])
-    assert (recording.length, recording.notes) == (1000, ("took the 6 rows for the channels",))
+    assert (recording.length, recording.notes) == (length, ("took the 6 rows for the channels",))
 
 
 def test_covariance(snapshots, load, refused):
