@@ -1,6 +1,5 @@
 """Sensor positions and pilot directions in tables of text."""
 
-import math
 import os
 import warnings
 from collections.abc import Callable
@@ -9,34 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jade_torch.readers.errors import Refusal
+from jade_torch.readers.orientation import by_row, is_numbered
+from jade_torch.readers.quantities import Quantity
 from jade_torch.readers.table import Doubt, Table, is_index, words
+from jade_torch.readers.units import column_factors
 
-
-class Quantity(NamedTuple):
-    """What a table's headings may say.
-
-    Attributes:
-        axes: The accepted names of each coordinate. The first two coordinates are required.
-        units: The factor that each accepted unit brings.
-        header: A header to suggest.
-    """
-
-    axes: tuple[tuple[str, ...], ...]
-    units: dict[str, float]
-    header: str
-
-    def by_row(self, values: np.ndarray) -> np.ndarray:
-        """`values`, turned if each coordinate has a row, as MATLAB's positions do."""
-        count, width = values.shape
-        is_wide = 2 <= count <= len(self.axes) and count < width
-        if count == width == len(self.axes) == 3:  # z is whichever lets the three lie flat
-            return (
-                values.T
-                if np.ptp(values[2]) < np.ptp(values) / 4 < np.ptp(values[:, 2])
-                else values
-            )
-        has_index = width == len(self.axes) + 1 and _is_numbered(values)
-        return values.T if is_wide and not has_index else values
+TITLE_WORDS = {"array", "ring", "geometry", "layout", "positions", "coordinates", "directions"}
 
 
 class Rows(NamedTuple):
@@ -68,38 +45,6 @@ class Rows(NamedTuple):
         return self.values
 
 
-def _units(factors: dict[str, float]) -> dict[str, float]:
-    return {
-        name + plural: factor
-        for names, factor in factors.items()
-        for name in names.split()
-        for plural in ("", "s")
-    }
-
-
-POSITIONS = Quantity(
-    (("x", "east"), ("y", "north"), ("z", "up", "height")),
-    _units(
-        {
-            "m metre meter": 1.0,
-            "cm centimetre centimeter": 0.01,
-            "mm millimetre millimeter": 0.001,
-            "km kilometre kilometer": 1000.0,
-            "in inch inches": 0.0254,
-            "ft foot feet": 0.3048,
-        }
-    ),
-    "x,y,z or x_mm,y_mm,z_mm",
-)
-DIRECTIONS = Quantity(
-    (("azimuth", "az", "azim"), ("elevation", "el", "elev")),
-    _units({"deg degree": 1.0, "rad radian": 180 / math.pi}),
-    "azimuth,elevation or azimuth_rad,elevation_rad",
-)
-FILLER_WORDS = {"pos", "position", "coord", "coordinate", "angle", "sensor", "mic", "antenna"}
-TITLE_WORDS = {"array", "ring", "geometry", "layout", "positions", "coordinates", "directions"}
-
-
 def from_table(table: Table, quantity: Quantity) -> Rows:
     """The coordinates in a table, in the quantity's own unit."""
     headings = [row for row in table.headings() if not all(map(is_index, row))]
@@ -111,7 +56,7 @@ def from_table(table: Table, quantity: Quantity) -> Rows:
         # A row of units may follow the names.
         cells = [" ".join(row[column] for row in headings[named:]) for column in columns]
         titles = [row for row in table.preamble if row[: table.width] not in headings[named:]]
-        factors, has_unit = _factors(cells, titles, table.first_row, quantity)
+        factors, has_unit = column_factors(cells, titles, table.first_row, quantity)
         return Rows(_values(table, columns) * factors, has_unit)
     # A title such as "# sensor positions" can happen to have one word for each column.
     is_foreign = any(TITLE_WORDS.isdisjoint(words(" ".join(row))) for row in headings)
@@ -126,10 +71,10 @@ def from_table(table: Table, quantity: Quantity) -> Rows:
     ]
     if all(places[:2]):  # Each coordinate has a row, which begins with its name.
         order = [place[0] for place in places if place]
-        factors, has_unit = _factors([labels[n] for n in order], table.preamble, [], quantity)
+        factors, has_unit = column_factors([labels[n] for n in order], table.preamble, [], quantity)
         return Rows(values[order].T * factors, has_unit)
-    rows = _without_index(quantity.by_row(values), quantity)
-    factors, has_unit = _factors([""], table.preamble, table.first_row, quantity)
+    rows = _without_index(by_row(values, quantity), quantity)
+    factors, has_unit = column_factors([""], table.preamble, table.first_row, quantity)
     is_plain = rows.shape == values.shape and not headings and not has_index
     return Rows(rows * factors, has_unit, table.first_row_doubt if is_plain else None)
 
@@ -147,41 +92,13 @@ def _values(table: Table, columns: list[int]) -> np.ndarray:
     return values.real
 
 
-def _is_numbered(values: np.ndarray) -> bool:
-    return values[0, 0] in (0, 1) and bool((np.diff(values[:, 0]) == 1).all())
-
-
 def _without_index(values: np.ndarray, quantity: Quantity) -> np.ndarray:
     """The coordinates in a table that has no header."""
     count, width = values.shape
     widths = range(2, len(quantity.axes) + 1)
-    numbered = _is_numbered(values)
+    numbered = is_numbered(values)
     if numbered and width == widths[-1] + 1:
         return values[:, 1:]
     if width not in widths or (numbered and width > 2 and count > 2):
         raise Refusal(f"the meaning of its columns is unclear; add a header: {quantity.header}")
     return values
-
-
-def _factors(
-    headings: list[str], titles: list[list[str]], first_row: list[str], quantity: Quantity
-) -> tuple[list[float], bool]:
-    """Each heading's unit, or the one that the file names elsewhere; and whether it names any."""
-    mentioned = {cell.lower() for cell in first_row}
-    for row in (*titles, headings):
-        text = ["", *words(" ".join(row)), ""]
-        for before, word, after in zip(text, text[1:], text[2:], strict=False):
-            # "Radius 32 mm" and "radius_mm 32" say nothing about the columns.
-            if before in ("in", "unit", "units") or not (before.isdigit() or after.isdigit()):
-                mentioned.add(word)
-    fallback = {quantity.units[word] for word in (mentioned - {"in"}) & quantity.units.keys()}
-    known = FILLER_WORDS.union(quantity.units, *quantity.axes)
-    factors, has_unit = [], bool(fallback)
-    for heading in headings:
-        name = words(heading)
-        units = [quantity.units[word] for word in name if word in quantity.units]
-        if not known.issuperset(name) or (not units and len(fallback) > 1):
-            raise Refusal(f"the unit of column {heading!r} is unclear; use {quantity.header}")
-        factors.append(units[-1] if units else min(fallback, default=1.0))
-        has_unit |= bool(units)
-    return factors, has_unit

@@ -6,10 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from jade_torch.readers.coordinates import DIRECTIONS, POSITIONS, Rows, from_table
+from jade_torch.readers.coordinates import Rows, from_table
 from jade_torch.readers.errors import Refusal, first_bytes, reading
 from jade_torch.readers.foreign import refuse_by_name
 from jade_torch.readers.matrices import leaf
+from jade_torch.readers.orientation import by_row
+from jade_torch.readers.quantities import DIRECTIONS, POSITIONS
 from jade_torch.readers.registry import FORMATS, by_content
 from jade_torch.readers.table import Table, read_text
 
@@ -69,7 +71,7 @@ def _from_variables(path: Path, file_format: str) -> Rows:
         raise Refusal("has no single real N×2 or N×3 matrix; name the positions positions_m")
     values = matrices[names[0]].load().astype(float)
     factor = POSITIONS.units.get(leaf(names[0]).rpartition("_")[2]) if "_" in names[0] else None
-    return Rows(POSITIONS.by_row(values) * (factor or 1), factor is not None)
+    return Rows(by_row(values, POSITIONS) * (factor or 1), factor is not None)
 
 
 def _acoular(path: Path) -> list[list[float]]:
