@@ -11,7 +11,7 @@ from jade_torch.readers.errors import Refusal
 from jade_torch.readers.orientation import by_row, is_numbered
 from jade_torch.readers.quantities import Quantity
 from jade_torch.readers.table import Doubt, Table, is_index, words
-from jade_torch.readers.units import column_factors
+from jade_torch.readers.units import Units, table_units
 
 TITLE_WORDS = {"array", "ring", "geometry", "layout", "positions", "coordinates", "directions"}
 
@@ -21,18 +21,25 @@ class Rows(NamedTuple):
 
     Attributes:
         values: One row for each sensor or pilot.
-        has_unit: Whether the file names their unit.
+        units: What the file says of their unit, which they have been converted from.
         doubt: Whether a first row of 0, 1 looks more like a heading or like data, if it has one.
     """
 
     values: np.ndarray
-    has_unit: bool = False
+    units: Units = Units()
     doubt: Doubt | None = None
+
+    @property
+    def has_unit(self) -> bool:
+        """Whether they are known to be in metres, or in degrees."""
+        return self.units.is_stated
 
     def settled(
         self, path: str | os.PathLike, fits: Callable[[int], bool] | None = None
     ) -> np.ndarray:
         """The values, without a first row that is a heading. `fits` says how many there can be."""
+        for note in self.units.notes:
+            warnings.warn(f"{path}: {note}", stacklevel=2)
         if self.doubt is None:
             return self.values
         readings = [self.values, self.values[1:]]
@@ -56,10 +63,9 @@ def from_table(table: Table, quantity: Quantity) -> Rows:
         # A row of units may follow the names.
         cells = [" ".join(row[column] for row in headings[named:]) for column in columns]
         titles = [row for row in table.preamble if row[: table.width] not in headings[named:]]
-        factors, has_unit = column_factors(cells, titles, table.first_row, quantity)
-        return Rows(_values(table, columns) * factors, has_unit)
-    # A title such as "# sensor positions" can happen to have one word for each column.
-    is_foreign = any(TITLE_WORDS.isdisjoint(words(" ".join(row))) for row in headings)
+        units = table_units(table, cells, titles, quantity)
+        return Rows(_values(table, columns) * units.factors, units)
+    is_foreign = not all(_is_title(row, quantity) for row in headings)
     if is_foreign or any(_names_axis(row, quantity) and len(row) > 1 for row in table.preamble):
         raise Refusal(f"its header is not understood; use {quantity.header}")
     # pandas leaves the heading of its index empty.
@@ -71,12 +77,21 @@ def from_table(table: Table, quantity: Quantity) -> Rows:
     ]
     if all(places[:2]):  # Each coordinate has a row, which begins with its name.
         order = [place[0] for place in places if place]
-        factors, has_unit = column_factors([labels[n] for n in order], table.preamble, [], quantity)
-        return Rows(values[order].T * factors, has_unit)
+        units = table_units(table, [labels[n] for n in order], table.preamble, quantity)
+        return Rows(values[order].T * units.factors, units)
     rows = _without_index(by_row(values, quantity), quantity)
-    factors, has_unit = column_factors([""], table.preamble, table.first_row, quantity)
+    units = table_units(table, [""], table.preamble, quantity)
     is_plain = rows.shape == values.shape and not headings and not has_index
-    return Rows(rows * factors, has_unit, table.first_row_doubt if is_plain else None)
+    return Rows(rows * units.factors, units, table.first_row_doubt if is_plain else None)
+
+
+def _is_title(row: list[str], quantity: Quantity) -> bool:
+    """Such as "# sensor positions" or "# units: mm", which may have a word for each column."""
+    names = set(words(" ".join(row)))
+    is_setting = any(cell.endswith((":", "=")) for cell in row)
+    return (
+        is_setting or bool(names & TITLE_WORDS) or names <= {"in", "unit", "units", *quantity.units}
+    )
 
 
 def _names_axis(row: list[str], quantity: Quantity) -> bool:

@@ -14,6 +14,8 @@ from jade_torch.readers.orientation import by_row
 from jade_torch.readers.quantities import DIRECTIONS, POSITIONS
 from jade_torch.readers.registry import FORMATS, by_content
 from jade_torch.readers.table import Table, read_text
+from jade_torch.readers.titles import mentions
+from jade_torch.readers.units import Units, agreed
 
 LARGEST_TEXT = 2**22  # bytes of XML or libconfig
 
@@ -27,7 +29,10 @@ def position_rows(path: str | os.PathLike) -> Rows:
         if suffix in (".xml", ".cfg"):
             if path.stat().st_size > LARGEST_TEXT:
                 raise Refusal("is too large for a geometry; name the file of the positions")
-            rows = Rows(np.array((_acoular if suffix == ".xml" else _odas)(path), float), True)
+            rows = Rows(
+                np.array((_acoular if suffix == ".xml" else _odas)(path), float),
+                Units(is_stated=True),
+            )
         elif name := by_content(head):
             rows = _from_variables(path, "pt" if suffix in FORMATS["pt"].suffixes else name)
         else:
@@ -70,8 +75,10 @@ def _from_variables(path: Path, file_format: str) -> Rows:
     if len(names) != 1:
         raise Refusal("has no single real N×2 or N×3 matrix; name the positions positions_m")
     values = matrices[names[0]].load().astype(float)
-    factor = POSITIONS.units.get(leaf(names[0]).rpartition("_")[2]) if "_" in names[0] else None
-    return Rows(by_row(values, POSITIONS) * (factor or 1), factor is not None)
+    _, mark, suffix = leaf(names[0]).rpartition("_")
+    found = mentions(f"unit: {suffix}", POSITIONS) if mark else ()
+    units = agreed([mention for mention in found if mention.kind != "unknown"], POSITIONS)
+    return Rows(by_row(values, POSITIONS) * units.factors, units)
 
 
 def _acoular(path: Path) -> list[list[float]]:

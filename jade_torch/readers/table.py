@@ -129,6 +129,10 @@ class Table:
                 raise Refusal(f"line {line} does not have {self.width} cells; complete or fix it")
             yield [self._number(row[column], line) for column in columns]
 
+    def text(self, row: list[str]) -> str:
+        """A title, out of the cells that it was split into."""
+        return (" " if self._delimiter == " " else ", ").join(filter(None, row))
+
     def ends_mid_line(self) -> bool:
         return not all(line.endswith("\n") for line in self._lines())
 
