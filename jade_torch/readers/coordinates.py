@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jade_torch.readers.errors import Refusal
-from jade_torch.readers.orientation import by_row, is_numbered
+from jade_torch.readers.orientation import is_numbered, oriented
 from jade_torch.readers.quantities import Quantity
 from jade_torch.readers.table import Doubt, Table, is_index, words
 from jade_torch.readers.units import Units, table_units
@@ -23,11 +23,15 @@ class Rows(NamedTuple):
         values: One row for each sensor or pilot.
         units: What the file says of their unit, which they have been converted from.
         doubt: Whether a first row of 0, 1 looks more like a heading or like data, if it has one.
+        other: The matrix read the other way, if that gives another number of rows.
+        guess: What was assumed of the way in which it lies.
     """
 
     values: np.ndarray
     units: Units = Units()
     doubt: Doubt | None = None
+    other: np.ndarray | None = None
+    guess: str | None = None
 
     @property
     def has_unit(self) -> bool:
@@ -37,19 +41,23 @@ class Rows(NamedTuple):
     def settled(
         self, path: str | os.PathLike, fits: Callable[[int], bool] | None = None
     ) -> np.ndarray:
-        """The values, without a first row that is a heading. `fits` says how many there can be."""
-        for note in self.units.notes:
-            warnings.warn(f"{path}: {note}", stacklevel=2)
-        if self.doubt is None:
-            return self.values
-        readings = [self.values, self.values[1:]]
-        if len(possible := [rows for rows in readings if fits and fits(len(rows))]) == 1:
-            return possible[0]
+        """The reading of the file that `fits`, which says how many rows there can be."""
+        readings = [self.values, self.values[1:] if self.doubt else None, self.other]
+        choices = [rows for rows in readings if rows is not None]
+        possible = [rows for rows in choices if len(choices) > 1 and fits and fits(len(rows))]
+        values, notes = self.values, list(self.units.notes)
         cure = "put a header with the columns' names in its place, or above it"
-        if self.doubt == "heading":
+        if len({len(rows) for rows in possible}) == 1:
+            values = possible[0]
+        elif self.doubt == "heading":
             raise ValueError(f"{path}: its first row could be data or pandas's heading; {cure}")
-        warnings.warn(f"{path}: its first row was taken for data; if unsure, {cure}", stacklevel=2)
-        return self.values
+        elif self.doubt:
+            notes.append(f"its first row was taken for data; if unsure, {cure}")
+        elif self.guess:
+            notes.append(f"{self.guess}; if unsure, give them as a CSV with the header x,y,z")
+        for note in notes:
+            warnings.warn(f"{path}: {note}", stacklevel=2)
+        return values
 
 
 def from_table(table: Table, quantity: Quantity) -> Rows:
@@ -79,10 +87,18 @@ def from_table(table: Table, quantity: Quantity) -> Rows:
         order = [place[0] for place in places if place]
         units = table_units(table, [labels[n] for n in order], table.preamble, quantity)
         return Rows(values[order].T * units.factors, units)
-    rows = _without_index(by_row(values, quantity), quantity)
+    rows, other, guess = oriented(values, quantity)
+    if rows is not values and len(rows) > len(quantity.axes) and not _is_unclear(values, quantity):
+        rows, other = values, rows  # The first column counts the rows.
+    is_plain = rows is values and not headings and not has_index
+    if _is_unclear(rows, quantity):
+        raise Refusal(f"the meaning of its columns is unclear; add a header: {quantity.header}")
+    if rows.shape[1] > len(quantity.axes):
+        rows, is_plain = rows[:, 1:], False
     units = table_units(table, [""], table.preamble, quantity)
-    is_plain = rows.shape == values.shape and not headings and not has_index
-    return Rows(rows * units.factors, units, table.first_row_doubt if is_plain else None)
+    other = None if other is None or _is_unclear(other, quantity) else other * units.factors
+    doubt = table.first_row_doubt if is_plain else None
+    return Rows(rows * units.factors, units, doubt, other, guess)
 
 
 def _is_title(row: list[str], quantity: Quantity) -> bool:
@@ -107,13 +123,9 @@ def _values(table: Table, columns: list[int]) -> np.ndarray:
     return values.real
 
 
-def _without_index(values: np.ndarray, quantity: Quantity) -> np.ndarray:
-    """The coordinates in a table that has no header."""
-    count, width = values.shape
-    widths = range(2, len(quantity.axes) + 1)
-    numbered = is_numbered(values)
-    if numbered and width == widths[-1] + 1:
-        return values[:, 1:]
-    if width not in widths or (numbered and width > 2 and count > 2):
-        raise Refusal(f"the meaning of its columns is unclear; add a header: {quantity.header}")
-    return values
+def _is_unclear(values: np.ndarray, quantity: Quantity) -> bool:
+    """Whether a bare table has the wrong width, or a first column that may be x or an index."""
+    width, most = values.shape[1], len(quantity.axes)
+    if width > most or width < 2:
+        return not (width == most + 1 and is_numbered(values))
+    return width > 2 and is_numbered(values) and bool(np.ptp(values[:, 1:], axis=0).any())

@@ -10,7 +10,7 @@ from jade_torch.readers.coordinates import Rows, from_table
 from jade_torch.readers.errors import Refusal, first_bytes, reading
 from jade_torch.readers.foreign import refuse_by_name
 from jade_torch.readers.matrices import leaf
-from jade_torch.readers.orientation import by_row
+from jade_torch.readers.orientation import oriented
 from jade_torch.readers.quantities import DIRECTIONS, POSITIONS
 from jade_torch.readers.registry import FORMATS, by_content
 from jade_torch.readers.table import Table, read_text
@@ -68,17 +68,20 @@ def _from_variables(path: Path, file_format: str) -> Rows:
         name: value
         for name, value in (listing(path) if listing else {}).items()
         if not (value.is_complex or value.is_hollow) and len(value.shape) == 2
-        if min(value.shape) in (2, 3) and 3 <= max(value.shape) <= 4096
+        if min(value.shape) in (2, 3) and max(value.shape) <= 4096
     }
     names = [name for name in matrices if leaf(name) == "positions_m"]
-    names = names or [name for name in matrices if "pos" in leaf(name)] or list(matrices)
+    names = names or [name for name in matrices if "pos" in leaf(name)]
+    names = names or [name for name in matrices if matrices[name].size > 4] or list(matrices)
     if len(names) != 1:
         raise Refusal("has no single real N×2 or N×3 matrix; name the positions positions_m")
-    values = matrices[names[0]].load().astype(float)
+    matrix = matrices[names[0]]
     _, mark, suffix = leaf(names[0]).rpartition("_")
     found = mentions(f"unit: {suffix}", POSITIONS) if mark else ()
     units = agreed([mention for mention in found if mention.kind != "unknown"], POSITIONS)
-    return Rows(by_row(values, POSITIONS) * units.factors, units)
+    values = matrix.load().astype(float) * units.factors
+    rows, other, guess = oriented(values, POSITIONS, matrix.is_matlab)
+    return Rows(rows, units, other=other, guess=guess)
 
 
 def _acoular(path: Path) -> list[list[float]]:

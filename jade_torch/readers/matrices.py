@@ -1,7 +1,7 @@
 """Finds the data and its metadata among a file's variables."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Literal
 
 import numpy as np
@@ -9,6 +9,8 @@ import numpy as np
 from jade_torch.readers.axes import Axes, are_hermitian, covariance_axes, sensor_axes
 from jade_torch.readers.errors import TRUNCATED, Refusal
 from jade_torch.readers.layout import Layout
+from jade_torch.readers.orientation import oriented
+from jade_torch.readers.quantities import POSITIONS
 from jade_torch.readers.recording import Piece, Recording
 from jade_torch.readers.variable import Variable, Variables
 
@@ -24,25 +26,31 @@ def from_variables(variables: Variables, layout: Layout) -> Recording:
         raise Refusal("holds no samples; save it again with data")
     if data.is_hollow:
         raise Refusal(f"its {name!r} was never written, or {TRUNCATED}")
-    rate, positions = layout.sample_rate or _rate(metadata), _positions(metadata)
+    rate = layout.sample_rate or _rate(metadata)
     if layout.iq and not data.is_complex:
         data = data.paired(layout.iq)
     is_covariance = layout.covariance or leaf(name) == "covariance"
     if is_covariance and not data.is_complex and data.shape[-1] == data.shape[-2]:
         raise Refusal("its covariance is real, and so has lost its phases; save it complex")
-    # A last axis of two holds I and Q, whatever the file says of a rate.
-    if not data.is_complex and (rate is None or is_covariance or data.shape[2:][-1:] == (2,)):
+    # A last axis of two holds I and Q, whatever the file says of a rate, unless it is a pair's.
+    is_pair = layout.sensors == 2 and not layout.channels and data.shape.count(2) == 1
+    is_iq = data.shape[2:][-1:] == (2,) and not is_pair
+    if not data.is_complex and (rate is None or is_covariance or is_iq):
         raise Refusal(
             "holds real numbers, and snapshots are complex; pass --iq pairs (I0,Q0,I1,…) or "
             "--iq blocks (all I, then all Q), or for a sound, --sample-rate HZ"
         )
 
     kind: Literal["snapshots", "covariance", "sound"] = "snapshots" if data.is_complex else "sound"
-    notes: tuple[str, ...] = ()
+    named = None if is_covariance else layout.axes(data.shape)
+    sizes = [math.prod(data.shape[axis] for axis in named)] if named else data.shape
+    size = layout.num_channels or (None if layout.channels else layout.sensors)
+    positions, notes = _positions(metadata, [size] if size else sizes)
     if is_covariance:
         kind, axes = "covariance", _covariances(data)
     else:
-        axes, notes = sensor_axes(data, layout, None if positions is None else len(positions))
+        axes, guesses = sensor_axes(data, layout, None if positions is None else len(positions))
+        notes += guesses
     width = math.prod(data.shape[axis] for axis in axes)
     length, num_channels = data.size // width, math.isqrt(width) if kind == "covariance" else width
     frequency = None if kind == "sound" else _frequency(metadata, length)
@@ -140,15 +148,19 @@ def _rate(metadata: Variables) -> float | None:
     return None
 
 
-def _positions(metadata: Variables) -> np.ndarray | None:
-    positions = _real(metadata, "positions_m")
-    if positions is None:
-        return None
-    if positions.shape[-1] not in (2, 3):
-        positions = positions.T  # MATLAB's arrays give one column per sensor.
-    if positions.shape[1:] not in ((2,), (3,)) or not np.isfinite(positions).all():
+def _positions(
+    metadata: Variables, sizes: Sequence[int]
+) -> tuple[np.ndarray | None, tuple[str, ...]]:
+    """Read so that their number is one of `sizes`, if they can be; and notes."""
+    matrix = _real(metadata, "positions_m")
+    if matrix is None:
+        return None, ()
+    if matrix.ndim != 2 or min(matrix.shape) not in (2, 3) or not np.isfinite(matrix).all():
         raise Refusal("its positions_m is not a finite N×2 or N×3 matrix; correct or remove it")
-    return positions
+    positions, other, guess = oriented(matrix, POSITIONS, metadata["positions_m"].is_matlab)
+    if other is not None and (len(other) in sizes) != (len(positions) in sizes):
+        return other if len(other) in sizes else positions, ()
+    return positions, (guess,) if guess else ()
 
 
 def _frequency(metadata: Variables, length: int) -> np.ndarray | None:

@@ -28,6 +28,7 @@ class Variable:
         streamed: Given a size, yields (≤ size, shape[-1]) blocks, with the leading axes flattened.
         sensors_last: Whether the format says that the last axis is the sensors'.
         is_hollow: Whether the file declares the array without holding its values.
+        is_matlab: Whether the file is MATLAB's, whose users give each sensor a column.
     """
 
     shape: tuple[int, ...]
@@ -36,6 +37,7 @@ class Variable:
     streamed: Callable[[int], Iterator[np.ndarray]] | None = None
     sensors_last: bool = False
     is_hollow: bool = False
+    is_matlab: bool = False
 
     @property
     def size(self) -> int:

@@ -1,5 +1,6 @@
 """MAT files: v7.3 is HDF5 and is read in pieces, while older ones are loaded whole."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from jade_torch.readers.formats import hdf5
@@ -7,6 +8,10 @@ from jade_torch.readers.variable import Variables, numeric_fields
 
 
 def read(path: Path) -> Variables:
+    return {name: replace(value, is_matlab=True) for name, value in _variables(path).items()}
+
+
+def _variables(path: Path) -> Variables:
     import h5py
 
     if h5py.is_hdf5(path):
