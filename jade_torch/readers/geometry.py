@@ -11,13 +11,14 @@ from jade_torch.readers.errors import Refusal, first_bytes, reading
 from jade_torch.readers.foreign import refuse_by_name
 from jade_torch.readers.matrices import leaf
 from jade_torch.readers.orientation import oriented
-from jade_torch.readers.quantities import DIRECTIONS, POSITIONS
+from jade_torch.readers.quantities import DIRECTIONS, POSITIONS, Quantity
 from jade_torch.readers.registry import FORMATS, by_content
 from jade_torch.readers.table import Table, read_text
 from jade_torch.readers.titles import mentions
 from jade_torch.readers.units import Units, agreed
 
 LARGEST_TEXT = 2**22  # bytes of XML or libconfig
+MOST_POINTS = 4096  # A longer matrix is taken for samples.
 
 
 def position_rows(path: str | os.PathLike) -> Rows:
@@ -34,7 +35,9 @@ def position_rows(path: str | os.PathLike) -> Rows:
                 Units(is_stated=True),
             )
         elif name := by_content(head):
-            rows = _from_variables(path, "pt" if suffix in FORMATS["pt"].suffixes else name)
+            rows = _from_variables(
+                path, "pt" if suffix in FORMATS["pt"].suffixes else name, POSITIONS
+            )
         else:
             return from_table(Table(path), POSITIONS)
         if rows.values.shape[1:] not in ((2,), (3,)) or not np.isfinite(rows.values).all():
@@ -46,7 +49,12 @@ def direction_rows(path: str | os.PathLike) -> Rows:
     """(P, 2) float64 azimuth and elevation, in degrees."""
     with reading(Path(path)):
         refuse_by_name(Path(path))
-        rows = from_table(Table(Path(path)), DIRECTIONS)
+        if by_content(first_bytes(Path(path))) == "octave":
+            rows = _from_variables(Path(path), "octave", DIRECTIONS)
+        else:
+            rows = from_table(Table(Path(path)), DIRECTIONS)
+        if not np.isfinite(rows.values).all():
+            raise Refusal("has a direction that is not finite; correct it")
         if (np.abs(rows.values[:, 1]) > 90.01).any():  # The margin admits π/2 rounded up.
             raise Refusal("has an elevation beyond 90°; put azimuth first, or add a header")
         return rows
@@ -62,25 +70,29 @@ def read_directions(path: str | os.PathLike) -> np.ndarray:
     return direction_rows(path).settled(path)
 
 
-def _from_variables(path: Path, file_format: str) -> Rows:
+def _from_variables(path: Path, file_format: str, quantity: Quantity) -> Rows:
     listing = FORMATS[file_format].variables
     matrices = {
         name: value
         for name, value in (listing(path) if listing else {}).items()
         if not (value.is_complex or value.is_hollow) and len(value.shape) == 2
-        if min(value.shape) in (2, 3) and max(value.shape) <= 4096
+        if 2 <= min(value.shape) <= len(quantity.axes) and max(value.shape) <= MOST_POINTS
     }
     names = [name for name in matrices if leaf(name) == "positions_m"]
     names = names or [name for name in matrices if "pos" in leaf(name)]
     names = names or [name for name in matrices if matrices[name].size > 4] or list(matrices)
     if len(names) != 1:
-        raise Refusal("has no single real N×2 or N×3 matrix; name the positions positions_m")
+        raise Refusal(
+            "has no single real N×2 or N×3 matrix; name the positions positions_m"
+            if quantity is POSITIONS
+            else "has no single real N×2 matrix; save the directions alone"
+        )
     matrix = matrices[names[0]]
     _, mark, suffix = leaf(names[0]).rpartition("_")
-    found = mentions(f"unit: {suffix}", POSITIONS) if mark else ()
-    units = agreed([mention for mention in found if mention.kind != "unknown"], POSITIONS)
+    found = mentions(f"unit: {suffix}", quantity) if mark else ()
+    units = agreed([mention for mention in found if mention.kind != "unknown"], quantity)
     values = matrix.load().astype(float) * units.factors
-    rows, other, guess = oriented(values, POSITIONS, matrix.is_matlab)
+    rows, other, guess = oriented(values, quantity, matrix.is_matlab)
     return Rows(rows, units, other=other, guess=guess)
 
 

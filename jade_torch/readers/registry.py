@@ -13,6 +13,7 @@ from jade_torch.readers.formats import (
     kraken,
     matlab,
     npy,
+    octave,
     pytorch,
     raw,
     sigmf,
@@ -48,6 +49,7 @@ FORMATS = {
     "npy": Format((".npy",), (b"\x93NUMPY",), npy.read_npy),
     "npz": Format((".npz",), _ZIP, npy.read_npz),
     "mat": Format((".mat",), (b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT"), matlab.read),
+    "octave": Format((".octave",), (), octave.read),
     "hdf5": Format((".h5", ".hdf5", ".hdf"), (b"\x89HDF",), hdf5.read),
     "pt": Format((".pt", ".pth"), _ZIP, pytorch.read),
     "csv": Format((".csv", ".tsv", ".txt"), read=csv.read),
@@ -71,6 +73,8 @@ def identify(path: Path, declared: str | None) -> str:
         foreign.refuse_by_content(head)
     if name is None:
         foreign.refuse_by_name(path)
+    if content == "octave" and name in ("csv", "mat"):
+        return content
     if declared is None and name in (None, "raw"):  # Names such as .bin promise nothing.
         name = content or name or ("sound" if sound.is_sound(path) else None)
     if name is None or name not in FORMATS:
@@ -82,6 +86,8 @@ def identify(path: Path, declared: str | None) -> str:
 
 def by_content(head: bytes) -> str | None:
     """The format that starts with these bytes."""
+    if octave.is_octave(head):
+        return "octave"
     return next((name for name, entry in FORMATS.items() if head.startswith(entry.magic)), None)
 
 
@@ -91,7 +97,12 @@ def _agrees(named: Format, seen: Format, head: bytes) -> bool:
         matlab.read,
         hdf5.read,
     )
-    return wraps or head.startswith(named.magic) or named.read is seen.read is sound.read
+    return (
+        wraps
+        or named is seen
+        or head.startswith(named.magic)
+        or named.read is seen.read is sound.read
+    )
 
 
 def check_options(name: str, layout: Layout) -> None:

@@ -18,6 +18,8 @@ ASIDE = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)|%|```|(?i:total|sum|mean|average)s?
 # Errors come in the user's language. The first kind cannot be a label that was commented out.
 ERROR, ERROR_IF_UPPER = re.compile(r"#+|#NV|#\w/\w.*|#\S+[!?]"), re.compile(r"#[^\W\d]\D*")
 LABEL = re.compile(r"(?!Err:)[^\W\d]|\d+([-/.])\d\d?\1\d+(?:[ T]|$)|\d+:\d\d")
+PAIR = re.compile(r"\( *([\w.+-]+) *, *([\w.+-]+) *\)")  # as Octave, C++ and Fortran print
+PAIRS = re.compile(rf"\s*(?:{PAIR.pattern}[\s,]*)+")
 SAMPLE_LINES, SAMPLE_WIDTH = 200, 1000  # what the layout is judged by
 BYTE_ORDER_MARKS = {
     (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
@@ -163,6 +165,8 @@ class Table:
         with self._path.open(encoding=self._encoding, errors="replace") as file:
             for line in file:
                 line = line.replace("\N{MINUS SIGN}", "-").replace("\N{NO-BREAK SPACE}", " ")
+                if PAIRS.fullmatch(line) and is_number(PAIR.findall(line)[0][0]):
+                    line = PAIR.sub(r"\1+\2j", line).replace("++", "+")
                 yield line.replace(" + ", "+").replace(" - ", "-")
 
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
