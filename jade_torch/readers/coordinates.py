@@ -25,6 +25,7 @@ class Rows(NamedTuple):
         doubt: Whether a first row of 0, 1 looks more like a heading or like data, if it has one.
         other: The matrix read the other way, if that gives another number of rows.
         guess: What was assumed of the way in which it lies.
+        channel_map: Each sensor's channel in a recording, from 0, if the file says.
     """
 
     values: np.ndarray
@@ -32,6 +33,7 @@ class Rows(NamedTuple):
     doubt: Doubt | None = None
     other: np.ndarray | None = None
     guess: str | None = None
+    channel_map: tuple[int, ...] | None = None
 
     @property
     def has_unit(self) -> bool:

@@ -19,6 +19,7 @@ from jade_torch.readers.units import Units, agreed
 
 LARGEST_TEXT = 2**22  # bytes of XML or libconfig
 MOST_POINTS = 4096  # A longer matrix is taken for samples.
+METRES = Units(is_stated=True)
 
 
 def position_rows(path: str | os.PathLike) -> Rows:
@@ -30,10 +31,7 @@ def position_rows(path: str | os.PathLike) -> Rows:
         if suffix in (".xml", ".cfg"):
             if path.stat().st_size > LARGEST_TEXT:
                 raise Refusal("is too large for a geometry; name the file of the positions")
-            rows = Rows(
-                np.array((_acoular if suffix == ".xml" else _odas)(path), float),
-                Units(is_stated=True),
-            )
+            rows = (_acoular if suffix == ".xml" else _odas)(path)
         elif name := by_content(head):
             rows = _from_variables(
                 path, "pt" if suffix in FORMATS["pt"].suffixes else name, POSITIONS
@@ -96,16 +94,27 @@ def _from_variables(path: Path, file_format: str, quantity: Quantity) -> Rows:
     return Rows(rows, units, other=other, guess=guess)
 
 
-def _acoular(path: Path) -> list[list[float]]:
+def _acoular(path: Path) -> Rows:
     from defusedxml import ElementTree
 
     places = ElementTree.parse(path).iter("pos")
-    return [[float(place.get(axis, "nan")) for axis in "xyz"] for place in places]
+    points = [[float(place.get(axis, "nan")) for axis in "xyz"] for place in places]
+    return Rows(np.array(points), METRES)
 
 
-def _odas(path: Path) -> list[list[float]]:
+def _odas(path: Path) -> Rows:
     import libconf
 
     # A user's file must not make us read another.
     settings = libconf.loads(re.sub(r"(?m)^\s*@include.*", "", read_text(path)))
-    return [list(sensor["mu"]) for sensor in settings.get("general", {}).get("mics", ())]
+    points = np.array(
+        [sensor["mu"] for sensor in settings.get("general", {}).get("mics", ())], float
+    )
+    channels = settings.get("mapping", {}).get("map")
+    if channels is None:
+        return Rows(points, METRES)
+    usable = {channel for channel in channels if isinstance(channel, int) and channel > 0}
+    if len(usable) == len(channels) == len(points):
+        return Rows(points, METRES, channel_map=tuple(channel - 1 for channel in channels))
+    note = "ignored mapping.map, which does not give each microphone its own channel, from 1"
+    return Rows(points, METRES._replace(notes=(note,)))

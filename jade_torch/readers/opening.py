@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -32,6 +33,7 @@ def open_recording(
     sample_rate: float | None = None,
     sample_type: str | None = None,
     num_channels: int | None = None,
+    channel_map: Sequence[int] | None = None,
 ) -> Recording:
     """Open a recording without loading its samples.
 
@@ -49,6 +51,8 @@ def open_recording(
         sample_rate: In Hz, in place of the file's. Real samples with a rate are a sound.
         sample_type: Of raw samples, by SigMF's name, such as "cf32_le", "cu8" or "ri16_le".
         num_channels: How many channels the file has, where `channels` leaves some out.
+        channel_map: The default of `channels` if the file has them all, as a board's settings give
+            it. A file of the array's channels alone is read as it is.
 
     Raises:
         ValueError: With one line giving the file, the cause and the cure. So may `pieces`.
@@ -70,12 +74,14 @@ def open_recording(
             sample_type,
             num_channels,
         )
+        mapped = None if channels is not None or channel_map is None else list(channel_map)
         declared = file_format and file_format.lower()
         source = (
             follow_input(declared, layout)
             if label == STANDARD_INPUT
-            else _read(files, declared, layout)
+            else _read_mapped(files, declared, layout, mapped)
         )
+        layout, map_notes = _mapped(source, layout, mapped)
         rate = sample_rate or source.sample_rate
         if source.kind == "sound" and rate is None:
             raise Refusal("holds real samples, which are a sound; give its --sample-rate")
@@ -97,7 +103,7 @@ def open_recording(
             samples = samples.astype(dtype, copy=False)
             yield Piece(samples.conj() if conjugate else samples, piece.frequency_hz)
 
-    notes = source.notes + _order_notes(files)
+    notes = source.notes + map_notes + _order_notes(files)
     known = replace(source, num_channels=len(keep), positions_m=positions, sample_rate=rate)
     return replace(known, notes=notes, name=label, _read=read)
 
@@ -124,6 +130,36 @@ def _read(files: list[Path], declared: str | None, layout: Layout) -> Recording:
     if len(files) > 1 or variables is None:
         raise Refusal(f"a {name} file is a whole recording; give one at a time")
     return from_variables(variables(files[0]), layout)
+
+
+def _read_mapped(
+    files: list[Path], declared: str | None, layout: Layout, mapped: list[int] | None
+) -> Recording:
+    """An array of the sensors alone, or else a wider one that has the channels of the map."""
+    try:
+        return _read(files, declared, layout)
+    except Refusal as refusal:
+        if mapped:
+            with suppress(Refusal):
+                return _read(files, declared, replace(layout, channels=mapped))
+        raise refusal from None
+
+
+def _mapped(
+    source: Recording, layout: Layout, mapped: list[int] | None
+) -> tuple[Layout, tuple[str, ...]]:
+    """The layout, with the channels of the map if the recording has them; and notes."""
+    width = source.num_channels
+    if not mapped or mapped == list(range(width)):
+        return layout, ()
+    if max(mapped) >= width:
+        if mapped == sorted(mapped):
+            return layout, ()
+        return layout, (f"took the {width} channels in their order, as the channel map needs more",)
+    listed = ",".join(map(str, mapped))
+    return replace(layout, channels=mapped), (
+        f"took channels {listed} (from 0), by the channel map",
+    )
 
 
 def _is_bare(path: Path, layout: Layout) -> bool:

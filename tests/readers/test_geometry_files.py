@@ -3,9 +3,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
+import soundfile
 from numpy.testing import assert_allclose
 
 import jade_torch as jt
+from jade_torch.readers import open_recording
 from jade_torch.readers.geometry import position_rows, read_positions
 
 XYZ = np.array([[0.03, 0, 0], [0, 0.03, 0.001], [-0.03, 0, 0], [0, -0.03, 0]])
@@ -78,3 +80,38 @@ def test_a_first_sensor_among_whole_numbers_stays_and_is_mentioned():
 def test_three_sensors_are_read_so_that_they_lie_flat(stored):
     np.save("p.npy", stored)
     assert_allclose(read_positions("p.npy"), XYZ[:3])
+
+
+def odas(channels):
+    text = f"mapping: {{ map: ({channels}); }};\ngeneral: {{ mics = (\n{ODAS}\n); }};"
+    Path("p.cfg").write_text(text)
+    return position_rows("p.cfg")
+
+
+@pytest.mark.parametrize("name", ["a.wav", "a.npy"])
+@pytest.mark.parametrize(
+    ("channels", "width", "kept", "is_said"),
+    [
+        ("2, 3, 4, 5", 6, [1, 2, 3, 4], True),
+        ("2, 3, 4, 5", 4, [0, 1, 2, 3], False),
+        ("5, 3, 4, 2", 4, [0, 1, 2, 3], True),
+        ("4, 1, 3, 2", 4, [3, 0, 2, 1], True),
+        ("1, 2, 3, 4", 8, [0, 1, 2, 3], True),
+        ("1, 2, 3, 4", 4, [0, 1, 2, 3], False),
+    ],
+)
+def test_odas_maps_the_channels_that_a_recording_has(load, name, channels, width, kept, is_said):
+    sound = np.random.default_rng(0).random((50, width), np.float32)
+    soundfile.write("a.wav", sound, 8000, "FLOAT")
+    np.save("a.npy", sound)
+    options = {"sensors": 4, "sample_rate": 8000, "channel_map": odas(channels).channel_map}
+    assert_allclose(load(name, **options), sound[:, kept])
+    assert any("channel map" in note for note in open_recording(name, **options).notes) == is_said
+    assert_allclose(load(name, channels=[1, 0, 3, 2], **options), sound[:, [1, 0, 3, 2]])
+
+
+@pytest.mark.parametrize("channels", ["0, 1, 2, 3", "1, 2, 3", "1, 1, 2, 3"])
+def test_a_map_that_fits_no_recording_is_mentioned(channels):
+    assert odas(channels).channel_map is None
+    with pytest.warns(UserWarning, match="ignored mapping.map"):
+        assert_allclose(read_positions("p.cfg"), XYZ)
