@@ -85,10 +85,15 @@ def from_table(table: Table, quantity: Quantity) -> Rows:
     places = [
         [n for n, label in enumerate(labels) if set(words(label)) & set(a)] for a in quantity.axes
     ]
-    if all(places[:2]):  # Each coordinate has a row, which begins with its name.
+    is_compass = all(places[:2]) and "north" in words(labels[places[1][0]])
+    # Sensors, too, may be named East and North.
+    may_be_sensors = is_compass and values.shape[1] <= len(quantity.axes)
+    if all(places[:2]) and not (may_be_sensors and sum(map(bool, places)) < len(labels)):
+        # Each coordinate has a row, which begins with its name.
         order = [place[0] for place in places if place]
         units = table_units(table, [labels[n] for n in order], table.preamble, quantity)
-        return Rows(values[order].T * units.factors, units)
+        guess = "took East and North for coordinates, and not sensors" if may_be_sensors else None
+        return Rows(values[order].T * units.factors, units, guess=guess)
     rows, other, guess = oriented(values, quantity)
     if rows is not values and len(rows) > len(quantity.axes) and not _is_unclear(values, quantity):
         rows, other = values, rows  # The first column counts the rows.

@@ -93,3 +93,11 @@ def test_blocks_of_a_pairs_sound_are_not_i_and_q(snapshots, load):
 def test_pilots_below_the_horizon(text):
     Path("d.csv").write_text(text, "utf-8")
     assert read_directions("d.csv").tolist() == [[10, -90], [-20, -5]]
+
+
+def test_east_and_north_may_be_sensors_or_coordinates():
+    Path("p.csv").write_text("North,0,1\nEast,2,0\nSouth,0,-1\n")
+    assert read_positions("p.csv").tolist() == [[0, 1], [2, 0], [0, -1]]
+    Path("p.csv").write_text("North,0,1\nEast,2,0\n")
+    with pytest.warns(UserWarning, match="took East and North for coordinates"):
+        assert read_positions("p.csv").tolist() == [[2, 0], [0, 1]]
