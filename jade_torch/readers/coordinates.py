@@ -65,6 +65,7 @@ class Rows(NamedTuple):
 def from_table(table: Table, quantity: Quantity) -> Rows:
     """The coordinates in a table, in the quantity's own unit."""
     headings = [row for row in table.headings() if not all(map(is_index, row))]
+    headings = [row for row in headings if not _is_remark(row, table, quantity)]
     names = [words(" ".join(cells)) for cells in zip(*headings, strict=True)]
     matches = [[n for n, name in enumerate(names) if set(name) & set(a)] for a in quantity.axes]
     columns = [match[0] for match in matches if match]
@@ -106,6 +107,14 @@ def from_table(table: Table, quantity: Quantity) -> Rows:
     other = None if other is None or _is_unclear(other, quantity) else other * units.factors
     doubt = table.first_row_doubt if is_plain else None
     return Rows(rows * units.factors, units, doubt, other, guess)
+
+
+def _is_remark(row: list[str], table: Table, quantity: Quantity) -> bool:
+    """Such as "# all in cm", whose words would otherwise go one to each column."""
+    names = words(" ".join(row))
+    is_comment = not any(row == cells[: table.width] for cells in table.preamble)
+    is_phrase = names[-2:-1] in (["in"], ["unit"], ["units"]) and names[-1] != "in"
+    return is_comment and is_phrase and not _names_axis(row, quantity)
 
 
 def _is_title(row: list[str], quantity: Quantity) -> bool:

@@ -124,6 +124,10 @@ class Table:
             if line >= self._first_line and (not _is_aside(row) or self._is_damaged(row)):
                 yield line, row
 
+    def footnotes(self) -> list[list[str]]:
+        """The comments among and below the numbers."""
+        return [row for line, row in self._rows() if line > self._first_line and _is_aside(row)]
+
     def numbers(self, columns: Sequence[int]) -> Iterator[list[complex]]:
         """The values of `columns` in each row. An empty cell is NaN."""
         for line, row in self.cells():

@@ -130,7 +130,7 @@ def _stranger(place: _Place, quantity: Quantity, is_shouted: bool) -> Iterator[M
     is_like_unit = (place.word.islower() or is_shouted) and (is_plural or len(name) < 3)
     if place.is_declared or (is_relevant and (is_like_unit or name in UNCONVERTED)):
         yield Mention(place.word, "unknown")
-    elif is_like_unit or (is_relevant and not place.word.istitle()):
+    elif is_like_unit or (is_relevant and (is_plural or not place.word.istitle())):
         yield Mention(place.word, "doubtful")
 
 

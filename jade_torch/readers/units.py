@@ -39,7 +39,11 @@ def table_units(
         found = [Mention(names[-1], "known") for names in named if names]
         for row in titles:
             found += mentions(table.text(row), quantity)
-        rest = agreed(found + _unit_cells(table, quantity), quantity)
+        found += _unit_cells(table, quantity)
+        if not found:
+            below = (m for row in table.footnotes() for m in mentions(table.text(row), quantity))
+            found = [mention for mention in below if mention.kind in ("known", "wavelengths")]
+        rest = agreed(found, quantity)
     factors = tuple(factor or rest.factors[0] for factor in own)
     return rest._replace(factors=factors, is_stated=rest.is_stated or any(own))
 

@@ -72,9 +72,18 @@ def test_an_unknown_unit_is_refused_unless_the_header_has_one(title):
     assert_allclose(read_positions(write(title, "x_cm,y_cm")), XY / 100)
 
 
-def test_a_word_that_may_be_a_unit_is_mentioned():
-    with pytest.warns(UserWarning, match="'shaku' was taken for no unit"):
-        assert_allclose(read_positions(write("Positions in shaku")), XY)
+@pytest.mark.parametrize("word", ["shaku", "Cubits"])
+def test_a_word_that_may_be_a_unit_is_mentioned(word):
+    with pytest.warns(UserWarning, match=f"'{word}' was taken for no unit"):
+        assert_allclose(read_positions(write(f"Positions in {word}")), XY)
+
+
+@pytest.mark.parametrize(
+    "text", ["# in cm\n1,2\n3,4", "# units: cm\n1,2\n3,4", "1,2\n3,4\n# all in cm"]
+)
+def test_a_comment_below_the_header(text):
+    Path("p.csv").write_text(f"x,y\n{text}\n")
+    assert_allclose(read_positions("p.csv"), [[0.01, 0.02], [0.03, 0.04]])
 
 
 def test_wavelengths_are_known_for_what_they_are():
