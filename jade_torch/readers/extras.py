@@ -4,7 +4,7 @@ from itertools import islice
 
 import numpy as np
 
-from jade_torch.readers.headings import named_counters, odd_ones
+from jade_torch.readers.headings import named_counters, named_readings, odd_ones
 from jade_torch.readers.layout import Layout
 from jade_torch.readers.table import Table, parse_number, words
 
@@ -31,30 +31,23 @@ def unnamed_extras(
     layout: Layout,
 ) -> tuple[set[int], tuple[str, ...]]:
     """Those among `columns` that no known heading gives away, and notes."""
-    extras: set[int] = set()
-    if complex_columns and columns[0] not in complex_columns:
-        extras = {
-            column for column, values in _values(table, columns[:1]).items() if _counts(values)
-        }
-    if (
-        layout.channels and not layout.num_channels
-    ):  # They number the columns as the user sees them.
+    first, size = columns[0], layout.num_channels or layout.sensors or 0
+    may_be_index = bool(complex_columns) and (length > 2 or first not in complex_columns)
+    extras = {first} if may_be_index and _counts(_values(table, [first])[first]) else set()
+    wanted = size * (2 if layout.iq and not complex_columns else 1)
+    if layout.channels and (not layout.num_channels or wanted == len(columns)):
+        # They number the columns as the user sees them.
         return set(), ("its first column counts the rows, and was not left out",) * len(extras)
 
-    wanted = (layout.num_channels or layout.sensors or 0) * (
-        2 if layout.iq and not complex_columns else 1
-    )
-    if layout.channels and wanted == len(columns):
-        return set(), ()
     axes = layout.axes((length, len(columns)))
-    are_columns = axes == (1,) if axes else length != (layout.num_channels or layout.sensors)
-    if are_columns and 0 < wanted < len(columns) - len(extras) <= wanted + MOST_EXTRAS:
-        if complex_columns:
-            suspects = [set(columns) - complex_columns]
-        else:
-            values = _values(table, columns)
-            suspects = [{column for column in columns if _is_steady(values[column].real)}]
-        suspects += [odd_ones(columns, header)] if header else []
+    if axes in (None, (1,)) and 0 < wanted < len(columns) - len(extras) <= wanted + MOST_EXTRAS:
+        suspects = [set(columns) - complex_columns] if complex_columns else []
+        if header:
+            suspects += [named_readings(columns, header), odd_ones(columns, header)]
+        if (
+            axes or length != size
+        ):  # Or else the rows may be the sensors, and this is weak evidence.
+            suspects += [{n for n, values in _values(table, columns).items() if _is_steady(values)}]
         extras = next((s for s in suspects if len(columns) - len(s) == wanted), extras)
     names = [repr(header[n]) if header else str(n + 1) for n in sorted(extras)]
     return extras, tuple(f"left out column {name}, which seems to be no sensor's" for name in names)
@@ -77,7 +70,9 @@ def _counts(values: np.ndarray) -> bool:
 
 def _is_steady(values: np.ndarray) -> bool:
     """Whether they are an index, a time or a setting. Zeros may be a dead channel."""
-    return len(values) > 2 and bool(values.any()) and (np.ptp(values) == 0 or _rises(values))
+    if len(values) < 3 or values.imag.any() or not values.any():
+        return False
+    return np.ptp(values.real) == 0 or _rises(values.real)
 
 
 def _rises(values: np.ndarray) -> bool:

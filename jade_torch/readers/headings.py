@@ -8,6 +8,7 @@ from jade_torch.readers.table import words
 REAL = {"i", "re", "real"}
 IMAGINARY = {"q", "im", "imag", "imaginary"}
 COUNTERS = {"index", "idx", "n", "t", "time", "timestamp", "sample", "snapshot", "unnamed"}
+READINGS = {"rssi", "snr", "gain", "level", "power", "temp", "temperature", "packet", "frame", "id"}
 NUMBER = re.compile(r"((?:(?<!\w)-)?\d+(?:\.\d+)?)")  # The hyphen in ch-1 is no sign.
 
 
@@ -16,6 +17,11 @@ def named_counters(header: list[str]) -> list[int]:
     firsts = ["".join(words(name)[:1]) for name in header]
     counts = Counter(firsts)
     return [n for n, word in enumerate(firsts) if counts[word] == 1 and word in {"", *COUNTERS}]
+
+
+def named_readings(columns: list[int], header: list[str]) -> set[int]:
+    """The columns that are named for what a logger keeps beside its samples."""
+    return {column for column in columns if READINGS.intersection(words(header[column]))}
 
 
 def odd_ones(columns: list[int], header: list[str]) -> set[int]:

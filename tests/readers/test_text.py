@@ -291,3 +291,17 @@ def test_an_index_without_a_heading_is_no_sensor_and_no_snapshot(load, refused, 
     assert_array_equal(load(name, sensors=30), snapshots[:, :4].T)
     refused(name, "neither axis fits", sensors=5)
     assert_array_equal(load(name, channels=range(1, 5), sensor_axis="columns"), snapshots[:, :4])
+
+
+def test_an_extra_column_in_the_notation_of_the_samples(load, snapshots):
+    y = snapshots[:, :4]
+    assert_array_equal(load(write_rows(np.c_[range(30), y]), sensors=4), y)
+    assert_array_equal(load(write_rows(np.c_[y, EXTRAS["time"]]), sensors=4), y)
+    name = write_rows(snapshots.real[:, :5], "a,b,c,d,RSSI (dB)")
+    assert_allclose(load(name, sensors=4, sample_rate=8000), y.real, rtol=1e-6)
+
+
+def test_an_extra_column_does_not_turn_a_square_table(load, refused, snapshots):
+    rows = [[*row, -50.5] for row in snapshots[:4, :4]]
+    assert_array_equal(load(write_rows(rows, "a,b,c,d,e"), sensors=4), snapshots[:4, :4])
+    refused(write_rows(rows), "more than one axis", sensors=4)

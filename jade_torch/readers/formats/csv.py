@@ -48,7 +48,8 @@ def read(paths: list[Path], layout: Layout) -> Recording:
     else:
         extras, reasons = unnamed_extras(table, header, columns, complex_columns, length, layout)
         order, notes = by_number([column for column in columns if column not in extras], header)
-        data, notes = variable(order, is_complex), reasons + notes
+        data = replace(variable(order, is_complex), sensors_last=bool(header and extras))
+        notes = reasons + notes
     variables = {"snapshots": data} | {name: variable([n], False) for name, n in metadata.items()}
     recording = from_variables(variables, layout)
     return replace(recording, notes=notes + recording.notes)
