@@ -103,7 +103,7 @@ def open_recording(
             samples = samples.astype(dtype, copy=False)
             yield Piece(samples.conj() if conjugate else samples, piece.frequency_hz)
 
-    notes = source.notes + map_notes + _order_notes(files)
+    notes = source.notes + map_notes + (() if source._is_sorted else _order_notes(files))
     known = replace(source, num_channels=len(keep), positions_m=positions, sample_rate=rate)
     return replace(known, notes=notes, name=label, _read=read)
 

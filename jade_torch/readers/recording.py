@@ -46,6 +46,7 @@ class Recording:
     directions_deg: np.ndarray | None = None
     notes: tuple[str, ...] = ()
     name: str = "the recording"
+    _is_sorted: bool = field(default=False, repr=False)  # by what its files say of their order
 
     def pieces(self, size: int = 4096) -> Iterator[Piece]:
         """Read from the start, at most `size` rows at a time. Covariances come one by one."""

@@ -272,3 +272,9 @@ def test_channels_may_have_counters_of_their_own(load, step, is_indexed):
     names = [write(f"c{n}", SAMPLES[:, n], channels=1, **places[n]) for n in range(3)]
     assert_array_equal(load(names), SAMPLES)
     assert "core:offset differs" in open_recording(names).notes[0]
+
+
+def test_a_shells_order_does_not_matter_to_parts(load):
+    names = sorted(write(f"p{n}", SAMPLES[n], core={"offset": n}) for n in range(20))
+    assert_array_equal(load(names), SAMPLES)
+    assert open_recording(names).notes == ("joined 20 parts in time, by core:offset",)

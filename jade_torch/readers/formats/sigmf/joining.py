@@ -3,6 +3,7 @@
 import posixpath
 from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from itertools import groupby, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -67,7 +68,8 @@ def read(paths: list[Path], layout: Layout) -> Recording:
     num_channels = sum(stream.num_channels for stream in parts[0])
     length = sum(segment.stop - segment.start for segment in segments)
     kind = streams[0].sample.kind_of_recording
-    return Recording(kind, num_channels, length, pieces, positions, rate, notes=order_notes + notes)
+    recording = Recording(kind, num_channels, length, pieces, positions, rate)
+    return replace(recording, notes=order_notes + notes, _is_sorted=have_places(streams))
 
 
 def _segments(streams: list[Stream]) -> list[Segment]:
