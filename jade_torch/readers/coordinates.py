@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jade_torch.readers.cells import is_index, words
 from jade_torch.readers.errors import Refusal
 from jade_torch.readers.orientation import is_numbered, oriented
 from jade_torch.readers.quantities import Quantity
-from jade_torch.readers.table import Doubt, Table, is_index, words
+from jade_torch.readers.table import Doubt, Table
 from jade_torch.readers.units import Units, table_units
 
 TITLE_WORDS = {"array", "ring", "geometry", "layout", "positions", "coordinates", "directions"}

@@ -4,9 +4,10 @@ from itertools import islice
 
 import numpy as np
 
+from jade_torch.readers.cells import parse_number, words
 from jade_torch.readers.headings import named_counters, named_readings, odd_ones
 from jade_torch.readers.layout import Layout
-from jade_torch.readers.table import Table, parse_number, words
+from jade_torch.readers.table import Table
 
 MOST_CELLS = 2**16  # that are looked at to judge a column
 MOST_EXTRAS = 8  # that are looked for

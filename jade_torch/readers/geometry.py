@@ -7,13 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from jade_torch.readers.coordinates import Rows, from_table
+from jade_torch.readers.encoding import read_text
 from jade_torch.readers.errors import Refusal, first_bytes, reading
 from jade_torch.readers.foreign import refuse_by_name
 from jade_torch.readers.matrices import leaf
 from jade_torch.readers.orientation import oriented
 from jade_torch.readers.quantities import DIRECTIONS, POSITIONS, Quantity
 from jade_torch.readers.registry import FORMATS, by_content
-from jade_torch.readers.table import Table, read_text
+from jade_torch.readers.table import Table
 from jade_torch.readers.titles import mentions
 from jade_torch.readers.units import Units, agreed
 

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 
-from jade_torch.readers.table import words
+from jade_torch.readers.cells import words
 
 REAL = {"i", "re", "real"}
 IMAGINARY = {"q", "im", "imag", "imaginary"}

@@ -15,6 +15,7 @@ from jade_torch.readers.matrices import from_variables
 from jade_torch.readers.pipe import follow_input
 from jade_torch.readers.recording import Piece, Recording
 from jade_torch.readers.registry import FORMATS, check_options, identify
+from jade_torch.readers.selection import kept_channels, kept_positions, with_map
 
 STANDARD_INPUT = "standard input"
 
@@ -81,12 +82,12 @@ def open_recording(
             if label == STANDARD_INPUT
             else _read_mapped(files, declared, layout, mapped)
         )
-        layout, map_notes = _mapped(source, layout, mapped)
+        layout, map_notes = with_map(source, layout, mapped)
         rate = sample_rate or source.sample_rate
         if source.kind == "sound" and rate is None:
             raise Refusal("holds real samples, which are a sound; give its --sample-rate")
-        keep = _kept_channels(source, layout)
-        positions = _kept_positions(source, keep, sensors)
+        keep = kept_channels(source, layout)
+        positions = kept_positions(source, keep, sensors)
 
     def read(size: int) -> Iterator[Piece]:
         pieces = source.pieces(size)
@@ -145,54 +146,10 @@ def _read_mapped(
         raise refusal from None
 
 
-def _mapped(
-    source: Recording, layout: Layout, mapped: list[int] | None
-) -> tuple[Layout, tuple[str, ...]]:
-    """The layout, with the channels of the map if the recording has them; and notes."""
-    width = source.num_channels
-    if not mapped or mapped == list(range(width)):
-        return layout, ()
-    if max(mapped) >= width:
-        if mapped == sorted(mapped):
-            return layout, ()
-        return layout, (f"took the {width} channels in their order, as the channel map needs more",)
-    listed = ",".join(map(str, mapped))
-    return replace(layout, channels=mapped), (
-        f"took channels {listed} (from 0), by the channel map",
-    )
-
-
 def _is_bare(path: Path, layout: Layout) -> bool:
     """Whether a sample type is all that says what a file is."""
     named = any(path.name.lower().endswith(entry.suffixes) for entry in FORMATS.values())
     return bool(layout.sample_type) and not named
-
-
-def _kept_channels(source: Recording, layout: Layout) -> list[int]:
-    width = source.num_channels
-    if width < 2:
-        raise Refusal("has one channel, which gives no direction; give every sensor's data")
-    keep = layout.channels or range(width)
-    if not all(0 <= channel < width for channel in layout.channels or ()):
-        raise Refusal(f"has {width} channels; give --channels between 0 and {width - 1}")
-    if layout.sensors not in (None, len(keep)):
-        raise Refusal(
-            f"gives {len(keep)} channels for {layout.sensors} sensors; "
-            "check --uca or --positions, or choose with --channels"
-        )
-    return list(keep)
-
-
-def _kept_positions(source: Recording, keep: list[int], sensors: int | None) -> np.ndarray | None:
-    positions = source.positions_m
-    if positions is not None and len(positions) == source.num_channels:
-        return positions[keep]
-    if positions is None or sensors is not None:  # The caller has a geometry of its own.
-        return None
-    raise Refusal(
-        f"has {len(positions)} positions for {source.num_channels} channels; "
-        "give the geometry with --uca or --positions"
-    )
 
 
 def _order_notes(files: list[Path]) -> tuple[str, ...]:

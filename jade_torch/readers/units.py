@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
+from jade_torch.readers.cells import words
 from jade_torch.readers.errors import Refusal
 from jade_torch.readers.quantities import FILLER_WORDS, Quantity
-from jade_torch.readers.table import Table, words
+from jade_torch.readers.table import Table
 from jade_torch.readers.titles import Mention, mentions
 
 

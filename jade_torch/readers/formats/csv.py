@@ -8,13 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
+from jade_torch.readers.cells import is_imaginary, words
 from jade_torch.readers.errors import Refusal
 from jade_torch.readers.extras import counters, unnamed_extras
 from jade_torch.readers.headings import by_number, iq_pairs
 from jade_torch.readers.layout import Layout
 from jade_torch.readers.matrices import METADATA, from_variables
 from jade_torch.readers.recording import Recording
-from jade_torch.readers.table import Table, is_imaginary, words
+from jade_torch.readers.table import Table
 from jade_torch.readers.variable import Variable
 
 

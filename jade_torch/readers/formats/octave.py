@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
+from jade_torch.readers.encoding import read_text
 from jade_torch.readers.errors import TRUNCATED, Refusal
-from jade_torch.readers.table import read_text
 from jade_torch.readers.variable import Variable, Variables, in_memory
 
 START = re.compile(r"^[#%] name: (.*)\n[#%] type: (?:global )?(.*)\n", re.MULTILINE)
