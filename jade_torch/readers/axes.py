@@ -20,7 +20,7 @@ def sensor_axes(data: Variable, layout: Layout, stored: int | None) -> tuple[Axe
         return (0 if shape[1] == 1 else 1,), ()
     if named is not None:
         return named, ()
-    # With --channels, the file may be wider than the array.
+    # With `channels`, the file may be wider than the array.
     width = layout.num_channels or (None if layout.channels else layout.sensors) or stored
     least = max(layout.channels or [0]) + 1
     fits = [axis for axis, n in enumerate(shape) if (n == width if width else n >= least)]
@@ -31,7 +31,7 @@ def sensor_axes(data: Variable, layout: Layout, stored: int | None) -> tuple[Axe
     if len(shape) == 2 and data.sensors_last:
         return (1,), ()
     if covariance_axes(data):
-        raise Refusal("holds a Hermitian matrix; if it is a covariance, pass --covariance")
+        raise Refusal("holds a Hermitian matrix; if it is a covariance, pass `covariance=True`")
 
     shortest = min(fits, key=shape.__getitem__)
     if len(shape) > 2 and last in fits:
@@ -46,9 +46,9 @@ def sensor_axes(data: Variable, layout: Layout, stored: int | None) -> tuple[Axe
     choices = ("rows", "columns") if len(shape) == 2 else fits
     raise Refusal(
         f"is {data}, and more than one axis could be the sensors; "
-        + "describe the array with --uca N --radius R or --positions, or " * (not layout.sensors)
+        + "describe the array with `sensors=`, or " * (not layout.sensors)
         + "pass "
-        + " or ".join(f"--sensor-axis {choice}" for choice in choices)
+        + " or ".join(f"`sensor_axis={choice!r}`" for choice in choices)
     )
 
 
@@ -75,9 +75,9 @@ def _no_axis_fits(data: Variable, width: int) -> str:
     for first, second in combinations(range(len(data.shape)), 2):
         if data.shape[first] * data.shape[second] == width:
             return cause + (
-                f"if they are a panel, pass --sensor-axis {first},{second} where the positions "
+                f"if they are a panel, pass `sensor_axis=({first}, {second})` where the positions "
                 f"count through axis {second} first, and otherwise {second},{first}"
             )
     if not data.is_complex and (2 * width in data.shape or data.shape[-1] == 2):
-        return cause + "for I and Q pass --iq pairs or --iq blocks; for sound, --channels"
-    return cause + "check --uca or --positions, or choose with --sensor-axis and --channels"
+        return cause + "for I and Q pass `iq='pairs'` or `iq='blocks'`; for sound, `channels=`"
+    return cause + "check the array's size, or choose with `sensor_axis=` and `channels=`"

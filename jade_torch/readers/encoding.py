@@ -26,4 +26,4 @@ def encoding_of(head: bytes) -> str:
     for high_bytes, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
         if high_bytes.count(0) > 0.9 * len(high_bytes):
             return encoding
-    raise Refusal("is not text; save it as CSV, or name its format with --input-format")
+    raise Refusal("is not text; save it as CSV, or name its format with `file_format=`")

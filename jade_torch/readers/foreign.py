@@ -11,7 +11,7 @@ _BY_SUFFIX = {
     ".pkl .pickle .joblib": f"a pickle, which could run code; load it if you trust it, {_AS_NPY}",
     ".parquet .feather": f"a data frame; read it with pandas, {_AS_NPY}",
     ".tdms": f"a LabVIEW file; read it with npTDMS, {_AS_NPY}",
-    ".sac .mseed": f"a seismic trace; read it with ObsPy, {_AS_NPY}, then give --sample-rate",
+    ".sac .mseed": f"a seismic trace; read it with ObsPy, {_AS_NPY}; give `sample_rate=`",
     ".m4a .aac .mp4 .mov .mkv .webm .wma": "compressed sound; convert it: ffmpeg -i FILE sound.wav",
     ".zip .gz .bz2 .xz .7z .tar .zst": "an archive; unpack it, and name the files in it",
     ".json .jsonl": f"JSON; load it in Python, {_AS_NPY}",

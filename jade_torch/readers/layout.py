@@ -27,13 +27,13 @@ class Layout:
 
     def __post_init__(self) -> None:
         if self.iq not in (None, *get_args(IqLayout)):
-            raise Refusal(f"--iq cannot be {self.iq!r}; give pairs or blocks")
+            raise Refusal(f"`iq=` cannot be {self.iq!r}; give pairs or blocks")
         if self.channels is not None and len(set(self.channels)) < max(len(self.channels), 2):
-            raise Refusal("--channels is too short or has a repeat; name two or more, once each")
+            raise Refusal("`channels=` is too short or has a repeat; name two or more, once each")
         if self.sample_rate is not None and not 0 < self.sample_rate < math.inf:
-            raise Refusal(f"--sample-rate cannot be {self.sample_rate}; give a positive one in Hz")
+            raise Refusal(f"`sample_rate=` cannot be {self.sample_rate}; give a positive one in Hz")
         if self.num_channels is not None and not 0 < self.num_channels <= 4096:
-            raise Refusal(f"--num-channels cannot be {self.num_channels}; give 1 to 4096")
+            raise Refusal(f"`num_channels=` cannot be {self.num_channels}; give 1 to 4096")
 
     def axes(self, shape: tuple[int, ...]) -> tuple[int, ...] | None:
         """The axes of an array that `sensor_axis` names, if it is given."""
@@ -41,7 +41,7 @@ class Layout:
         if named is None:
             return None
         if named == "rows" and len(shape) > 2:
-            raise Refusal(f"has {len(shape)} axes; give --sensor-axis as a number, from 0")
+            raise Refusal(f"has {len(shape)} axes; give `sensor_axis=` as a number, from 0")
         try:
             text = {"rows": "0", "columns": "-1"}.get(str(named), str(named))
             axes = [range(len(shape))[int(n)] for n in text.strip("()[],").split(",")]
@@ -49,7 +49,7 @@ class Layout:
             axes = []
         if not 0 < len(set(axes)) == len(axes):
             raise Refusal(
-                f"--sensor-axis cannot be {named!r}; give rows or columns, or axes from 0 to "
+                f"`sensor_axis=` cannot be {named!r}; give rows or columns, or axes from 0 to "
                 f"{len(shape) - 1} as in 1 or 0,1"
             )
         return tuple(axes)

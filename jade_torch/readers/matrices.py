@@ -37,8 +37,8 @@ def from_variables(variables: Variables, layout: Layout) -> Recording:
     is_iq = data.shape[2:][-1:] == (2,) and not is_pair
     if not data.is_complex and (rate is None or is_covariance or is_iq):
         raise Refusal(
-            "holds real numbers, and snapshots are complex; pass --iq pairs (I0,Q0,I1,…) or "
-            "--iq blocks (all I, then all Q), or for a sound, --sample-rate HZ"
+            "holds real numbers, and snapshots are complex; pass `iq='pairs'` (I0,Q0,I1,…) or "
+            "`iq='blocks'` (all I, then all Q), or for a sound, `sample_rate=HZ`"
         )
 
     kind: Literal["snapshots", "covariance", "sound"] = "snapshots" if data.is_complex else "sound"
@@ -81,7 +81,7 @@ def _choose(variables: Variables, layout: Layout) -> str:
         for name in (layout.variable, layout.variable.strip("/").replace("/", ".")):
             if name in variables:
                 return name
-        raise Refusal(f"has no variable {layout.variable!r}; give --variable one of {listing}")
+        raise Refusal(f"has no variable {layout.variable!r}; give `variable=` one of {listing}")
     usual = ("covariance", "snapshots") if layout.covariance else ("snapshots", "covariance")
     for name in sorted(filter(variables.__contains__, usual), key=lambda n: variables[n].is_hollow):
         return name
@@ -96,7 +96,9 @@ def _choose(variables: Variables, layout: Layout) -> str:
     ):
         names = list(filter(is_plausible, names)) or names
     if len(names) != 1:
-        raise Refusal(f"does not show which variable is the data; give --variable one of {listing}")
+        raise Refusal(
+            f"does not show which variable is the data; give `variable=` one of {listing}"
+        )
     return names[0]
 
 
@@ -121,7 +123,7 @@ def _covariances(data: Variable) -> Axes:
         return axes
     raise Refusal(
         f"its {data} array is not Hermitian, so it is no covariance; save all of E[y·yᴴ] and not "
-        "one triangle, or if it holds snapshots, leave out --covariance and name it snapshots"
+        "one triangle, or if it holds snapshots, leave out `covariance=` and name it snapshots"
     )
 
 

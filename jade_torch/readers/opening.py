@@ -85,7 +85,7 @@ def open_recording(
         layout, map_notes = with_map(source, layout, mapped)
         rate = sample_rate or source.sample_rate
         if source.kind == "sound" and rate is None:
-            raise Refusal("holds real samples, which are a sound; give its --sample-rate")
+            raise Refusal("holds real samples, which are a sound; give `sample_rate=HZ`")
         keep = kept_channels(source, layout)
         positions = kept_positions(source, keep, sensors)
 

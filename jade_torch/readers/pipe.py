@@ -23,7 +23,7 @@ def follow_input(declared: str | None, layout: Layout) -> Recording:
     if follow is None:
         raise Refusal(f"takes raw samples, WAV or KrakenSDR frames; save {name} to a file first")
     if name == "raw" and not (declared or layout.sample_type):
-        raise Refusal("is not WAV or KrakenSDR frames; for raw samples, give their --sample-type")
+        raise Refusal("is not WAV or KrakenSDR frames; for raw samples, give their `sample_type=`")
     check_options(name, layout)
     return follow(stream, layout)
 

@@ -78,9 +78,9 @@ def identify(path: Path, declared: str | None) -> str:
     if declared is None and name in (None, "raw"):  # Names such as .bin promise nothing.
         name = content or name or ("sound" if sound.is_sound(path) else None)
     if name is None or name not in FORMATS:
-        raise Refusal(f"is in no known format; give --input-format one of {', '.join(FORMATS)}")
+        raise Refusal(f"is in no known format; give `file_format=` one of {', '.join(FORMATS)}")
     if content is not None and not _agrees(FORMATS[name], FORMATS[content], head):
-        raise Refusal(f"looks like {content}, not {name}; pass --input-format {content}")
+        raise Refusal(f"looks like {content}, not {name}; pass `file_format={content!r}`")
     return name
 
 
@@ -110,7 +110,8 @@ def check_options(name: str, layout: Layout) -> None:
     chosen = layout.variable or layout.iq or layout.covariance or layout.sensor_axis is not None
     if chosen and FORMATS[name].variables is None and name != "csv":
         raise Refusal(
-            f"{name} has a fixed layout; leave out --variable, --sensor-axis, --iq and --covariance"
+            f"{name} has a fixed layout; "
+            "leave out `variable=`, `sensor_axis=`, `iq=` and `covariance=`"
         )
     if layout.sample_type and name != "raw":
-        raise Refusal(f"{name} states the type of its samples; leave out --sample-type")
+        raise Refusal(f"{name} states the type of its samples; leave out `sample_type=`")

@@ -32,11 +32,11 @@ def kept_channels(source: Recording, layout: Layout) -> list[int]:
         raise Refusal("has one channel, which gives no direction; give every sensor's data")
     keep = layout.channels or range(width)
     if not all(0 <= channel < width for channel in layout.channels or ()):
-        raise Refusal(f"has {width} channels; give --channels between 0 and {width - 1}")
+        raise Refusal(f"has {width} channels; give `channels=` between 0 and {width - 1}")
     if layout.sensors not in (None, len(keep)):
         raise Refusal(
             f"gives {len(keep)} channels for {layout.sensors} sensors; "
-            "check --uca or --positions, or choose with --channels"
+            "check the array's size, or choose with `channels=`"
         )
     return list(keep)
 
@@ -49,5 +49,5 @@ def kept_positions(source: Recording, keep: list[int], sensors: int | None) -> n
         return None
     raise Refusal(
         f"has {len(positions)} positions for {source.num_channels} channels; "
-        "give the geometry with --uca or --positions"
+        "describe the array with `sensors=`"
     )

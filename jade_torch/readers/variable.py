@@ -69,7 +69,7 @@ class Variable:
         """The complex array whose I and Q parts lie along this one's last axis."""
         *leading, width = self.shape
         if width % 2:
-            raise Refusal(f"has {width} columns, and --iq needs an even number; remove the extra")
+            raise Refusal(f"has {width} columns, and `iq=` needs an even number; remove the extra")
         separate_axis = width == 2 and len(leading) > 1  # (T, N, 2)
         shape = tuple(leading) if separate_axis else (*leading, width // 2)
 

@@ -52,7 +52,7 @@ def test_the_sensors_lie_on_any_axis(snapshots, load, suffix, order):
 @pytest.mark.parametrize("suffix", SUFFIXES)
 def test_the_sensors_lie_on_two_axes(snapshots, load, refused, suffix):
     name = save(suffix, y=snapshots.T.reshape(2, 8, 30))
-    refused(name, "--sensor-axis 0,1", sensors=16)
+    refused(name, "sensor_axis=.0, 1.", sensors=16)
     assert_array_equal(load(name, sensors=16, sensor_axis="0,1"), snapshots)
     across = snapshots.reshape(30, 2, 8).swapaxes(1, 2).reshape(30, 16)
     assert_array_equal(load(name, sensors=16, sensor_axis=(1, 0)), across)
@@ -61,8 +61,8 @@ def test_the_sensors_lie_on_two_axes(snapshots, load, refused, suffix):
 
 def test_the_advice_for_a_radar_cube_leads_to_its_antennas(snapshots, load, refused):
     name = save("npz", y=np.tile(snapshots.T, (5, 1, 3)))
-    refused(name, "--sensor-axis and --channels", sensors=12)
-    refused(name, "--sensor-axis 1 or --sensor-axis 2", sensors=12, channels=range(12))
+    refused(name, "`sensor_axis=` and `channels=`", sensors=12)
+    refused(name, "`sensor_axis=1` or `sensor_axis=2`", sensors=12, channels=range(12))
     assert_array_equal(load(name, channels=range(12), sensor_axis=1)[:30], snapshots[:, :12])
 
 
@@ -71,7 +71,7 @@ def test_a_stack_of_covariances(snapshots, load, refused, axis):
     y = snapshots.reshape(3, 10, 16)
     stack = y.swapaxes(1, 2) @ y.conj()
     name = save("mat", R=np.moveaxis(stack, 0, axis))
-    refused(name, "pass --covariance", sensors=16)
+    refused(name, "pass `covariance=True`", sensors=16)
     assert open_recording(name, covariance=True).length == 3
     assert_array_equal(load(name, covariance=True), stack.reshape(48, 16))
 
@@ -88,7 +88,7 @@ def test_a_struct_has_its_own_metadata_and_inherits_the_rest(snapshots, frequenc
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
 def test_real_samples_with_a_rate_are_a_sound(snapshots, load, refused, suffix):
-    refused(save(suffix, x=snapshots.real), "--sample-rate", sensors=16)
+    refused(save(suffix, x=snapshots.real), "sample_rate=", sensors=16)
     assert open_recording(f"a.{suffix}", sensors=16, sample_rate=8000).kind == "sound"
     name = save(suffix, x=snapshots.real.T, Fs=44100)
     assert open_recording(name, sensors=16).sample_rate == 44100
@@ -138,7 +138,7 @@ def test_what_is_not_read_is_named_with_the_way_to_convert_it(refused, name, con
 
 def test_real_arrays_that_are_no_sound_are_not_read_as_one(snapshots, refused):
     refused(
-        save("mat", x=snapshots.view(float).reshape(30, 16, 2), fs=1e6), "--iq pairs", sensors=16
+        save("mat", x=snapshots.view(float).reshape(30, 16, 2), fs=1e6), "iq='pairs'", sensors=16
     )
     refused(save("npz", covariance=np.eye(16)), "lost its phases")
 

@@ -25,7 +25,7 @@ def test_a_square_matrix_needs_its_axis_named(snapshots, load, refused):
     square = snapshots[:16]
     np.save("y.npy", square)
     np.savez("y.npz", snapshots=square)
-    refused("y.npy", "--sensor-axis", sensors=16)
+    refused("y.npy", "sensor_axis='rows'", sensors=16)
     assert_array_equal(load("y.npy", sensor_axis="rows"), square.T)
     assert_array_equal(load("y.npz", sensors=16), square)
 
@@ -41,7 +41,7 @@ def test_covariance(snapshots, load, refused):
     covariance = snapshots.T @ snapshots.conj()
     np.save("r.npy", covariance)
     np.savez("r.npz", covariance=covariance, frequency_hz=7e7)
-    refused("r.npy", "--covariance", sensors=16)
+    refused("r.npy", "covariance=True", sensors=16)
     assert_array_equal(load("r.npy", covariance=True), covariance)
     recording = open_recording("r.npz", channels=[5, 2, 9], conjugate=True)
     (piece,) = recording.pieces(2)
@@ -79,7 +79,7 @@ def test_frequencies_and_directions_follow_the_snapshots(snapshots, frequencies)
 )
 def test_iq_layouts(snapshots, load, refused, iq, arrange):
     np.save("y.npy", arrange(snapshots))
-    refused("y.npy", "--iq pairs", sensors=16)
+    refused("y.npy", "iq='pairs'", sensors=16)
     assert_array_equal(load("y.npy", sensors=16, iq=iq), snapshots)
 
 
@@ -88,7 +88,7 @@ def test_variable_choice(snapshots, load, refused):
     np.savez("two.npz", a=snapshots, b=2 * snapshots)
     assert_array_equal(load("one.npz", sensors=16), snapshots)
     assert_array_equal(load("two.npz", sensors=16, variable="b"), 2 * snapshots)
-    refused("two.npz", r"--variable one of 'a' \(30×16\), 'b'", sensors=16)
+    refused("two.npz", r"`variable=` one of 'a' \(30×16\), 'b'", sensors=16)
 
 
 @pytest.mark.parametrize(
@@ -101,7 +101,7 @@ def test_variable_choice(snapshots, load, refused):
         ({}, {"variable": "x"}, "no variable 'x'"),
         ({}, {"covariance": True}, "not Hermitian"),
         ({}, {"iq": "both"}, "pairs or blocks"),
-        ({}, {"file_format": "hdf"}, "--input-format one of"),
+        ({}, {"file_format": "hdf"}, "`file_format=` one of"),
         ({"frequency_hz": [1, 2]}, {}, "frequency_hz"),
         ({"frequency_hz": 0}, {}, "frequency_hz"),
         ({"positions_m": np.zeros((16, 4))}, {}, "positions_m"),
@@ -119,7 +119,7 @@ def test_content_and_name_identify_the_format(snapshots, load, refused):
         Path(name).write_bytes(Path("y.npy").read_bytes())
     for name in ("Y.NPY", "capture", "y.bin"):
         assert_array_equal(load(name, sensors=16), snapshots)
-    refused("y.csv", "--input-format npy")
+    refused("y.csv", "file_format='npy'")
     assert_array_equal(load("y.csv", sensors=16, file_format="npy"), snapshots)
     refused(["y.npy", "y.bin"], "one at a time")
 

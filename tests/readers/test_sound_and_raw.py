@@ -18,7 +18,7 @@ def test_sound(load, refused, name, container):
     recording = open_recording(name)
     assert (recording.kind, recording.sample_rate) == ("sound", 16000)
     assert_array_equal(load(name, sensors=4, channels=range(1, 5)), SCALED[:, 1:5], strict=True)
-    refused(name, "6 channels for 4 sensors.*--channels", sensors=4)
+    refused(name, "6 channels for 4 sensors.*`channels=`", sensors=4)
     refused(name, "fixed layout", covariance=True)
 
 
@@ -103,7 +103,7 @@ def test_one_raw_file_is_interleaved(load, refused):
     SOUND.astype(">i2").tofile("a.dump")
     options = {"sample_type": "ri16_be", "sample_rate": 8000}
     assert_array_equal(load("a.dump", sensors=6, **options), SCALED)
-    refused("a.dump", "--num-channels", sensors=4, channels=range(1, 5), **options)
+    refused("a.dump", "num_channels=", sensors=4, channels=range(1, 5), **options)
     assert_array_equal(
         load("a.dump", channels=[4, 1], num_channels=6, **options), SCALED[:, [4, 1]]
     )

@@ -115,7 +115,7 @@ def test_metadata_columns(frequencies):
 @pytest.mark.parametrize(
     ("text", "pattern"),
     [
-        ("1,2,3,4,5,6\n", "--iq pairs"),
+        ("1,2,3,4,5,6\n", "iq='pairs'"),
         ("1i,oops,3i\n4i,5i,6i\n", "line 1: 'oops' is not a number"),
         ("1i,2i,3i\n\n4i,5i\n", "line 3 does not have 3 cells"),
         ("1i,2i,3i\n4i,5i,6.2", "stops inside its last number"),
@@ -282,7 +282,7 @@ def test_an_extra_column_is_known_by_its_heading(load, refused, snapshots):
     name = write_rows(snapshots[:, :3], "ch1,ref,ch0")
     assert_array_equal(load(name, sensors=2), snapshots[:, [2, 0]])
     assert load(name, sensors=3).shape == (30, 3)
-    refused(write_rows(snapshots[:, :3], "a,b,c"), "--channels", sensors=2)
+    refused(write_rows(snapshots[:, :3], "a,b,c"), "`channels=`", sensors=2)
     assert load(write("i,I0,Q0,I1,Q1\n0,1,2,3,4\n")).tolist() == [[1 + 2j, 3 + 4j]]
 
 

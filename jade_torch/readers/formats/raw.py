@@ -69,7 +69,7 @@ def _width(layout: Layout) -> int:
         return width
     raise Refusal(
         "has no header, and reads as one channel; give a file for each sensor, or say how many "
-        "channels it interleaves with --num-channels"
+        "channels it interleaves with `num_channels=`"
     )
 
 
@@ -77,16 +77,16 @@ def _open(path: Path, layout: Layout, width: int) -> Recording:
     head = first_bytes(path)
     is_text = head.isascii() and b"".join(head.split()).decode("ascii").isprintable()
     if is_text and len(head) >= 32 and layout.sample_type is None:
-        raise Refusal("is text, not raw samples; pass --input-format csv")
+        raise Refusal("is text, not raw samples; pass `file_format='csv'`")
     sample = SampleType.named(layout.sample_type or TYPES.get(path.suffix.lower(), "cf32"))
     if width == 1 and path.stat().st_size % sample.size:
-        raise Refusal("ends inside a sample; copy it again, and check its --sample-type")
+        raise Refusal("ends inside a sample; copy it again, and check its `sample_type=`")
     if (sample.kind, sample.width) == ("f", 4):
         # Integers and doubles, read as float32, scatter over its whole range.
         magnitudes = np.abs(np.frombuffer(head, f"{sample.order}f4", len(head) // 4))
         if np.mean((magnitudes > 1e30) | ((magnitudes > 0) & (magnitudes < 1e-30))) > 0.05:
             raise Refusal(
-                "does not look like complex64 or float32; give its --sample-type, such as ci16_le, "
-                "cu8, cf64_le or ri16_le"
+                "does not look like complex64 or float32; give its `sample_type=`, such as "
+                "ci16_le, cu8, cf64_le or ri16_le"
             )
     return stored(path, sample, width)

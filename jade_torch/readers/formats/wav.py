@@ -50,7 +50,7 @@ def irregular(path: Path) -> Recording | None:
 
 def _header(file: Any) -> Header:
     if read_exactly(file, 12)[8:] != b"WAVE":
-        raise Refusal("is no WAV; give --input-format raw or kraken, or save it to a file first")
+        raise Refusal("is no WAV; give `file_format=` as raw or kraken, or save it to a file first")
     chunks = {}
     while True:
         name, size = struct.unpack("<4sI", read_exactly(file, 8))
