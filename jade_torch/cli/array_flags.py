@@ -23,6 +23,10 @@ class ArrayFlags:
     clockwise: Annotated[bool, o.array("--clockwise", help="The ring is numbered clockwise.")] = (
         False
     )
+    ula: Annotated[
+        int | None, o.array(metavar="N", help="A uniform line of N sensors, numbered along +y.")
+    ] = None
+    spacing: Annotated[float | None, o.array(help="Between the line's sensors.")] = None
     positions: Annotated[
         Path | None,
         o.array(metavar="FILE", help="x,y or x,y,z of each sensor: CSV, npy, mat, xml or cfg."),
@@ -42,13 +46,19 @@ class ArrayFlags:
 
     def __post_init__(self) -> None:
         is_ring = self.uca is not None or self.radius is not None
-        if is_ring and self.positions:
-            raise ValueError("give either --uca and --radius, or --positions, not both")
+        is_line = self.ula is not None or self.spacing is not None
+        if is_ring + is_line + bool(self.positions) > 1:
+            raise ValueError(
+                "give only one array: --uca and --radius, --ula and --spacing, or --positions"
+            )
+        if is_line and None in (self.ula, self.spacing):
+            raise ValueError("a line needs both --ula N and --spacing D")
         if is_ring and None in (self.uca, self.radius):
             raise ValueError("a ring needs both --uca N and --radius R")
         if not is_ring and (self.first_angle or self.clockwise):
             raise ValueError(
-                "--first-angle and --clockwise describe a ring: add --uca and --radius"
+                "--first-angle and --clockwise describe a ring: drop them, or give the array as "
+                "--uca and --radius"
             )
 
     @property
@@ -65,11 +75,13 @@ class ArrayFlags:
         return {"frequency": self.frequency, "speed": self.speed} | self.ranges
 
     def layout(self) -> "np.ndarray | Path | None":
-        """The ring's positions, or the file of them, if the flags give any."""
-        from jade_torch.model.array import ring_positions
+        """The ring's or the line's positions, or the file of them, if the flags give any."""
+        from jade_torch.model.geometry import line_positions, ring_positions
 
         if self.uca is not None and self.radius is not None:
             return ring_positions(self.uca, self.radius, self.first_angle, self.clockwise)
+        if self.ula is not None and self.spacing is not None:
+            return line_positions(self.ula, self.spacing)
         return self.positions
 
     def simulated_array(self, calibration: Path | None) -> "Array":

@@ -9,7 +9,7 @@ The library writes an argument in backticks, as a Python caller would type it:
 import re
 
 ARGUMENT = re.compile(r"`([a-z_]+)=([^`]*)`")
-_ARRAY = "--uca N --radius R, or --positions FILE"
+_ARRAY = "--uca N --radius R, --ula N --spacing D, or --positions FILE"
 # The arguments whose flags have other names.
 _FLAGS = {
     "array": _ARRAY,

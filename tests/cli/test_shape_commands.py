@@ -1,0 +1,66 @@
+"""The commands, on arrays of every shape."""
+
+import json
+
+import numpy as np
+import pytest
+import soundfile
+
+import jade_torch as jt
+
+LINE, ON_LINE = jt.Array.ula(8), "--ula 8 --spacing 0.5"
+
+
+def sources(run):
+    return json.loads(run.out)["estimates"][0]["sources"]
+
+
+@pytest.fixture
+def pair(jade):
+    """Two sources on the line, at -20° and 35°."""
+    np.save("y.npy", [1, 0.5j] @ LINE.steering([-20, 35], 0))
+
+
+@pytest.mark.parametrize("line", [ON_LINE, "--ula 8 --spacing 0.05 --frequency 3430 --speed 343"])
+def test_a_line_is_numbered_along_y(jade, pair, line):
+    found = sources(jade(f"estimate y.npy {line} --format json"))
+    assert [source["azimuth"] for source in found] == pytest.approx([340, 35], abs=1e-3)
+
+
+def test_a_pair_of_microphones_is_a_line(jade, rng, propagate):
+    positions = jt.Array.ula(2, 0.1).positions
+    soundfile.write("a.wav", 0.1 * propagate(rng.normal(size=8000), 16000, positions, 30, 0), 16000)
+    (source,) = sources(jade("estimate a.wav --ula 2 --spacing 0.1 --format json"))
+    assert source["azimuth"] == pytest.approx(30, abs=0.5)
+
+
+def test_a_ceiling_array_is_calibrated_from_below(jade, rng):
+    true = jt.Array(jt.Array.uca(8, 0.5).positions, coupling=np.exp(1j * rng.normal(size=8)))
+    angles = np.c_[np.arange(-180, 180, 60), np.linspace(-70, -20, 6)]
+    np.save("pilots.npy", true.steering(*angles.T))
+    np.savetxt("angles.csv", angles, delimiter=",")
+    np.save("y.npy", true.steering(75, -40))
+    array = "--uca 8 --radius 0.5 --elevation-range=-90,0"
+    report = jade(f"calibrate pilots.npy --directions angles.csv {array}").out
+    assert "after   median   0.00°" in report
+    (source,) = sources(jade("estimate y.npy --calibration calibration.json --format json"))
+    assert (source["azimuth"], source["elevation"]) == pytest.approx((75, -40), abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("", "--ula N --spacing D"),
+        ("--ula 8", "both --ula N and --spacing D"),
+        ("--spacing 0.5", "both --ula N and --spacing D"),
+        (f"{ON_LINE} --uca 8 --radius 1", "only one array"),
+        (f"{ON_LINE} --positions p.csv", "only one array"),
+        (f"{ON_LINE} --clockwise", "describe a ring"),
+        ("--ula 1 --spacing 0.5", "2 to 256"),
+        ("--ula 8 --spacing 0", "the spacing must be positive"),
+    ],
+)
+def test_a_bad_line_gets_one_line_of_error(jade, pair, flags, cause):
+    run = jade(f"estimate y.npy {flags}")
+    assert (run.status, run.out, run.err.count("\n")) == (1, "", 1)
+    assert cause in run.err
