@@ -72,5 +72,6 @@ def benchmark(
         raise ValueError(as_flags(str(error), num_snapshots="--snapshots")) from None
     if ranks.is_first():
         print(f"{study.describe()}, on {results.machine}.")
+        print(f"The array is {study.array.sky.description}.")
         print(f"Errors are great-circle degrees; brackets hold 95% intervals.\n\n{results}\n")
         print(f"Wrote results.json, table.md and benchmark.png in {output}.")

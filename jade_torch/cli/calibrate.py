@@ -73,7 +73,8 @@ def calibrate(
     is_full = np.count_nonzero(np.asarray(array.coupling)) > array.num_sensors
     print(
         f"Fitted {'full coupling' if is_full else 'gains'} for {array.num_sensors} sensors to "
-        f"{len(pilots)} pilots, with lengths in {opened.unit}."
+        f"{len(pilots)} pilots, with lengths in {opened.unit}.\n"
+        f"The array is {array.sky.description}."
     )
     if errors is not None:
         print("Great-circle error on left-out pilots:")

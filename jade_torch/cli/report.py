@@ -45,7 +45,7 @@ def report(
 
     stream, bearings = entries(chain([first], batches)), heading is not None
     stream, windows = chain([next(stream)], stream), first.start is not None
-    if style in ("csv", "jsonl"):
+    if style != "table":
         note(f"{estimates.describe()}. {CONVENTION}")
     if style == "json":
         context = {"convention": CONVENTION, "length_unit": estimates.unit}

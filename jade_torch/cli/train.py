@@ -83,6 +83,7 @@ def train(
         raise
     weights = shlex.quote(str(output / "weights.pt"))
     rank_zero_only(print)(
+        f"The array is {array.sky.description}.\n"
         f"Wrote weights.pt, loss.png and constants.png in {output}. The weights hold the array:\n"
         f"  jade estimate FILE --method unrolled --weights {weights}"
     )

@@ -36,6 +36,7 @@ class Batch(NamedTuple):
     """Estimates that are ready together, and what was known of the recording by then."""
 
     result: Result  # (B,)
+    sky: Sky  # in which it is reported
     outcomes: Sequence[Outcome]  # behind the result; none if `estimate` has given its own warnings
     array: Array | None = None  # at a typical wavelength; a sound has none
     sky_map: Callable[[], SkyMap | None] = lambda: None  # of all the samples so far
@@ -56,7 +57,7 @@ class Batch(NamedTuple):
         found = [map_tensors(Tensor.cpu, padded(concatenate([*run]), slots)) for _, run in runs]
         dead = tuple(sorted({channel for outcome in outcomes for channel in outcome.dead}))
         result = boundary.to_result(concatenate(found), sky, None, (len(outcomes),), dead)
-        return cls(result, outcomes, array, sky_map)
+        return cls(result, sky, outcomes, array, sky_map)
 
 
 Finding = Batch | str  # estimates, or a note for the user

@@ -43,7 +43,8 @@ def each_snapshot(staged: Staged, request: Request, stream: Iterator[Stretch]) -
     powers, array = _survey(opened, preview, mean_power, combined=False)
     dead = dead_channels(*powers)
     live = live_channels(array, dead, request.method)
-    task = _task(array.subset(live), request)._asdict()
+    working = array.subset(live)
+    task = _task(working, request)._asdict()
     seen = Average(array.num_sensors, torch.device("cpu"))
     for piece, *_ in stream:
         sky_map = lazy_map(array, seen.add(piece.samples).covariance)
@@ -52,7 +53,7 @@ def each_snapshot(staged: Staged, request: Request, stream: Iterator[Stretch]) -
             rows = slice(start, start + _SNAPSHOTS)
             y, wavelength = piece.samples[rows, live], wavelengths[rows]
             found = estimate(y, wavelength=wavelength, device=request.device, **task)
-            yield Batch(replace(found, dead_channels=dead), (), array, sky_map)
+            yield Batch(replace(found, dead_channels=dead), working.sky, (), array, sky_map)
 
 
 def together(opened: Opened, request: Request, stream: Iterator[Stretch]) -> Iterator[Batch]:

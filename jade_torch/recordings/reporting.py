@@ -42,7 +42,7 @@ class Estimates:
         return self._batches
 
     def describe(self) -> str:
-        """The array and the band, in a line. It is whole once a result has come."""
+        """The array, the band and the side reported, in a line; whole once a result has come."""
         opened, array = self._opened, self._latest.array if self._latest else None
         facts = [f"{len(opened.positions)} sensors, lengths in {self.unit}"]
         if self._sound_band is not None:
@@ -51,7 +51,8 @@ class Estimates:
             metres = f"{array.radius * array.wavelength:.4g} m, or " * (self.unit == "metres")
             facts.append(f"radius {metres}{array.radius:.3g} wavelengths")
             facts += ["calibrated"] * (array.coupling is not None)
-        return "; ".join(facts + [str(opened.view)] * (not opened.view.is_whole))
+        facts += [str(opened.view)] * (not opened.view.is_whole)
+        return "; ".join(facts + ([self._latest.sky.description] if self._latest else []))
 
     def plot(self, heading: float | None = None) -> "Figure":
         """Draw the results so far; with the bearing of +x as `heading`, in compass bearings."""

@@ -64,3 +64,31 @@ def test_a_bad_line_gets_one_line_of_error(jade, pair, flags, cause):
     run = jade(f"estimate y.npy {flags}")
     assert (run.status, run.out, run.err.count("\n")) == (1, "", 1)
     assert cause in run.err
+
+
+@pytest.fixture
+def array(jade, layout):
+    """Of each shape in turn, with its positions in p.csv."""
+    np.savetxt("p.csv", layout, delimiter=",")
+    return jt.Array(layout)
+
+
+@pytest.mark.parametrize("style", ["table", "json", "jsonl", "csv"])
+def test_the_shape_and_side_are_told_where_no_program_reads(jade, pair, style):
+    run = jade(f"estimate y.npy {ON_LINE} --format {style}")
+    told = [LINE.sky.description in text for text in (run.out, run.err)]
+    assert told == [style == "table", style != "table"]
+
+
+def test_every_shape_is_calibrated_and_named(jade, array, rng):
+    scenes = jt.simulate(array, 1, 6, snr_db=80, min_elevation=20)
+    np.save("pilots.npy", scenes.snapshots * np.exp(1j * rng.normal(size=array.num_sensors)))
+    np.savetxt("angles.csv", np.c_[scenes.azimuth, scenes.elevation], delimiter=",")
+    report = jade("calibrate pilots.npy --directions angles.csv --positions p.csv").out
+    assert array.sky.description in report
+    assert "after   median   0.0" in report
+
+
+def test_a_benchmark_names_its_shape(jade):
+    run = jade(f"benchmark {ON_LINE} --methods nomp --snr 20 --trials 2")
+    assert LINE.sky.description in run.out
