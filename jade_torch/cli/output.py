@@ -4,19 +4,30 @@ import cmath
 import json
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from jade_torch.model.status import Status
 from jade_torch.results.result import Result, as_printed, verdict
 
 Entry = dict[str, Any]
 _ANGLES = ("azimuth", "elevation", "azimuth_std", "elevation_std")
+_OF_A_LINE = ("broadside", "broadside_std")
+
+
+class Extras(NamedTuple):
+    """Which of the optional columns there are."""
+
+    bearings: bool
+    windows: bool
+    broadside: bool
 
 
 def entries_of(result: Result, heading: float | None) -> Iterator[Entry]:
     """One entry of plain values per snapshot; with a `heading`, sources have a bearing too."""
     slots = result.azimuth.shape[-1]
     columns = {name: getattr(result, name) for name in _ANGLES}
+    if result.broadside is not None:
+        columns |= {name: getattr(result, name) for name in _OF_A_LINE}
     columns |= {"amplitude": result.amplitude, "weak": result.weak}
     if heading is not None:
         columns["bearing"] = result.bearing(heading)
@@ -57,27 +68,30 @@ def print_lines(entries: Iterable[Entry]) -> None:
         print(json.dumps(entry))
 
 
-def print_csv(entries: Iterable[Entry], bearings: bool, windows: bool) -> None:
+def print_csv(entries: Iterable[Entry], extras: Extras) -> None:
     """One row per source; a snapshot without any keeps one row, with those cells empty."""
     names = ["snapshot", "source", *_ANGLES, "amplitude", "phase", "residual", "poor_fit", "status"]
-    names += ["bearing"] * bearings + ["ambiguous", "weak"] + ["start", "time", "track"] * windows
+    names += ["bearing"] * extras.bearings + ["ambiguous", "weak"]
+    names += ["start", "time", "track"] * extras.windows + [*_OF_A_LINE] * extras.broadside
     print(",".join(names))
     for row in _rows(entries):
         print(",".join("" if row.get(name) is None else str(row[name]) for name in names))
 
 
-def print_table(entries: Iterable[Entry], bearings: bool, windows: bool) -> None:
+def print_table(entries: Iterable[Entry], extras: Extras) -> None:
     """Aligned columns, for people."""
     columns = [("snapshot", "snapshot", "d"), ("source", "source", "d")]
-    if windows:
+    if extras.windows:
         columns = [
             ("start", "     start", "d"),
             ("time", "   time s", ".3f"),
             ("track", "track", "d"),
         ]
-    columns += [("bearing", "bearing °", ".2f")] * bearings
+    columns += [("bearing", "bearing °", ".2f")] * extras.bearings
     columns += [("azimuth", "azimuth °", ".2f"), ("azimuth_std", "     ±", ".2f")]
-    columns += [("elevation", "elevation °", ".2f"), ("elevation_std", "    ±", ".2f")]
+    columns += [("elevation", "elevation °", "z.2f"), ("elevation_std", "    ±", ".2f")]
+    if extras.broadside:
+        columns += [("broadside", "broadside °", "z.2f"), ("broadside_std", "    ±", ".2f")]
     columns += [("amplitude", "amplitude", ".3g"), ("residual", "residual", ".1%")]
     print(*(title for _, title, _ in columns), "status", sep="  ")
     for row in _rows(entries):

@@ -43,8 +43,13 @@ def report(
         except KeyboardInterrupt:  # what has been printed is still ended properly
             interrupted = True
 
-    stream, bearings = entries(chain([first], batches)), heading is not None
-    stream, windows = chain([next(stream)], stream), first.start is not None
+    stream = entries(chain([first], batches))
+    stream = chain([next(stream)], stream)
+    extras = output.Extras(
+        bearings=heading is not None,
+        windows=first.start is not None,
+        broadside=first.broadside is not None,
+    )
     if style != "table":
         note(f"{estimates.describe()}. {CONVENTION}")
     if style == "json":
@@ -53,10 +58,10 @@ def report(
     elif style == "jsonl":
         output.print_lines(stream)
     elif style == "csv":
-        output.print_csv(stream, bearings, windows)
+        output.print_csv(stream, extras)
     else:
         print(f"{estimates.describe()}.\n{CONVENTION}\n")
-        output.print_table(stream, bearings, windows)
+        output.print_table(stream, extras)
     tell()
     if plot:
         from jade_torch.plots.style import save_figure

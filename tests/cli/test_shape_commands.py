@@ -1,5 +1,6 @@
 """The commands, on arrays of every shape."""
 
+import csv
 import json
 
 import numpy as np
@@ -92,3 +93,17 @@ def test_every_shape_is_calibrated_and_named(jade, array, rng):
 def test_a_benchmark_names_its_shape(jade):
     run = jade(f"benchmark {ON_LINE} --methods nomp --snr 20 --trials 2")
     assert LINE.sky.description in run.out
+
+
+def test_a_line_gives_its_broadside_and_no_bar_that_it_cannot_measure(jade, pair):
+    command = f"estimate y.npy {ON_LINE}"
+    source, _ = sources(jade(f"{command} --format json"))
+    assert (source["broadside"], source["broadside_std"]) == pytest.approx((-20, 0), abs=1e-3)
+    assert source["elevation_std"] is None
+
+    row, _ = csv.DictReader(jade(f"{command} --format csv").out.splitlines())
+    assert list(row)[-4:] == ["ambiguous", "weak", "broadside", "broadside_std"]
+    assert (float(row["broadside"]), row["elevation_std"]) == (source["broadside"], "")
+
+    cells = jade(command).out.splitlines()[-2].split()
+    assert cells[2:8] == ["340.00", "0.00", "0.00", "-", "-20.00", "0.00"]
