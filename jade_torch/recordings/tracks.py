@@ -34,9 +34,8 @@ class Tracker:
 
     def link(self, result: Result, windows: np.ndarray) -> np.ndarray:
         """The tracks (B, K) of a batch of windows with these numbers (B,); 0 in unused slots."""
-        points = result.direction
-        sideways = result.azimuth_std * np.cos(np.radians(result.elevation))
-        bars = np.nan_to_num(np.hypot(sideways, result.elevation_std), nan=90)
+        points, bars = _measured(result)
+        bars = np.nan_to_num(bars, nan=90)
         tracks = np.zeros(bars.shape, int)
         for row, (window, K) in enumerate(zip(windows, result.count, strict=True)):
             found = points[row, :K], bars[row, :K], result.weak[row, :K]
@@ -78,3 +77,13 @@ class Tracker:
         gate += np.minimum(3 * np.hypot(track.bar, bars), _WIDEST_BARS)
         # Of two tracks that are as near, the one seen last goes on.
         return np.where(angle < gate, angle + min(elapsed, 5) - 100, 0)
+
+
+def _measured(result: Result) -> tuple[np.ndarray, np.ndarray]:
+    """Unit vectors (B, K, 3) that move as the sources do, and their bars (B, K) in degrees."""
+    if result.broadside is None:
+        sideways = result.azimuth_std * np.cos(np.radians(result.elevation))
+        return result.direction, np.hypot(sideways, result.elevation_std)
+    # A line's direction is a convention, which may leap about the cone while the source stays.
+    angle = np.radians(result.broadside)
+    return np.stack([np.cos(angle), np.sin(angle), 0 * angle], -1), result.broadside_std

@@ -109,6 +109,21 @@ def test_tracks_cross_north_pass_each_other_and_outlive_a_silence(rng, gaussian,
         assert np.ptp(found.elevation[found.track == track]) < 2
 
 
+def test_every_shape_follows_a_source_and_takes_a_leap_for_another(rng, gaussian, layout):
+    array = jt.Array(layout)
+    y = gaussian(rng, 6, 50, 1) * array.steering([-8, -4, 0, 4, 42, 42], 10)[:, None]
+    y = (y + 0.01 * gaussian(rng, *y.shape)).reshape(300, -1)
+    assert run(recording(y), array, 1, window=50).track[:, 0].tolist() == [1, 1, 1, 1, 2, 2]
+
+
+def test_a_track_goes_on_where_a_view_moves_a_lines_report_to_its_back(rng, gaussian):
+    array = jt.Array.ula(8, azimuth_range=(0, 200))
+    y = gaussian(rng, 4, 50, 1) * array.steering([6, 2, -2, -6], 0)[:, None]
+    found = run(recording(y.reshape(200, 8)), array, 1, window=50)
+    np.testing.assert_allclose(found.azimuth[:, 0], [6, 2, 182, 186], atol=0.01)
+    assert found.track[:, 0].tolist() == [1] * 4
+
+
 def test_a_walking_talker_is_one_track_and_a_distant_one_another(rng, propagate, tmp_path):
     positions, azimuths = jt.Array.uca(6, 0.046, 0.1).positions, [350, 355, 0, 5, 10, 150, 150, 20]
     steps = [propagate(rng.normal(size=4000), 16000, positions, at, 20) for at in azimuths]
