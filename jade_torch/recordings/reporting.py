@@ -1,9 +1,11 @@
 """The last step: results, notes and a plot, in what `estimate_recording` returns."""
 
+import math
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
+import torch
 
 from jade_torch.recordings.findings import Batch, Estimated
 from jade_torch.recordings.run_warnings import with_warning
@@ -14,7 +16,8 @@ if TYPE_CHECKING:
 
 _MOST_PLOTTED = 2000  # estimates; a longer sequence is thinned evenly
 _MOST_NOTES = 100
-_OVERHEAD = 75.0  # degrees of elevation
+# An offset is alike in all channels, like a source whose cosines in the sky are zero.
+_SQUARE_ON = math.sin(math.radians(15))
 
 
 class Estimates:
@@ -96,5 +99,7 @@ def _remarks(batch: Batch, is_sound: bool) -> Iterator[str]:
         yield f"dead channels, left out: {', '.join(map(str, result.dead_channels))}"
     if is_sound and result.start is None and result.count[0] > 3:
         yield "a source that moves looks like several: to follow it, add `window='0.5s'`"
-    if ((np.abs(result.amplitude) < 2 * batch.offset) & (result.elevation > _OVERHEAD)).any():
-        yield "a source overhead is constant: if it is an offset, add `remove_dc=True`"
+    aside = batch.sky.cosines(torch.tensor(result.direction)).norm(dim=-1).numpy()
+    if ((np.abs(result.amplitude) < 2 * batch.offset) & (aside < _SQUARE_ON)).any():
+        where = "overhead" if batch.sky.frame[2, 2] > 1 - _SQUARE_ON else "straight ahead"
+        yield f"a source {where} is constant: if it is an offset, add `remove_dc=True`"

@@ -85,6 +85,16 @@ def test_an_offset_is_pointed_out_and_removed(rng, gaussian, how):
         assert any("remove_dc=True" in note for note in estimates.notes) != remove_dc
 
 
+@pytest.mark.parametrize(
+    "array", [jt.Array.ula(5), jt.Array(FIVE.positions, elevation_range=(-90, 0))]
+)
+def test_an_offset_is_pointed_out_wherever_the_array_faces(rng, gaussian, array):
+    y = carrier(1e5, 400) * array.steering(60, -20) + 0.01 * gaussian(rng, 400, 5) + 2j
+    estimates = jt.estimate_recording(recording(y), array, combine=True)
+    assert [result.count for result in estimates] == [2]
+    assert "straight ahead is constant" in estimates.notes[0]
+
+
 def test_windows_are_read_once_and_agree_with_single_estimates(rng, gaussian):
     gains = np.repeat([[1, 0], [0, 0], [1, 1], [0.05, 0], [1, 1], [0, 1]], 1000, 0)
     y = gains * gaussian(rng, 6000, 2) @ FIVE.steering([60, 200], [20, 50])
