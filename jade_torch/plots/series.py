@@ -1,25 +1,45 @@
 """Directions against time."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from matplotlib.axes import Axes
+from matplotlib.ticker import Formatter, FuncFormatter, MultipleLocator
 
-from jade_torch.model.directions import lifted, to_angles, wrap_azimuth
+from jade_torch.model.view import Limits
+from jade_torch.plots.dial import Dial
 from jade_torch.plots.marks import Marks
 
 
-def draw_series(top: Axes, bottom: Axes, marks: Marks, heading: float | None) -> None:
-    """Azimuth, or bearing with a `heading`, above elevation; one colour for each track or slot."""
-    azimuth, elevation = to_angles(lifted(torch.from_numpy(marks.uv)))
-    around = azimuth if heading is None else wrap_azimuth(heading - azimuth)
-    used = np.isfinite(marks.uv[..., 0])
+class Series(NamedTuple):
+    """One angle of every mark, in degrees."""
+
+    name: str
+    angles: np.ndarray  # (T, K)
+    limits: Limits
+    ticks: Formatter | None = None  # for the ticks, if they are not to show their own numbers
+
+    @classmethod
+    def around(
+        cls, marks: Marks, dial: Dial, facing: float | None = None, reach: float = 180
+    ) -> "Series":
+        """The azimuths, on an axis that goes `reach` each way from the one an array is `facing`."""
+        # The axis must not break at 0°, where a panel often looks.
+        middle = dial.middle if facing is None else float(dial.read(np.array(facing)))
+        limits = middle - reach, middle + reach
+        ticks = FuncFormatter(lambda angle, _: dial.text(angle))
+        return cls(dial.name, dial.read(marks.azimuth, middle), limits, ticks)
+
+
+def draw_series(axes: Sequence[Axes], series: Sequence[Series], marks: Marks) -> None:
+    """Each series on its own axes, with one colour for each track or slot."""
+    used = marks.used
 
     def draw(chosen: np.ndarray, **look: Any) -> None:
         rows, slots = np.nonzero(chosen & used)
-        for ax, angles in ((top, around), (bottom, elevation)) if len(rows) else ():
-            ax.plot(marks.when[rows], angles.numpy()[rows, slots], linestyle="", **look)
+        for ax, each in zip(axes, series, strict=True) if len(rows) else ():
+            ax.plot(marks.when[rows], each.angles[rows, slots], linestyle="", **look)
 
     slots = np.arange(used.shape[1])
     groups = [(slots == k, {"label": f"source {k + 1}"}) for k in slots]
@@ -29,13 +49,17 @@ def draw_series(top: Axes, bottom: Axes, marks: Marks, heading: float | None) ->
         marks.doubt > 1, marker="x", color="black", markersize=5, mew=0.7, label="ambiguous or weak"
     )
 
-    name = "azimuth" if heading is None else "compass bearing"
     span = marks.when[0], marks.when[-1]
     margin = 0.03 * (span[1] - span[0])
-    top.set(ylabel=f"{name} (°)", ylim=(-5, 365), yticks=range(0, 361, 90))
-    bottom.set(xlabel=marks.clock, ylabel="elevation (°)", ylim=(-2, 92), yticks=range(0, 91, 30))
+    for ax, (name, _, (low, high), ticks) in zip(axes, series, strict=True):
+        spare = 0.02 * (high - low)
+        ax.set(ylabel=f"{name} (°)", ylim=(low - spare, high + spare))
+        ax.set_xlim(span[0] - margin, span[1] + margin)
+        ax.yaxis.set_major_locator(MultipleLocator(90 if high - low > 200 else 30))
+        if ticks is not None:
+            ax.yaxis.set_major_formatter(ticks)
+        ax.grid(alpha=0.25)
+    top = axes[0]
+    axes[-1].set_xlabel(marks.clock)
     if len(top.lines) > 1:
         top.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False, fontsize=8)
-    for ax in (top, bottom):
-        ax.set_xlim(span[0] - margin, span[1] + margin)
-        ax.grid(alpha=0.25)

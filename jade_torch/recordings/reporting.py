@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -59,13 +60,14 @@ class Estimates:
 
     def plot(self, heading: float | None = None) -> "Figure":
         """Draw the results so far; with the bearing of +x as `heading`, in compass bearings."""
+        from jade_torch.plots.dial import Dial
         from jade_torch.plots.marks import marks_of
         from jade_torch.plots.sky import draw_sky
 
         if self._latest is None:
             raise ValueError("there is no result to draw yet: iterate over the estimates first")
         marks = marks_of(joined(self._plotted), self._stride)
-        return draw_sky(marks, self._latest.sky_map(), self._opened.view, heading=heading)
+        return draw_sky(marks, self._latest.sky_map(), self._latest.sky, Dial(heading))
 
     def _followed(self, estimated: Estimated) -> Iterator[Result]:
         for finding in with_warning(estimated.findings):
@@ -84,6 +86,9 @@ class Estimates:
 
     def _keep(self, result: Result) -> None:
         """Every `_stride`-th result, for the plot."""
+        if result.broadside is None:  # near a line, it may come and go with the wavelength
+            blank = np.full_like(result.azimuth, np.nan)
+            result = replace(result, broadside=blank, broadside_std=blank)
         if len(rows := np.arange(-self._seen % self._stride, len(result), self._stride)):
             self._plotted.append(result[rows])
         self._seen += len(result)
