@@ -68,3 +68,10 @@ def test_a_line_that_finds_nothing_says_so():
     array, y = jt.Array.ula(8), np.zeros(8, complex)
     ax = jt.plot_sky(jt.estimate(y, array), array, y).axes[0]
     assert ax.get_legend_handles_labels()[1] == ["no source found"]
+
+
+def test_signed_azimuths_are_drawn_about_zero():
+    result = jt.estimate([SOLID.steering(200, -35)] * 2, SOLID, 1)
+    chart, azimuths, _ = jt.plot_sky(result, SOLID, signed=True).axes
+    np.testing.assert_allclose(drawn(chart, "estimate")[:, 0], -160, atol=1e-3)
+    np.testing.assert_allclose(drawn(azimuths, "source 1")[:, 1], -160, atol=1e-3)

@@ -45,6 +45,7 @@ def estimate(
     style: Annotated[
         Literal["table", "json", "jsonl", "csv"], o.output("--format", help="How to print.")
     ] = "table",
+    signed: Annotated[bool, o.output("--signed", help="Give azimuth from -180 to 180.")] = False,
     compass: Annotated[
         bool, o.output("--compass", help="Also give bearings, clockwise from north.")
     ] = False,
@@ -90,4 +91,5 @@ def estimate(
             progress=True,
             **geometry.keywords | reading.keywords,
         )
-        report(estimates, style, 0.0 if compass and heading is None else heading, plot, live)
+        heading = 0.0 if compass and heading is None else heading
+        report(estimates, style, heading, signed, plot, live)

@@ -22,10 +22,15 @@ class Extras(NamedTuple):
     broadside: bool
 
 
-def entries_of(result: Result, heading: float | None) -> Iterator[Entry]:
-    """One entry of plain values per snapshot; with a `heading`, sources have a bearing too."""
+def entries_of(result: Result, heading: float | None, signed: bool) -> Iterator[Entry]:
+    """One entry of plain values per snapshot.
+
+    With a `heading`, sources have a bearing too. If `signed`, azimuths run from −180 to 180.
+    """
     slots = result.azimuth.shape[-1]
     columns = {name: getattr(result, name) for name in _ANGLES}
+    if signed:
+        columns["azimuth"] = result.azimuth - 360.0 * (result.azimuth > 180)
     if result.broadside is not None:
         columns |= {name: getattr(result, name) for name in _OF_A_LINE}
     columns |= {"amplitude": result.amplitude, "weak": result.weak}
@@ -88,14 +93,15 @@ def print_table(entries: Iterable[Entry], extras: Extras) -> None:
             ("track", "track", "d"),
         ]
     columns += [("bearing", "bearing °", ".2f")] * extras.bearings
-    columns += [("azimuth", "azimuth °", ".2f"), ("azimuth_std", "     ±", ".2f")]
+    columns += [("azimuth", "azimuth °", "z.2f"), ("azimuth_std", "     ±", ".2f")]
     columns += [("elevation", "elevation °", "z.2f"), ("elevation_std", "    ±", ".2f")]
     if extras.broadside:
         columns += [("broadside", "broadside °", "z.2f"), ("broadside_std", "    ±", ".2f")]
     columns += [("amplitude", "amplitude", ".3g"), ("residual", "residual", ".1%")]
     print(*(title for _, title, _ in columns), "status", sep="  ")
     for row in _rows(entries):
-        row |= {name: as_printed(row[name]) for name in ("azimuth", "bearing") if row.get(name)}
+        unsigned = [name for name in ("azimuth", "bearing") if (row.get(name) or 0) > 180]
+        row |= {name: as_printed(row[name]) for name in unsigned}
         cells = (
             ("-" if row.get(name) is None else format(row[name], spec)).rjust(len(title))
             for name, title, spec in columns

@@ -18,7 +18,12 @@ from jade_torch.results.result import Result
 
 
 def report(
-    estimates: Estimates, style: str, heading: float | None, plot: Path | None, live: bool
+    estimates: Estimates,
+    style: str,
+    heading: float | None,
+    signed: bool,
+    plot: Path | None,
+    live: bool,
 ) -> None:
     """Print the results as a table, JSON, JSON lines or CSV."""
     batches, told, interrupted = estimates.batches(), 0, False
@@ -38,7 +43,7 @@ def report(
         try:
             for result in results:
                 tell()
-                yield from output.entries_of(result, heading)
+                yield from output.entries_of(result, heading, signed)
                 sys.stdout.flush()
         except KeyboardInterrupt:  # what has been printed is still ended properly
             interrupted = True
@@ -66,7 +71,7 @@ def report(
     if plot:
         from jade_torch.plots.style import save_figure
 
-        save_figure(estimates.plot(heading), plot)
+        save_figure(estimates.plot(heading, signed=signed), plot)
     if interrupted:
         raise KeyboardInterrupt
 

@@ -11,6 +11,7 @@ class Dial(NamedTuple):
     """Azimuths, or compass bearings if `heading` gives that of +x. All are in degrees."""
 
     heading: float | None = None
+    signed: bool = False  # whether azimuths run from −180; bearings never do
 
     @property
     def name(self) -> str:
@@ -20,7 +21,7 @@ class Dial(NamedTuple):
     @property
     def middle(self) -> float:
         """Of the range of its readings."""
-        return 180.0
+        return 0.0 if self.signed and self.heading is None else 180.0
 
     def read(self, azimuth: np.ndarray, middle: float | None = None) -> np.ndarray:
         """The readings (...) of azimuths (...), within half a turn of `middle`."""

@@ -37,6 +37,7 @@ def plot_sky(
     y: ArrayLike | Tensor | None = None,
     *,
     truth: tuple[ArrayLike, ArrayLike] | None = None,
+    signed: bool = False,
 ) -> Figure:
     """Draw the estimates and their 95% errors; for a sequence, their angles against time too.
 
@@ -48,6 +49,7 @@ def plot_sky(
         array: the sensors, for their shape and view. Without them, the result chooses the chart.
         y: with `array`, the snapshots (..., N), to draw the beamformer's map behind.
         truth: azimuths and elevations in degrees, to mark.
+        signed: whether azimuths run from −180 to 180.
     """
     background = None
     if array is not None and y is not None:
@@ -58,7 +60,7 @@ def plot_sky(
             average.add(piece)
         background = beamformer_map(array, average.covariance)
     sky = None if array is None else array.sky
-    return draw_sky(marks_of(result), background, sky, Dial(), truth)
+    return draw_sky(marks_of(result), background, sky, Dial(signed=signed), truth)
 
 
 def draw_sky(

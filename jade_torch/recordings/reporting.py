@@ -58,8 +58,13 @@ class Estimates:
         facts += [str(opened.view)] * (not opened.view.is_whole)
         return "; ".join(facts + ([self._latest.sky.description] if self._latest else []))
 
-    def plot(self, heading: float | None = None) -> "Figure":
-        """Draw the results so far; with the bearing of +x as `heading`, in compass bearings."""
+    def plot(self, heading: float | None = None, *, signed: bool = False) -> "Figure":
+        """Draw the results so far, as `plot_sky` does.
+
+        Args:
+            heading: the bearing of +x, to draw compass bearings in place of azimuths.
+            signed: whether azimuths run from −180 to 180.
+        """
         from jade_torch.plots.dial import Dial
         from jade_torch.plots.marks import marks_of
         from jade_torch.plots.sky import draw_sky
@@ -67,7 +72,7 @@ class Estimates:
         if self._latest is None:
             raise ValueError("there is no result to draw yet: iterate over the estimates first")
         marks = marks_of(joined(self._plotted), self._stride)
-        return draw_sky(marks, self._latest.sky_map(), self._latest.sky, Dial(heading))
+        return draw_sky(marks, self._latest.sky_map(), self._latest.sky, Dial(heading, signed))
 
     def _followed(self, estimated: Estimated) -> Iterator[Result]:
         for finding in with_warning(estimated.findings):

@@ -107,3 +107,21 @@ def test_a_line_gives_its_broadside_and_no_bar_that_it_cannot_measure(jade, pair
 
     cells = jade(command).out.splitlines()[-2].split()
     assert cells[2:8] == ["340.00", "0.00", "0.00", "-", "-20.00", "0.00"]
+
+
+def test_a_signed_azimuth_is_in_every_format_and_leaves_bearings_alone(jade):
+    np.save("y.npy", [1, 0.5j, 0.3] @ LINE.steering([-20, 35, -0.001], 0))
+    command = f"estimate y.npy {ON_LINE} --signed --compass"
+    found = sources(jade(f"{command} --format json"))
+    angles = [(source["azimuth"], source["bearing"]) for source in found[:2]]
+    np.testing.assert_allclose(angles, [(-20, 20), (35, 325)], atol=1e-3)
+    rows = csv.DictReader(jade(f"{command} --format csv").out.splitlines())
+    assert [float(row["azimuth"]) for row in rows] == [source["azimuth"] for source in found]
+    table = jade(command).out.splitlines()[-3:]
+    assert [line.split()[3] for line in table] == ["-20.00", "35.00", "0.00"]
+
+
+def test_a_signed_azimuth_reaches_the_plot(jade, ring, tmp_path):
+    np.save("y.npy", ring.steering(300, 20))
+    jade("estimate y.npy --uca 16 --radius 1 --signed --plot sky.svg")
+    assert "\N{MINUS SIGN}150°" in (tmp_path / "sky.svg").read_text("utf-8")
