@@ -14,6 +14,7 @@ from jade_torch.cli.reading_flags import RecordingFlags, SnapshotFlags
         ("estimate", [ArrayFlags, RecordingFlags]),
         ("calibrate", [ArrayFlags, SnapshotFlags]),
         ("benchmark", [ArrayFlags]),
+        ("demo", [ArrayFlags]),
         ("train", [ArrayFlags]),
     ],
 )

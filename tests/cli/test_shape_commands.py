@@ -125,3 +125,20 @@ def test_a_signed_azimuth_reaches_the_plot(jade, ring, tmp_path):
     np.save("y.npy", ring.steering(300, 20))
     jade("estimate y.npy --uca 16 --radius 1 --signed --plot sky.svg")
     assert "\N{MINUS SIGN}150°" in (tmp_path / "sky.svg").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("flags", "count"),
+    [
+        ("--ula 2 --spacing 0.5", 1),
+        (ON_LINE, 3),
+        ("--uca 16 --radius 1 --elevation-range=-15,-5", 3),
+        ("--positions p.csv", 3),
+    ],
+)
+def test_the_demo_takes_any_array_and_view(jade, flags, count):
+    np.savetxt("p.csv", np.c_[jt.Array.uca(12, 0.6).positions, np.arange(12) % 2 / 2], "%f", ",")
+    report = jade(f"demo {flags} --snr 60 --plot sky.svg").out
+    errors = [float(line.split()[-1]) for line in report.splitlines() if "±" in line]
+    assert errors == pytest.approx([0] * count, abs=0.5)
+    assert "nan" not in report
