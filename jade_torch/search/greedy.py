@@ -4,15 +4,18 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from jade_torch.model.likelihood import Fit, losses
 from jade_torch.model.linalg import Scalar, orthonormal
 from jade_torch.model.manifold import Manifold, manifold_of
 from jade_torch.model.peaks import highest_apart
-from jade_torch.search.descent import ROUGH, Seen, descend
+from jade_torch.search.descent import ROUGH, Seen, descend, descend_each
 
 # The most grid correlations to hold at once.
 _MAX_BEAMS = 2**21
+# Each branch forks so many ways. Branches whose misfits differ by under this share are one.
+_FORKS, _ALIKE = 3, 0.003
 
 
 def best_places(manifold: Manifold, seen: Seen, points: Tensor, count: int = 1) -> Tensor:
@@ -51,6 +54,24 @@ def greedy(manifold: Manifold, seen: Seen, num_sources: int) -> Tensor:
     for _ in range(num_sources - 1):  # a strong source left on the grid would hide a weak one
         points = with_one_more(manifold, seen, descend(manifold, seen, points, 2, ROUGH)[0].points)
     return points
+
+
+def branches(manifold: Manifold, seen: Seen, num_sources: int, width: int) -> Tensor:
+    """Greedy hypotheses (B, width, K, D), which keep the `width` best of each step's many."""
+    B = len(seen.Y)
+    kept = best_places(manifold, seen, no_points(manifold, seen), width)[:, :, None]
+    for _ in range(num_sources - 1):
+        rows = seen.repeated(width)
+        points = descend(manifold, rows, kept.flatten(0, 1), 1, ROUGH)[0].points
+        places = best_places(manifold, rows, points, _FORKS)
+        grown = torch.cat([points[:, None].expand(-1, _FORKS, -1, -1), places[:, :, None]], 2)
+        fit = descend_each(manifold, seen, grown.view(B, -1, *grown.shape[2:]), 1)
+        # One set of directions may have been reached in several orders.
+        misfit, order = fit.misfit.sort()
+        is_repeat = pad(misfit.diff() < _ALIKE * misfit[:, 1:], (1, 0))
+        best = order.gather(1, is_repeat.byte().argsort(stable=True)[:, :width])
+        kept = fit.points.take_along_dim(best[..., None, None], 1)
+    return kept
 
 
 def other_lobes(manifold: Manifold, seen: Seen, points: Tensor) -> Tensor:

@@ -15,11 +15,13 @@ from jade_torch.model.peaks import closest_pair
 from jade_torch.model.sky.base import Zoom
 from jade_torch.runtime import exact
 from jade_torch.search.descent import Seen, descend, descend_each
-from jade_torch.search.greedy import greedy, other_lobes
+from jade_torch.search.greedy import branches, greedy, other_lobes
 from jade_torch.search.restarts import WAVES, restart
 
 _SEARCH_STEPS, _POLISH_STEPS = 8, 40
 _POLISH_TOLERANCE = 1e-6
+# A small grid can afford many greedy paths, which a sparse array's high lobes call for.
+_SMALL_GRID, _BRANCHES = 400, 12
 # Hypotheses belong to one basin when each source has a partner within this many beamwidths.
 _SAME = 0.35
 # Agreement between the first two starts is trusted under this noise power.
@@ -91,6 +93,9 @@ def search(manifold: Manifold, seen: Seen, start: Tensor, second: Tensor | None 
     def widen(standing: _Standing, settled: Tensor, seen: Seen) -> tuple[_Standing, Tensor]:
         if K > 1:  # one source has no other basin than the other lobes
             standing, settled = _repeat(manifold, seen, standing)
+            if manifold.sky.grid_size <= _SMALL_GRID:
+                wide = branches(manifold, seen, K, _BRANCHES)
+                standing = _rank(manifold, standing, descend_each(manifold, seen, wide, 5))
         lobes = other_lobes(manifold, seen, standing.points[:, 0])
         return _rank(manifold, standing, descend_each(manifold, seen, lobes, 5)), settled
 

@@ -5,8 +5,8 @@ import torch
 import jade_torch as jt
 from jade_torch.model.likelihood import fit_at, losses
 from jade_torch.model.manifold import manifold_of
-from jade_torch.search.descent import Seen
-from jade_torch.search.greedy import pruned
+from jade_torch.search.descent import Seen, descend_each
+from jade_torch.search.greedy import branches, greedy, pruned
 
 
 def test_refine_escapes_a_wrong_start_and_reaches_the_horizon(ring):
@@ -50,3 +50,13 @@ def test_the_method_jade_starts_with_the_solver(ring, monkeypatch, K):
     monkeypatch.setattr(jt.WUpdate, "forward", lambda *all: calls.append(1) or forward(*all))
     jt.estimate(jt.simulate(ring, 2).snapshots, ring, K)
     assert calls
+
+
+def test_branches_find_what_the_greedy_path_misses():
+    array = jt.Array(np.outer([0, 1, 4, 10, 16, 18, 21, 23], [0, 0.5]))
+    manifold = manifold_of(array, torch.complex128, torch.device("cpu"))
+    y = jt.simulate(array, 3, 40, snr_db=40, min_separation=0.1).snapshots
+    seen = Seen(torch.from_numpy(y)[..., None] / 3**0.5)
+    wide = descend_each(manifold, seen, branches(manifold, seen, 3, 12), 8).misfit
+    narrow = descend_each(manifold, seen, greedy(manifold, seen, 3)[:, None], 8).misfit
+    assert (wide.amin(-1) < 0.01).sum() >= max((narrow < 0.01).sum() + 10, 30)
