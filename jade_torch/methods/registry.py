@@ -21,6 +21,7 @@ from jade_torch.search.descent import Seen
 from jade_torch.search.refine import search
 from jade_torch.solver.ialm import Solver
 from jade_torch.solver.settings import BEFORE_REFINE, PAPER
+from jade_torch.solver.shortlist import is_roomy
 from jade_torch.solver.weights import load_weights
 from jade_torch.storage import PathLike
 
@@ -111,6 +112,8 @@ def _solver_method(solver: Solver, refine: bool) -> Method:
     # The iALM's matrices weigh about as much as a grid of N² directions, and more in rounds.
     directions = max(array.sky.grid_size, array.num_sensors**2)
     if refine:
+        if solver.settings.shortlisted and is_roomy(array, 1):
+            directions = max(array.sky.grid_size // 2, array.num_sensors**2 // 4)
         return Method(array, refined, directions, searches=True, ends_at_optimum=True)
     return Method(array, unrefined, 3 * directions, differentiable=True)
 

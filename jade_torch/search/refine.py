@@ -17,6 +17,7 @@ from jade_torch.runtime import exact
 from jade_torch.search.descent import Seen, descend, descend_each
 from jade_torch.search.greedy import branches, greedy, other_lobes
 from jade_torch.search.restarts import WAVES, restart
+from jade_torch.solver.shortlist import is_roomy
 
 _SEARCH_STEPS, _POLISH_STEPS = 8, 40
 _POLISH_TOLERANCE = 1e-6
@@ -127,12 +128,14 @@ def _is_clear(manifold: Manifold, standing: _Standing, degrees: float, zoom: Zoo
     lobe = manifold.sky.highest_lobe(standing.points[:, 0], zoom)
     on_a_lobe = (standing.powers[:, 0] * (N * (1 - lobe**2))).amin(-1)
     clear = (standing.hits > 1) & (degrees * (on_a_lobe / misfit).log1p() > 2 * _DECISIVE)
+    # Many sensors lift a source far out of the noise of each, as the test above has shown.
+    has_room = is_roomy(manifold.array, K)
     if K == 1:
-        return clear & (misfit < 0.2 * N)
+        return clear & ((misfit < 0.2 * N) | has_room)
     # Two estimates on top of each other are usually one source, with another missed.
     clear &= closest_pair(manifold.sky, standing.points[:, 0]) > manifold.sky.beamwidth / 4
     # Many sources leave so little that a wrong basin, too, fits cleanly.
-    return clear & (misfit < _CLEAN * manifold.sky.freedom(K)) & (4 * K < N)
+    return clear & ((misfit < _CLEAN * manifold.sky.freedom(K)) & (4 * K < N) | has_room)
 
 
 def _repeat(manifold: Manifold, seen: Seen, standing: _Standing) -> tuple[_Standing, Tensor]:

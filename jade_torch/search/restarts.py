@@ -33,7 +33,9 @@ def restart(
     """
     single = manifold_of(manifold.array, torch.complex64, seen.Y.device)
     count = min(most + _SPARE, manifold.array.num_sensors - 1)
-    focus = Focus(manifold.array, _STEPS, max(24, 6 * count), noise_level=1.0, exponent=1.3)
+    focus = Focus(
+        manifold.array, _STEPS, max(24, 6 * count), noise_level=1.0, exponent=1.3, shortlisted=True
+    )
     sigma = (0.3 * noise).clamp(1e-3, 0.5).float()[:, None, None]
     rows = max(_MAX_ENTRIES // (len(wave) * len(single.grid_norms)), 1)
     found = []

@@ -79,7 +79,11 @@ def initial_state(
     """
     B, g = problem.B, problem.g
     one = torch.ones_like(g[..., :1])
-    T = divide_positive(B @ problem.GA, load_diagonal(problem.AGA, 2 * lambda_T / beta * one))
+    A, ridge = problem.A, 2 * lambda_T / beta * one
+    if 2 * A.shape[-1] < A.shape[-2]:  # the same T from a smaller system
+        T = divide_positive(B, A.mH @ A + torch.diag_embed((ridge / g)[..., 0, :])) @ A.mH
+    else:
+        T = divide_positive(B @ problem.GA, load_diagonal(problem.AGA, ridge))
     weighted = B * g.sqrt()
     Z = bordered(outer(weighted), times_column(T, problem.y), (num_sources * one).to(B.dtype))
     W = torch.nn.functional.pad(_distinct_columns(weighted, num_sources), (0, 0, 0, 1))

@@ -23,11 +23,13 @@ from jade_torch.model.sky.base import Sky
 from jade_torch.runtime import exact
 from jade_torch.solver.schedule import Schedule
 from jade_torch.solver.settings import Settings
+from jade_torch.solver.shortlist import SPARE_PEAKS, in_span, is_roomy, shortlist
 
 # Bounds on log γ: clear of denormals below, and of a singular Σ in complex64 above.
 _LOWEST, _HIGHEST = -25.0, 2.0
 # A grid too large to tabulate is cut to this many directions, and halved at each step.
-_SHORTLIST = 2048
+_FIRST_CUT = 2048
+_PER_PEAK = 4  # directions kept from a shortlist
 
 
 class Focused(NamedTuple):
@@ -55,6 +57,8 @@ class Focus(nn.Module):
         exponent: over 1, it takes fewer steps to the same end.
         passes: how often to run. Later passes take σ from the least misfit so far, those after the
             second start from a scattered γ, and the pass that leaves the least is kept.
+        shortlisted: where sensors are many and sources few, weigh only the directions about the
+            strongest peaks.
     """
 
     def __init__(
@@ -67,9 +71,11 @@ class Focus(nn.Module):
         *,
         exponent: float = 1.0,
         passes: int = 1,
+        shortlisted: bool = False,
     ) -> None:
         super().__init__()
         self.array, self.steps, self.keep, self.passes = array, steps, keep, passes
+        self.shortlisted = shortlisted
         self.schedule = Schedule((noise_level, exponent, 1.0, 1.0, 1.0, 1.0), steps, learnable)
 
     @exact
@@ -97,8 +103,19 @@ class Focus(nn.Module):
 
     def run(self, Y: Tensor, start: Tensor, num_sources: int, boost: Scalar = 1.0) -> Focused:
         """One pass over columns `Y` (B, N, L), from γ ∝ `start` (B, G), with σ times `boost`."""
-        grid, N = manifold_of(self.array, Y.dtype, Y.device).grid, Y.shape[-2]
-        log_gamma = (start / start.sum(-1, keepdim=True)).log()
+        manifold = manifold_of(self.array, Y.dtype, Y.device)
+        if not (self.shortlisted and is_roomy(self.array, num_sources)):
+            return self._weigh(manifold.grid, Y, start, num_sources, boost, self.keep)
+        index, basis = shortlist(manifold, Y, start, num_sources)
+        near = in_span(manifold.grid.select(index), basis)
+        keep = min(self.keep, _PER_PEAK * (num_sources + SPARE_PEAKS))
+        found = self._weigh(near, basis.mH @ Y, start.gather(-1, index), num_sources, boost, keep)
+        return found._replace(A=manifold.response(found.uv))
+
+    def _weigh(
+        self, grid: Dictionary, Y: Tensor, start: Tensor, num_sources: int, boost: Scalar, keep: int
+    ) -> Focused:
+        N, log_gamma = self.array.num_sensors, (start / start.sum(-1, keepdim=True)).log()
         change, cues = torch.zeros_like(log_gamma), None
         if self.schedule.learnable:
             beyond_peak = 1.02 - start.amax(-1) / N
@@ -107,9 +124,9 @@ class Focus(nn.Module):
             cues = torch.stack([*scene, *[torch.ones_like(beyond_peak)] * 5], -1)
 
         for step in range(self.steps):
-            if grid.outer is None:
-                shortlist = max(_SHORTLIST >> step, 4 * self.keep)
-                grid, log_gamma, change = _heaviest(grid, shortlist, log_gamma, change)
+            left = max(_FIRST_CUT >> step, 4 * self.keep)
+            if grid.outer is None and left < log_gamma.shape[-1]:
+                grid, log_gamma, change = _heaviest(grid, left, log_gamma, change)
             sigma, *learned = self.schedule(step, cues)
             sigma, gamma = sigma * boost, log_gamma.exp()
             precision = invert_positive(load_diagonal(grid.covariance(gamma), sigma))
@@ -124,7 +141,7 @@ class Focus(nn.Module):
                 log_gamma = log_gamma + change
             log_gamma = log_gamma.clamp(_LOWEST, _HIGHEST)
 
-        kept, kept_log_gamma = _heaviest(grid, self.keep, log_gamma)
+        kept, kept_log_gamma = _heaviest(grid, keep, log_gamma)
         grid_uv = grid.points.expand(len(Y), -1, -1)
         return Focused(kept.points, kept.atoms, kept_log_gamma, grid_uv, log_gamma, cues)
 

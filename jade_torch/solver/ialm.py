@@ -20,6 +20,7 @@ from jade_torch.solver.iteration import MAX_PENALTY, Iteration
 from jade_torch.solver.rounds import INERTIA, TYPICAL_CUES, Rounds
 from jade_torch.solver.schedule import Schedule
 from jade_torch.solver.settings import Settings
+from jade_torch.solver.shortlist import is_roomy
 from jade_torch.solver.solution import History, Solution
 from jade_torch.solver.state import State
 from jade_torch.solver.updates import DualUpdate, SlackProject, TUpdate, WUpdate
@@ -53,7 +54,9 @@ class Solver(Compatible):
         super().__init__()
         self.array = array
         self.settings = s = settings or Settings()
-        self._virtual = VirtualArray.of(array.sky, s.virtual_side)
+        self._virtual = VirtualArray.of(
+            array.sky, s.virtual_side, s.shortlisted and is_roomy(array, 1)
+        )
         self._directions = s.directions or min(max(3 * array.num_sensors // 2, 24), 96)
         self.focus = None
         if s.focus_steps is not None:
@@ -65,6 +68,7 @@ class Solver(Compatible):
                 learnable,
                 exponent=s.focus_exponent,
                 passes=s.focus_passes,
+                shortlisted=s.shortlisted,
             )
         self.sweep = nn.ModuleList([TUpdate(), WUpdate(), SlackProject()])
         self.dual_update = DualUpdate()

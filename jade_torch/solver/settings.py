@@ -35,6 +35,8 @@ class Settings:
         round_per_source: run at most K rounds, or 2 for one source; few sources settle sooner.
         round_penalty: β_Z in the rounds.
         relaxation: α in the rounds, from 1 to under 2.
+        shortlisted: with 48 sensors or more and few sources, Focus weighs only the directions
+            about the strongest peaks, and neither J nor M grows with the array.
     """
 
     focus_steps: int | None = 12
@@ -60,6 +62,7 @@ class Settings:
     round_per_source: bool = False
     round_penalty: float = 0.3
     relaxation: float = 1.5
+    shortlisted: bool = False
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -98,7 +101,12 @@ SINGLE_STAGE: dict[str, Any] = {
 
 # Refine gains nothing from a converged start, so before it the solver is brief.
 BEFORE_REFINE = Settings(
-    focus_steps=5, focus_exponent=1.4, focus_passes=1, iterations=1, tolerance=None
+    focus_steps=5,
+    focus_exponent=1.4,
+    focus_passes=1,
+    iterations=1,
+    tolerance=None,
+    shortlisted=True,
 )
 
 # Where training starts. With few layers, and noise down to 0 dB, the steps are bolder.

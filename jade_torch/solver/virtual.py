@@ -12,6 +12,7 @@ from jade_torch.model.steering import rates_of
 from jade_torch.runtime import untraced
 
 SPACING = 0.45  # wavelengths: under a half, so that the sky's rim does not wrap
+_MOST, _MOST_IF_BRIEF = 96, 30  # sensors: an iteration costs their square
 Sides = tuple[int, ...]  # how many sensors lie along each axis
 
 
@@ -22,9 +23,10 @@ class VirtualArray(NamedTuple):
     sides: Sides
 
     @classmethod
-    def of(cls, sky: Sky, side: int | None = None) -> "VirtualArray":
+    def of(cls, sky: Sky, side: int | None = None, is_brief: bool = False) -> "VirtualArray":
         """With this `side`, or spanning about as much as the real array, if that is affordable."""
-        return cls(sky, (side,) * sky.dimensions if side else sky.virtual_sides(SPACING))
+        most = _MOST_IF_BRIEF if is_brief else _MOST
+        return cls(sky, (side,) * sky.dimensions if side else sky.virtual_sides(SPACING, most))
 
     @property
     def max_sources(self) -> int:

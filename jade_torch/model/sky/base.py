@@ -276,8 +276,8 @@ class Sky(ABC):
         return min(max(most, 1), MAX_SOURCES)
 
     @abstractmethod
-    def virtual_sides(self, spacing: float) -> tuple[int, ...]:
-        """Of a grid at this `spacing` that spans about as much as the sensors, if affordable."""
+    def virtual_sides(self, spacing: float, most: int) -> tuple[int, ...]:
+        """Of a grid at this `spacing` and of `most` points, that spans about as the sensors do."""
 
     @property
     def virtual_scales(self) -> tuple[float, ...] | None:

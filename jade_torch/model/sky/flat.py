@@ -8,7 +8,7 @@ from torch import Tensor
 
 from jade_torch.model.directions import height, into_ball, lifted, rings_of_degrees, sunflower
 from jade_torch.model.sky.base import CPU, EDGE, SMALLEST_RADIUS, Sky, named
-from jade_torch.model.sky.line import MAX_LENGTH, MOST_VIRTUAL, PLUMB
+from jade_torch.model.sky.line import MAX_LENGTH, PLUMB
 from jade_torch.model.sky.lobes import Lobes, lobes_in_plane
 from jade_torch.model.view import View
 
@@ -82,12 +82,12 @@ class FlatSky(Sky):
         rings = rings_of_degrees(0)[..., :2]
         return rings, rings.new_zeros(1, 2)
 
-    def virtual_sides(self, spacing: float) -> tuple[int, ...]:
+    def virtual_sides(self, spacing: float, most: int) -> tuple[int, ...]:
         long, short = (round(2 * radius / spacing) for radius in (self.radius, self._narrow))
         if self._stretch == 1:
-            return (min(max(long, 5), 8),) * 2
-        short = min(max(short, 3), 6)
-        return min(max(long, 5), MOST_VIRTUAL // short), short
+            return (min(max(long, 5), 8, math.isqrt(most)),) * 2
+        short = min(max(short, 3), math.isqrt(most // 2))
+        return min(max(long, 5), most // short), short
 
     @property
     def virtual_scales(self) -> tuple[float, ...] | None:

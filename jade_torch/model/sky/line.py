@@ -14,7 +14,6 @@ from jade_torch.model.view import View
 MAX_LENGTH = 128.0  # wavelengths, from the centroid to the farthest sensor
 # Lines and planes within this many radians of the horizontal or the vertical count as such.
 PLUMB = 0.02
-MOST_VIRTUAL = 96  # sensors
 
 
 class LineSky(Sky):
@@ -77,9 +76,9 @@ class LineSky(Sky):
         angle = torch.linspace(-math.pi / 2, math.pi / 2, round(math.pi / step) + 1, device=CPU)
         return angle.sin().float()[:, None, None], angle.new_empty(0, 1).float()
 
-    def virtual_sides(self, spacing: float) -> tuple[int, ...]:
+    def virtual_sides(self, spacing: float, most: int) -> tuple[int, ...]:
         length = math.sqrt(6) * self.radius  # of the full line that has this beam
-        return (min(max(round(length / spacing), len(self.sensors) // 2 + 2, 5), MOST_VIRTUAL),)
+        return (min(max(round(length / spacing), len(self.sensors) // 2 + 2, 5), most),)
 
     def peaks(self, level: float) -> float:
         """Rice's formula, from the spread of the sensors."""

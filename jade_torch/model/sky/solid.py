@@ -60,8 +60,8 @@ class SolidSky(Sky):
         rings = rings_of_degrees(-89)
         return rings, rings.new_tensor([[0, 0, 1], [0, 0, -1]])
 
-    def virtual_sides(self, spacing: float) -> tuple[int, ...]:
-        return (min(max(round(2 * self.radius / spacing), 3), 4),) * 3
+    def virtual_sides(self, spacing: float, most: int) -> tuple[int, ...]:
+        return (min(max(round(2 * self.radius / spacing), 3), int(math.cbrt(most))),) * 3
 
     def peaks(self, level: float) -> float:
         """Rice's formula, from the spread of the sensors as each direction sees it."""
