@@ -19,6 +19,9 @@ def sbl(array: Array, Y: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
     s, keep = Settings(), max(24, 8 * num_sources)
     focus = Focus(array, keep=keep, exponent=s.focus_exponent, passes=s.focus_passes)
     manifold = manifold_of(array, torch.complex128, Y.device)
-    start = clusters(array.sky, focus.best_pass(Y.to(torch.complex64), num_sources), num_sources)
+    single = manifold.to(torch.complex64)
+    start = clusters(
+        array.sky, focus.best_pass(Y.to(single.dtype), num_sources, single), num_sources
+    )
     fit, converged = descend(manifold, Seen(Y), start.double(), steps=30, tolerance=1e-6)
     return fit.points, converged

@@ -70,6 +70,10 @@ class Manifold:
             self.gain = float(np.linalg.norm(array.coupling)) / math.sqrt(array.num_sensors)
             self._coupling = torch.tensor(array.coupling / self.gain, dtype=dtype, device=device)
 
+    def to(self, dtype: torch.dtype) -> Manifold:
+        """The same response in another precision."""
+        return manifold_of(self.array, dtype, self.device)
+
     def response(self, points: Tensor) -> Tensor:
         """A, (..., N, K), toward directions (..., K, D)."""
         return self._couple(self.sky.waves(self.positions, points))

@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from jade_torch.model.likelihood import Fit, losses
 from jade_torch.model.linalg import Scalar, orthonormal
-from jade_torch.model.manifold import Manifold, manifold_of
+from jade_torch.model.manifold import Manifold
 from jade_torch.model.peaks import highest_apart
 from jade_torch.search.descent import ROUGH, Seen, descend, descend_each
 
@@ -20,7 +20,7 @@ _FORKS, _ALIKE = 3, 0.003
 
 def best_places(manifold: Manifold, seen: Seen, points: Tensor, count: int = 1) -> Tensor:
     """The `count` distinct grid directions (B, count, D) that add most to `points` (B, K, D)."""
-    single, K = manifold_of(manifold.array, torch.complex64, points.device), points.shape[1]
+    single, K = manifold.to(torch.complex64), points.shape[1]
     sky, grid, norms = single.sky, single.grid, single.grid_norms
     rows = max(_MAX_BEAMS // (len(norms) * max(K, seen.Y.shape[-1])), 1)
     places = []

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from jade_torch.model.likelihood import Fit
-from jade_torch.model.manifold import Manifold, manifold_of
+from jade_torch.model.manifold import Manifold
 from jade_torch.search.descent import Seen
 from jade_torch.search.greedy import pruned
 from jade_torch.solver.focus import Focus, clusters, scatter
@@ -31,7 +31,7 @@ def restart(
     Yields:
         As `pruned` does, from `most` + 2 sources down, with a row for each start.
     """
-    single = manifold_of(manifold.array, torch.complex64, seen.Y.device)
+    single = manifold.to(torch.complex64)
     count = min(most + _SPARE, manifold.array.num_sensors - 1)
     focus = Focus(
         manifold.array, _STEPS, max(24, 6 * count), noise_level=1.0, exponent=1.3, shortlisted=True
@@ -43,7 +43,7 @@ def restart(
         beams = (single.grid.beams(Y) / single.grid_norms + 1e-12) ** 0.5
         factors = torch.stack([scatter(index, beams, _DEVIATION * (index > 0)) for index in wave])
         Y, level = (part.repeat_interleave(len(wave), 0) for part in (Y, level))
-        focused = focus.run(Y, (beams[:, None] * factors).flatten(0, 1), most, level)
+        focused = focus.run(Y, (beams[:, None] * factors).flatten(0, 1), most, level, single)
         found.append(clusters(single.sky, focused, count))
     return pruned(
         manifold, seen.repeated(len(wave)), torch.cat(found).double(), _PRUNING_STEPS, RIDGE

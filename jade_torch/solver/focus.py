@@ -79,31 +79,41 @@ class Focus(nn.Module):
         self.schedule = Schedule((noise_level, exponent, 1.0, 1.0, 1.0, 1.0), steps, learnable)
 
     @exact
-    def forward(self, y: Tensor, num_sources: int = 1) -> Focused:
-        """Focus on snapshots `y` (..., N), scaled so that ‖y‖² = N, that hold K sources."""
-        found = self.best_pass(y.reshape(-1, y.shape[-1], 1), num_sources)
+    def forward(self, y: Tensor, num_sources: int = 1, manifold: Manifold | None = None) -> Focused:
+        """Focus on snapshots `y` (..., N), scaled so that ‖y‖² = N, that hold K sources.
+
+        A solver that learns its array gives the `manifold`; it is otherwise the array's own.
+        """
+        found = self.best_pass(y.reshape(-1, y.shape[-1], 1), num_sources, manifold)
         return with_leading_shape(found, y.shape[:-1])
 
-    def best_pass(self, y: Tensor, num_sources: int) -> Focused:
+    def best_pass(self, y: Tensor, num_sources: int, manifold: Manifold | None = None) -> Focused:
         """Run every pass over columns `y` (B, N, L), and keep each snapshot's best."""
-        manifold = manifold_of(self.array, y.dtype, y.device)
+        manifold = manifold or manifold_of(self.array, y.dtype, y.device)
         beams = manifold.grid.beams(y) / manifold.grid_norms + 1e-12
-        best = self.run(y, beams, num_sources)
+        best = self.run(y, beams, num_sources, manifold=manifold)
         least = noise_left(manifold, y, best, num_sources) if self.passes > 1 else beams
         for index in range(1, self.passes):
             # The fewer the sources, the more of the noise there is for spare directions to fit.
             boost = coarse(2.2 / num_sources * least) / self.schedule.defaults[0]
             start = beams * scatter(index - 1, beams) if index > 1 else beams
-            found = self.run(y, start, num_sources, boost)
+            found = self.run(y, start, num_sources, boost, manifold)
             left = noise_left(manifold, y, found, num_sources)
             # The second pass knows its σ, so it wins a draw against the first.
             better = left < (1.25 if index == 1 else 0.9) * least
             best, least = choose(better, (found, left), (best, least))
         return best
 
-    def run(self, Y: Tensor, start: Tensor, num_sources: int, boost: Scalar = 1.0) -> Focused:
+    def run(
+        self,
+        Y: Tensor,
+        start: Tensor,
+        num_sources: int,
+        boost: Scalar = 1.0,
+        manifold: Manifold | None = None,
+    ) -> Focused:
         """One pass over columns `Y` (B, N, L), from γ ∝ `start` (B, G), with σ times `boost`."""
-        manifold = manifold_of(self.array, Y.dtype, Y.device)
+        manifold = manifold or manifold_of(self.array, Y.dtype, Y.device)
         if not (self.shortlisted and is_roomy(self.array, num_sources)):
             return self._weigh(manifold.grid, Y, start, num_sources, boost, self.keep)
         index, basis = shortlist(manifold, Y, start, num_sources)

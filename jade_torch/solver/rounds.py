@@ -15,7 +15,7 @@ from torch import Tensor
 from jade_torch.batching import choose, iterate
 from jade_torch.model.likelihood import fit_at
 from jade_torch.model.linalg import Scalar, energy, outer, power
-from jade_torch.model.manifold import Manifold, manifold_of
+from jade_torch.model.manifold import Manifold
 from jade_torch.model.sky.base import Sky
 from jade_torch.solver.iteration import Iterate, Iteration
 from jade_torch.solver.schedule import Schedule
@@ -110,7 +110,7 @@ class Rounds(NamedTuple):
 
 def _assess(manifold: Manifold, y: Tensor, points: Tensor) -> Estimate:
     """Fit amplitudes to `y` (B, N, 1) at directions (B, K, D), which do not move."""
-    exact = manifold_of(manifold.array, torch.complex128, y.device)
+    exact = manifold.to(torch.complex128)
     fit = fit_at(exact, y.to(exact.dtype), points.double().nan_to_num(), _RIDGE)
     left = (fit.misfit - _RIDGE * energy(fit.amplitude)).abs()
     misfit = (left / manifold.sky.freedom(points.shape[-2])).where(
