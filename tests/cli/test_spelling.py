@@ -13,8 +13,6 @@ import jade_torch as jt
 from jade_torch.cli import app
 from jade_torch.cli.spelling import ARGUMENT, as_flags
 
-# Packages whose messages may still name flags.
-EXEMPT = "readers"
 FLAG = re.compile(r"(?<![\w-])--[a-z][a-z-]*")
 PACKAGE = Path(jt.__file__).parent
 
@@ -30,14 +28,14 @@ def texts(node):
             yield from texts(child)
 
 
-def library_texts(exempt=""):
+def library_texts():
     for path in PACKAGE.rglob("*.py"):
-        if path.relative_to(PACKAGE).parts[0] not in ["cli", *exempt.split()]:
+        if path.relative_to(PACKAGE).parts[0] != "cli":
             yield from texts(ast.parse(path.read_text("utf-8")))
 
 
 def test_the_library_names_no_flag_outside_a_whole_command():
-    flagged = [text for text in library_texts(EXEMPT) if FLAG.search(text)]
+    flagged = [text for text in library_texts() if FLAG.search(text)]
     assert [text for text in flagged if not text.startswith("jade ")] == []
 
 
