@@ -89,12 +89,14 @@ class ArrayFlags:
         from jade_torch.model.array import Array, with_calibration, with_view_of
         from jade_torch.model.array_file import load_calibration
         from jade_torch.readers.geometry import position_rows
-        from jade_torch.recordings.opening import check_unit, check_wave
+        from jade_torch.recordings.opening import check_lengths, check_unit, check_wave
 
         check_wave(self.frequency, self.speed)
         points, in_metres = self.layout(), False
         if isinstance(points, Path):
             rows = position_rows(points)
+            if self.frequency:
+                check_lengths(rows, points)
             points, in_metres = rows.settled(points), rows.has_unit
         if self.frequency is None:
             check_unit(in_metres, self.speed)

@@ -17,6 +17,7 @@ from jade_torch.model.geometry import as_positions
 from jade_torch.model.view import Limits, View
 from jade_torch.names import SPEED_OF_LIGHT
 from jade_torch.readers import Piece, Recording, open_recording
+from jade_torch.readers.coordinates import Rows
 from jade_torch.readers.geometry import position_rows
 from jade_torch.solver.weights import load_weights
 from jade_torch.storage import PathLike
@@ -88,7 +89,10 @@ def open_with_array(
     known += [load_weights(weights).array] if weights else []
     view = _view(azimuth_range, elevation_range, known)
 
-    given, in_metres = _given(layout, source, reading)
+    given, rows = _given(layout, source, reading)
+    in_metres = rows is not None and rows.has_unit
+    if rows is not None and rows.channel_map and not isinstance(source, Recording):
+        reading = {"channel_map": rows.channel_map} | reading
     stored = known[0].positions if known else None
     sensors = next((len(points) for points in (given, stored) if points is not None), None)
     recording = _opened(source, sensors, reading)
@@ -109,6 +113,8 @@ def open_with_array(
         elif carrier is None:
             check_unit(in_metres, speed)
             unit = "wavelengths"
+    if rows is not None and unit == "metres":
+        check_lengths(rows, layout)
     array = lru_cache(maxsize=64)(partial(_array, positions, view, calibrated))
     return Opened(recording, pieces, positions, unit, view, array, carrier, speed, wavelength)
 
@@ -126,6 +132,15 @@ def check_unit(in_metres: bool, speed: float | None) -> None:
         raise ValueError("the positions are lengths, and not in wavelengths: add `frequency=HZ`")
     if speed is not None:
         raise ValueError("`speed=` needs a frequency: add `frequency=HZ`")
+
+
+def check_lengths(rows: Rows, path: object) -> None:
+    """With a frequency, positions must not be in wavelengths."""
+    if rows.units.in_wavelengths:
+        raise ValueError(
+            f"{path} gives positions in wavelengths, but with a frequency or a sound they must be "
+            "lengths: give them in metres"
+        )
 
 
 def _begin_reading(
@@ -168,14 +183,14 @@ def _first(ranges: Iterable[Limits | None]) -> Limits | None:
 
 def _given(
     layout: Layout | None, source: Source, reading: dict[str, Any]
-) -> tuple[np.ndarray | None, bool]:
-    """The positions, and whether their file says that they are in metres."""
+) -> tuple[np.ndarray | None, Rows | None]:
+    """The positions, and all that their file says, if they come from one."""
     if layout is None or isinstance(layout, Array):
-        return None if layout is None else layout.positions, False
+        return None if layout is None else layout.positions, None
     if not isinstance(layout, str | os.PathLike):
-        return as_positions(layout), False
+        return as_positions(layout), None
     rows = position_rows(layout)
-    return rows.settled(layout, partial(_fits, source, reading)), rows.has_unit
+    return rows.settled(layout, partial(_fits, source, reading)), rows
 
 
 def _fits(source: Source, reading: dict[str, Any], sensors: int) -> bool:

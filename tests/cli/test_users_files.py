@@ -103,3 +103,26 @@ def test_a_stack_of_covariances_gives_one_estimate_each(directions, oracle, tmp_
     np.testing.assert_allclose(
         directions(f"{arguments} --combine"), [[[50, 30], [250, 30]]], atol=0.01
     )
+
+
+def test_odas_settings_say_which_channel_each_microphone_has(directions, propagate, tmp_path):
+    points = circle(0.032, [0, 90, 180, 270])
+    mics = ", ".join(f"{{ mu = ({x:f}, {y:f}, 0.0); }}" for x, y in points)
+    settings = f"mapping: {{ map: (5, 3, 4, 2); }}; general: {{ mics = ({mics}); }};"
+    (tmp_path / "board.cfg").write_text(settings)
+    samples = np.zeros((16000, 6))
+    samples[:, [4, 2, 3, 1]] = propagate(tone(2000, 16000), 16000, points, 130, 35)
+    soundfile.write(tmp_path / "room.wav", samples, 16000)
+    found = directions("room.wav --positions board.cfg")
+    np.testing.assert_allclose(found, [[[130, 35]]], atol=0.3)
+
+
+def test_positions_in_wavelengths_are_never_taken_for_metres(jade, directions, oracle, tmp_path):
+    points = circle(0.4, np.arange(5) * 72)
+    np.savetxt(tmp_path / "p.csv", points, delimiter=",", header="unit: wavelengths\nx,y")
+    np.save(tmp_path / "y.npy", oracle.response(points, 70, 40))
+    np.testing.assert_allclose(directions("y.npy --positions p.csv"), [[[70, 40]]], atol=0.01)
+    for command in ("estimate y.npy", "benchmark"):
+        done = jade(f"{command} --positions p.csv --frequency 1e9")
+        assert done.status == 1
+        assert "give them in metres" in done.err
