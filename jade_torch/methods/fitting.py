@@ -66,4 +66,5 @@ def find_sources(
         status=status,
         ambiguous=ambiguous | (sky.has_mirror(direction) & ~weak).any(-1),
         weak=weak.gather(1, order),
+        signal=torch.ones_like(order).cumsum(-1),
     )

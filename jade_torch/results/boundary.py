@@ -90,6 +90,7 @@ def to_result(
         "status": sources.status,
         "ambiguous": sources.ambiguous,
         "weak": sources.weak,
+        "signal": sources.signal,
     }
     shaped = {name: value.reshape(leading + value.shape[1:]) for name, value in fields.items()}
     if not isinstance(like, Tensor):

@@ -37,6 +37,7 @@ class Result:
         status: (...) values of `Status`.
         ambiguous: (...) whether other directions fit about as well, or the search never settled.
         weak: (..., K) whether the count would not have kept the source.
+        signal: (..., K) a number from 1, which sources that carry one signal share; 0 if unused.
         dead_channels: the channels left out of a covariance, a combination or a sound.
         start: (...) the first sample of each window. Without windows, the last three are None.
         time: (...) the middle of each window in seconds; NaN without a sample rate.
@@ -63,11 +64,15 @@ class Result:
     direction: Values = None
     broadside: Values = None
     broadside_std: Values = None
+    signal: Values = None
 
     def __post_init__(self) -> None:
         for name, like in (("ambiguous", self.count), ("weak", self.azimuth)):
             if getattr(self, name) is None:
                 object.__setattr__(self, name, like > math.inf)
+        if self.signal is None:
+            used = self.azimuth < math.inf
+            object.__setattr__(self, "signal", used.cumsum(-1) * used)
         if self.direction is None:
             toward = to_direction(torch.as_tensor(self.azimuth), torch.as_tensor(self.elevation))
             is_tensor = isinstance(self.azimuth, torch.Tensor)

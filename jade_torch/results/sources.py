@@ -40,6 +40,7 @@ class Sources(NamedTuple):
     status: Tensor  # (B,)
     ambiguous: Tensor  # (B,)
     weak: Tensor  # (B, K)
+    signal: Tensor  # (B, K) from 1, shared by sources that carry one signal; 0 in unused slots
 
 
 class Outcome(NamedTuple):
@@ -56,7 +57,8 @@ def no_sources(batch: int, slots: int, device: torch.device) -> Sources:
     one, zero = nan.new_ones(batch), torch.zeros(batch, dtype=torch.long, device=device)
     direction, amplitude = nan[..., 0].clone(), torch.complex(nan[..., 0, 0], nan[..., 0, 0])
     flags = zero == 0, zero + Status.NO_SOURCE, zero.bool(), direction[..., 0] == 0
-    return Sources(direction, nan, amplitude, zero, one, one.clone(), *flags)
+    signal = zero.new_zeros(batch, slots)
+    return Sources(direction, nan, amplitude, zero, one, one.clone(), *flags, signal)
 
 
 def unusable(status: Tensor, slots: int) -> Sources:
@@ -76,4 +78,5 @@ def padded(sources: Sources, slots: int) -> Sources:
         covariance=torch.cat([sources.covariance, spare.covariance], 1),
         amplitude=torch.cat([sources.amplitude, spare.amplitude], 1),
         weak=torch.cat([sources.weak, spare.weak], 1),
+        signal=torch.cat([sources.signal, spare.signal], 1),
     )

@@ -230,6 +230,7 @@ def _filled(
     blank.direction[0, :K], blank.covariance[0, :K] = evidence.sky.reported(in_view, of_moves)
     blank.amplitude[0, :K] = powers[order].sqrt() * heard.scale
     blank.weak[0, :K] = weak[order]
+    blank.signal[0, :K] = torch.ones_like(order).cumsum(0)
     has_rival = any(s.has_rival and not w for s, w in zip(found, weak, strict=True))
     has_rival |= bool(evidence.sky.has_mirror(blank.direction[0, :counted]).any())
     return blank._replace(
