@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from jade_torch.batching import iterate, on_rows
-from jade_torch.counting.penalty import FLOOR, best_count, costs
+from jade_torch.counting.penalty import FLOOR, MARGIN, best_count, costs
 from jade_torch.model.array import Array
 from jade_torch.model.likelihood import Fit
 from jade_torch.model.linalg import energy
@@ -82,6 +82,7 @@ def _greedy_path(manifold: Manifold, seen: Seen, table: _Table, depth: int) -> _
         table = _record(table, fit, seen.Y.shape[1])
         before, after = table.residual[:, index], table.residual[:, index + 1]
         is_spent = (after <= FLOOR) | (before <= 2 * FLOOR)
+        is_spent &= (before - after <= FLOOR) | (before - after > MARGIN * FLOOR)
         if depth > _GREEDY_DEPTH:
             has_looked_past = best_count(manifold.array, table.residual) + _PAST <= index + 1
             is_spent |= has_looked_past & _has_met_noise(manifold.array, table.residual)

@@ -116,3 +116,12 @@ def test_a_warning_names_the_cause_at_hand(ring, K, snr_db, cause):
     with pytest.warns(jt.PoorFitWarning, match=cause) as caught:
         jt.estimate(jt.simulate(ring, K, 30, snr_db=snr_db).snapshots, ring, 1)
     assert "swapped" not in str(caught[0].message)
+
+
+def test_echoes_of_a_rippled_aperture_are_not_counted_but_a_faint_source_is(rng, gaussian):
+    line = jt.Array.ula(64)
+    strong = line.steering(10, 0) + 1e-3 * gaussian(rng, 64)
+    turn = 2j * np.pi * np.arange(64) * 3 / 64
+    ripple = 1 + 0.075 * np.exp(turn) + 0.06 * np.exp(-turn)  # one echo each side of the floor
+    assert jt.estimate(strong * ripple, line).count == 1
+    assert jt.estimate(strong * (1 + 0.075 * np.exp(turn)), line).count == 2
