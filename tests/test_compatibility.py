@@ -109,6 +109,22 @@ def test_benchmark_version_2():
     assert (summary.rmsae_deg.value, summary.bound_deg) == pytest.approx((0.69103, 0.65558), 1e-4)
 
 
+def test_calibration_version_3():
+    found = jt.load_calibration(DATA / "calibration-v3.json")
+    steering = [0.604133 + 0.024225j, -0.807338 + 1.5244j, 0.222564 - 0.674612j]
+    gains = [[1, 0.955195 - 0.395655j, 0.964655 + 0.263517j]]
+    np.testing.assert_allclose(found.steering(10, 20), steering, atol=1e-6)
+    np.testing.assert_allclose(found.departures.channels.at(np.array([1000])), gains, atol=1e-6)
+    assert found.departures.bias == 0.01
+
+
+def test_benchmark_version_3():
+    results = jt.load_benchmark(DATA / "benchmark-v3.json")
+    summary = results.summary("nomp", 20)
+    assert (results.study.array.directivity, results.study.array.distance) == (0.3, 4)
+    assert (summary.rmsae_deg.value, summary.bound_deg) == pytest.approx((4.18873, 3.51800), 1e-4)
+
+
 @pytest.mark.parametrize("kind", ["calibration", "benchmark"])
 def test_newer_and_damaged_files_are_refused(kind, tmp_path):
     load, text = getattr(jt, f"load_{kind}"), (DATA / f"{kind}-v1.json").read_text()

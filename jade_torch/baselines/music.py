@@ -28,12 +28,15 @@ def real_beamspace_music(array: Array, Y: Tensor, num_sources: int) -> Tensor:
     """
     beams = torch.tensor(real_beams(array), dtype=torch.complex64, device=Y.device)
     grid = angle_grid(array, Y.device)
-    atoms = (beams @ grid.dictionary.atoms).real
-    atoms = atoms * atoms.square().sum(0).clamp_min(1e-20).rsqrt()
+    # The response of directional sensors stays complex, and takes two real dimensions.
+    is_real, atoms = not array.departures.is_directional, beams @ grid.dictionary.atoms
+    atoms = torch.nn.functional.normalize(atoms.real if is_real else atoms, dim=0)
     z = beams @ Y.to(beams.dtype)
     parts = torch.cat([z.real, z.imag], -1).to(beams.dtype)
     in_beams = grid.dictionary._replace(atoms=atoms.to(beams.dtype))
-    return _peaks(array, grid._replace(dictionary=in_beams), parts, num_sources)
+    return _peaks(
+        array, grid._replace(dictionary=in_beams), parts, num_sources, 1 if is_real else 2
+    )
 
 
 def real_beams(array: Array) -> np.ndarray:
@@ -48,9 +51,11 @@ def real_beams(array: Array) -> np.ndarray:
     return beams if array.coupling is None else beams @ np.linalg.pinv(array.coupling)
 
 
-def _peaks(array: Array, grid: AngleGrid, columns: Tensor, num_sources: int) -> Tensor:
+def _peaks(
+    array: Array, grid: AngleGrid, columns: Tensor, num_sources: int, each: int = 1
+) -> Tensor:
     """The highest peaks of the share of each response that lies in the signal subspace."""
-    signal = torch.linalg.svd(columns, full_matrices=False).U[..., :num_sources]
+    signal = torch.linalg.svd(columns, full_matrices=False).U[..., : each * num_sources]
     share = grid.dictionary.beams(signal)
     # A ridge across the grid's cells shows as several maxima, a few cells apart.
     apart = array.sky.beamwidth / 8

@@ -9,7 +9,7 @@ from jade_torch.benchmark.statistics import Interval, Summary, summarise
 from jade_torch.benchmark.study import Study, study_from_dict, study_to_dict
 from jade_torch.storage import PathLike, envelope, opened, read_json, write_text
 
-_KIND, _VERSION = "benchmark", 2
+_KIND, _VERSION = "benchmark", 3
 Key = tuple[str, float, int]  # method, SNR in dB, block
 
 

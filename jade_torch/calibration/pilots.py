@@ -1,6 +1,7 @@
 """Calibration: fit the coupling C of y = s·C·a(direction) to pilots of unknown amplitude s."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -60,7 +61,7 @@ def calibrate(
         wavelength: (P,) one per pilot, in place of the array's own.
     """
     coupling = _fit(_prepare(pilots, array, azimuth, elevation, wavelength), model)
-    return changed(array, coupling=coupling)
+    return changed(array, replace(array.departures.known, coupling=coupling))
 
 
 def calibration_errors(
@@ -82,7 +83,7 @@ def calibration_errors(
     after = np.empty(len(known.y))
     for held in _folds(known):
         coupling = _fit(known.where(~held), model, check=False)
-        calibrated = changed(array, coupling=coupling)
+        calibrated = changed(array, replace(array.departures.known, coupling=coupling))
         after[held] = _errors(known.where(held), calibrated)
     return _errors(known, array), after
 
@@ -116,7 +117,7 @@ def _prepare(
         raise ValueError("no pilot is usable: each is all zero or holds a NaN")
 
     a, wavelengths = np.empty(y.shape, complex), np.empty(len(y))
-    ideal = changed(array, coupling=None)
+    ideal = changed(array, array.departures.known)
     for tuned, members, _ in by_wavelength(ideal, wavelength, (len(y),)):
         rows = slice(None) if members is None else members
         a[rows], wavelengths[rows] = tuned.steering(*angles[:, rows]), tuned.wavelength

@@ -31,6 +31,12 @@ class ArrayFlags:
         Path | None,
         o.array(metavar="FILE", help="x,y or x,y,z of each sensor: CSV, npy, mat, xml or cfg."),
     ] = None
+    directivity: Annotated[
+        float | None, o.array(metavar="B", help="Of sensors that face outward: 0.5 is a cardioid.")
+    ] = None
+    distance: Annotated[
+        float | None, o.array(help="Of near sources, from the array's centre; inf is far.")
+    ] = None
     frequency: Annotated[float | None, o.array(metavar="HZ", help="The carrier frequency.")] = None
     speed: Annotated[
         float | None,
@@ -71,8 +77,9 @@ class ArrayFlags:
 
     @property
     def keywords(self) -> dict[str, Any]:
-        """The wave and the view, as keywords of `estimate_recording`."""
-        return {"frequency": self.frequency, "speed": self.speed} | self.ranges
+        """The wave, the response and the view, as keywords of `estimate_recording`."""
+        names = ("frequency", "speed", "directivity", "distance")
+        return {name: getattr(self, name) for name in names} | self.ranges
 
     def layout(self) -> "np.ndarray | Path | None":
         """The ring's or the line's positions, or the file of them, if the flags give any."""
@@ -86,7 +93,7 @@ class ArrayFlags:
 
     def simulated_array(self, calibration: Path | None) -> "Array":
         """The array to simulate; by default the calibration's, or else the paper's ring."""
-        from jade_torch.model.array import Array, with_calibration, with_view_of
+        from jade_torch.model.array import Array, described, with_calibration, with_view_of
         from jade_torch.model.array_file import load_calibration
         from jade_torch.readers.geometry import position_rows
         from jade_torch.recordings.opening import check_lengths, check_unit, check_wave
@@ -112,6 +119,6 @@ class ArrayFlags:
                 wavelength if wavelength and calibrated.wavelength != 1 else calibrated.wavelength
             )
             array = Array(calibrated.positions, length, **self.ranges)
-        if calibrated is None:
-            return array
-        return with_view_of(with_calibration(array, calibrated), calibrated)
+        if calibrated is not None:
+            array = with_view_of(with_calibration(array, calibrated), calibrated)
+        return described(array, self.directivity, self.distance)

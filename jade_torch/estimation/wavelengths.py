@@ -32,7 +32,7 @@ def by_wavelength(
             f"got {np.shape(wavelength)}"
         )
     each = np.broadcast_to(np.asarray(wavelength, float), leading).ravel()
-    if not (shared and len(each) and array.sky.can_zoom):
+    if not (shared and len(each) and array.sky.can_zoom) or array.departures.is_directional:
         for value in np.unique(each):
             yield Group(array.with_wavelength(value), np.flatnonzero(each == value))
         return

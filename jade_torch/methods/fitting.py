@@ -7,7 +7,7 @@ from jade_torch.counting.weak_sources import faint, sift
 from jade_torch.methods.registry import Method
 from jade_torch.model.bound import source_covariances
 from jade_torch.model.likelihood import fit_at
-from jade_torch.model.linalg import energy, power
+from jade_torch.model.linalg import energy, load_diagonal, power
 from jade_torch.model.manifold import manifold_of
 from jade_torch.model.status import Status
 from jade_torch.model.steering import steering
@@ -45,6 +45,7 @@ def find_sources(
         fit = fit if signal.shape == Y.shape else fit_at(manifold, Y, points)
         noise = misfit.clamp_min(0) / max(sky.freedom(K, looks), 0.5)
     covariance = source_covariances(fit) * noise[:, None, None, None]
+    covariance = load_diagonal(covariance, array.departures.bias**2)
     direction, covariance = sky.reported(points, covariance, seen.zoom)
     with torch.no_grad():
         strength = power(fit.amplitude).sum(-1)

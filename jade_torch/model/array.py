@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
 
+from jade_torch.model.departures import Departures, read_only, stated
 from jade_torch.model.directions import to_direction
 from jade_torch.model.geometry import (
     as_positions,
@@ -42,12 +44,16 @@ class Array:
         wavelength: in the unit of `positions`.
         coupling: (N, N) complex C, or (N,) gains, that make the response C·a.
             `calibrate` finds it.
+        directivity: b, for sensors that face away from the centroid, with a gain of
+            1 − b + b·cos(the angle from there). 0.5 is a cardioid.
+        distance: of the sources from the centroid, in the unit of `positions`, if they are near.
         azimuth_range: where sources can be, in degrees, counter-clockwise from the first to the
             second; it may wrap, as (300, 60) does.
         elevation_range: likewise, from the lower to the higher, within −90 to 90.
 
     Attributes:
-        sky: what the sensors can tell of a direction. It is for the package's own use.
+        sky, departures: what the sensors can tell of a direction, and how they differ from ideal
+            ones. Both are for the package's own use.
 
     >>> Array.uca(8, radius=0.06, wavelength=0.12)
     Array(8 sensors, radius 0.5 wavelengths)
@@ -59,12 +65,14 @@ class Array:
         wavelength: float = 1.0,
         *,
         coupling: ArrayLike | None = None,
+        directivity: float = 0.0,
+        distance: float | None = None,
         azimuth_range: ArrayLike | None = None,
         elevation_range: ArrayLike | None = None,
     ) -> None:
-        points = self._positions = _read_only(as_positions(positions))
+        points = self._positions = read_only(as_positions(positions))
         self._wavelength = positive(wavelength, "the wavelength")
-        self._coupling = None if coupling is None else _coupling_matrix(coupling, len(points))
+        self.departures = stated(points, coupling, directivity, distance)
 
         sensors = in_space(points) / self._wavelength
         self.sky = sky_of(sensors - sensors.mean(0), View.of(azimuth_range, elevation_range))
@@ -87,6 +95,8 @@ class Array:
         *,
         first_angle: float = 0.0,
         clockwise: bool = False,
+        directivity: float = 0.0,
+        distance: float | None = None,
         azimuth_range: ArrayLike | None = None,
         elevation_range: ArrayLike | None = None,
     ) -> Array:
@@ -98,10 +108,17 @@ class Array:
             wavelength: 1 by default, so that the radius is in wavelengths.
             first_angle: the azimuth of sensor 0, in degrees counter-clockwise from +x.
             clockwise: whether the numbers rise clockwise, seen from above.
-            azimuth_range, elevation_range: the field of view, as in `Array`.
+            directivity, distance, azimuth_range, elevation_range: as in `Array`.
         """
         points = ring_positions(num_sensors, radius, first_angle, clockwise)
-        return cls(points, wavelength, azimuth_range=azimuth_range, elevation_range=elevation_range)
+        return cls(
+            points,
+            wavelength,
+            directivity=directivity,
+            distance=distance,
+            azimuth_range=azimuth_range,
+            elevation_range=elevation_range,
+        )
 
     @classmethod
     def ula(
@@ -110,6 +127,8 @@ class Array:
         spacing: float = 0.5,
         wavelength: float = 1.0,
         *,
+        directivity: float = 0.0,
+        distance: float | None = None,
         azimuth_range: ArrayLike | None = None,
         elevation_range: ArrayLike | None = None,
     ) -> Array:
@@ -119,10 +138,17 @@ class Array:
             num_sensors: how many sensors.
             spacing: between neighbours, in the unit of `wavelength`.
             wavelength: 1 by default, so that the spacing is in wavelengths.
-            azimuth_range, elevation_range: the field of view, as in `Array`.
+            directivity, distance, azimuth_range, elevation_range: as in `Array`.
         """
         points = line_positions(num_sensors, spacing)
-        return cls(points, wavelength, azimuth_range=azimuth_range, elevation_range=elevation_range)
+        return cls(
+            points,
+            wavelength,
+            directivity=directivity,
+            distance=distance,
+            azimuth_range=azimuth_range,
+            elevation_range=elevation_range,
+        )
 
     @classmethod
     def mimo(
@@ -160,7 +186,17 @@ class Array:
     @property
     def coupling(self) -> NDArray[np.complex128] | None:
         """(N, N) complex, or None for ideal sensors."""
-        return self._coupling
+        return self.departures.coupling
+
+    @property
+    def directivity(self) -> float:
+        """From 0, for sensors that hear all directions alike, to 1."""
+        return self.departures.directivity
+
+    @property
+    def distance(self) -> float | None:
+        """In the unit of `positions`, or None for far sources."""
+        return self.departures.distance
 
     @property
     def azimuth_range(self) -> Limits | None:
@@ -192,10 +228,12 @@ class Array:
         angles = np.array(
             np.broadcast_arrays(on_host(azimuth), on_host(elevation)), dtype=np.float64
         )
-        toward = to_direction(*torch.from_numpy(angles))[..., None, : self._positions.shape[1]]
+        toward = to_direction(*torch.from_numpy(angles))[..., None, :]
         positions = torch.from_numpy(self._positions / self._wavelength)
-        ideal = steering(positions, toward)[..., 0].numpy()
-        return ideal if self._coupling is None else ideal @ self._coupling.T
+        heard = steering(positions, toward[..., : positions.shape[1]])[..., 0]
+        for gain in self.departures.gains(self.sky.sensors, self._wavelength, np.eye(3), toward):
+            heard = heard * gain(toward, slopes=False)[..., 0, 0, :]
+        return heard.numpy() if self.coupling is None else heard.numpy() @ self.coupling.T
 
     def with_wavelength(self, wavelength: float) -> Array:
         """The same sensors at another wavelength."""
@@ -204,20 +242,13 @@ class Array:
     def subset(self, channels: Sequence[int]) -> Array:
         """The array of these channels alone, in this order."""
         kept = list(channels)
-        # A sensor that is left out still leaks into the others; a square C cannot say so.
-        coupling = None if self._coupling is None else self._coupling[np.ix_(kept, kept)]
-        return changed(self, positions=self._positions[kept], coupling=coupling)
+        departures = self.departures.subset(kept, in_space(self._positions))
+        return changed(self, departures, positions=self._positions[kept])
 
     @cached_property
-    def _key(self) -> tuple[bytes, tuple[int, ...], float, bytes, View]:
-        coupling = b"" if self._coupling is None else self._coupling.tobytes()
-        return (
-            self._positions.tobytes(),
-            self._positions.shape,
-            self._wavelength,
-            coupling,
-            self.sky.view,
-        )
+    def _key(self) -> tuple:
+        layout = self._positions.tobytes(), self._positions.shape, self._wavelength
+        return *layout, self.departures.key, self.sky.view
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Array) and self._key == other._key
@@ -227,15 +258,17 @@ class Array:
 
     def __repr__(self) -> str:
         facts = [f"{self.num_sensors} sensors", f"radius {self.radius:.4g} wavelengths"]
-        facts += ["calibrated"] * (self._coupling is not None)
+        facts += self.departures.facts
         facts += [str(self.sky.view)] * (not self.sky.view.is_whole)
         return f"Array({', '.join(facts)})"
 
 
-def changed(array: Array, **changes: Any) -> Array:
-    """`array`, with other values for some of its arguments."""
-    names = ("positions", "wavelength", "coupling", "azimuth_range", "elevation_range")
-    return Array(**{name: getattr(array, name) for name in names} | changes)
+def changed(array: Array, departures: Departures | None = None, **changes: Any) -> Array:
+    """`array`, with other departures, or with another layout, wavelength or view."""
+    names = ("positions", "wavelength", "azimuth_range", "elevation_range")
+    new = Array(**{name: getattr(array, name) for name in names} | changes)
+    new.departures = departures or array.departures
+    return new
 
 
 def with_view_of(array: Array, other: Array) -> Array:
@@ -248,7 +281,7 @@ def with_view_of(array: Array, other: Array) -> Array:
 
 
 def with_calibration(array: Array, calibrated: Array) -> Array:
-    """`array`, with the coupling of a calibration that was made for it."""
+    """`array`, with the response of a calibration that was made for it."""
     ours, theirs = (in_space(a.positions) / a.wavelength for a in (array, calibrated))
     reach = _CALIBRATION_REACH * calibrated.radius
     if ours.shape != theirs.shape or np.abs(ours - theirs).max() > reach:
@@ -256,7 +289,20 @@ def with_calibration(array: Array, calibrated: Array) -> Array:
             f"the calibration is for {calibrated}, not for the layout of {array}: give the "
             "geometry, frequency and speed that it was made with, or calibrate again"
         )
-    return changed(array, coupling=calibrated.coupling)
+    sizes = [a.radius * a.wavelength for a in (array, calibrated)]
+    return changed(array, calibrated.departures.scaled(sizes[0] / sizes[1]))
+
+
+def described(array: Array, directivity: float | None, distance: float | None) -> Array:
+    """`array`, with the directivity and the distance that are given. Infinity is far."""
+    was = array.departures
+    if directivity not in (None, was.directivity) and was.pattern:
+        raise ValueError("the calibration holds the sensors' patterns: drop `directivity=`")
+    directivity = was.directivity if directivity is None else directivity
+    now = stated(array.positions, None, directivity, was.distance if distance is None else distance)
+    if (now.directivity, now.distance) == (was.directivity, was.distance):
+        return array
+    return changed(array, replace(was, directivity=now.directivity, distance=now.distance))
 
 
 def check_num_sources(num_sources: int, array: Array, most: int | None = None) -> int:
@@ -269,19 +315,3 @@ def check_num_sources(num_sources: int, array: Array, most: int | None = None) -
             f"that these {array.num_sensors} sensors can identify, got {count}"
         )
     return count
-
-
-def _read_only(values: NDArray) -> NDArray:
-    values.flags.writeable = False
-    return values
-
-
-def _coupling_matrix(coupling: ArrayLike, size: int) -> NDArray[np.complex128]:
-    matrix = np.array(on_host(coupling), dtype=np.complex128)
-    if matrix.shape not in ((size,), (size, size)):
-        raise ValueError(
-            f"expected coupling of shape ({size},) or ({size}, {size}), got {matrix.shape}"
-        )
-    if not np.isfinite(matrix).all() or not matrix.any():
-        raise ValueError("the coupling must be finite and not all zero")
-    return _read_only(np.diag(matrix) if matrix.ndim == 1 else matrix)

@@ -1,38 +1,73 @@
 """Arrays as plain values, and calibration files."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jade_torch.model.array import Array
+from jade_torch.model.departures import Channels, Pattern
+from jade_torch.model.geometry import positive
 from jade_torch.storage import PathLike, envelope, opened, read_json, write_text
 
-_KIND, _VERSION = "calibration", 2
+_KIND, _VERSION = "calibration", 3
 _RANGES = ("azimuth_range", "elevation_range")
 
 
 def array_to_dict(array: Array) -> dict[str, Any]:
     """Lists and floats alone, so that neither JSON nor `torch.load` needs a pickle."""
-    C = array.coupling
-    return {
-        "positions": array.positions.tolist(),
-        "wavelength": array.wavelength,
-        "coupling": None if C is None else {"real": C.real.tolist(), "imag": C.imag.tolist()},
-    } | {name: list(getattr(array, name)) for name in _RANGES if getattr(array, name)}
+    departures = {name: _plain(part) for name, part in vars(array.departures).items()}
+    layout = {"positions": array.positions.tolist(), "wavelength": array.wavelength}
+    optional = departures | {name: list(getattr(array, name) or ()) for name in _RANGES}
+    return layout | {"coupling": None} | {name: part for name, part in optional.items() if part}
 
 
 def array_from_dict(values: dict[str, Any]) -> Array:
     """Undo `array_to_dict`."""
-    C = values["coupling"]
-    coupling = None if C is None else np.array(C["real"]) + 1j * np.array(C["imag"])
-    view = {name: values.get(name) for name in _RANGES}
-    return Array(values["positions"], values["wavelength"], coupling=coupling, **view)
+    given = {name: values[name] for name in (*_RANGES, "directivity", "distance") if name in values}
+    coupling = values["coupling"] and _numbers(values["coupling"])
+    array = Array(values["positions"], values["wavelength"], coupling=coupling, **given)
+    N, parts = array.num_sensors, dict[str, Any](bias=float(_numbers(values.get("bias", 0), ())))
+    if "centre" in values:
+        parts["centre"] = _numbers(values["centre"], (3,))
+    if stored := values.get("pattern"):
+        J, D = np.shape(stored["centres"])
+        parts["pattern"] = Pattern(
+            _numbers(stored["axes"], (D, 3)),
+            _numbers(stored["centres"]),
+            positive(stored["width"], "the width"),
+            positive(stored["reach"], "the reach"),
+            _numbers(stored["weights"], (J + 1, N)),
+        )
+    if stored := values.get("channels"):
+        F = len(stored["frequencies"])
+        shapes = zip(Channels._fields, [(F,), (F, N), (N,)], strict=True)
+        parts["channels"] = Channels(*(_numbers(stored[name], shape) for name, shape in shapes))
+    array.departures = replace(array.departures, **parts)
+    return array
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Pattern | Channels):
+        return {name: _plain(part) for name, part in value._asdict().items()}
+    if np.iscomplexobj(value):
+        return {"real": value.real.tolist(), "imag": value.imag.tolist()}
+    return np.asarray(value).tolist()
+
+
+def _numbers(plain: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    if isinstance(plain, dict):
+        return _numbers(plain["real"], shape) + 1j * _numbers(plain["imag"], shape)
+    values = np.array(plain, float)
+    if shape not in (None, values.shape) or not np.isfinite(values).all():
+        raise ValueError("some numbers are missing or not finite")
+    return values
 
 
 def save_calibration(array: Array, path: PathLike) -> None:
-    """Write an array, with its coupling and its field of view, as JSON."""
+    """Write an array, with its response and its field of view, as JSON."""
     write_text(path, json.dumps(envelope(_KIND, _VERSION) | {"array": array_to_dict(array)}) + "\n")
 
 

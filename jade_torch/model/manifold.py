@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,10 @@ import torch
 from torch import Tensor
 
 from jade_torch.model.array import Array
+from jade_torch.model.directions import to_angles
+from jade_torch.model.gains import product
 from jade_torch.model.linalg import pack_hermitian, power, unpack_hermitian
+from jade_torch.model.sky.base import CPU
 from jade_torch.model.steering import rates_of
 from jade_torch.runtime import untraced
 
@@ -64,11 +67,14 @@ class Manifold:
         self.sky = array.sky
         self.positions = torch.tensor(self.sky.positions, dtype=dtype.to_real(), device=device)
         self._rates = rates_of(self.positions)
-        self.gain = 1.0
-        self._coupling = None
-        if array.coupling is not None:
-            self.gain = float(np.linalg.norm(array.coupling)) / math.sqrt(array.num_sensors)
-            self._coupling = torch.tensor(array.coupling / self.gain, dtype=dtype, device=device)
+        frame = self.sky.frame[: self.positions.shape[1]]
+        self._gains = array.departures.gains(
+            self.sky.sensors, array.wavelength, frame, self.positions
+        )
+        self.gain, self._coupling = _mean_gain(array), None
+        if array.coupling is not None or self._gains:
+            C = np.eye(array.num_sensors) if array.coupling is None else array.coupling
+            self._coupling = torch.tensor(C / self.gain, dtype=dtype, device=device)
 
     def to(self, dtype: torch.dtype) -> Manifold:
         """The same response in another precision."""
@@ -76,12 +82,20 @@ class Manifold:
 
     def response(self, points: Tensor) -> Tensor:
         """A, (..., N, K), toward directions (..., K, D)."""
-        return self._couple(self.sky.waves(self.positions, points))
+        waves = self.sky.waves(self.positions, points)
+        if self._gains:
+            waves = waves * self._gain(points, slopes=False)[..., 0, :, :].mT
+        return self._couple(waves)
 
     def response_and_slopes(self, points: Tensor) -> Tensor:
         """A and its slope along each move, (..., N, (1 + m)·K), toward points (..., K, D)."""
         waves = self.sky.waves(self.positions, points)
-        return self._couple(self.sky.with_slopes(waves, self._rates, points))
+        columns = self.sky.with_slopes(waves, self._rates, points)
+        if self._gains:
+            gain = self.sky.along_moves(self._gain(points, slopes=True), points)
+            jet = columns.mT.unflatten(-2, (1 + self.sky.moves, points.shape[-2]))
+            columns = product(gain, jet).flatten(-3, -2).mT
+        return self._couple(columns)
 
     @cached_property
     @untraced
@@ -99,11 +113,25 @@ class Manifold:
     @cached_property
     @untraced
     def grid_norms(self) -> Tensor:
-        """‖a‖², (G,), which varies with direction once sensors are coupled."""
+        """‖a‖², (G,), which varies with direction once sensors are coupled or directional."""
         return torch.linalg.vector_norm(torch.view_as_real(self.grid.atoms), dim=(0, 2)).square()
+
+    def _gain(self, points: Tensor, slopes: bool) -> Tensor:
+        toward = self.sky.toward(points, self.positions.shape[1])
+        return reduce(product, (gain(toward, slopes) for gain in self._gains))
 
     def _couple(self, ideal: Tensor) -> Tensor:
         return ideal if self._coupling is None else (ideal.mT @ self._coupling.mT).mT
+
+
+@untraced
+def _mean_gain(array: Array) -> float:
+    """The rms response of a sensor, over the view."""
+    sky, C = array.sky, array.coupling
+    if array.departures.is_directional:
+        angles = to_angles(sky.direction(sky.grid(200, CPU)))
+        return float(np.sqrt(np.mean(np.abs(array.steering(*angles)) ** 2)))
+    return 1.0 if C is None else float(np.linalg.norm(C)) / math.sqrt(array.num_sensors)
 
 
 @lru_cache(maxsize=6)

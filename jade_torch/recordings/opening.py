@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jade_torch.model.array import Array, with_calibration
+from jade_torch.model.array import Array, described, with_calibration
 from jade_torch.model.array_file import load_calibration
 from jade_torch.model.geometry import as_positions
 from jade_torch.model.view import Limits, View
@@ -72,6 +72,8 @@ def open_with_array(
     *,
     frequency: float | None = None,
     speed: float | None = None,
+    directivity: float | None = None,
+    distance: float | None = None,
     azimuth_range: ArrayLike | None = None,
     elevation_range: ArrayLike | None = None,
     calibration: PathLike | None = None,
@@ -85,7 +87,10 @@ def open_with_array(
     check_wave(frequency, speed)
     known = [layout] if isinstance(layout, Array) else []
     known += [load_calibration(calibration)] if calibration else []
-    calibrated = next((a for a in known if calibration or a.coupling is not None), None)
+    calibrated = next((a for a in known[::-1] if calibration or a.departures.facts), None)
+    if isinstance(layout, Array):
+        directivity = (layout.directivity or None) if directivity is None else directivity
+        distance = layout.distance if distance is None else distance
     known += [load_weights(weights).array] if weights else []
     view = _view(azimuth_range, elevation_range, known)
 
@@ -115,7 +120,9 @@ def open_with_array(
             unit = "wavelengths"
     if rows is not None and unit == "metres":
         check_lengths(rows, layout)
-    array = lru_cache(maxsize=64)(partial(_array, positions, view, calibrated))
+    array = lru_cache(maxsize=64)(
+        partial(_array, positions, view, calibrated, directivity, distance)
+    )
     return Opened(recording, pieces, positions, unit, view, array, carrier, speed, wavelength)
 
 
@@ -162,9 +169,17 @@ def _begin_reading(
     return frequency or stated, pieces
 
 
-def _array(positions: np.ndarray, view: View, calibrated: Array | None, wavelength: float) -> Array:
+def _array(
+    positions: np.ndarray,
+    view: View,
+    calibrated: Array | None,
+    directivity: float | None,
+    distance: float | None,
+    wavelength: float,
+) -> Array:
     array = Array(positions, wavelength, azimuth_range=view.azimuth, elevation_range=view.elevation)
-    return array if calibrated is None else with_calibration(array, calibrated)
+    array = array if calibrated is None else with_calibration(array, calibrated)
+    return described(array, directivity, distance)
 
 
 def _view(azimuth: ArrayLike | None, elevation: ArrayLike | None, known: list[Array]) -> View:

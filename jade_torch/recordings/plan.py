@@ -22,6 +22,8 @@ def estimate_recording(
     *,
     frequency: float | None = None,
     speed: float | None = None,
+    directivity: float | None = None,
+    distance: float | None = None,
     azimuth_range: ArrayLike | None = None,
     elevation_range: ArrayLike | None = None,
     calibration: PathLike | None = None,
@@ -49,7 +51,7 @@ def estimate_recording(
         num_sources: K, or None to count them.
         frequency: the carrier in Hz, in place of the file's.
         speed: of the wave in m/s; by default that of light, or of sound in air.
-        azimuth_range, elevation_range: the field of view, as in `Array`.
+        directivity, distance, azimuth_range, elevation_range: as in `Array`.
         calibration: a file from `save_calibration`.
         band: the frequencies to use, in Hz. For IQ samples they count from the carrier, or are
             absolute where they lie about it.
@@ -67,6 +69,8 @@ def estimate_recording(
         array,
         frequency=frequency,
         speed=speed,
+        directivity=directivity,
+        distance=distance,
         azimuth_range=azimuth_range,
         elevation_range=elevation_range,
         calibration=calibration,
@@ -79,6 +83,7 @@ def estimate_recording(
         misplaced |= {"`frequency=`": frequency, "`calibration=`": calibration}
         misplaced |= {"`weights=`": weights, "`method=`": method != "jade"}
         misplaced |= {"`refine=False`": not refine}
+        misplaced |= {"`directivity=`": directivity, "`distance=`": distance}
     elif kind == "covariance":
         misplaced |= {"`window=`": window is not None}
     opened.refuse(misplaced)

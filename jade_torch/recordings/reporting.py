@@ -54,7 +54,7 @@ class Estimates:
         elif array is not None:
             metres = f"{array.radius * array.wavelength:.4g} m, or " * (self.unit == "metres")
             facts.append(f"radius {metres}{array.radius:.3g} wavelengths")
-            facts += ["calibrated"] * (array.coupling is not None)
+            facts += array.departures.facts
         facts += [str(opened.view)] * (not opened.view.is_whole)
         return "; ".join(facts + ([self._latest.sky.description] if self._latest else []))
 

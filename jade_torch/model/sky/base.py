@@ -149,8 +149,11 @@ class Sky(ABC):
 
     def waves(self, positions: Tensor, cosines: Tensor) -> Tensor:
         """The responses (..., N, K) to points (..., K, D), of sensors placed as `positions` are."""
-        has_relief = positions.shape[-1] > self.dimensions
-        return steering(positions, lifted(cosines) if has_relief else cosines)
+        return steering(positions, self.toward(cosines, positions.shape[-1]))
+
+    def toward(self, cosines: Tensor, axes: int) -> Tensor:
+        """Points (..., D) as cosines along so many `axes`, which relief makes one more."""
+        return lifted(cosines) if axes > self.dimensions else cosines
 
     def with_slopes(self, waves: Tensor, rates: Tensor, cosines: Tensor) -> Tensor:
         """`waves`, then their slopes along the moves: (..., N, (1 + m)·K), from `rates_of`."""
@@ -158,6 +161,13 @@ class Sky(ABC):
             slopes = tangents.transpose(-3, -2).to(rates.dtype) @ rates[1:, 0]
             rates = torch.nn.functional.pad(slopes, (0, 0, 0, 0, 1, 0), value=1)
         return (rates * waves.mT[..., None, :, :]).flatten(-3, -2).mT
+
+    def along_moves(self, jet: Tensor, cosines: Tensor) -> Tensor:
+        """A value and its slopes along the axes (..., 1 + P, K, N), as (..., 1 + m, K, N)."""
+        if (tangents := self.tangents(cosines, jet.shape[-3] - 1)) is None:
+            return jet
+        slopes = torch.einsum("...kmp,...pkn->...mkn", tangents.to(jet.dtype), jet[..., 1:, :, :])
+        return torch.cat([jet[..., :1, :, :], slopes], -3)
 
     # Moves and distances
 

@@ -1,0 +1,177 @@
+"""How real sensors depart from identical ones that hear plane waves."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from torch import Tensor
+
+from jade_torch.model.gains import Bumps, Facing, Gain, Measured, Near
+from jade_torch.runtime import on_host
+
+# A sensor this near the centre, as a share of the radius, has no outward.
+_CENTRAL = 0.01
+
+
+class Pattern(NamedTuple):
+    """Each sensor's measured gain against direction: 1 plus a weighted sum of `Bumps`."""
+
+    axes: np.ndarray  # (D, 3) in the user's frame
+    centres: np.ndarray  # (J, D) cosines
+    width: float
+    reach: float
+    weights: np.ndarray  # (J + 1, N) complex
+
+    def bumps(self, frame: np.ndarray, like: Tensor) -> Bumps:
+        """For cosines along the rows of `frame` (P, 3), as real tensors `like` this one."""
+        axes, centres = (like.new_tensor(part) for part in (self.axes @ frame.T, self.centres))
+        return Bumps(axes, centres, self.width, self.reach)
+
+
+class Channels(NamedTuple):
+    """Each microphone's measured gain against frequency."""
+
+    frequencies: np.ndarray  # (F,) in Hz, rising
+    log_gains: np.ndarray  # (F, N) complex, with unwrapped phases, less the delays
+    delays: np.ndarray  # (N,) in seconds
+
+    def at(self, frequencies: np.ndarray) -> np.ndarray:
+        """The gains (F, N) at `frequencies` (F,) in Hz. Only the delays go on beyond the band."""
+        logs = [np.interp(frequencies, self.frequencies, column) for column in self.log_gains.T]
+        return np.exp(np.transpose(logs) - 2j * np.pi * np.outer(frequencies, self.delays))
+
+
+@dataclass(frozen=True, eq=False)
+class Departures:
+    """The response is C·(g(d) ⊙ a₀(d)), with a₀ a plane wave. Lengths are in the positions' unit.
+
+    Attributes:
+        coupling: C, (N, N) complex.
+        directivity, distance: as in `Array`.
+        centre: (3,) from the centroid to the point that those two refer to, once they differ.
+        pattern: the measured part of g.
+        channels: what `estimate_sound` divides each channel by.
+        bias: the deviation, in moves, of the error that a blind calibration could not see.
+    """
+
+    coupling: np.ndarray | None = None
+    directivity: float = 0.0
+    distance: float | None = None
+    centre: np.ndarray | None = None
+    pattern: Pattern | None = None
+    channels: Channels | None = None
+    bias: float = 0.0
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether anything was measured."""
+        return any(part is not None for part in (self.coupling, self.pattern, self.channels))
+
+    @property
+    def is_directional(self) -> bool:
+        """Whether g is anything but 1."""
+        return bool(self.directivity or self.distance or self.pattern)
+
+    @property
+    def known(self) -> Departures:
+        """Less all that was measured."""
+        return Departures(None, self.directivity, self.distance, self.centre)
+
+    @property
+    def facts(self) -> list[str]:
+        """In a few words each."""
+        facts = [f"directivity {self.directivity:.3g}"] if self.directivity else []
+        facts += [f"sources at {self.distance:.4g}"] if self.distance else []
+        return facts + ["calibrated"] * self.is_calibrated
+
+    @property
+    def key(self) -> tuple:
+        """Equal for equal values."""
+        parts = [self.coupling, self.centre, *(self.pattern or ()), None, *(self.channels or ())]
+        values = (None if part is None else np.asarray(part).tobytes() for part in parts)
+        return self.directivity, self.distance, self.bias, *values
+
+    def gains(
+        self, sensors: np.ndarray, wavelength: float, frame: np.ndarray, like: Tensor
+    ) -> list[Gain]:
+        """The factors of g, as real tensors `like` this one and their complex kin.
+
+        Args:
+            sensors: (N, 3) in wavelengths, about their centroid.
+            wavelength: in the positions' unit.
+            frame: (P, 3), the axes of the cosines that the factors will be given.
+            like: for its dtype and device.
+        """
+        offsets = sensors if self.centre is None else sensors - self.centre / wavelength
+        lengths = np.linalg.norm(offsets, axis=1)
+        gains: list[Gain] = []
+        if self.directivity:
+            b = self.directivity * (lengths > _CENTRAL * lengths.max())
+            faces = offsets * (b / lengths.clip(1e-30))[:, None]
+            gains.append(Facing(like.new_tensor(1 - b), like.new_tensor(faces @ frame.T)))
+        if self.distance:
+            along, squared = like.new_tensor(offsets @ frame.T), like.new_tensor(lengths**2)
+            gains.append(Near(along, squared, self.distance / wavelength))
+        if self.pattern:
+            weights = like.new_tensor(self.pattern.weights, dtype=like.dtype.to_complex())
+            gains.append(Measured(self.pattern.bumps(frame, like), weights))
+        return gains
+
+    def subset(self, kept: list[int], positions: np.ndarray) -> Departures:
+        """Those of some of the sensors at `positions` (N, 3), which face as they did."""
+        coupling, pattern, channels, centre = self.coupling, self.pattern, self.channels, None
+        # A sensor that is left out still leaks into the others; a square C cannot say so.
+        coupling = None if coupling is None else read_only(coupling[np.ix_(kept, kept)])
+        pattern = pattern and pattern._replace(weights=pattern.weights[:, kept])
+        channels = channels and Channels(
+            channels.frequencies, channels.log_gains[:, kept], channels.delays[kept]
+        )
+        if self.directivity or self.distance:
+            centre = positions.mean(0) - positions[kept].mean(0)
+            centre += 0 if self.centre is None else self.centre
+        return replace(self, coupling=coupling, pattern=pattern, channels=channels, centre=centre)
+
+    def scaled(self, factor: float) -> Departures:
+        """In a unit of length that is smaller by this factor."""
+        centre = None if self.centre is None else factor * self.centre
+        return replace(self, distance=self.distance and factor * self.distance, centre=centre)
+
+
+def stated(
+    positions: np.ndarray, coupling: ArrayLike | None, directivity: float, distance: float | None
+) -> Departures:
+    """From the arguments of `Array`, if they are possible for these `positions` (N, P)."""
+    if not 0 <= (directivity := on_host(directivity)) <= 1:
+        raise ValueError(
+            "`directivity=` runs from 0, for none, through 0.5, a cardioid, to 1, a figure of "
+            f"eight; got {directivity}"
+        )
+    radius = np.linalg.norm(positions - positions.mean(0), axis=1).max()
+    if not (distance := math.inf if distance is None else on_host(distance)) > radius:
+        raise ValueError(
+            f"`distance=` must reach beyond the farthest sensor, {radius:.4g} from the centroid, "
+            f"got {distance}: give it in the positions' unit"
+        )
+    matrix = None if coupling is None else _coupling_matrix(coupling, len(positions))
+    return Departures(matrix, float(directivity), None if distance == math.inf else float(distance))
+
+
+def read_only(values: NDArray) -> NDArray:
+    """`values`, locked."""
+    values.flags.writeable = False
+    return values
+
+
+def _coupling_matrix(coupling: ArrayLike, size: int) -> NDArray[np.complex128]:
+    matrix = np.array(on_host(coupling), dtype=np.complex128)
+    if matrix.shape not in ((size,), (size, size)):
+        raise ValueError(
+            f"expected coupling of shape ({size},) or ({size}, {size}), got {matrix.shape}"
+        )
+    if not np.isfinite(matrix).all() or not matrix.any():
+        raise ValueError("the coupling must be finite and not all zero")
+    return read_only(np.diag(matrix) if matrix.ndim == 1 else matrix)

@@ -1,0 +1,109 @@
+"""Gains g(d) that depend on direction, and so multiply each sensor's plane wave.
+
+Each gives a *jet* (..., 1 + P, K, N) toward cosines (..., K, P): its value, and then its slope
+along each axis. Without `slopes`, the jet is (..., 1, K, N).
+"""
+
+import math
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from jade_torch.model.linalg import Scalar
+
+# Coverage is whole within about two reaches of a centre, and gone beyond four.
+_COVERAGE = 20.0
+_NEGLIGIBLE = -40.0  # an exponent, clear of denormals
+
+
+class Gain(Protocol):
+    """From cosines to a jet."""
+
+    def __call__(self, toward: Tensor, slopes: bool) -> Tensor: ...
+
+
+def product(first: Tensor, second: Tensor) -> Tensor:
+    """The jet of the product of two jets."""
+    value, other = first[..., :1, :, :], second[..., :1, :, :]
+    if first.shape[-3] == 1:
+        return value * other
+    slopes = value * second[..., 1:, :, :] + first[..., 1:, :, :] * other
+    return torch.cat([value * other, slopes], -3)
+
+
+class Facing(NamedTuple):
+    """g = 1 − b + b·cos(the angle from where the sensor faces)."""
+
+    omnidirectional: Tensor  # (N,): 1 − b
+    faces: Tensor  # (N, P): unit vectors, times b
+
+    def __call__(self, toward: Tensor, slopes: bool) -> Tensor:
+        value = self.omnidirectional + toward @ self.faces.mT
+        return _along(self.faces, value, torch.ones_like(value) if slopes else None)
+
+
+class Near(NamedTuple):
+    """A spherical wave over the plane wave from the same direction. Lengths are in wavelengths."""
+
+    offsets: Tensor  # (N, P) of the sensors, from the point that the distance is measured from
+    squared: Tensor  # (N,) their whole squared lengths
+    distance: float
+    wavenumber: Scalar = 2 * math.pi
+
+    def __call__(self, toward: Tensor, slopes: bool) -> Tensor:
+        r, lead = self.distance, toward @ self.offsets.mT
+        gap = self.squared - 2 * r * lead
+        path = (r**2 + gap).clamp_min(1e-6 * r**2).sqrt()
+        # path − r, without subtracting two large numbers
+        phase = -self.wavenumber * (gap / (path + r) + lead)
+        value = torch.complex(phase.cos(), phase.sin()) * (r / path)
+        rate = r / path**2 - 1j * self.wavenumber * (1 - r / path)
+        return _along(self.offsets, value, value * rate if slopes else None)
+
+
+class Bumps(NamedTuple):
+    """J Gaussian bumps and a constant, which all fade away from the centres, however wide."""
+
+    axes: Tensor  # (D, P): the cosines that they depend on
+    centres: Tensor  # (J, D)
+    width: float
+    reach: float
+
+    def __call__(self, toward: Tensor, slopes: bool) -> Tensor:
+        """A real jet, with J + 1 in place of N."""
+        offsets = (toward @ self.axes.mT)[..., None, :] - self.centres
+        squared = offsets.square().sum(-1)[..., None, :, :]
+        wide, close = (
+            (squared * (-0.5 / size**2)).clamp_min(_NEGLIGIBLE).exp()
+            for size in (self.width, self.reach)
+        )
+        uncovered = (-_COVERAGE * close.sum(-1, keepdim=True)).clamp_min(_NEGLIGIBLE).exp()
+        wide = pad(wide, (0, 1), value=1)
+        value = (1 - uncovered) * wide
+        if not slopes:
+            return value
+        inward = -(offsets @ self.axes).movedim(-1, -3)
+        entering = uncovered * (close * inward).sum(-1, keepdim=True) * (_COVERAGE / self.reach**2)
+        return torch.cat([value, value * pad(inward, (0, 1)) / self.width**2 + wide * entering], -3)
+
+
+class Measured(NamedTuple):
+    """g = 1 + a weighted sum of bumps."""
+
+    bumps: Bumps
+    weights: Tensor  # (J + 1, N) complex
+
+    def __call__(self, toward: Tensor, slopes: bool) -> Tensor:
+        parts = self.bumps(toward, slopes) @ torch.view_as_real(self.weights).flatten(-2)
+        jet = torch.view_as_complex(parts.unflatten(-1, (-1, 2)))
+        return torch.cat([jet[..., :1, :, :] + 1, jet[..., 1:, :, :]], -3)
+
+
+def _along(vectors: Tensor, value: Tensor, slope: Tensor | None) -> Tensor:
+    """The jet of a function (..., K, N) of each sensor's vector (N, P) times the direction."""
+    value = value[..., None, :, :]
+    if slope is None:
+        return value
+    return torch.cat([value, slope[..., None, :, :] * vectors.mT[:, None]], -3)
