@@ -3,8 +3,8 @@ from .benchmark.results import BenchmarkResults as BenchmarkResults
 from .benchmark.results import load_benchmark as load_benchmark
 from .benchmark.run import run_benchmark as run_benchmark
 from .benchmark.study import Study as Study
-from .calibration.pilots import calibrate as calibrate
-from .calibration.pilots import calibration_errors as calibration_errors
+from .calibration.calibrate import calibrate as calibrate
+from .calibration.calibrate import calibration_errors as calibration_errors
 from .covariances.estimate import estimate_covariance as estimate_covariance
 from .diagnosis.doubts import PoorFitWarning as PoorFitWarning
 from .estimation.snapshots import estimate as estimate

@@ -32,7 +32,7 @@ def calibrate(
     """
     import numpy as np
 
-    from jade_torch.calibration import pilots as calibration
+    from jade_torch.calibration import calibrate as calibration
     from jade_torch.calibration.wrong_directions import likely_mistake
     from jade_torch.model.array_file import is_replaceable, save_calibration
     from jade_torch.readers.geometry import direction_rows
