@@ -1,0 +1,209 @@
+"""Fit y = s·C·(g(d) ⊙ a) to pilots of unknown amplitudes s, by alternating least squares.
+
+The coupling is pulled toward none, and the patterns toward 1. Each pull is the noise's power over
+that of the values fitted, as in MacKay's evidence rule, so an ideal array stays ideal.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from jade_torch.model.array import Array, changed
+from jade_torch.model.departures import Pattern, read_only
+from jade_torch.model.sky.base import Sky
+
+SWEEPS, _SETTLED = 300, 2e-5
+_FEWEST_CENTRES, _MOST_CENTRES = 48, 256
+# Combinations of bumps that are fainter than this would lose their sum to single precision.
+_FAINTEST = 1e-6
+_WEAKEST_PULL, _STRONGEST_PULL = 1e-7, 1e7
+
+
+class Model(NamedTuple):
+    """What is fitted besides the gains."""
+
+    coupling: bool = False
+    order: int = 0  # the highest harmonic in the patterns, about; 0 for none
+
+    def __str__(self) -> str:
+        first = "full coupling" if self.coupling else "gains"
+        return f"{first} and patterns of order {self.order}" if self.order else first
+
+
+class Response(NamedTuple):
+    """What a fit found."""
+
+    C: np.ndarray  # (N, N)
+    pattern: Pattern | None = None
+
+    def on(self, array: Array, bias: float = 0.0) -> Array:
+        """`array`, with this in place of all that was measured before."""
+        known, C = array.departures.known, read_only(self.C.copy())
+        return changed(array, replace(known, coupling=C, pattern=self.pattern, bias=bias))
+
+    def of(self, a: np.ndarray, toward: np.ndarray) -> np.ndarray:
+        """The responses (P, N), from the nominal ones and their unit vectors (P, 3)."""
+        if self.pattern:
+            a = a * (1 + bumps_at(self.pattern, toward) @ self.pattern.weights)
+        return a @ self.C.T
+
+
+def misfits(y: np.ndarray, response: np.ndarray) -> np.ndarray:
+    """The power (P,) that each response (P, N) leaves in a sensor of its pilot."""
+    return _power(y - _amplitudes(y, response) * response).mean(-1)
+
+
+def fit(
+    y: np.ndarray,
+    a: np.ndarray,
+    toward: np.ndarray,
+    sky: Sky,
+    model: Model,
+    start: Response | None = None,
+    sweeps: int = SWEEPS,
+    least_pull: float = 0.0,
+) -> Response:
+    """Fit a `model` to pilots `y` (P, N) of nominal responses `a`, toward unit vectors (P, 3).
+
+    It takes at most so many `sweeps` from its `start`. Pulls are in pilots' worth.
+    """
+    (P, N), C = y.shape, np.diag(_gains(y, a)) if start is None else start.C
+    blank = blank_pattern(sky, toward, model.order)
+    basis, features = _features(blank, toward) if blank else (None, np.empty((P, 0)))
+    W = np.zeros((features.shape[1], N), complex)
+    if start is not None and start.pattern:
+        W = np.linalg.lstsq(features, bumps_at(start.pattern, toward) @ start.pattern.weights)[0]
+    on_patterns, on_coupling, last = _Pull(least_pull), _Pull(least_pull), np.inf
+
+    for _ in range(sweeps):
+        g = 1 + features @ W
+        s = _amplitudes(y, (g * a) @ C.T)
+        sent, residual = s * a, y - s * ((g * a) @ C.T)
+        misfit = _power(residual).sum()
+        spent = N * (1 + on_patterns.dimensions + on_coupling.dimensions)
+        noise = misfit / max(P * (N - 1) - spent, P * (N - 1) / 10)
+        if abs(last - misfit) < _SETTLED * misfit + 1e-14 * P * N:
+            break
+        last = misfit
+
+        gains, step = _sensor_step(residual, sent, g, features, C, W, on_patterns)
+        C, W = C * gains, (W + step) / gains
+        on_patterns.update(noise, W)
+        if model.coupling:
+            sent = sent * (1 + features @ W)
+            leaks = on_coupling.solve(
+                sent.conj().T @ sent, sent.conj().T @ (y - sent * C.diagonal())
+            )
+            C = np.diag(C.diagonal()) + leaks.T
+            on_coupling.update(noise, leaks)
+
+    C = C * (np.sqrt(N) / np.linalg.norm(C) * np.exp(-1j * np.angle(C.trace())))
+    return Response(C, blank and blank._replace(weights=basis @ W))
+
+
+def blank_pattern(sky: Sky, toward: np.ndarray, order: int) -> Pattern | None:
+    """Bumps for harmonics up to this `order`, spread among unit vectors (P, 3), with no weights."""
+    if not order:
+        return None
+    # On a great circle, a bump of this width has e⁻² of its power at that harmonic.
+    axes, width = sky.frame[: sky.dimensions], 2 / order
+    points = toward @ axes.T
+    chosen, gaps = [0], np.linalg.norm(points - points[0], axis=1)
+    while len(chosen) < _MOST_CENTRES and gaps.max() > 1e-4:
+        if len(chosen) >= _FEWEST_CENTRES and gaps.max() < width / 2:
+            break
+        chosen.append(int(gaps.argmax()))
+        gaps = np.minimum(gaps, np.linalg.norm(points - points[chosen[-1]], axis=1))
+    if len(chosen) == 1:
+        return None
+    centres = points[chosen]
+    # By the third nearest neighbour, so that the holes among random directions count as covered.
+    apart = np.sort(np.linalg.norm(centres[:, None] - centres, axis=-1))
+    reach = float(np.median(apart[:, min(3, len(chosen) - 1)]))
+    return Pattern(axes, centres, width, reach, np.empty((len(chosen) + 1, 0), complex))
+
+
+def bumps_at(pattern: Pattern, toward: np.ndarray) -> np.ndarray:
+    """(P, J + 1) toward unit vectors (P, 3)."""
+    points = torch.from_numpy(toward)
+    bumps = pattern.bumps(np.eye(3), points)
+    return torch.cat([bumps(block, slopes=False)[0] for block in points.split(4096)]).numpy()
+
+
+def whitening(pattern: Pattern) -> np.ndarray:
+    """Sums (J, R) of the bumps, whose weights are independent in a Gaussian process."""
+    squared = np.square(pattern.centres[:, None] - pattern.centres).sum(-1)
+    values, vectors = np.linalg.eigh(np.exp(-0.5 * squared / pattern.width**2))
+    kept = values > _FAINTEST * values[-1]
+    return vectors[:, kept] / np.sqrt(values[kept])
+
+
+class _Pull:
+    """A ridge on some values (R, N), and how many of each sensor's the data then decide."""
+
+    def __init__(self, least: float) -> None:
+        self.least = max(least, _WEAKEST_PULL)
+        self.strength, self.dimensions = max(least, 0.1), 0.0
+
+    def solve(self, gram: np.ndarray, right: np.ndarray) -> np.ndarray:
+        inverse = np.linalg.inv(gram + self.strength * np.eye(len(gram)))
+        self.dimensions = len(gram) - self.strength * float(inverse.trace().real)
+        return inverse @ right
+
+    def update(self, noise: float, values: np.ndarray) -> None:
+        strength = noise * self.dimensions * values.shape[1] / (_power(values).sum() + 1e-30)
+        self.strength = float(np.clip(strength, self.least, _STRONGEST_PULL))
+
+
+def _sensor_step(
+    residual: np.ndarray,
+    sent: np.ndarray,
+    g: np.ndarray,
+    features: np.ndarray,
+    C: np.ndarray,
+    W: np.ndarray,
+    pull: _Pull,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Factors (N,) on the gains, and a step (R, N) of the patterns' weights.
+
+    Each sensor solves its own least squares. That is exact without coupling; with it, the best
+    multiple of the step is taken.
+    """
+    scale = _power(C).sum(0) + 1e-12
+    ascent, weight = (residual @ C.conj()) * sent.conj(), _power(sent).mean(-1)
+    growth = (ascent * g.conj()).sum(0) / (scale * _power(sent * g).sum(0))
+    ascent -= scale * _power(sent) * g * growth
+    step = pull.solve(
+        (features.T * weight) @ features, features.T @ ascent / scale - pull.strength * W
+    )
+    change = (sent * (g * growth + features @ step)) @ C.T
+    slope = np.vdot(change, residual).real - pull.strength * np.vdot(step * scale, W).real
+    curvature = _power(change).sum() + pull.strength * (scale * _power(step)).sum()
+    length = slope / (curvature + 1e-30)
+    return 1 + length * growth, length * (step + growth * W)
+
+
+def _features(pattern: Pattern, toward: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sums (J + 1, R) of the bumps that average to 0 over the pilots, and their values (P, R).
+
+    The gains then hold each pattern's mean, and are what it fades to.
+    """
+    bumps, sums = bumps_at(pattern, toward), whitening(pattern)
+    basis = np.vstack([sums, -(bumps[:, :-1] @ sums).mean(0) / bumps[:, -1].mean()])
+    return basis, bumps @ basis
+
+
+def _gains(y: np.ndarray, a: np.ndarray) -> np.ndarray:
+    """With the nominal phases removed, every pilot is the vector of gains times its amplitude."""
+    aligned = y * a.conj()
+    return np.linalg.eigh(aligned.T @ aligned.conj())[1][:, -1] * np.sqrt(y.shape[1])
+
+
+def _amplitudes(y: np.ndarray, response: np.ndarray) -> np.ndarray:
+    return ((response.conj() * y).sum(-1) / (_power(response).sum(-1) + 1e-30))[:, None]
+
+
+def _power(z: np.ndarray) -> np.ndarray:
+    return z.real**2 + z.imag**2
