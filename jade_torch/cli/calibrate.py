@@ -1,14 +1,15 @@
 """`jade calibrate`."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from jade_torch.cli import options as o
 from jade_torch.cli.array_flags import ArrayFlags
 from jade_torch.cli.flag_groups import with_flag_groups
-from jade_torch.cli.reading_flags import SnapshotFlags
+from jade_torch.cli.reading_flags import SampleFlags
 
-_MOST_PILOTS = 100_000
+if TYPE_CHECKING:
+    from jade_torch.calibration.outcome import Outcome
 
 
 @with_flag_groups(before={"sample_type": "sensor_axis"})
@@ -17,68 +18,88 @@ def calibrate(
     files: o.Files,
     directions: Annotated[
         Path | None,
-        o.reading(metavar="CSV", help="azimuth,elevation of each pilot, unless the file has them."),
+        o.reading(metavar="CSV", help="azimuth,elevation of each pilot, or of each file."),
     ] = None,
     geometry: ArrayFlags,
     model: Annotated[
-        Literal["auto", "gains", "coupling"], o.solving(help="auto takes what the pilots support.")
+        Literal["auto", "gains", "coupling", "pattern"],
+        o.solving(help="auto takes what the pilots support."),
     ] = "auto",
-    reading: SnapshotFlags,
+    blind: Annotated[
+        bool, o.solving("--blind", help="The directions are unknown, but spread over the view.")
+    ] = False,
+    band: o.Band = None,
+    remove_dc: o.RemoveDc = False,
+    reading: SampleFlags,
     output: Annotated[Path, o.output(help="The file to write.")] = Path("calibration.json"),
+    plot: Annotated[Path | None, o.output(help="Draw what was learned, and its effect.")] = None,
 ) -> None:
-    """Measure the sensors' gains or coupling from pilots.
+    """Measure the sensors' gains, coupling and patterns.
 
     A pilot is a snapshot of one source in a known direction, at any amplitude.
     """
-    import numpy as np
-
-    from jade_torch.calibration import calibrate as calibration
-    from jade_torch.calibration.wrong_directions import likely_mistake
     from jade_torch.model.array_file import is_replaceable, save_calibration
-    from jade_torch.readers.geometry import direction_rows
-    from jade_torch.recordings.opening import open_with_array
+    from jade_torch.recordings import calibrating
+    from jade_torch.recordings.staging import stage
+    from jade_torch.recordings.takes import directions_for, open_takes
     from jade_torch.storage import check_writable
 
     if not is_replaceable(check_writable(output)):
         raise ValueError(f"{output} exists and is not a calibration: choose another --output")
-    opened = open_with_array(files, geometry.layout(), **geometry.keywords | reading.keywords)
-    recording = opened.recording
-    for text in recording.notes:
-        o.note(f"note: {text}")
-    if recording.kind != "snapshots" or not 0 < (recording.length or 0) <= _MOST_PILOTS:
-        raise ValueError(f"{files[0]} must be a file of complex pilots, at most {_MOST_PILOTS:,}")
-    angles = recording.directions_deg
-    if directions:
-        angles = direction_rows(directions).settled(directions, lambda n: n == recording.length)
-    if angles is None:
-        raise ValueError(f"{files[0]} does not give the pilots' directions: add --directions CSV")
-    pieces = list(opened.pieces())
-    pilots = np.concatenate([piece.samples for piece in pieces])
-    wavelength = np.concatenate([opened.wavelengths(piece) for piece in pieces])
-    known = pilots, opened.array(float(np.median(wavelength))), angles[:, 0], angles[:, 1]
+    if blind and directions:
+        raise ValueError("--blind takes no directions: drop it, or --directions")
+    if plot:
+        from jade_torch.plots.calibration import plot_calibration
+        from jade_torch.plots.style import check_figure_path, save_figure
 
-    array = calibration.calibrate(*known, model=model, wavelength=wavelength)
-    errors = None
-    try:
-        errors = calibration.calibration_errors(*known, model=model, wavelength=wavelength)
-    except ValueError as reason:
-        o.note(f"note: the calibration is unchecked: {reason}")
-    if errors is not None and calibration.is_useless(*errors):
+        check_figure_path(plot)
+    opened = open_takes(files, geometry.layout(), **geometry.keywords | reading.keywords)
+    recordings = [one.recording for one in opened]
+    for text in dict.fromkeys(text for recording in recordings for text in recording.notes):
+        o.note(f"note: {text}")
+    if recordings[0].kind != "snapshots":
+        raise ValueError(f"{files[0]} must be a file of complex pilots")
+    limits = None if band is None else o.parse_range(band, "--band")
+    staged = [stage(one, limits, remove_dc) for one in opened]
+
+    if blind:
+        outcome = calibrating.from_unknown_directions(staged, model, progress=True)
+    elif angles := directions_for(recordings, directions):
+        outcome = calibrating.from_pilots(list(zip(staged, angles, strict=True)), model)
+    else:
         raise ValueError(
-            f"the fit leaves a median error of {np.median(errors[1]):.0f}° on left-out pilots "
-            f"({np.median(errors[0]):.0f}° without it), so nothing was saved. "
-            + likely_mistake(*known)
+            f"{files[0]} does not give the pilots' directions: add --directions CSV, or --blind"
         )
-    save_calibration(array, output)
-    is_full = np.count_nonzero(np.asarray(array.coupling)) > array.num_sensors
+    save_calibration(outcome.array, output)
+    _report(outcome, opened[0].unit)
+    if plot:
+        save_figure(plot_calibration(outcome), plot)
+    print(f"Wrote {output}. Use it with: jade estimate FILE --calibration {output}")
+
+
+def _report(outcome: "Outcome", unit: str) -> None:
+    import numpy as np
+
+    array, sources = outcome.array, "sources" if outcome.is_blind else "pilots"
     print(
-        f"Fitted {'full coupling' if is_full else 'gains'} for {array.num_sensors} sensors to "
-        f"{len(pilots)} pilots, with lengths in {opened.unit}.\n"
-        f"The array is {array.sky.description}."
+        f"Fitted {outcome.fitted} for {array.num_sensors} sensors, with lengths in {unit}.\n"
+        f"The array is {array.sky.description}.\n"
+        f"The {sources} covered {outcome.coverage}."
+        + " Elsewhere the patterns fade out."
+        * bool(array.departures.pattern)
     )
-    if errors is not None:
+    if outcome.scores is None:
+        o.note("note: the calibration is unchecked: that takes pilots from two directions or more")
+    elif outcome.is_blind:
+        before, after = (np.median(misfit) for misfit in outcome.scores)
+        print(
+            f"One source leaves a median of {before:.2%} of a left-out snapshot's power before, "
+            f"and {after:.2%} after.\nA blind fit cannot see an error that only moves directions. "
+            f"The error bars allow {np.degrees(array.departures.bias):.1f}° or more for it;\n"
+            "pilots in known directions would remove it."
+        )
+    else:
         print("Great-circle error on left-out pilots:")
-        for name, error in zip(("before", "after"), errors, strict=True):
+        for name, error in zip(("before", "after"), outcome.scores, strict=True):
             rms = np.mean(error**2) ** 0.5
             print(f"  {name:6}  median {np.median(error):6.2f}°  rms {rms:6.2f}°")
-    print(f"Wrote {output}. Use it with: jade estimate FILE --calibration {output}")

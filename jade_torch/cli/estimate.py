@@ -21,13 +21,8 @@ def estimate(
     num_snapshots: Annotated[
         int | None, o.reading(help="How many snapshots a covariance averages.")
     ] = None,
-    band: Annotated[
-        str | None,
-        o.signal(metavar="LOW,HIGH", help="In Hz. For IQ samples, from the centre or absolute."),
-    ] = None,
-    remove_dc: Annotated[
-        bool, o.signal("--remove-dc", help="Subtract each channel's mean.")
-    ] = False,
+    band: o.Band = None,
+    remove_dc: o.RemoveDc = False,
     window: Annotated[
         str | None, o.signal(metavar="LENGTH", help="One estimate for each 1024 samples, or 0.5s.")
     ] = None,

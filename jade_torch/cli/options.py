@@ -19,6 +19,11 @@ array, reading, signal, solving, scenes, training, output = (
 
 Calibration = Annotated[Path | None, array(help="A file from jade calibrate.")]
 
+Band = Annotated[
+    str | None,
+    signal(metavar="LOW,HIGH", help="In Hz. For IQ samples, from the centre or absolute."),
+]
+RemoveDc = Annotated[bool, signal("--remove-dc", help="Subtract each channel's mean.")]
 Files = Annotated[
     list[Path], Argument(metavar="FILE...", help="A recording, or one file per channel or frame.")
 ]

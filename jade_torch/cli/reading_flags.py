@@ -9,8 +9,8 @@ _MOST_CHANNELS = 4096
 
 
 @dataclass(frozen=True)
-class SnapshotFlags:
-    """Those that apply to snapshots. Each field is a flag, and a keyword of `open_recording`."""
+class SampleFlags:
+    """Those for snapshots and sound. Each is a flag, and a keyword of `open_recording`."""
 
     input_format: Annotated[
         str | None,
@@ -38,6 +38,12 @@ class SnapshotFlags:
         str | None,
         reading(metavar="TYPE", help="Of raw samples: cf32_le, ci16_le, cu8, ri16_le, …"),
     ] = None
+    sample_rate: Annotated[
+        float | None,
+        reading(
+            metavar="HZ", help="Where the file has none. Real samples with a rate are a sound."
+        ),
+    ] = None
 
     @property
     def keywords(self) -> dict[str, Any]:
@@ -48,15 +54,9 @@ class SnapshotFlags:
 
 
 @dataclass(frozen=True)
-class RecordingFlags(SnapshotFlags):
-    """With those for a sound or a covariance too."""
+class RecordingFlags(SampleFlags):
+    """With that for a covariance too."""
 
-    sample_rate: Annotated[
-        float | None,
-        reading(
-            metavar="HZ", help="Where the file has none. Real samples with a rate are a sound."
-        ),
-    ] = None
     covariance: Annotated[
         bool, reading("--covariance", help="The data is a covariance, or a stack of them.")
     ] = False

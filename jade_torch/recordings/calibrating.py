@@ -1,0 +1,79 @@
+"""From recordings of pilots to a calibration, checked on what it has not seen."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jade_torch.calibration import blind
+from jade_torch.calibration.choice import Family, Trial, choose
+from jade_torch.calibration.outcome import Outcome, is_useless
+from jade_torch.calibration.pilots import Pilots, combined, sample_of, usable_pilots
+from jade_torch.calibration.wrong_directions import OTHERWISE, likely_mistake
+from jade_torch.model.array import Array
+from jade_torch.progress import progress_bar
+from jade_torch.recordings.staging import Staged
+
+_MOST_DIRECTIONS = 100_000
+_CHECKED = 5000  # pilots
+# A recording, with azimuth and elevation in degrees: one row for all of it, or one for each sample.
+Take = tuple[Staged, np.ndarray]
+
+
+def from_pilots(takes: list[Take], family: Family) -> Outcome:
+    """Refuses a fit that is far off, or that has only made up for a mistake in the directions."""
+    for _, angles in takes:
+        if len(np.unique(angles @ [1, 1j])) > _MOST_DIRECTIONS:
+            raise ValueError(
+                f"the pilots come from more than {_MOST_DIRECTIONS:,} directions: give fewer, "
+                "since a few thousand serve as well"
+            )
+    pilots = combined(piece for take in takes for piece in _pilots(*take))
+    array = _array(takes[0][0], pilots)
+    trial = Trial.of(pilots, array)
+    model, checked, scores = choose(trial, family), trial.at_most(_CHECKED), None
+    if checked.pilots.num_directions > 1:
+        scores = before, after = checked.pilots.errors(array), checked.errors(model)
+        mistake = likely_mistake(checked.pilots, trial.nominal)
+        if is_useless(before, after):
+            raise ValueError(
+                f"the fit leaves a median error of {np.median(after):.0f}° on left-out pilots "
+                f"({np.median(before):.0f}° without it), so nothing was saved. "
+                + (mistake or OTHERWISE)
+            )
+        # A pattern can learn even a mirror, but only where the pilots were.
+        if mistake and (model is None or model.order):
+            raise ValueError(
+                f"the pilots are a median of {np.median(before):.0f}° from their directions, so "
+                f"nothing was saved. {mistake}"
+            )
+    fitted = str(model or "unit gains")
+    return Outcome(trial.fit(model).on(array), fitted, checked.pilots.toward, scores)
+
+
+def from_unknown_directions(recordings: list[Staged], family: Family, progress: bool) -> Outcome:
+    """Refuses a fit that does nothing for left-out snapshots."""
+    sample = sample_of(piece for one in recordings for piece in _pilots(one, np.zeros((1, 2))))
+    array = _array(recordings[0], sample)
+    with progress_bar("Calibrating", blind.passes(family), progress) as advance:
+        gain = blind.best_gain(sample, array, family, advance)
+        if not gain.helps:
+            raise ValueError(
+                f"{blind.NO_GAIN}. Nothing was saved: go on without a calibration, or record one "
+                "strong source as it moves"
+            )
+        array = blind.calibrate_blind(sample, array, gain.model, advance)
+    return Outcome(array, str(gain.model), gain.toward, (gain.before, gain.after), is_blind=True)
+
+
+def _pilots(staged: Staged, angles: np.ndarray) -> Iterator[Pilots]:
+    opened = staged.opened
+    for stretch in staged.stream():
+        rows = np.arange(stretch.first, stretch.stop, stretch.step).clip(0, len(angles) - 1)
+        if len(rows):
+            wavelengths, (azimuth, elevation) = opened.wavelengths(stretch.piece), angles[rows].T
+            array = opened.array(float(wavelengths[0]))
+            yield usable_pilots(stretch.piece.samples, array, azimuth, elevation, wavelengths)
+
+
+def _array(staged: Staged, pilots: Pilots) -> Array:
+    return staged.opened.array(float(np.median(pilots.wavelength)))
