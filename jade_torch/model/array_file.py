@@ -30,8 +30,9 @@ def array_from_dict(values: dict[str, Any]) -> Array:
     coupling = values["coupling"] and _numbers(values["coupling"])
     array = Array(values["positions"], values["wavelength"], coupling=coupling, **given)
     N, parts = array.num_sensors, dict[str, Any](bias=float(_numbers(values.get("bias", 0), ())))
-    if "centre" in values:
-        parts["centre"] = _numbers(values["centre"], (3,))
+    for name, size in {"centre": (3,), "offsets": (N, 3)}.items():
+        if name in values:
+            parts[name] = _numbers(values[name], size)
     if stored := values.get("pattern"):
         J, D = np.shape(stored["centres"])
         parts["pattern"] = Pattern(

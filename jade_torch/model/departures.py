@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from jade_torch.model.gains import Bumps, Facing, Gain, Measured, Near
+from jade_torch.model.gains import Bumps, Displaced, Facing, Gain, Measured, Near
 from jade_torch.runtime import on_host
 
 # A sensor this near the centre, as a share of the radius, has no outward.
@@ -54,6 +54,7 @@ class Departures:
         directivity, distance: as in `Array`.
         centre: (3,) from the centroid to the point that those two refer to, once they differ.
         pattern: the measured part of g.
+        offsets: (N, 3) from each sensor's stated place to where training found it.
         channels: what `estimate_sound` divides each channel by.
         bias: the deviation, in moves, of the error that a blind calibration could not see.
     """
@@ -65,16 +66,18 @@ class Departures:
     pattern: Pattern | None = None
     channels: Channels | None = None
     bias: float = 0.0
+    offsets: np.ndarray | None = None
 
     @property
     def is_calibrated(self) -> bool:
         """Whether anything was measured."""
-        return any(part is not None for part in (self.coupling, self.pattern, self.channels))
+        measured = self.coupling, self.pattern, self.offsets, self.channels
+        return any(part is not None for part in measured)
 
     @property
     def is_directional(self) -> bool:
         """Whether g is anything but 1."""
-        return bool(self.directivity or self.distance or self.pattern)
+        return bool(self.directivity or self.distance or self.pattern) or self.offsets is not None
 
     @property
     def known(self) -> Departures:
@@ -91,7 +94,8 @@ class Departures:
     @property
     def key(self) -> tuple:
         """Equal for equal values."""
-        parts = [self.coupling, self.centre, *(self.pattern or ()), None, *(self.channels or ())]
+        parts = [self.coupling, self.centre, *(self.pattern or ()), self.offsets]
+        parts += self.channels or ()
         values = (None if part is None else np.asarray(part).tobytes() for part in parts)
         return self.directivity, self.distance, self.bias, *values
 
@@ -106,16 +110,18 @@ class Departures:
             frame: (P, 3), the axes of the cosines that the factors will be given.
             like: for its dtype and device.
         """
-        offsets = sensors if self.centre is None else sensors - self.centre / wavelength
-        lengths = np.linalg.norm(offsets, axis=1)
+        outward = sensors if self.centre is None else sensors - self.centre / wavelength
+        lengths = np.linalg.norm(outward, axis=1)
         gains: list[Gain] = []
         if self.directivity:
             b = self.directivity * (lengths > _CENTRAL * lengths.max())
-            faces = offsets * (b / lengths.clip(1e-30))[:, None]
+            faces = outward * (b / lengths.clip(1e-30))[:, None]
             gains.append(Facing(like.new_tensor(1 - b), like.new_tensor(faces @ frame.T)))
         if self.distance:
-            along, squared = like.new_tensor(offsets @ frame.T), like.new_tensor(lengths**2)
+            along, squared = like.new_tensor(outward @ frame.T), like.new_tensor(lengths**2)
             gains.append(Near(along, squared, self.distance / wavelength))
+        if self.offsets is not None:
+            gains.append(Displaced(like.new_tensor(self.offsets @ frame.T / wavelength)))
         if self.pattern:
             weights = like.new_tensor(self.pattern.weights, dtype=like.dtype.to_complex())
             gains.append(Measured(self.pattern.bumps(frame, like), weights))
@@ -133,12 +139,16 @@ class Departures:
         if self.directivity or self.distance:
             centre = positions.mean(0) - positions[kept].mean(0)
             centre += 0 if self.centre is None else self.centre
-        return replace(self, coupling=coupling, pattern=pattern, channels=channels, centre=centre)
+        offsets = None if self.offsets is None else self.offsets[kept]
+        return Departures(
+            coupling, self.directivity, self.distance, centre, pattern, channels, self.bias, offsets
+        )
 
     def scaled(self, factor: float) -> Departures:
         """In a unit of length that is smaller by this factor."""
-        centre = None if self.centre is None else factor * self.centre
-        return replace(self, distance=self.distance and factor * self.distance, centre=centre)
+        centre, offsets = (None if x is None else factor * x for x in (self.centre, self.offsets))
+        distance = self.distance and factor * self.distance
+        return replace(self, distance=distance, centre=centre, offsets=offsets)
 
 
 def stated(

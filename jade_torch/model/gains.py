@@ -63,6 +63,17 @@ class Near(NamedTuple):
         return _along(self.offsets, value, value * rate if slopes else None)
 
 
+class Displaced(NamedTuple):
+    """The phase that a sensor gains by being away from its stated place."""
+
+    offsets: Tensor  # (N, P) in wavelengths
+
+    def __call__(self, toward: Tensor, slopes: bool) -> Tensor:
+        phase = 2 * math.pi * toward @ self.offsets.mT
+        value = torch.complex(phase.cos(), phase.sin())
+        return _along(self.offsets, value, 2j * math.pi * value if slopes else None)
+
+
 class Bumps(NamedTuple):
     """J Gaussian bumps and a constant, which all fade away from the centres, however wide."""
 

@@ -20,6 +20,7 @@ from jade_torch.runtime import untraced
 
 # Past this many entries, a table of outer products costs more than it saves.
 _MAX_TABLE = 2**23
+GAIN_GRID = 200  # directions over which the mean gain is taken
 
 
 class Dictionary(NamedTuple):
@@ -28,6 +29,13 @@ class Dictionary(NamedTuple):
     points: Tensor  # (G, D) or (B, G, D)
     atoms: Tensor  # (N, G) or (B, N, G) complex
     outer: Tensor | None = None  # (G, N²) real: each a·aᴴ, packed
+
+    @classmethod
+    def shared(cls, points: Tensor, rows: Tensor) -> Dictionary:
+        """From directions (G, D) and the responses (G, N) to them."""
+        if rows.numel() * rows.shape[1] > _MAX_TABLE:
+            return cls(points, rows.mT)
+        return cls(points, rows.mT, pack_hermitian(rows[:, :, None] * rows[:, None].conj()))
 
     def beams(self, columns: Tensor) -> Tensor:
         """Σₗ |aᴴzₗ|², (B, G), over the columns z of (B, N, L)."""
@@ -102,13 +110,10 @@ class Manifold:
     def grid(self) -> Dictionary:
         """Directions spread over the view, a fraction of a beamwidth apart."""
         points = self.sky.grid(self.sky.grid_size, self.device).to(self.positions)
-        size = self.array.num_sensors
-        rows = points.new_empty(len(points), size, dtype=self.dtype)
+        rows = points.new_empty(len(points), self.array.num_sensors, dtype=self.dtype)
         for block, directions in zip(rows.split(4096), points.split(4096), strict=True):
             block.copy_(self.response(directions).mT)
-        if len(points) * size**2 > _MAX_TABLE:
-            return Dictionary(points, rows.mT)
-        return Dictionary(points, rows.mT, pack_hermitian(rows[:, :, None] * rows[:, None].conj()))
+        return Dictionary.shared(points, rows)
 
     @cached_property
     @untraced
@@ -129,7 +134,7 @@ def _mean_gain(array: Array) -> float:
     """The rms response of a sensor, over the view."""
     sky, C = array.sky, array.coupling
     if array.departures.is_directional:
-        angles = to_angles(sky.direction(sky.grid(200, CPU)))
+        angles = to_angles(sky.direction(sky.grid(GAIN_GRID, CPU)))
         return float(np.sqrt(np.mean(np.abs(array.steering(*angles)) ** 2)))
     return 1.0 if C is None else float(np.linalg.norm(C)) / math.sqrt(array.num_sensors)
 

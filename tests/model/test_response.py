@@ -24,7 +24,8 @@ def real(layout, rng, gaussian):
     )
     axes, centres = array.sky.frame[: array.sky.dimensions], array.sky.grid(9, "cpu")[:4].numpy()
     pattern = Pattern(axes, centres, 0.7, 0.2, 0.2 * gaussian(rng, 5, N))
-    return changed(array, replace(array.departures, pattern=pattern))
+    offsets = 0.03 * rng.normal(size=(N, len(axes))) @ axes
+    return changed(array, replace(array.departures, pattern=pattern, offsets=offsets))
 
 
 def test_directivity_and_distance_have_their_closed_forms():
@@ -36,6 +37,13 @@ def test_directivity_and_distance_have_their_closed_forms():
     expected = gain * 4 / path * np.exp(-2j * np.pi * (path - 4 - positions.mean(0) @ toward))
     array = jt.Array(0.1 * positions, 0.1, directivity=0.4, distance=0.4)
     np.testing.assert_allclose(array.steering(70, -20), expected, atol=1e-12)
+
+
+def test_an_offset_is_a_move_of_the_sensor(rng):
+    offsets, array = 0.05 * rng.normal(size=(12, 3)), jt.Array(RING, 0.9)
+    displaced = changed(array, replace(array.departures, offsets=offsets))
+    moved = jt.Array(np.c_[RING, np.zeros(12)] + offsets, 0.9)
+    assert np.allclose(displaced.steering(40, 25), moved.steering(40, 25))
 
 
 def test_a_very_distant_source_is_a_far_one_even_in_single_precision():
