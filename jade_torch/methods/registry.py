@@ -56,8 +56,10 @@ def bind(method: str | Solver, array: Array, refine: bool, weights: PathLike | N
     if weights is not None and method != "unrolled":
         raise ValueError("weights apply only to the method 'unrolled': choose it, or drop them")
     if isinstance(method, Solver):
-        if method.array != array:
+        if array not in (method.array, method.learned_array):
             raise ValueError(f"the solver was built for another array: {method.array}")
+        if method.sensors is not None:
+            method = method.for_array(method.learned_array)
         return _solver_method(method, refine)
     if method not in METHODS:
         raise ValueError(f"unknown method {method!r}: expected one of {', '.join(METHODS)}")

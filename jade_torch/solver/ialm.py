@@ -8,15 +8,16 @@ from torch import Tensor, nn
 
 from jade_torch.batching import with_leading_shape
 from jade_torch.model.array import Array, check_num_sources
-from jade_torch.model.manifold import manifold_of
+from jade_torch.model.manifold import Manifold, manifold_of
 from jade_torch.model.normalise import check_snapshots, normalise
 from jade_torch.model.status import Status
 from jade_torch.runtime import exact
 from jade_torch.solver.compatibility import Compatible
 from jade_torch.solver.esprit import EspritHead
 from jade_torch.solver.first_stage import FirstStage
-from jade_torch.solver.focus import Focus, whole_sky
+from jade_torch.solver.focus import Focus, Focused, whole_sky
 from jade_torch.solver.iteration import MAX_PENALTY, Iteration
+from jade_torch.solver.learned_array import LearnedArray
 from jade_torch.solver.rounds import INERTIA, TYPICAL_CUES, Rounds
 from jade_torch.solver.schedule import Schedule
 from jade_torch.solver.settings import Settings
@@ -37,8 +38,10 @@ class Solver(Compatible):
         array: the sensors.
         settings: the constants, or their starting values.
         learnable: give each Focus step and each iteration constants of its own, as parameters.
+        learn_array: make the sensors' gains, coupling, patterns and places parameters too.
 
     Attributes:
+        sensors: those parameters, or None. `learned_array` is the array that they describe.
         t_update, w_update, slack_project, dual_update: the four updates, which you may replace.
         sweep: the first three, as a list.
 
@@ -49,10 +52,16 @@ class Solver(Compatible):
     """
 
     def __init__(
-        self, array: Array, settings: Settings | None = None, *, learnable: bool = False
+        self,
+        array: Array,
+        settings: Settings | None = None,
+        *,
+        learnable: bool = False,
+        learn_array: bool = False,
     ) -> None:
         super().__init__()
         self.array = array
+        self.sensors = LearnedArray(array) if learn_array else None
         self.settings = s = settings or Settings()
         self._virtual = VirtualArray.of(
             array.sky, s.virtual_side, s.shortlisted and is_roomy(array, 1)
@@ -96,13 +105,11 @@ class Solver(Compatible):
         """
         K, leading = self._checked(y, num_sources), y.shape[:-1]
         y, _, status = normalise(y.reshape(-1, y.shape[-1]))
-        manifold = manifold_of(self.array, y.dtype, y.device)
+        manifold = self.manifold(y.dtype, y.device)
         iteration = Iteration(self.sweep, self.dual_update, self.head, self._virtual, self.settings)
 
         # Choose the directions in which T must map the array to the virtual one.
-        focused = (
-            whole_sky(manifold, y, self._directions) if self.focus is None else self.focus(y, K)
-        )
+        focused = self._focused(y, K, manifold)
         # Update T, W, the slack and the duals until the gaps close, and read W by ESPRIT.
         stage = FirstStage(iteration, manifold, self.start, self.layers)
         iterate, converged = stage.run(y[..., None], K, focused, start, history)
@@ -117,6 +124,27 @@ class Solver(Compatible):
         found = direction, direction[..., :2].clone(), status, iterate.state, focused, record
         direction, *five = with_leading_shape(found, leading)
         return Solution(*five, direction=direction)
+
+    def manifold(self, dtype: torch.dtype, device: torch.device) -> Manifold:
+        """The response that it solves with, for one complex dtype and device."""
+        if self.sensors is None:
+            return manifold_of(self.array, dtype, device)
+        return self.sensors(dtype, device)
+
+    @property
+    def learned_array(self) -> Array:
+        """`array`, with all that has been learned of it: for any method, or `save_calibration`."""
+        return self.array if self.sensors is None else self.sensors.fixed()
+
+    def for_array(self, array: Array) -> "Solver":
+        """A solver for another array that shares this one's modules, but for `sensors`."""
+        other = Solver(array, self.settings)
+        for name, module in self.named_children():
+            if module not in (self.focus, self.sensors):
+                setattr(other, name, module)
+        if self.focus is not None and other.focus is not None:
+            other.focus.schedule = self.focus.schedule
+        return other
 
     def extra_repr(self) -> str:
         learned = [module for module in self.modules() if isinstance(module, Schedule)]
@@ -138,6 +166,12 @@ class Solver(Compatible):
             raise ValueError(f"expected complex64 or complex128 snapshots, got {y.dtype}")
         most = min(self.array.max_sources, self._virtual.max_sources)
         return check_num_sources(num_sources, self.array, most)
+
+    def _focused(self, y: Tensor, num_sources: int, manifold: Manifold) -> Focused:
+        if self.focus is None:
+            return whole_sky(manifold, y, self._directions)
+        # A Focus of the user's own need take a manifold only if the array is learned.
+        return self.focus(y, num_sources, *[manifold] * (self.sensors is not None))
 
     def _verdict(
         self, points: Tensor, status: Tensor, converged: Tensor | None
