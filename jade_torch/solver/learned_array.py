@@ -16,8 +16,8 @@ from jade_torch.model.patterns import blank_pattern, whitening
 from jade_torch.model.sky.base import CPU
 
 _ORDER = 2  # of the patterns, unless a calibration has set it
-# Each parameter's unit. Adam steps all alike, so these say which explanation is tried first.
-_GAIN, _PATTERN, _LEAK, _OFFSET = 1.0, 0.5, 0.3, 0.05
+# Units of these parameters. Adam steps all alike, so gains and patterns are tried first.
+_LEAK, _OFFSET = 0.3, 0.05
 
 
 class LearnedArray(nn.Module):
@@ -56,11 +56,9 @@ class LearnedArray(nn.Module):
             torch.view_as_complex(part.to(device, torch.float64))
             for part in (self.gains, self.leaks, self.patterns)
         )
-        C = (_GAIN * gains).exp().diag() + _LEAK * leaks * (1 - torch.eye(N, device=device))
+        C = gains.exp().diag() + _LEAK * leaks * (1 - torch.eye(N, device=device))
         C = C if array.coupling is None else C.new_tensor(array.coupling) @ C
-        weights = (
-            C.new_tensor(self._pattern.weights) + _PATTERN * C.new_tensor(self._sums) @ patterns
-        )
+        weights = C.new_tensor(self._pattern.weights) + C.new_tensor(self._sums) @ patterns
         offsets = _OFFSET * self.offsets.to(device, torch.float64)
         offsets = offsets @ offsets.new_tensor(array.sky.frame[: array.sky.dimensions])
         if array.departures.offsets is not None:
