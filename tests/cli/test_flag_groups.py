@@ -5,14 +5,14 @@ from typer.main import get_command
 
 from jade_torch.cli import app
 from jade_torch.cli.array_flags import ArrayFlags
-from jade_torch.cli.reading_flags import RecordingFlags, SnapshotFlags
+from jade_torch.cli.reading_flags import RecordingFlags, SampleFlags
 
 
 @pytest.mark.parametrize(
     ("command", "groups"),
     [
         ("estimate", [ArrayFlags, RecordingFlags]),
-        ("calibrate", [ArrayFlags, SnapshotFlags]),
+        ("calibrate", [ArrayFlags, SampleFlags]),
         ("benchmark", [ArrayFlags]),
         ("demo", [ArrayFlags]),
         ("train", [ArrayFlags]),
