@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 import torch
 from matplotlib.figure import Figure
 
@@ -17,6 +18,7 @@ import jade_torch as jt
 from jade_torch.benchmark.results import markdown_table
 from jade_torch.benchmark.statistics import Summary
 from jade_torch.benchmark.study import Estimator, estimator_of
+from jade_torch.model.pairing import paired_costs, squared_distances
 from jade_torch.plots.style import save_figure
 from jade_torch.storage import write_text
 
@@ -53,6 +55,21 @@ def score(summary: Summary) -> str:
     """The lost share, and the efficiency of the rest."""
     efficiency = "-" if summary.lost.value > 0.95 else f"{summary.efficiency:.2f}"
     return f"{summary.lost.value:.1%} / {efficiency}"
+
+
+def squared_errors(array: jt.Array, scenes: jt.Scenes, found: jt.Result) -> np.ndarray:
+    """Each scene's sum (B,), in the cosines that the array sees."""
+    seen = (array.sky.cosines(torch.from_numpy(each.direction)) for each in (scenes, found))
+    return paired_costs(squared_distances(*seen)).sum(-1).numpy()
+
+
+def bounds(array: jt.Array, s: jt.Scenes) -> np.ndarray:
+    """The Cramér-Rao bound (B,) on those."""
+    truth = s.azimuth, s.elevation, s.amplitude, s.noise_power
+    axes = array.sky.frame[: array.sky.dimensions]
+    return np.einsum(
+        "di,bkij,dj->b", axes, jt.cramer_rao_bound(array, *truth, of="direction"), axes
+    )
 
 
 def seconds(work: Callable[[], object]) -> float:

@@ -1,7 +1,10 @@
 """The public packages on our scenes, at 20 dB."""
 
+import peer_line_methods as line
 import peer_methods as peer
-from common import compare, publish_table, score
+from common import RING, compare, publish_table, score
+
+import jade_torch as jt
 
 PEERS = {
     "doa_py music": peer.with_our_peaks(peer.music_spectrum),
@@ -9,7 +12,19 @@ PEERS = {
     "doa_py uca_esprit": peer.uca_esprit,
     "pyroomacoustics MUSIC": peer.pyroomacoustics_music,
 }
+ON_A_LINE = {
+    f"doa_py {find.__name__}": line.on_a_line(find)
+    for find in (line.omp, line.smoothed_music, line.root_music, line.esprit)
+}
 
-columns = [compare(["jade", "music", "rb-music"], K, 20, 200, PEERS) for K in (1, 2, 3)]
-rows = [[name, *(score(column[name]) for column in columns)] for name in columns[0]]
-publish_table("peers", [["method", "K = 1", "K = 2", "K = 3"], *rows])
+SLOW = {"doa_py l1_svd, 20 trials": line.on_a_line(line.l1_svd)}
+
+for table, array, ours, theirs, slow in [
+    ("peers", RING, ["jade", "music", "rb-music"], PEERS, {}),
+    ("peers-line", jt.Array.ula(16), ["jade", "jade-unrefined"], ON_A_LINE, SLOW),
+]:
+    columns = [compare(ours, K, 20, 200, theirs, array) for K in (1, 2, 3)]
+    for K, column in enumerate(columns if slow else (), 1):
+        column |= compare([], K, 20, 20, slow, array)
+    rows = [[name, *(score(column[name]) for column in columns)] for name in columns[0]]
+    publish_table(table, [["method", "K = 1", "K = 2", "K = 3"], *rows])

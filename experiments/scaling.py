@@ -1,10 +1,20 @@
 """Time and peak memory against the sensors N, the virtual sensors M and the sources K (Linux)."""
 
 import sys
+from functools import partial
 
+import numpy as np
 from common import peak_mb, publish_table, run_alone, seconds
 
 import jade_torch as jt
+
+GREEDY = {"num_sources": 3, "method": "nomp"}
+LARGE = {
+    "line of 64": jt.Array.ula(64),
+    "line of 192": jt.Array.ula(192),
+    "ring of 64, 4 λ": jt.Array.uca(64, 4.0),
+    "panel of 16 × 12": jt.Array(0.5 * np.indices((16, 12)).reshape(2, -1).T),
+}
 
 
 def measure(N: int, side: int, K: int) -> None:
@@ -18,6 +28,15 @@ def measure(N: int, side: int, K: int) -> None:
     print(f"{ms:.3g} {peak_mb():.0f}")
 
 
+def against_greedy(array: jt.Array) -> list[str]:
+    """Ms per snapshot of `jade` counting three sources, and of `nomp` when it is told of them."""
+    scenes = jt.simulate(array, 3, 400, min_elevation=20)
+    calls = [partial(jt.estimate, scenes.snapshots, array, **o) for o in ({}, GREEDY)]
+    right = (calls[0]().count == 3).mean()
+    ours, theirs = np.min([[seconds(call) / 0.4 for call in calls] for _ in range(5)], 0)
+    return [f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.1f}×", f"{right:.1%}"]
+
+
 if sys.argv[1:]:
     measure(*map(int, sys.argv[1:]))
 else:
@@ -28,3 +47,6 @@ else:
     base = float(measured["N = 16"][0])
     rows = [[name, f"{float(ms) / base:.1f}×", peak] for name, (ms, peak) in measured.items()]
     publish_table("scaling", [["", "time, against N = 16", "peak MB"], *rows])
+    rows = [[name, *against_greedy(array)] for name, array in LARGE.items()]
+    heading = ["array", "jade, counting (ms)", "nomp, K given (ms)", "ratio", "count right"]
+    publish_table("large", [heading, *rows])

@@ -1,12 +1,10 @@
 """Whether a result can be believed: the count, the flags and the error bars."""
 
 import numpy as np
-import torch
-from common import RING, publish_table
+from common import RING, bounds, publish_table, squared_errors
 
 import jade_torch as jt
 from jade_torch.benchmark.statistics import LOST
-from jade_torch.model.pairing import paired_costs, squared_distances
 
 TRIALS = 1000
 CASES = [(RING, K, snr_db) for K in (1, 2, 3, 4) for snr_db in (10, 20)]
@@ -18,10 +16,8 @@ rows.append(["noise alone", f"{np.mean(noise.count == 0):.1%}", "", "", "", ""])
 for array, K, snr_db in CASES:
     s = jt.simulate(array, K, TRIALS, snr_db=snr_db, min_elevation=20, min_separation=0.3)
     found, counted = jt.estimate(s.snapshots, array, K), jt.estimate(s.snapshots, array)
-    distances = squared_distances(torch.from_numpy(s.uv), torch.from_numpy(found.uv))
-    error = paired_costs(distances).sum(-1).numpy()
-    bound = jt.cramer_rao_bound(array, s.azimuth, s.elevation, s.amplitude, s.noise_power)
-    lost = error > LOST * np.einsum("bkii->b", bound)
+    error = squared_errors(array, s, found)
+    lost = error > LOST * bounds(array, s)
     silent = lost & ~(found.ambiguous | found.poor_fit)
     shares = counted.count == K, lost, silent, found.ambiguous[~lost]
     over_bar = np.mean((error / np.einsum("bkii->b", found.uv_covariance))[~lost]) ** 0.5
