@@ -1,4 +1,4 @@
-"""Azimuth and elevation of several sources from one snapshot of a planar sensor array.
+"""Azimuth and elevation of several sources from one snapshot of a sensor array.
 
 `__init__.pyi` lists the public names. They are imported on first use, so that `jade --help` does
 not wait for torch.
