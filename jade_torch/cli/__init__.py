@@ -11,6 +11,7 @@ import typer
 import jade_torch
 from jade_torch.cli.benchmark import benchmark
 from jade_torch.cli.calibrate import calibrate
+from jade_torch.cli.console import print_anything
 from jade_torch.cli.demo import demo
 from jade_torch.cli.estimate import estimate
 from jade_torch.cli.options import note
@@ -55,6 +56,7 @@ def _root(
 
 def main() -> None:
     """Run the command. Bad input ends in one line on standard error, and status 1."""
+    print_anything()
     said = set()
 
     def show_once(message: Warning | str, *_: object, **__: object) -> None:

@@ -1,4 +1,5 @@
 import csv
+import io
 import json
 import subprocess
 import sys
@@ -174,3 +175,16 @@ def test_help_has_sections_and_an_example(jade, command):
     text = jade(f"{command} --help").out
     assert f"Example: jade {command} " in text
     assert "─ Output ─" in text
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "cp1252", "cp932", "utf-8"])
+def test_no_console_ends_a_command(jade, monkeypatch, encoding):
+    console = io.TextIOWrapper(io.BytesIO(), encoding, write_through=True)
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", console)
+        assert jade("--help").status == 0
+        assert jade("benchmark --trials 2 --snr 20 --methods nomp --output Łódź").status == 0
+        print("\udcff")  # as a file name that is in no encoding comes to us
+    text = console.buffer.getvalue().decode(encoding)
+    assert ("lambda" in text) == (encoding in ("ascii", "cp1252"))
+    assert ("Łódź" if encoding == "utf-8" else "\\u0141") in text
