@@ -3,6 +3,7 @@ import pytest
 
 import jade_torch as jt
 from jade_torch.benchmark import reuse
+from jade_torch.benchmark.figures import plot_benchmark
 from jade_torch.benchmark.statistics import summarise
 
 
@@ -196,3 +197,13 @@ def test_two_ranks_share_the_work_and_give_the_results_of_one(study, tmp_path, t
 def test_bad_options_fail_before_any_work(jade, tmp_path, options, cause):
     run = jade(f"benchmark {options}")
     assert (run.status, cause in run.err, list(tmp_path.iterdir())) == (1, True, [])
+
+
+def test_underscores_in_a_name_stay_text(ring):
+    names = ["_mine", "__v2__", "my_own"]
+    custom = dict.fromkeys(names, lambda y, array, K: jt.estimate(y, array, K, method="nomp"))
+    study = jt.Study(ring, 1, snr_db=(20,), trials=2)
+    results = jt.run_benchmark(study, [], custom=custom, progress=False)
+    assert [text.get_text() for text in plot_benchmark(results).legends[0].texts][:3] == names
+    cells = [row.split("|")[2].strip() for row in str(results).splitlines()[2:]]
+    assert cells == [r"\_mine", r"\_\_v2\_\_", "my_own"]

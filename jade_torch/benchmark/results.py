@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,8 @@ from jade_torch.benchmark.study import Study, study_from_dict, study_to_dict
 from jade_torch.storage import PathLike, envelope, opened, read_json, write_text
 
 _KIND, _VERSION = "benchmark", 3
+# Underscores inside a word, which are plain text as they stand; or else a character of markup.
+_MARKUP = re.compile(r"((?<=[^\W_])_+(?=[^\W_]))|[\\|`*<>\[\]&_~$]")
 Key = tuple[str, float, int]  # method, SNR in dB, block
 
 
@@ -94,4 +97,4 @@ def _cell(interval: Interval, scale: float = 1) -> str:
 
 def _escaped(name: str) -> str:
     """A user's name for a method, as plain text in Markdown."""
-    return "".join("\\" * (c in "\\|`*<>[]&") + c for c in " ".join(name.split()))
+    return _MARKUP.sub(lambda m: m[1] or "\\" + m[0], " ".join(name.split()))

@@ -22,6 +22,7 @@ _STYLES = {
     "paper": ("#777777", "X", ":"),
 }
 _SPARE = [("#332288", "<"), ("#882255", ">"), ("#117733", "*"), ("#999933", "p"), ("#661100", "h")]
+_SHIELD = "\N{ZERO WIDTH SPACE}"  # a legend leaves out any label that starts with an underscore
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
@@ -31,7 +32,8 @@ def method_style(name: str, index: int = 0) -> dict[str, Any]:
     fill = "white" if name.endswith("-unrefined") else colour
     look = {"color": colour, "marker": marker, "linestyle": dashes, "markerfacecolor": fill}
     # An escaped dollar sign keeps a user's name from being read as mathematics.
-    return look | {"label": name.replace("$", r"\$"), "markersize": 5, "linewidth": 1.3}
+    label = _SHIELD * name.startswith("_") + name.replace("$", r"\$")
+    return look | {"label": label, "markersize": 5, "linewidth": 1.3}
 
 
 def panels(columns: int = 1, rows: int = 1, width: float = 4.2) -> tuple[Figure, list[Axes]]:
@@ -47,7 +49,9 @@ def panels(columns: int = 1, rows: int = 1, width: float = 4.2) -> tuple[Figure,
 def legend_below(figure: Figure, ax: Axes, columns: int = 5) -> None:
     """One legend for the whole figure, from the lines of `ax`."""
     handles, labels = ax.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
+    key = figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
+    for text in key.get_texts():
+        text.set_text(text.get_text().removeprefix(_SHIELD))
 
 
 def check_figure_path(path: PathLike) -> None:
