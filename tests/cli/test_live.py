@@ -3,9 +3,11 @@
 import csv
 import io
 import json
+import re
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -57,6 +59,15 @@ def test_wav_from_a_recorder(piped, propagate, rng, subtype, size):
     done = piped(content, "estimate - --uca 5 --radius 0.04375 --window 0.25s --format json")
     found = [(e["time"], e["sources"][0]["azimuth"]) for e in json.loads(done.out)["estimates"]]
     np.testing.assert_allclose(found, [(0.125, 60), (0.375, 60)], atol=0.5)
+
+
+def test_the_manuals_endless_recorder(piped, propagate, rng):
+    page = (Path(__file__).parents[2] / "docs" / "time.md").read_text("utf-8").replace("\\\n", "")
+    recorder, command = re.search(r"^(arecord .*) \| jade (.*)", page, re.MULTILINE).groups()
+    samples = propagate(rng.normal(size=8000), 16000, jt.Array.uca(6, 0.046, 0.1).positions, 60, 20)
+    entry = json.loads(piped((3000 * samples).astype("<i2").tobytes(), command).out)
+    assert "-t raw" in recorder
+    assert entry["sources"][0]["azimuth"] == pytest.approx(60, abs=0.5)
 
 
 @pytest.mark.parametrize(
