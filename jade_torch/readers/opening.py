@@ -96,7 +96,12 @@ def open_recording(
             with reading(label):
                 if (piece := next(pieces, None)) is None:
                     return
-                samples = piece.samples.take(keep, axis=1)
+                is_whole = keep == [*range(source.num_channels)]  # a plain copy is much faster
+                samples = (
+                    np.array(piece.samples, order="C")
+                    if is_whole
+                    else piece.samples.take(keep, axis=1)
+                )
             if source.kind == "covariance":
                 samples = samples[keep]
             is_single = samples.dtype.type is np.complex64

@@ -59,7 +59,7 @@ class SampleType(NamedTuple):
         if not self.is_complex:
             return values.astype(np.float32).reshape(-1, num_channels)
         single = values.dtype.itemsize == 4
-        pairs = values.astype(np.float32 if single else np.float64)
+        pairs = values.astype(np.float32 if single else np.float64, copy=False)
         return pairs.view(np.complex64 if single else np.complex128).reshape(-1, num_channels)
 
     def read(self, file: IO[bytes], count: int, num_channels: int) -> np.ndarray:
