@@ -2,6 +2,7 @@
 
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,12 +15,16 @@ import jade_torch as jt
 RATE, IQ_RATE = 16_000, 2.4e6
 MICROPHONES, ANTENNAS = jt.Array.uca(6, 0.046, 0.1).positions, jt.Array.uca(5, 0.35)
 CHANNEL = {"band": (234e3, 246.5e3)}
+PLAIN = "IQ, plain NumPy: read, and sum the covariance"
 CASES = {  # the file, and how it is estimated
     "sound, 20 s": ("short.wav", {}),
     "sound, 10 minutes": ("long.wav", {}),
     "sound, windows of 0.5 s": ("short.wav", {"window": "0.5s"}),
+    PLAIN: ("iq.cf32", {}),
     "IQ, combined": ("iq.cf32", {"combine": True}),
     "IQ, windows of 1024 samples": ("iq.cf32", {"window": 1024}),
+    "IQ, the same on noise alone": ("noise.cf32", {"window": 1024}),
+    "IQ, one window of it all": ("iq.cf32", {"window": "1s"}),
     "IQ, a channel of 12.5 kHz, windows of 0.1 s": ("iq.cf32", CHANNEL | {"window": "0.1s"}),
 }
 rng = np.random.default_rng(0)
@@ -36,6 +41,15 @@ def talker(azimuths: np.ndarray, elevation: float) -> np.ndarray:
     return (heard * (rng.random((len(azimuths), 1, 1)) < 0.7)).reshape(-1, len(MICROPHONES))
 
 
+def plain_covariance(path: str) -> np.ndarray:
+    """The least that any program must do, in pieces that stay in the cache."""
+    total, N = np.zeros(()), ANTENNAS.num_sensors
+    with Path(path).open("rb") as file:
+        while len(y := np.fromfile(file, "<c8", N * 2**16).reshape(-1, N)):
+            total = total + y.T @ y.conj()
+    return total
+
+
 def measure(path: str, name: str) -> None:
     """Print the recording's length over the time taken, and the peak memory."""
     is_sound = path.endswith(".wav")
@@ -48,7 +62,8 @@ def measure(path: str, name: str) -> None:
             pass
 
     length = soundfile.info(path).duration if is_sound else 1
-    print(f"{length / min(seconds(run) for _ in range(3)):.3g}× {peak_mb():.0f}")
+    work = partial(plain_covariance, path) if name == PLAIN else run
+    print(length / min(seconds(work) for _ in range(3)), peak_mb())
 
 
 def main(folder: Path) -> None:
@@ -60,12 +75,17 @@ def main(folder: Path) -> None:
     station = np.exp(0.2j * np.pi * np.arange(IQ_RATE))[:, None] * ANTENNAS.steering(60, 10)
     noise = 0.1 * rng.normal(size=(len(station), 10)).view(complex)
     (station + noise).astype("<c8").tofile(folder / "iq.cf32")
+    noise.astype("<c8").tofile(folder / "noise.cf32")
 
     estimates = jt.estimate_recording(folder / "short.wav", MICROPHONES, window="0.5s", hop="0.25s")
     list(estimates)
     publish_figure("track", estimates.plot(heading=90))
-    rows = [[n, *run_alone(__file__, str(folder / f), n).split()] for n, (f, _) in CASES.items()]
-    publish_table("recordings", [["", "against real time", "peak MB"], *rows])
+    printed = {n: run_alone(__file__, str(folder / f), n).split() for n, (f, _) in CASES.items()}
+    rows = [["", "against real time", "time over plain NumPy's", "peak MB"]]
+    for name, (speed, peak) in printed.items():
+        over = f"{float(printed[PLAIN][0]) / float(speed):.1f}" * name.startswith("IQ")
+        rows.append([name, f"{float(speed):.3g}×", over, f"{float(peak):.0f}"])
+    publish_table("recordings", rows)
 
 
 if sys.argv[1:]:

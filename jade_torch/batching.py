@@ -1,13 +1,16 @@
 """The loop behind every iteration in the package: step a batch, and retire what has finished."""
 
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cache
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 Tree = TypeVar("Tree")  # a tensor with the batch first, None, or a tuple of trees
+Key = TypeVar("Key", bound=Hashable)
 
 
 def map_tensors(function: Callable[..., Tensor], *trees: Any) -> Any:
@@ -21,14 +24,30 @@ def map_tensors(function: Callable[..., Tensor], *trees: Any) -> Any:
     return type(first)(*leaves) if hasattr(first, "_fields") else tuple(leaves)
 
 
-def take(tree: Tree, rows: Tensor) -> Tree:
+def take(tree: Tree, rows: Tensor | np.ndarray) -> Tree:
     """The given rows of every tensor."""
+    if isinstance(rows, np.ndarray):
+        return map_tensors(lambda tensor: tensor[rows], tree)
     return map_tensors(lambda tensor: tensor.index_select(0, rows), tree)
 
 
 def concatenate(trees: Sequence[Tree]) -> Tree:
     """Join batches."""
     return trees[0] if len(trees) == 1 else map_tensors(lambda *parts: torch.cat(parts), *trees)
+
+
+def alike(keys: Iterable[Key]) -> list[tuple[Key, np.ndarray]]:
+    """Each distinct key, with the rows that have it, in the order in which they first come."""
+    groups = defaultdict(list)
+    for row, key in enumerate(keys):
+        groups[key].append(row)
+    return [(key, np.array(rows)) for key, rows in groups.items()]
+
+
+def in_order(parts: Sequence[tuple[np.ndarray, Tree]]) -> Tree:
+    """One batch, from parts that each come with the rows that they are to fill."""
+    rows, trees = zip(*parts, strict=True)
+    return take(concatenate(trees), np.concatenate(rows).argsort())
 
 
 def with_leading_shape(tree: Tree, leading: tuple[int, ...]) -> Tree:

@@ -1,29 +1,34 @@
 """The sources of covariance matrices, solved in batches of those that are alike."""
 
-import math
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
-from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from jade_torch.batching import Tree, concatenate, map_tensors
+from jade_torch.batching import alike, concatenate, in_order, take
 from jade_torch.counting.by_trial import count_by_trial
 from jade_torch.counting.penalty import MAX_COUNT
-from jade_torch.covariances.eigenvalues import effective_looks, observe
+from jade_torch.covariances.eigenvalues import Kind, effective_looks, kinds_of
 from jade_torch.covariances.root_fits import jointly, one_by_one
 from jade_torch.diagnosis import doubts
-from jade_torch.diagnosis.dead_channels import dead_channels, live_channels
+from jade_torch.diagnosis.dead_channels import are_dead, live_channels
 from jade_torch.methods.fitting import find_sources
-from jade_torch.methods.registry import Located, Method, bind
+from jade_torch.methods.registry import Locate, Located, Method, bind
 from jade_torch.model.array import Array, check_num_sources
 from jade_torch.model.manifold import manifold_of
 from jade_torch.model.sky.base import Sky
 from jade_torch.model.status import Status
-from jade_torch.results.sources import Observation, Outcome, Sources, padded, unusable
+from jade_torch.results.sources import (
+    Observation,
+    Outcomes,
+    Sources,
+    no_sources,
+    padded,
+    unusable,
+)
 from jade_torch.search.descent import Seen
 from jade_torch.solver.ialm import Solver
 from jade_torch.storage import PathLike
@@ -42,51 +47,42 @@ class Task(NamedTuple):
     weights: PathLike | None
 
 
-class _Kind(NamedTuple):
-    """What covariances must share to be solved together."""
+def solve_covariances(task: Task, R: Tensor, num_snapshots: Sequence[int | None]) -> Outcomes:
+    """The outcomes of covariances (B, N, N), complex128, that each average so many snapshots."""
+    looks = np.array([L or 4 * R.shape[-1] for L in num_snapshots])
+    are_out = are_dead(R.diagonal(dim1=1, dim2=2).real.numpy(force=True), looks)
+    parts = []
+    for (_, L), rows in alike(zip(map(bytes, are_out), num_snapshots, strict=True)):
+        dead = tuple(np.flatnonzero(are_out[rows[0]]).tolist())
+        parts += [(rows[some], found) for some, found in _without(dead, task, R[rows], L)]
+    return Outcomes.in_order(parts)
 
-    dead: tuple[int, ...]
-    slots: int
-    columns: int
-    signal_columns: int
-    looks: int
-    distinct: int  # the columns that stand out of the noise
 
-
-def solve_covariances(
-    task: Task, covariances: Sequence[Tensor], num_snapshots: Sequence[int | None]
-) -> list[Outcome]:
-    """An outcome for each covariance (N, N), complex128, that averages so many snapshots."""
-    N, methods = task.array.num_sensors, {}
-    outcomes: dict[int, Outcome] = {}
-    batches = defaultdict(list)
-    for index, (R, L) in enumerate(zip(covariances, num_snapshots, strict=True)):
-        dead = dead_channels(R.diagonal().real.cpu().numpy(), L or 4 * N)
-        live = live_channels(task.array, dead, task.method)
-        if dead not in methods:
-            array = task.array.subset(live) if dead else task.array
-            methods[dead] = bind(task.method, array, task.refine, task.weights)
-        R, slots = R[live][:, live] if dead else R, _slots(methods[dead], task.num_sources, L)
-        if not 0 < (largest := float(R.abs().max())) < math.inf:
-            status = Status.ALL_ZERO if largest == 0 else Status.NOT_FINITE
-            outcomes[index] = Outcome(
-                unusable(torch.tensor([status], device=R.device), slots), dead
-            )
-            continue
-        level, R = R.diagonal().abs().mean().sqrt(), R / largest
-        observed, distinct, clear = observe(R, L, slots, task.array.sky.moves)
-        kind = _Kind(dead, slots, observed.Y.shape[-1], *observed[1:3], distinct)
-        batches[kind].append((index, observed, level, clear))
-
-    for kind, members in batches.items():
-        method = methods[kind.dead]
-        size = max(_BATCH_ENTRIES // (method.directions * kind.columns), 1)
-        for start in range(0, len(members), size):
-            indices, observations, levels, ranks = zip(*members[start : start + size], strict=True)
-            found = _fit(method, concatenate(observations), kind, task.num_sources)
-            judge = partial(_judged, kind, method.array.sky)
-            outcomes.update(zip(indices, map(judge, found, levels, ranks), strict=True))
-    return [outcomes[index] for index in sorted(outcomes)]
+def _without(
+    dead: tuple[int, ...], task: Task, R: Tensor, L: int | None
+) -> Iterator[tuple[np.ndarray, Outcomes]]:
+    """The rows and the outcomes of each batch among covariances with the same `dead` channels."""
+    live = live_channels(task.array, dead, task.method)
+    array = task.array.subset(live) if dead else task.array
+    method = bind(task.method, array, task.refine, task.weights)
+    R, slots = R[:, live][..., live] if dead else R, _slots(method, task.num_sources, L)
+    largest = R.abs().amax((1, 2))
+    is_usable = ((largest > 0) & largest.isfinite()).numpy(force=True)
+    if len(rows := np.flatnonzero(~is_usable)):
+        status = torch.where(largest[rows] == 0, Status.ALL_ZERO, Status.NOT_FINITE)
+        yield rows, Outcomes(unusable(status, slots), [dead] * len(rows), [""] * len(rows))
+    if not len(rows := np.flatnonzero(is_usable)):
+        return
+    level = R.diagonal(dim1=1, dim2=2).abs().mean(-1, keepdim=True).sqrt()
+    for kind in kinds_of(R[rows] / largest[rows, None, None], L, array, slots):
+        size = max(_BATCH_ENTRIES // (method.directions * kind.observed.Y.shape[-1]), 1)
+        for start in range(0, len(kind.rows), size):
+            part = slice(start, start + size)
+            observed = kind.observed._replace(Y=kind.observed.Y[part])
+            some = kind._replace(rows=kind.rows[part], observed=observed, clear=kind.clear[part])
+            found = _fit(method, some, task.num_sources, slots)
+            found = found._replace(amplitude=found.amplitude.abs() * level[rows[some.rows]] + 0j)
+            yield rows[some.rows], _judged(found, some, array.sky, dead)
 
 
 def _slots(method: Method, num_sources: int | None, num_snapshots: int | None) -> int:
@@ -100,69 +96,82 @@ def _slots(method: Method, num_sources: int | None, num_snapshots: int | None) -
     return check_num_sources(num_sources, array, most)
 
 
-def _judged(kind: _Kind, sky: Sky, found: Sources, level: Tensor, clear: int) -> Outcome:
-    """Set the sources of one covariance against its `clear` eigenvalues."""
-    count = int(found.count)
+def _judged(found: Sources, kind: Kind, sky: Sky, dead: tuple[int, ...]) -> Outcomes:
+    """Set the sources of each covariance against its clear eigenvalues."""
+    ranks, columns = kind.clear.tolist(), kind.observed.Y.shape[-1]
+    are_too_few = found.count < found.count.new_tensor(ranks)
+    # Coherent sources share an eigenvalue, which holds no more than one snapshot does.
+    most = found.count.new_tensor([sky.identifiable(rank or columns) for rank in ranks])
     found = found._replace(
-        amplitude=found.amplitude.abs() * level + 0j,
-        poor_fit=found.poor_fit | (count < clear),
-        # Coherent sources share an eigenvalue, which holds no more than one snapshot does.
-        ambiguous=found.ambiguous | (count > sky.identifiable(clear or kind.columns)),
+        poor_fit=found.poor_fit | are_too_few, ambiguous=found.ambiguous | (found.count > most)
     )
-    why_poor = doubts.GEOMETRY if clear else doubts.NOISE
-    return Outcome(found, kind.dead, doubts.MORE_SOURCES if count < clear else why_poor)
+    why_poor = [
+        doubts.MORE_SOURCES if is_short else doubts.GEOMETRY if rank else doubts.NOISE
+        for is_short, rank in zip(are_too_few.tolist(), ranks, strict=True)
+    ]
+    return Outcomes(found, [dead] * len(ranks), why_poor)
 
 
-def _fit(method: Method, observed: Observation, kind: _Kind, K: int | None) -> list[Sources]:
-    """Fit K sources to each covariance of a batch, or count them."""
-    N = method.array.num_sensors
-    solved: dict[tuple[int, bytes], Located] = {}
-    is_faint = not kind.distinct and observed.looks >= 2 * N
+def _fit(method: Method, kind: Kind, K: int | None, slots: int) -> Sources:
+    """Fit K sources to each covariance of a kind, or count them."""
+    N, Y = method.array.num_sensors, kind.observed.Y
+    if K is None and not kind.most:
+        return no_sources(len(Y), slots, Y.device)
+    is_faint = not kind.distinct and kind.observed.looks >= 2 * N
     strategy = one_by_one if method.searches and is_faint else jointly
-    manifold = manifold_of(method.array, observed.Y.dtype, observed.Y.device)
+    manifold = manifold_of(method.array, Y.dtype, Y.device)
 
     def locate(seen: Seen, K: int, _: Tensor | None) -> Located:
-        """Each covariance is searched once for each K, however often it is counted."""
-        keys = [(K, Y.numpy(force=True).tobytes()) for Y in seen.Y]
-        if new := [row for row, key in enumerate(keys) if key not in solved]:
-            found = _split(strategy(method, seen.Y[new], K))
-            solved.update(zip([keys[row] for row in new], found, strict=True))
-        return concatenate([solved[key] for key in keys])
+        return strategy(method, seen.Y, K)
+
+    columns = method._replace(locate=locate if kind.distinct else _once_each(locate))
 
     def fit(observed: Observation) -> Sources:
-        columns = method._replace(locate=locate)
         if K is not None:
             return find_sources(columns, observed, K)
         solve = partial(find_sources, columns, counted=True)
-        most = min(
-            max(manifold.sky.identifiable(observed.signal_columns), kind.distinct), kind.slots
-        )
         return padded(
-            count_by_trial(solve, method.array, observed, most, kind.distinct), kind.slots
+            count_by_trial(solve, method.array, observed, kind.most, kind.distinct), slots
         )
 
-    def recounted(found: Sources, observed: Observation) -> Sources:
-        # Fewer looks can lower the count, which leaves more unexplained, and so on.
-        for _ in range(0 if kind.distinct else _RECOUNTS):
-            points = manifold.sky.cosines(found.direction[:, : int(found.count)].nan_to_num())
-            if (looks := effective_looks(manifold, observed, points)) == observed.looks:
-                break
-            observed = observed._replace(looks=looks)
-            found = fit(observed)
-        return _inflated(found, N, manifold.gain) if is_faint else found
+    def settled(observed: Observation, recounts: int) -> Sources:
+        """Fewer looks can lower the count, which leaves more unexplained, and so on."""
+        found = fit(observed)
+        if not recounts:
+            return found
+        worth = np.zeros(len(observed.Y), int)
+        for count, rows in alike(found.count.tolist()):
+            points = manifold.sky.cosines(found.direction[rows, :count].nan_to_num())
+            worth[rows] = effective_looks(manifold, take(observed, rows), points)
+        parts = []
+        for looks, rows in alike(worth.tolist()):
+            fewer = take(observed, rows)._replace(looks=looks)
+            is_same = looks == observed.looks
+            parts.append((rows, take(found, rows) if is_same else settled(fewer, recounts - 1)))
+        return in_order(parts)
 
-    return list(map(recounted, _split(fit(observed)), _split(observed)))
+    found = settled(kind.observed, 0 if kind.distinct else _RECOUNTS)
+    return _inflated(found, N, manifold.gain) if is_faint else found
+
+
+def _once_each(locate: Locate) -> Locate:
+    """So that a covariance is searched once for each K, however often it is counted."""
+    solved: dict[int, list[Located]] = {}
+    places: dict[int, dict[bytes, int]] = {}
+
+    def remembering(seen: Seen, K: int, _: Tensor | None) -> Located:
+        keys, known = [Y.tobytes() for Y in seen.Y.numpy(force=True)], places.setdefault(K, {})
+        if new := {key: row for row, key in enumerate(keys) if key not in known}:
+            solved.setdefault(K, []).append(locate(Seen(seen.Y[[*new.values()]]), K, None))
+            known |= {key: place for place, key in enumerate(new, len(known))}
+        return take(concatenate(solved[K]), np.array([known[key] for key in keys]))
+
+    return remembering
 
 
 def _inflated(found: Sources, num_sensors: int, gain: float) -> Sources:
     """The fitted powers include the noise in each beam, which says nothing of a direction."""
-    noise = found.residual / (num_sensors - found.count)
+    noise = (found.residual / (num_sensors - found.count))[:, None]
     fitted = (found.amplitude.abs() * gain).square()
     inflation = (fitted / (fitted - noise).clamp_min(1e-3 * noise)).square()
     return found._replace(covariance=found.covariance * inflation[..., None, None])
-
-
-def _split(batch: Tree) -> list[Tree]:
-    """Batches of one."""
-    first: Any = batch
-    return [map_tensors(itemgetter(slice(n, n + 1)), batch) for n in range(len(first[0]))]

@@ -7,14 +7,14 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from jade_torch.covariances.average import Average
+from jade_torch.covariances.average import Average, covariances_of
 from jade_torch.covariances.batches import Task, solve_covariances
 from jade_torch.diagnosis import doubts
 from jade_torch.model.array import Array
 from jade_torch.model.geometry import whole_number
 from jade_torch.results import boundary
 from jade_torch.results.result import Result
-from jade_torch.results.sources import Outcome
+from jade_torch.results.sources import Outcomes
 from jade_torch.solver.ialm import Solver
 from jade_torch.storage import PathLike
 
@@ -54,35 +54,33 @@ def estimate_covariance(
         if (R - R.mH).nan_to_num().abs().max() > 1e-3 * R.nan_to_num().abs().max():
             raise ValueError("the covariance is not Hermitian: expected the whole of E[y·yᴴ]")
         task = Task(array, num_sources, method, refine, weights)
-        found, dead, why = solve_covariances(task, [check_powers(R)], [num_snapshots])[0]
-    return doubts.warn(
-        boundary.to_result(found, array.sky, values, (), dead),
-        doubts.causes_for(array),
-        lambda _: why,
-    )
+        outcomes = solve_covariances(task, check_powers(R)[None], [num_snapshots])
+    return _reported(outcomes, task, values)
 
 
 def estimate_together(rows: Any, like: Any, task: Task, device: torch.device) -> Result:
     """One estimate from all the snapshots (T, N)."""
     with boundary.computing(like, differentiable=False):
-        average = Average(task.array.num_sensors, device)
-        for start in range(0, len(rows), 4096):
-            average.add(rows[start : start + 4096])
-        found, dead, why = solve_averages(task, [average])[0]
-    result = boundary.to_result(found, task.array.sky, like, (), dead)
-    return doubts.warn(result, doubts.causes_for(task.array), lambda _: why)
+        outcomes = solve_averages(task, [Average(task.array.num_sensors).add(rows)], device)
+    return _reported(outcomes, task, like)
 
 
-def solve_averages(task: Task, averages: Sequence[Average]) -> list[Outcome]:
+def solve_averages(task: Task, averages: Sequence[Average], device: torch.device) -> Outcomes:
     """`solve_covariances`, with amplitudes in the snapshots' unit."""
-    outcomes = solve_covariances(task, [a.covariance for a in averages], [a.used for a in averages])
-    for outcome, average in zip(outcomes, averages, strict=True):
-        outcome.sources.amplitude.mul_(average.scale)
+    R = covariances_of(averages).to(device)
+    outcomes = solve_covariances(task, R, [average.used for average in averages])
+    outcomes.sources.amplitude.mul_(R.new_tensor([[average.scale] for average in averages]))
     return outcomes
 
 
 def check_powers(R: Tensor) -> Tensor:
-    """`R` (N, N), if its diagonal can be powers."""
-    if (R.diagonal().real < 0).any():
+    """`R` (..., N, N), if its diagonal can be powers."""
+    if (R.diagonal(dim1=-2, dim2=-1).real < 0).any():
         raise ValueError("the covariance has negative powers on its diagonal: check its sign")
     return R
+
+
+def _reported(outcomes: Outcomes, task: Task, like: Any) -> Result:
+    found, (dead,), (why,) = outcomes
+    result = boundary.to_result(found, task.array.sky, like, (), dead)
+    return doubts.warn(result, doubts.causes_for(task.array), lambda _: why)

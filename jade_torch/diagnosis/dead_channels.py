@@ -31,10 +31,16 @@ def mean_power(pieces: Iterable[np.ndarray]) -> tuple[np.ndarray, int]:
 
 def dead_channels(channel_power: ArrayLike, num_snapshots: int) -> tuple[int, ...]:
     """The channels whose mean power (N,) over `num_snapshots` shows that they carry no signal."""
-    level = np.nan_to_num(np.asarray(channel_power, float), nan=0, posinf=0)
-    if num_snapshots < _ENOUGH_SNAPSHOTS or not level.any():
-        return ()
-    return tuple(np.flatnonzero(level < _DEAD * np.median(level[level > 0])).tolist())
+    dead = are_dead(np.asarray(channel_power, float)[None], np.array([num_snapshots]))
+    return tuple(np.flatnonzero(dead).tolist())
+
+
+def are_dead(channel_power: np.ndarray, num_snapshots: np.ndarray) -> np.ndarray:
+    """The same test (B, N), on powers (B, N) that are means over so many snapshots (B,)."""
+    level = np.nan_to_num(channel_power, nan=0, posinf=0)
+    falling, live = -np.sort(-level), (level > 0).sum(-1, keepdims=True)
+    median = np.take_along_axis(falling, np.hstack([(live - 1) // 2, live // 2]), -1).mean(-1)
+    return (level < _DEAD * median[:, None]) & (num_snapshots >= _ENOUGH_SNAPSHOTS)[:, None]
 
 
 def live_channels(array: Array, dead: tuple[int, ...], method: object = "jade") -> list[int]:

@@ -55,9 +55,7 @@ def plot_sky(
     if array is not None and y is not None:
         snapshots = torch.as_tensor(y).detach()
         check_snapshots(snapshots.shape, array.num_sensors)
-        average = Average(array.num_sensors, torch.device("cpu"))
-        for piece in snapshots.reshape(-1, array.num_sensors).split(4096):
-            average.add(piece)
+        average = Average(array.num_sensors).add(snapshots.reshape(-1, array.num_sensors))
         background = beamformer_map(array, average.covariance)
     sky = None if array is None else array.sky
     return draw_sky(marks_of(result), background, sky, Dial(signed=signed), truth)

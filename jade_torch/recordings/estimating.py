@@ -1,28 +1,30 @@
 """The third step: choose the way to estimate a staged recording, and run it as it is read."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from jade_torch.diagnosis.dead_channels import TooFewChannels
 from jade_torch.names import SPEED_OF_SOUND
 from jade_torch.progress import progress_bar
 from jade_torch.readers import Piece, Recording
 from jade_torch.recordings import narrowband
-from jade_torch.recordings.each_window import each_window
+from jade_torch.recordings.each_window import WindowSolver, each_window
 from jade_torch.recordings.findings import Batch, Estimated, Finding, Request
 from jade_torch.recordings.staging import Staged
-from jade_torch.recordings.stream import Stretch, in_blocks
+from jade_torch.recordings.stream import Stretch, in_blocks, numbered
 from jade_torch.recordings.windows import Windows
-from jade_torch.results.sources import Outcome
+from jade_torch.results.sources import Outcome, Outcomes
 from jade_torch.sound.listen import Listener
 
 Way = Callable[[Iterator[Stretch]], Iterator[Finding]]
 _LONG = 20_000  # snapshots, or a tenth as many where a rate shows that they are a signal in time
 _LONG_SOUND = 2**20  # samples, from which it is worth a progress bar
 _ENOUGH = 16  # snapshots, from which to tell that a source is constant
+_SUMMED = 4096  # of each piece, which show an offset as well as all would
 
 
 def estimate_staged(
@@ -33,10 +35,12 @@ def estimate_staged(
     listener = _listener(staged, request) if recording.kind == "sound" else None
     way: Way
     if windows is not None:
-        solve = partial(narrowband.solve_windows, opened, request)
-        solve = solve if listener is None else partial(_hear_windows, listener)
-        microphones = None if listener is None else listener.array
-        way = partial(each_window, opened, request, windows, solve, microphones)
+        solver: WindowSolver = (
+            narrowband.IqWindows(opened, request)
+            if listener is None
+            else _SoundWindows(listener, request)
+        )
+        way = partial(each_window, recording, windows, solver)
     elif listener is not None:
         way = partial(_hear_whole, listener, request)
     elif recording.kind == "covariance":
@@ -89,11 +93,31 @@ def _listener(staged: Staged, request: Request) -> Listener:
 
 def _hear_whole(listener: Listener, request: Request, stream: Iterator[Stretch]) -> Iterator[Batch]:
     heard = listener.hear(in_blocks(stream, listener.block))
-    yield Batch.of([heard.outcome], request, listener.array.sky, sky_map=heard.sky_map)
+    yield Batch.of(Outcomes.of([heard.outcome]), request, listener.array.sky, sky_map=heard.sky_map)
 
 
-def _hear_windows(listener: Listener, windows: Sequence[Piece]) -> list[Outcome]:
-    return [listener.hear_all(window.samples).outcome for window in windows]
+class _SoundWindows:
+    """A `WindowSolver` that hears each window as it is read."""
+
+    together = 1
+
+    def __init__(self, listener: Listener, request: Request) -> None:
+        self._listener, self._request = listener, request
+
+    def digest(self, pieces: Iterable[Piece]) -> Outcome | TooFewChannels:
+        try:
+            return self._listener.hear(in_blocks(numbered(pieces), self._listener.block)).outcome
+        except TooFewChannels as fault:
+            return fault
+
+    def solve(self, windows: Sequence[Outcome | TooFewChannels]) -> Outcomes:
+        (heard,) = windows
+        if isinstance(heard, TooFewChannels):
+            raise heard
+        return Outcomes.of([heard])
+
+    def batch(self, windows: Sequence[object], outcomes: Outcomes) -> Batch:
+        return Batch.of(outcomes, self._request, self._listener.array.sky)
 
 
 def _with_progress(staged: Staged, wanted: bool) -> Iterator[Stretch]:
@@ -116,8 +140,9 @@ def _with_offset(way: Way, stream: Iterator[Stretch]) -> Iterator[Finding]:
     def summed() -> Iterator[Stretch]:
         nonlocal total, count
         for stretch in stream:
-            if np.isfinite(more := stretch.piece.samples.sum(0)).all():
-                total, count = total + more, count + len(stretch.piece.samples)
+            samples = stretch.piece.samples[:_SUMMED]
+            if np.isfinite(more := samples.sum(0)).all():
+                total, count = total + more, count + len(samples)
             yield stretch
 
     for finding in way(summed()):

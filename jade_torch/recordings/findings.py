@@ -1,13 +1,12 @@
 """What is asked of a recording, and what estimating it passes on to the report."""
 
-from collections.abc import Callable, Iterator, Sequence
-from itertools import groupby
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from jade_torch.batching import concatenate, map_tensors
+from jade_torch.batching import map_tensors
 from jade_torch.counting.penalty import MAX_COUNT
 from jade_torch.model.array import Array
 from jade_torch.model.sky.base import Sky
@@ -15,7 +14,7 @@ from jade_torch.model.sky_map import SkyMap
 from jade_torch.recordings.opening import Opened
 from jade_torch.results import boundary
 from jade_torch.results.result import Result
-from jade_torch.results.sources import Outcome, padded
+from jade_torch.results.sources import Outcomes, padded
 from jade_torch.solver.ialm import Solver
 from jade_torch.storage import PathLike
 
@@ -37,7 +36,7 @@ class Batch(NamedTuple):
 
     result: Result  # (B,)
     sky: Sky  # in which it is reported
-    outcomes: Sequence[Outcome]  # behind the result; none if `estimate` has given its own warnings
+    outcomes: Outcomes | None  # behind the result; None if `estimate` has given its own warnings
     array: Array | None = None  # at a typical wavelength; a sound has none
     sky_map: Callable[[], SkyMap | None] = lambda: None  # of all the samples so far
     offset: float = 0.0  # the rms over the channels of their means so far, if enough have come
@@ -45,7 +44,7 @@ class Batch(NamedTuple):
     @classmethod
     def of(
         cls,
-        outcomes: Sequence[Outcome],
+        outcomes: Outcomes,
         request: Request,
         sky: Sky,
         array: Array | None = None,
@@ -53,10 +52,9 @@ class Batch(NamedTuple):
     ) -> "Batch":
         """With a row of the result for each outcome."""
         slots = request.num_sources or MAX_COUNT
-        runs = groupby((each.sources for each in outcomes), lambda found: found.direction.shape[1])
-        found = [map_tensors(Tensor.cpu, padded(concatenate([*run]), slots)) for _, run in runs]
-        dead = tuple(sorted({channel for outcome in outcomes for channel in outcome.dead}))
-        result = boundary.to_result(concatenate(found), sky, None, (len(outcomes),), dead)
+        found = map_tensors(Tensor.cpu, padded(outcomes.sources, slots))
+        dead = tuple(sorted(set().union(*outcomes.dead)))
+        result = boundary.to_result(found, sky, None, (len(found.count),), dead)
         return cls(result, sky, outcomes, array, sky_map)
 
 

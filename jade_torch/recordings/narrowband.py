@@ -1,16 +1,16 @@
 """The ways to estimate complex data: each snapshot, all together, each matrix, or windows."""
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from itertools import chain, islice
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
 
+from jade_torch.batching import alike
 from jade_torch.covariances.average import Average
 from jade_torch.covariances.batches import Task, solve_covariances
 from jade_torch.covariances.estimate import check_powers, solve_averages
@@ -24,11 +24,12 @@ from jade_torch.recordings.opening import Opened
 from jade_torch.recordings.staging import Staged
 from jade_torch.recordings.stream import Stretch
 from jade_torch.results import boundary
-from jade_torch.results.sources import Outcome
+from jade_torch.results.sources import Outcomes
 
 # Snapshots can be combined while their wavelengths differ by less than this ratio.
 NARROWBAND = 1.05
-_SNAPSHOTS, MATRICES = 1024, 256  # in a batch
+_SNAPSHOTS, _MATRICES = 1024, 256  # in a batch
+_ENTRIES = 2**20  # of the covariances in a batch of windows
 Summary = TypeVar("Summary")
 
 
@@ -45,7 +46,7 @@ def each_snapshot(staged: Staged, request: Request, stream: Iterator[Stretch]) -
     live = live_channels(array, dead, request.method)
     working = array.subset(live)
     task = _task(working, request)._asdict()
-    seen = Average(array.num_sensors, torch.device("cpu"))
+    seen = Average(array.num_sensors)
     for piece, *_ in stream:
         sky_map = lazy_map(array, seen.add(piece.samples).covariance)
         wavelengths = opened.wavelengths(piece)
@@ -53,50 +54,74 @@ def each_snapshot(staged: Staged, request: Request, stream: Iterator[Stretch]) -
             rows = slice(start, start + _SNAPSHOTS)
             y, wavelength = piece.samples[rows, live], wavelengths[rows]
             found = estimate(y, wavelength=wavelength, device=request.device, **task)
-            yield Batch(replace(found, dead_channels=dead), working.sky, (), array, sky_map)
+            yield Batch(replace(found, dead_channels=dead), working.sky, None, array, sky_map)
 
 
 def together(opened: Opened, request: Request, stream: Iterator[Stretch]) -> Iterator[Batch]:
     """One estimate from all the snapshots."""
-    empty = Average(len(opened.positions), request.device)
+    empty = Average(len(opened.positions))
     average, array = _survey(opened, stream, lambda pieces: reduce(Average.add, pieces, empty))
     with boundary.computing(None, differentiable=False):
-        outcomes = solve_averages(_task(array, request), [average])
+        outcomes = solve_averages(_task(array, request), [average], request.device)
     yield Batch.of(outcomes, request, array.sky, array, lazy_map(array, average.covariance))
 
 
 def each_matrix(opened: Opened, request: Request, stream: Iterator[Stretch]) -> Iterator[Batch]:
     """One estimate for each covariance."""
     total = torch.zeros((len(opened.positions),) * 2, dtype=torch.complex128)
-    while pieces := [stretch.piece for stretch in islice(stream, MATRICES)]:
-        outcomes = _by_wavelength(opened, request, pieces, _solve_matrices)
-        matrices = np.array([piece.samples for piece in pieces], complex)
-        total = total + torch.from_numpy(matrices).nan_to_num().sum(0)
-        array = typical_array(opened, pieces)
-        yield Batch.of(outcomes, request, array.sky, array, lazy_map(array, total))
+    while pieces := [stretch.piece for stretch in islice(stream, _MATRICES)]:
+        R = torch.from_numpy(np.array([piece.samples for piece in pieces], complex))
+        groups = alike(float(opened.wavelengths(piece)[0]) for piece in pieces)
+        parts = [(rows, _solve_matrices(opened.array(at), request, R[rows])) for at, rows in groups]
+        total, array = total + R.nan_to_num().sum(0), opened.array(groups[-1][0])
+        yield Batch.of(Outcomes.in_order(parts), request, array.sky, array, lazy_map(array, total))
 
 
 def mean_matrix(opened: Opened, request: Request, stream: Iterator[Stretch]) -> Iterator[Batch]:
     """One estimate from the mean of the covariances."""
     total, array = _survey(opened, stream, sum)
     count = opened.recording.length or 1
-    mean = np.asarray(total) / count
+    mean = torch.tensor(np.asarray(total) / count, dtype=torch.complex128)
     pooled = request._replace(num_snapshots=request.num_snapshots and request.num_snapshots * count)
-    with boundary.computing(None, differentiable=False):
-        outcomes = _solve_matrices(array, pooled, [mean])
-    covariance = torch.tensor(mean, dtype=torch.complex128).nan_to_num()
-    yield Batch.of(outcomes, request, array.sky, array, lazy_map(array, covariance))
+    outcomes = _solve_matrices(array, pooled, mean[None])
+    yield Batch.of(outcomes, request, array.sky, array, lazy_map(array, mean.nan_to_num()))
 
 
-def solve_windows(opened: Opened, request: Request, windows: Sequence[Piece]) -> list[Outcome]:
-    """An outcome for each window (T, N)."""
-    return _by_wavelength(opened, request, windows, _solve_rows)
+class _Window(NamedTuple):
+    average: Average
+    wavelength: float  # amid those of its rows
 
 
-def typical_array(opened: Opened, pieces: Sequence[Piece]) -> Array:
-    """The array at the last wavelength to appear among these pieces."""
-    *_, wavelength = _grouped(opened, pieces)
-    return opened.array(wavelength)
+class IqWindows:
+    """A `WindowSolver` that keeps the covariance of each window."""
+
+    def __init__(self, opened: Opened, request: Request) -> None:
+        self._opened, self._request, N = opened, request, len(opened.positions)
+        self._seen, self.together = Average(N), min(_SNAPSHOTS, _ENTRIES // N**2)
+
+    def digest(self, pieces: Iterable[Piece]) -> _Window | str:
+        average, span = Average(len(self._opened.positions)), _Span(self._opened)
+        for piece in pieces:
+            average.add(span.of(piece))
+        if not span.longest:
+            return "windows in which the band's filter gives no sample are left out"
+        if span.longest > NARROWBAND * span.shortest:
+            return "windows in which the frequency changes by over 5% are left out"
+        return _Window(average, span.middle)
+
+    def solve(self, windows: Sequence[_Window]) -> Outcomes:
+        parts = []
+        for wavelength, rows in alike(window.wavelength for window in windows):
+            task = _task(self._opened.array(wavelength), self._request)
+            averages = [windows[row].average for row in rows]
+            with boundary.computing(None, differentiable=False):
+                parts.append((rows, solve_averages(task, averages, self._request.device)))
+        return Outcomes.in_order(parts)
+
+    def batch(self, windows: Sequence[_Window], outcomes: Outcomes) -> Batch:
+        array = self._opened.array(windows[-1].wavelength)
+        seen = reduce(Average.merge, (window.average for window in windows), self._seen)
+        return Batch.of(outcomes, self._request, array.sky, array, lazy_map(array, seen.covariance))
 
 
 def lazy_map(array: Array, covariance: torch.Tensor) -> Callable[[], SkyMap]:
@@ -104,45 +129,34 @@ def lazy_map(array: Array, covariance: torch.Tensor) -> Callable[[], SkyMap]:
     return partial(beamformer_map, array, covariance)
 
 
-def _solve_rows(array: Array, request: Request, windows: list[np.ndarray]) -> list[Outcome]:
-    averages = [Average(array.num_sensors, request.device).add(rows) for rows in windows]
-    return solve_averages(_task(array, request), averages)
-
-
-def _solve_matrices(array: Array, request: Request, matrices: list[np.ndarray]) -> list[Outcome]:
-    tensors = [check_powers(torch.tensor(R, dtype=torch.complex128)) for R in matrices]
-    on_device = [R.to(request.device) for R in tensors]
-    return solve_covariances(
-        _task(array, request), on_device, [request.num_snapshots] * len(matrices)
-    )
+def _solve_matrices(array: Array, request: Request, R: torch.Tensor) -> Outcomes:
+    looks = [request.num_snapshots] * len(R)
+    with boundary.computing(None, differentiable=False):
+        return solve_covariances(_task(array, request), check_powers(R).to(request.device), looks)
 
 
 def _task(array: Array, request: Request) -> Task:
     return Task(array, request.num_sources, request.method, request.refine, request.weights)
 
 
-def _by_wavelength(
-    opened: Opened,
-    request: Request,
-    pieces: Sequence[Piece],
-    solve: Callable[[Array, Request, list[np.ndarray]], list[Outcome]],
-) -> list[Outcome]:
-    """An outcome for each piece, solved with the others of its wavelength."""
-    outcomes: dict[int, Outcome] = {}
-    for wavelength, members in _grouped(opened, pieces).items():
-        array = opened.array(wavelength)
-        with boundary.computing(None, differentiable=False):
-            found = solve(array, request, [pieces[index].samples for index in members])
-        outcomes |= dict(zip(members, found, strict=True))
-    return [outcomes[index] for index in sorted(outcomes)]
+class _Span:
+    """The range of the wavelengths of the pieces that have passed."""
 
+    def __init__(self, opened: Opened) -> None:
+        self._opened, self.shortest, self.longest = opened, math.inf, 0.0
 
-def _grouped(opened: Opened, pieces: Sequence[Piece]) -> dict[float, list[int]]:
-    """The pieces' indices, by the middle of each one's wavelengths."""
-    groups = defaultdict(list)
-    for index, wavelengths in enumerate(map(opened.wavelengths, pieces)):
-        groups[float(wavelengths.min() + wavelengths.max()) / 2].append(index)
-    return groups
+    def of(self, piece: Piece) -> np.ndarray:
+        """Note a piece's wavelengths, and give its samples."""
+        samples, hertz = piece
+        if len(samples):
+            extremes = None if hertz is None else np.array([hertz.min(), hertz.max()])
+            ends = self._opened.wavelengths(Piece(samples[:1], extremes)).tolist()
+            self.shortest, self.longest = min(self.shortest, *ends), max(self.longest, *ends)
+        return samples
+
+    @property
+    def middle(self) -> float:
+        return (self.shortest + self.longest) / 2
 
 
 def _survey(
@@ -152,21 +166,13 @@ def _survey(
     combined: bool = True,
 ) -> tuple[Summary, Array]:
     """In one pass, a summary of all the samples, and the array amid their wavelengths."""
-    shortest, longest = math.inf, 0.0
-
-    def samples() -> Iterator[np.ndarray]:
-        nonlocal shortest, longest
-        for piece, *_ in stream:
-            wavelengths = opened.wavelengths(piece)
-            shortest, longest = wavelengths.min(initial=shortest), wavelengths.max(initial=longest)
-            yield piece.samples
-
-    summary = summarise(samples())
-    if combined and longest > NARROWBAND * shortest:
+    span = _Span(opened)
+    summary = summarise(span.of(stretch.piece) for stretch in stream)
+    if combined and span.longest > NARROWBAND * span.shortest:
         raise ValueError(
-            f"the frequency changes by {longest / shortest - 1:.0%} within the recording, too "
-            "much to combine: drop `combine=`, or split the recording"
+            f"the frequency changes by {span.longest / span.shortest - 1:.0%} within the "
+            "recording, too much to combine: drop `combine=`, or split the recording"
         )
-    for extreme in (shortest, longest):  # any refusal comes before the first result
+    for extreme in (span.shortest, span.longest):  # any refusal comes before the first result
         opened.array(extreme)
-    return summary, opened.array((shortest + longest) / 2)
+    return summary, opened.array(span.middle)

@@ -4,6 +4,8 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
+import numpy as np
+
 from jade_torch.diagnosis import doubts
 from jade_torch.model.array import AmbiguityWarning, Array
 from jade_torch.model.status import Status
@@ -18,14 +20,15 @@ def with_warning(findings: Iterable[Finding]) -> Iterator[Finding]:
     verdicts: Counter[tuple[str, type[Warning]] | None] = Counter()
     any_empty, array = False, None
     for finding in findings:
-        if isinstance(finding, Batch):
-            before, array = verdicts.total(), finding.array
-            for sources, _, why_poor in finding.outcomes:
-                any_empty |= bool(sources.status == Status.NO_SOURCE)
-                if not sources.count:
-                    continue
-                doubt = (_causes(array).ambiguous, AmbiguityWarning) if sources.ambiguous else None
-                verdicts[(why_poor, doubts.PoorFitWarning) if sources.poor_fit else doubt] += 1
+        if isinstance(finding, Batch) and finding.outcomes is not None:
+            before, array, result = verdicts.total(), finding.array, finding.result
+            any_empty |= bool((result.status == Status.NO_SOURCE).any())
+            rival = _causes(array).ambiguous, AmbiguityWarning
+            for row in np.flatnonzero(result.count):
+                poor = finding.outcomes.why_poor[row], doubts.PoorFitWarning
+                verdicts[
+                    poor if result.poor_fit[row] else rival if result.ambiguous[row] else None
+                ] += 1
             if before < _ENOUGH <= verdicts.total():
                 _warn(verdicts)
         yield finding

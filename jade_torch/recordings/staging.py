@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from jade_torch.batching import reuse_freed_memory
 from jade_torch.recordings.channel import Channel
 from jade_torch.recordings.opening import Opened
 from jade_torch.recordings.stream import Stretch, numbered, without_dc
@@ -18,6 +19,7 @@ class Staged(NamedTuple):
 
     def stream(self) -> Iterator[Stretch]:
         """The samples after every stage, from the start. Standard input gives them only once."""
+        reuse_freed_memory()
         stream = numbered(self.opened.pieces())
         stream = without_dc(stream) if self.remove_dc else stream
         return stream if self.channel is None else self.channel.select(stream)

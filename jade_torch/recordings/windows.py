@@ -1,13 +1,21 @@
 """Windows on a stream of samples."""
 
 import re
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from itertools import count
+from typing import NamedTuple, TypeVar
 
 from jade_torch.readers import Piece, Recording
 from jade_torch.recordings.stream import Stretch, joined
 
 _LARGEST = 2**26  # samples, over all channels
+_JOINED = 2**19  # likewise; a longer window is digested piece by piece, as it is read
+Digest = TypeVar("Digest")
+
+
+class _Unfinished(Exception):
+    """The stream ended inside a window."""
 
 
 class Windows(NamedTuple):
@@ -34,6 +42,36 @@ class Windows(NamedTuple):
                 "or estimate the whole with `combine=True`"
             )
         return cls(length, step)
+
+    def digested(
+        self, stream: Iterator[Stretch], digest: Callable[[Iterable[Piece]], Digest], width: int
+    ) -> Iterator[tuple[int, Digest] | None]:
+        """The first sample and the digest of each window, and None before each wait for more.
+
+        `digest` must read all of a window's pieces, which are `width` channels wide.
+        """
+        if self.length * width <= _JOINED:
+            for ready in self.cut(stream):
+                yield from ((first, digest([piece])) for first, piece in ready)
+                yield None
+            return
+        held: list[Stretch] = []  # what has been read, and reaches into the next window
+
+        def pieces(start: int) -> Iterator[Piece]:
+            earlier, held[:] = held[::-1], []
+            while stretch := earlier.pop() if earlier else next(stream, None):
+                if stretch.stop > start + self.hop:
+                    held.append(stretch)
+                if stretch.stop > start:
+                    yield stretch.between(start, start + self.length).piece
+                if stretch.stop >= start + self.length:
+                    return
+            raise _Unfinished
+
+        with suppress(_Unfinished):
+            for start in count(0, self.hop):
+                yield start, digest(pieces(start))
+                yield None
 
     def cut(self, stream: Iterable[Stretch]) -> Iterator[list[tuple[int, Piece]]]:
         """The first sample and the rows of each window, in lists of those that end together."""

@@ -1,10 +1,13 @@
 """What was observed and the sources found in it, as batches of tensors."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from jade_torch.batching import concatenate, map_tensors, take
 from jade_torch.model.sky.base import Zoom
 from jade_torch.model.status import Status
 from jade_torch.search.descent import Seen
@@ -51,6 +54,37 @@ class Outcome(NamedTuple):
     why_poor: str = ""  # the likely cause, should the fit be poor
 
 
+class Outcomes(NamedTuple):
+    """B of those, with their sources in one batch."""
+
+    sources: Sources
+    dead: list[tuple[int, ...]]
+    why_poor: list[str]
+
+    @classmethod
+    def of(cls, each: Sequence[Outcome]) -> "Outcomes":
+        return cls.joined([cls(sources, [dead], [why]) for sources, dead, why in each])
+
+    @classmethod
+    def joined(cls, parts: Sequence["Outcomes"]) -> "Outcomes":
+        """One after another, on the first one's device, with as many slots as any has."""
+        slots, device = max(p.sources.weak.shape[1] for p in parts), parts[0].sources.weak.device
+        batches = [map_tensors(lambda t: t.to(device), padded(p.sources, slots)) for p in parts]
+        dead, why_poor = [d for p in parts for d in p.dead], [w for p in parts for w in p.why_poor]
+        return cls(concatenate(batches), dead, why_poor)
+
+    @classmethod
+    def in_order(cls, parts: Sequence[tuple[np.ndarray, "Outcomes"]]) -> "Outcomes":
+        """From parts that each come with the rows that they are to fill."""
+        rows, outcomes = zip(*parts, strict=True)
+        return cls.joined(outcomes).at(np.concatenate(rows).argsort())
+
+    def at(self, rows: np.ndarray) -> "Outcomes":
+        """Some of them."""
+        dead, why_poor = [self.dead[n] for n in rows], [self.why_poor[n] for n in rows]
+        return Outcomes(take(self.sources, rows), dead, why_poor)
+
+
 def no_sources(batch: int, slots: int, device: torch.device) -> Sources:
     """Nothing found, and all the power unexplained, which is a poor fit."""
     nan = torch.full((batch, slots, 3, 3), torch.nan, dtype=torch.float64, device=device)
@@ -72,6 +106,8 @@ def unusable(status: Tensor, slots: int) -> Sources:
 def padded(sources: Sources, slots: int) -> Sources:
     """`sources`, with unused slots up to `slots`."""
     B, K = sources.weak.shape
+    if slots == K:
+        return sources
     spare = no_sources(B, slots - K, sources.weak.device)
     return sources._replace(
         direction=torch.cat([sources.direction, spare.direction], 1),

@@ -1,7 +1,12 @@
 import numpy as np
 import pytest
+import torch
 
 import jade_torch as jt
+from jade_torch.counting.by_eigenvalues import most_countable
+from jade_torch.covariances.average import Average
+from jade_torch.covariances.batches import Task
+from jade_torch.covariances.estimate import solve_averages
 
 AZIMUTH, ELEVATION = [20, 140, 260], [30, 55, 40]
 
@@ -126,3 +131,34 @@ def test_averaging_leaves_the_error_bars_as_wide_as_the_errors(
         ratios.append((result.azimuth[0] - 20) / result.azimuth_std[0])
         assert result.count == 1
     assert 0.5 < np.sqrt(np.mean(np.square(ratios))) < 1.8
+
+
+@pytest.mark.parametrize("scale", [1e-180, 1, 1e180])
+def test_an_average_is_exact_at_any_scale_and_skips_what_is_unusable(rng, gaussian, scale):
+    y = gaussian(rng, 30, 3) * np.repeat([1, 1e-30, 1e15], 10)[:, None]
+    gaps = np.array([[0, 0, 0], [np.nan, 1, 1]])
+    average = Average(3).add(np.vstack([y[:10], gaps]) * scale).add(y[10:20] * scale)
+    average.merge(Average(3).add(torch.from_numpy(y[20:] * scale)))
+    assert average.used == 30
+    found = average.covariance.numpy() * (average.scale / scale) ** 2
+    np.testing.assert_allclose(found, y.T @ y.conj() / 30, rtol=1e-9)
+
+
+def test_the_eigenvalues_spare_searches_and_change_no_count(rng, gaussian, monkeypatch):
+    array = jt.Array.uca(5, 0.35)
+    faint = np.linspace(0, 0.4, 40)[:, None, None] * gaussian(rng, 40, 1000, 1)
+    scenes = gaussian(rng, 40, 1000, 5) + faint * array.steering(60, 20)
+
+    def no_bound(array, spectra, looks, most):
+        return np.full(len(spectra), most)
+
+    def counts():
+        averages = [Average(5).add(y) for y in scenes]
+        task = Task(array, None, "jade", True, None)
+        return solve_averages(task, averages, torch.device("cpu")).sources.count.tolist()
+
+    spectra = np.linalg.eigvalsh(scenes.swapaxes(1, 2) @ scenes.conj())[:, ::-1]
+    assert (most_countable(array, spectra[:6], 1000, 3) == 0).mean() > 0.5
+    spared = counts()
+    monkeypatch.setattr("jade_torch.covariances.eigenvalues.most_countable", no_bound)
+    assert spared == counts() and {*spared} == {0, 1}

@@ -1,5 +1,7 @@
 """Bands, windows and tracks, from Python."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import soundfile
@@ -47,6 +49,32 @@ def test_windows_do_not_depend_on_how_the_samples_arrive(length, hop, cuts):
     found = [w for ready in Windows(length, hop).cut(in_pieces(rows, cuts)) for w in ready]
     expected = [(s, list(range(s, s + length))) for s in range(0, 101 - length, hop)]
     assert [(start, piece.samples[:, 0].tolist()) for start, piece in found] == expected
+
+
+@seeded
+@given(st.integers(1, 40), st.integers(1, 50), st.sets(st.integers(1, 99), max_size=8))
+def test_windows_too_long_to_join_hold_the_same_rows(length, hop, cuts):
+    def rows_of(pieces):
+        return [row for piece in pieces for row in piece.samples[:, 0]]
+
+    stream = in_pieces(np.arange(100)[:, None], cuts)
+    found = filter(None, Windows(length, hop).digested(stream, rows_of, width=2**20))
+    assert [*found] == [(s, list(range(s, s + length))) for s in range(0, 101 - length, hop)]
+
+
+def test_a_long_window_takes_the_memory_of_combining(rng, gaussian):
+    y = np.tile(gaussian(rng, 3000, 1) * FIVE.steering(60, 20), (200, 1))
+    peaks = []
+    for how in (
+        {"combine": True},
+        {"combine": True},
+        {"window": 500_000},
+    ):  # the first fills caches
+        tracemalloc.start()
+        assert run(recording(y), FIVE, **how).azimuth[0, 0] == pytest.approx(60)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < peaks[1] + y.nbytes / 20
 
 
 @seeded
