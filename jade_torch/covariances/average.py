@@ -35,8 +35,8 @@ class Average:
                 parts, scale = _tamed(on_host(parts))
                 total = parts.T @ parts
             self._any_finite |= len(parts) > 0
-            unsure = parts[:, 0] == 0
-            silent = int((~parts[unsure].any(1)).sum()) if unsure.any() else 0
+            has_gaps = np.count_nonzero(on_host(parts[:, 0])) < len(parts)
+            silent = int((~parts[parts[:, 0] == 0].any(1)).sum()) if has_gaps else 0
             self._join(total, len(parts) - silent, scale)
         return self
 

@@ -161,4 +161,5 @@ def test_the_eigenvalues_spare_searches_and_change_no_count(rng, gaussian, monke
     assert (most_countable(array, spectra[:6], 1000, 3) == 0).mean() > 0.5
     spared = counts()
     monkeypatch.setattr("jade_torch.covariances.eigenvalues.most_countable", no_bound)
-    assert spared == counts() and {*spared} == {0, 1}
+    assert spared == counts()
+    assert {*spared} == {0, 1}
