@@ -82,7 +82,7 @@ def _without(
             some = kind._replace(rows=kind.rows[part], observed=observed, clear=kind.clear[part])
             found = _fit(method, some, task.num_sources, slots)
             found = found._replace(amplitude=found.amplitude.abs() * level[rows[some.rows]] + 0j)
-            yield rows[some.rows], _judged(found, some, array.sky, dead)
+            yield rows[some.rows], _judged(found, some, array.sky, dead, task.num_sources is None)
 
 
 def _slots(method: Method, num_sources: int | None, num_snapshots: int | None) -> int:
@@ -96,7 +96,9 @@ def _slots(method: Method, num_sources: int | None, num_snapshots: int | None) -
     return check_num_sources(num_sources, array, most)
 
 
-def _judged(found: Sources, kind: Kind, sky: Sky, dead: tuple[int, ...]) -> Outcomes:
+def _judged(
+    found: Sources, kind: Kind, sky: Sky, dead: tuple[int, ...], were_counted: bool
+) -> Outcomes:
     """Set the sources of each covariance against its clear eigenvalues."""
     ranks, columns = kind.clear.tolist(), kind.observed.Y.shape[-1]
     are_too_few = found.count < found.count.new_tensor(ranks)
@@ -106,7 +108,7 @@ def _judged(found: Sources, kind: Kind, sky: Sky, dead: tuple[int, ...]) -> Outc
         poor_fit=found.poor_fit | are_too_few, ambiguous=found.ambiguous | (found.count > most)
     )
     why_poor = [
-        doubts.MORE_SOURCES if is_short else doubts.GEOMETRY if rank else doubts.NOISE
+        doubts.more_sources(were_counted) if is_short else doubts.GEOMETRY if rank else doubts.NOISE
         for is_short, rank in zip(are_too_few.tolist(), ranks, strict=True)
     ]
     return Outcomes(found, [dead] * len(ranks), why_poor)

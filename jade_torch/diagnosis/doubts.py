@@ -24,7 +24,11 @@ from jade_torch.search.descent import ROUGH, Seen, descend
 from jade_torch.search.greedy import with_one_more
 
 _POOR = "the sources found leave much of the signal unexplained"
-MORE_SOURCES = f"{_POOR}, and another would explain it: ask for more, or let them be counted"
+_MORE_SOURCES = f"{_POOR}, and another would explain it: ask for more, or let them be counted"
+_UNCOUNTED = (
+    f"{_POOR}, and more sources would explain it, but they cannot be counted: give "
+    "`num_sources=` if you know it, or use more sensors or snapshots"
+)
 GEOMETRY = (
     f"{_POOR}, though it stands well above the noise: the array is not as described. Look for "
     "swapped channels, a wrong radius or frequency, or sensors in need of calibration"
@@ -39,7 +43,7 @@ _NO_SOURCE = (
     "or a wrong geometry, such as swapped channels"
 )
 _TWINS = (
-    "other directions fit as well, because the sensors are far apart: set a field of view with "
+    "other directions fit as well, because the sensors are far apart: {} field of view with "
     "`azimuth_range=` and `elevation_range=`"
 )
 MIRRORED = (
@@ -68,7 +72,13 @@ def causes_for(array: Array) -> Causes:
     """Those of narrowband data."""
     if array.sky.is_two_sided:
         return Causes(_NO_SOURCE, MIRRORED)
-    return Causes(_NO_SOURCE, _TWINS if array.sky.lobes.are_grating else _UNDECIDED)
+    twins = _TWINS.format("set a" if array.sky.is_whole else "narrow the")
+    return Causes(_NO_SOURCE, twins if array.sky.lobes.are_grating else _UNDECIDED)
+
+
+def more_sources(were_counted: bool) -> str:
+    """Why a fit with too few sources is poor, without advice that has been taken already."""
+    return _UNCOUNTED if were_counted else _MORE_SOURCES
 
 
 @contextmanager
@@ -95,7 +105,9 @@ def warn(result: Result, causes: Causes, why_poor: Callable[[Result], str]) -> R
 
 
 @torch.inference_mode()
-def of_snapshots(array: Array, y: Any, wavelength: ArrayLike | None, result: Result) -> str:
+def of_snapshots(
+    array: Array, y: Any, wavelength: ArrayLike | None, were_counted: bool, result: Result
+) -> str:
     """Why the snapshots `y` (B, N) fit poorly, from what some of them leave unexplained."""
     count, poor = np.ravel(result.count.tolist()), np.ravel(result.poor_fit.tolist())
     K = int(np.bincount(count[poor & (count > 0)]).argmax())
@@ -120,5 +132,5 @@ def of_snapshots(array: Array, y: Any, wavelength: ArrayLike | None, result: Res
     for more in range(K + 1, min(K + 3, N // 3) + 1):
         wider, _ = descend(manifold, seen, with_one_more(manifold, seen, wider.points), 4, ROUGH)
         if (fit.misfit / wider.misfit).log().median() > penalty(array, more) - penalty(array, K):
-            return MORE_SOURCES
+            return more_sources(were_counted)
     return NOISE

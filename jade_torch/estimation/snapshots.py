@@ -113,7 +113,9 @@ def estimate(
                     whole[index] = solved
     result = boundary.to_result(sources, array.sky, values, leading)
     return doubts.warn(
-        result, doubts.causes_for(array), partial(doubts.of_snapshots, array, rows, wavelength)
+        result,
+        doubts.causes_for(array),
+        partial(doubts.of_snapshots, array, rows, wavelength, K is None),
     )
 
 
