@@ -20,6 +20,7 @@ class Extras(NamedTuple):
     bearings: bool
     windows: bool
     broadside: bool
+    signals: bool  # in the table; one snapshot cannot tell whether sources share a signal
 
 
 def entries_of(result: Result, heading: float | None, signed: bool) -> Iterator[Entry]:
@@ -33,7 +34,7 @@ def entries_of(result: Result, heading: float | None, signed: bool) -> Iterator[
         columns["azimuth"] = result.azimuth - 360.0 * (result.azimuth > 180)
     if result.broadside is not None:
         columns |= {name: getattr(result, name) for name in _OF_A_LINE}
-    columns |= {"amplitude": result.amplitude, "weak": result.weak}
+    columns |= {"amplitude": result.amplitude, "weak": result.weak, "signal": result.signal}
     if heading is not None:
         columns["bearing"] = result.bearing(heading)
     if result.track is not None:
@@ -78,6 +79,7 @@ def print_csv(entries: Iterable[Entry], extras: Extras) -> None:
     names = ["snapshot", "source", *_ANGLES, "amplitude", "phase", "residual", "poor_fit", "status"]
     names += ["bearing"] * extras.bearings + ["ambiguous", "weak"]
     names += ["start", "time", "track"] * extras.windows + [*_OF_A_LINE] * extras.broadside
+    names += ["signal"]
     print(",".join(names))
     for row in _rows(entries):
         print(",".join("" if row.get(name) is None else str(row[name]) for name in names))
@@ -98,6 +100,7 @@ def print_table(entries: Iterable[Entry], extras: Extras) -> None:
     if extras.broadside:
         columns += [("broadside", "broadside °", "z.2f"), ("broadside_std", "    ±", ".2f")]
     columns += [("amplitude", "amplitude", ".3g"), ("residual", "residual", ".1%")]
+    columns += [("signal", "signal", "d")] * extras.signals
     print(*(title for _, title, _ in columns), "status", sep="  ")
     for row in _rows(entries):
         unsigned = [name for name in ("azimuth", "bearing") if (row.get(name) or 0) > 180]

@@ -54,6 +54,7 @@ def report(
         bearings=heading is not None,
         windows=first.start is not None,
         broadside=first.broadside is not None,
+        signals=estimates.tells_signals,
     )
     if style != "table":
         note(f"{estimates.describe()}. {CONVENTION}")

@@ -13,6 +13,7 @@ from jade_torch.counting.by_trial import count_by_trial
 from jade_torch.counting.penalty import MAX_COUNT
 from jade_torch.covariances.eigenvalues import Kind, effective_looks, kinds_of
 from jade_torch.covariances.root_fits import jointly, one_by_one
+from jade_torch.covariances.signals import with_signals
 from jade_torch.diagnosis import doubts
 from jade_torch.diagnosis.dead_channels import are_dead, live_channels
 from jade_torch.methods.fitting import find_sources
@@ -81,6 +82,7 @@ def _without(
             observed = kind.observed._replace(Y=kind.observed.Y[part])
             some = kind._replace(rows=kind.rows[part], observed=observed, clear=kind.clear[part])
             found = _fit(method, some, task.num_sources, slots)
+            found = with_signals(found, some, array, L)
             found = found._replace(amplitude=found.amplitude.abs() * level[rows[some.rows]] + 0j)
             yield rows[some.rows], _judged(found, some, array.sky, dead, task.num_sources is None)
 

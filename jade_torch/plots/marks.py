@@ -24,6 +24,7 @@ class Marks(NamedTuple):
     covariance: np.ndarray  # (T, K, 2, 2), of the first two cosines
     amplitude: np.ndarray  # (T, K) magnitudes
     doubt: np.ndarray  # (T, K): 0 for none, 1 for a poor fit, 2 if ambiguous, 3 if weak
+    signal: np.ndarray  # (T, K)
     track: np.ndarray | None  # (T, K)
     when: np.ndarray  # (T,)
     clock: str  # what `when` counts
@@ -32,6 +33,16 @@ class Marks(NamedTuple):
     def used(self) -> np.ndarray:
         """Which slots (T, K) hold a source."""
         return np.isfinite(self.direction).all(-1)
+
+    @property
+    def leaders(self) -> np.ndarray:
+        """The slot (T, K) of the strongest source that carries the same signal as each."""
+        return (self.signal[..., None] == self.signal[:, None]).argmax(-1)
+
+    @property
+    def echoes(self) -> np.ndarray:
+        """Which sources (T, K) carry the signal of a stronger one."""
+        return self.used & (self.leaders != np.arange(self.signal.shape[1]))
 
     def tracks(self) -> list[tuple[np.ndarray, dict[str, Any]]]:
         """The marks (T, K) and the look of each of the longest tracks, then of all the others."""
@@ -75,6 +86,7 @@ def marks_of(result: Result, stride: int = 1) -> Marks:
         covariance=rows(result.uv_covariance, 2, 2),
         amplitude=rows(np.abs(amplitude)),
         doubt=doubt,
+        signal=np.reshape(on_host(result.signal), (-1, K)),
         track=track,
         when=when,
         clock=clock,

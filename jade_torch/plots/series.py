@@ -10,6 +10,7 @@ from matplotlib.ticker import Formatter, FuncFormatter, MultipleLocator
 from jade_torch.model.view import Limits
 from jade_torch.plots.dial import Dial
 from jade_torch.plots.marks import Marks
+from jade_torch.plots.style import ECHO
 
 
 class Series(NamedTuple):
@@ -48,6 +49,7 @@ def draw_series(axes: Sequence[Axes], series: Sequence[Series], marks: Marks) ->
     draw(
         marks.doubt > 1, marker="x", color="black", markersize=5, mew=0.7, label="ambiguous or weak"
     )
+    draw(marks.echoes, **ECHO, markersize=7 if len(used) < 200 else 4)
 
     span = marks.when[0], marks.when[-1]
     margin = 0.03 * (span[1] - span[0])

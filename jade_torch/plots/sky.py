@@ -17,7 +17,7 @@ from jade_torch.plots.charts.choice import chart_for
 from jade_torch.plots.dial import Dial
 from jade_torch.plots.marks import Marks, marks_of
 from jade_torch.plots.series import draw_series
-from jade_torch.plots.style import legend_below
+from jade_torch.plots.style import ECHO, legend_below
 from jade_torch.results.result import Result
 from jade_torch.runtime import on_host
 
@@ -97,6 +97,7 @@ def _draw_estimates(ax: Axes, chart: Chart, marks: Marks) -> None:
     few = used.sum() <= _MOST_ERRORS
     if not used.any():
         ax.plot([], [], " ", label="no source found")
+    _draw_echoes(ax, marks, places, few)
     if marks.track is not None and len(used) > 1:  # the time series has their legend
         for chosen, track in marks.tracks():
             ax.plot(*places[chosen].T, "o", markersize=3, color=track["color"])
@@ -108,3 +109,14 @@ def _draw_estimates(ax: Axes, chart: Chart, marks: Marks) -> None:
         if few:
             dashes = ":" if doubt else "-"
             chart.draw_errors(ax, marks, chosen, color=colour, linewidth=1.5, linestyle=dashes)
+
+
+def _draw_echoes(ax: Axes, marks: Marks, places: np.ndarray, few: bool) -> None:
+    """A ring about each source that repeats a stronger one's signal, and a line to that one."""
+    if not (echoes := marks.echoes).any():
+        return
+    look = ECHO | {"label": None} if len(echoes) > 1 else ECHO  # a time series has the legend
+    ax.plot(*places[echoes].T, **look, linestyle="", markersize=15 if few else 6)
+    for row, slot in np.argwhere(echoes & few):
+        ends = places[row, [marks.leaders[row, slot], slot]]
+        ax.plot(*ends.T, color=ECHO["color"], linestyle="--", linewidth=0.8)

@@ -21,6 +21,14 @@ _STYLES = {
     "music": ("#56B4E9", "P", ":"),
     "paper": ("#777777", "X", ":"),
 }
+# A source that carries the signal of a stronger one.
+ECHO: dict[str, Any] = {
+    "marker": "o",
+    "fillstyle": "none",
+    "color": "0.3",
+    "mew": 0.7,
+    "label": "same signal as a stronger one",
+}
 _SPARE = [("#332288", "<"), ("#882255", ">"), ("#117733", "*"), ("#999933", "p"), ("#661100", "h")]
 _SHIELD = "\N{ZERO WIDTH SPACE}"  # a legend leaves out any label that starts with an underscore
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")

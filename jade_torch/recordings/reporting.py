@@ -45,6 +45,11 @@ class Estimates:
         """The same results, of leading shape (B,): as many as are ready together."""
         return self._batches
 
+    @property
+    def tells_signals(self) -> bool:
+        """Whether the latest result rests on enough samples for its `signal` to mean anything."""
+        return self._latest is not None and self._latest.outcomes is not None
+
     def describe(self) -> str:
         """The array, the band and the side reported, in a line; whole once a result has come."""
         opened, array = self._opened, self._latest.array if self._latest else None

@@ -41,7 +41,7 @@ class Result:
         dead_channels: the channels left out of a covariance, a combination or a sound.
         start: (...) the first sample of each window. Without windows, the last three are None.
         time: (...) the middle of each window in seconds; NaN without a sample rate.
-        track: (..., K) a number from 1 that follows a source through the windows; 0 if unused.
+        track: (..., K) a number from 1 that follows a signal through the windows; 0 if unused.
     """
 
     azimuth: Values
@@ -140,6 +140,8 @@ class Result:
                 spread = "" if math.isnan(bar) else f" ± {bar:4.2f}"
                 parts.append(f"{name} {angle:{width}.2f}{spread}")
         parts.append(f"|amplitude| {abs(self.amplitude[index].item()):.3g}")
+        if (self.signal[index[:-1]] == self.signal[index]).sum() > 1:
+            parts.append(f"signal {int(self.signal[index])}")
         return "  " + "   ".join(parts + ["weak"] * bool(self.weak[index]))
 
 
