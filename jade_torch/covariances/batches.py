@@ -15,7 +15,8 @@ from jade_torch.covariances.eigenvalues import Kind, effective_looks, kinds_of
 from jade_torch.covariances.root_fits import jointly, one_by_one
 from jade_torch.covariances.signals import with_signals
 from jade_torch.diagnosis import doubts
-from jade_torch.diagnosis.dead_channels import are_dead, live_channels
+from jade_torch.diagnosis.dead_channels import live_channels
+from jade_torch.diagnosis.leaving_out import unusable_channels
 from jade_torch.methods.fitting import find_sources
 from jade_torch.methods.registry import Locate, Located, Method, bind
 from jade_torch.model.array import Array, check_num_sources
@@ -46,17 +47,19 @@ class Task(NamedTuple):
     method: str | Solver
     refine: bool
     weights: PathLike | None
+    left_out: tuple[int, ...] = ()  # channels that are known to be of no use
 
 
 def solve_covariances(task: Task, R: Tensor, num_snapshots: Sequence[int | None]) -> Outcomes:
     """The outcomes of covariances (B, N, N), complex128, that each average so many snapshots."""
-    looks = np.array([L or 4 * R.shape[-1] for L in num_snapshots])
-    are_out = are_dead(R.diagonal(dim1=1, dim2=2).real.numpy(force=True), looks)
+    are_out, why_poor = unusable_channels(
+        R.numpy(force=True), num_snapshots, task.array, task.method, task.left_out
+    )
     parts = []
     for (_, L), rows in alike(zip(map(bytes, are_out), num_snapshots, strict=True)):
         dead = tuple(np.flatnonzero(are_out[rows[0]]).tolist())
         parts += [(rows[some], found) for some, found in _without(dead, task, R[rows], L)]
-    return Outcomes.in_order(parts)
+    return Outcomes.in_order(parts).doubted(why_poor)
 
 
 def _without(

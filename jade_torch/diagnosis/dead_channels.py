@@ -1,6 +1,7 @@
 """Dead channels."""
 
 from collections.abc import Iterable
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -55,6 +56,16 @@ def live_channels(array: Array, dead: tuple[int, ...], method: object = "jade") 
     if dead and (not isinstance(method, str) or method in ("unrolled", "rb-music")):
         raise ValueError(f"{found} break the array that this method needs: use the method 'jade'")
     return live
+
+
+@lru_cache(maxsize=64)
+def can_spare(array: Array, channels: tuple[int, ...], method: object = "jade") -> bool:
+    """Whether `live_channels` allows these to be left out."""
+    try:
+        live_channels(array, channels, method)
+    except ValueError:
+        return False
+    return True
 
 
 def _dimensions(sensors: np.ndarray) -> int:

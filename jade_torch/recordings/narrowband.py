@@ -45,7 +45,7 @@ def each_snapshot(staged: Staged, request: Request, stream: Iterator[Stretch]) -
     dead = dead_channels(*powers)
     live = live_channels(array, dead, request.method)
     working = array.subset(live)
-    task = _task(working, request)._asdict()
+    task = {k: v for k, v in _task(working, request)._asdict().items() if k != "left_out"}
     seen = Average(array.num_sensors)
     for piece, *_ in stream:
         sky_map = lazy_map(array, seen.add(piece.samples).covariance)

@@ -33,12 +33,12 @@ class Result:
         uv_covariance: (..., K, 2, 2).
         count: (...) how many sources.
         residual: (...) the share of the power left unexplained.
-        poor_fit: (...) whether so much is unexplained that the answer is in doubt.
+        poor_fit: (...) whether much is unexplained, or a fault puts the answer in doubt.
         status: (...) values of `Status`.
         ambiguous: (...) whether other directions fit about as well, or the search never settled.
         weak: (..., K) whether the count would not have kept the source.
         signal: (..., K) a number from 1, which sources that carry one signal share; 0 if unused.
-        dead_channels: the channels left out of a covariance, a combination or a sound.
+        dead_channels: those left out of a covariance, a combination or a sound, as silent or noise.
         start: (...) the first sample of each window. Without windows, the last three are None.
         time: (...) the middle of each window in seconds; NaN without a sample rate.
         track: (..., K) a number from 1 that follows a signal through the windows; 0 if unused.

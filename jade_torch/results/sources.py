@@ -79,6 +79,14 @@ class Outcomes(NamedTuple):
         rows, outcomes = zip(*parts, strict=True)
         return cls.joined(outcomes).at(np.concatenate(rows).argsort())
 
+    def doubted(self, causes: Sequence[str]) -> "Outcomes":
+        """With a poor fit wherever there are sources, and a cause (B,) that is not empty."""
+        if not any(causes):
+            return self
+        found, why_poor = self.sources, [a or b for a, b in zip(causes, self.why_poor, strict=True)]
+        flags = found.poor_fit.new_tensor([bool(cause) for cause in causes]) & (found.count > 0)
+        return Outcomes(found._replace(poor_fit=found.poor_fit | flags), self.dead, why_poor)
+
     def at(self, rows: np.ndarray) -> "Outcomes":
         """Some of them."""
         dead, why_poor = [self.dead[n] for n in rows], [self.why_poor[n] for n in rows]

@@ -1,0 +1,129 @@
+"""Every check on one bounded sample: of snapshots, or their covariance."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+
+from jade_torch.counting.by_eigenvalues import signal_rank
+from jade_torch.counting.penalty import FLOOR
+from jade_torch.diagnosis.dead_channels import can_spare, dead_channels
+from jade_torch.diagnosis.explanations import MOST_SOURCES, explain
+from jade_torch.diagnosis.faults import Channels, Fault, channels_with, renumbered
+from jade_torch.diagnosis.lags import late_receivers
+from jade_torch.diagnosis.noisy_channels import (
+    are_noisy,
+    shared_power,
+)
+from jade_torch.diagnosis.nulls import are_silent
+from jade_torch.diagnosis.wide_signals import smear
+from jade_torch.model.array import AmbiguityWarning, Array
+
+_AS_GOOD = 0.1  # an eigenvector with this share of the first one's power is trusted as much
+_SCENES = 8  # single snapshots that are fitted
+_COHERENT = 0.25  # the share of its power that a channel with a signal has in common with others
+
+
+class Examination(NamedTuple):
+    """What a sample shows."""
+
+    faults: tuple[Fault, ...]
+    power: np.ndarray  # (N,) in any unit
+    shared: np.ndarray  # (N,) the share of it that other channels hold too; NaN if unknown
+    fits: bool = False  # whether a few sources explain each snapshot
+
+    @property
+    def nulls(self) -> Channels:
+        """The channels that are as quiet as dead ones, but are not."""
+        dead = channels_with(self.faults, "dead")
+        return tuple(n for n in dead_channels(self.power, 2**30) if n not in dead)
+
+    @property
+    def has_signal(self) -> bool:
+        """Whether the channels have enough in common for a fault to show."""
+        has_shown = any(fault.kind != "dead" for fault in self.faults)
+        return has_shown or self.fits or bool((self.shared > _COHERENT).any())
+
+
+def examine_covariance(R: np.ndarray, array: Array, looks: int | None) -> Examination:
+    """`R` (N, N) averages so many snapshots of one scene, if that is known."""
+    R, N = np.nan_to_num(R, nan=0, posinf=0, neginf=0), array.num_sensors
+    R = R / (np.abs(R).max() or 1)
+    power, L = R.diagonal().real, np.array([looks or np.inf])
+    dead = tuple(compress(range(N), are_silent(R[None], L, array)[0]))
+    heard, shared = _others(N, dead), np.zeros(N)
+    among = R[np.ix_(heard, heard)][None]
+    shared[heard] = shared_power(among, L)[0] if L > N else np.nan
+    noisy = tuple(compress(heard, are_noisy(among, L)[0]))
+    found, live = _of_channels(dead, noisy), _others(N, dead + noisy)
+    if (working := _working(array, live)) is not None and power.any():
+        values, vectors = (part[..., ::-1] for part in np.linalg.eigh(R[np.ix_(live, live)]))
+        size = min(len(live), looks or N)
+        rank = int(signal_rank(values[:size].clip(0), max(looks or 4 * N, N), size - 1))
+        if 0 < rank <= MOST_SOURCES:
+            columns = vectors[:, :rank] * np.sqrt(np.minimum(values[:rank] / values[0], _AS_GOOD))
+            found += renumbered(explain(working, columns[None], range(rank, rank + 2)) or [], live)
+    return Examination(tuple(found), power, shared)
+
+
+def examine_snapshots(y: np.ndarray, array: Array, apart: bool, spread: float = 0) -> Examination:
+    """Snapshots `y` (T, N), which may follow each other in time.
+
+    Args:
+        y, array: the sample, and its sensors.
+        apart: whether each may show another scene.
+        spread: the sample rate over the carrier, if it is known.
+    """
+    y = _finite(y).astype(complex)
+    seen = examine_covariance(y.T @ y.conj(), array, max(len(y), 1))
+    found, N = list(seen.faults), array.num_sensors
+    dead = channels_with(found, "dead")
+    heard = _others(N, dead)
+    reference = int(np.nan_to_num(seen.shared[heard]).argmax())
+    is_smeared = smear(array, spread) > FLOOR
+    transit = math.ceil(2 * array.radius * spread) if is_smeared else 0
+    late = renumbered(late_receivers(y[:, heard], reference, transit), heard)
+    if late or is_smeared:  # then no phase says anything of the wiring
+        noisy = tuple(
+            n for n in channels_with(found, "noisy") if n not in channels_with(late, "late")
+        )
+        return seen._replace(faults=(*_of_channels(dead, noisy), *late))
+    live = _others(N, channels_with(found, "dead", "noisy"))
+    rows, is_open = y[y[:, live].any(1)], all(f.kind in ("dead", "noisy") for f in found)
+    if apart and is_open and len(rows) and (working := _working(array, live)) is not None:
+        scenes = rows[:: max(len(rows) // _SCENES, 1)][:_SCENES, live, None]
+        explained = explain(working, scenes, range(1, MOST_SOURCES + 1))
+        found += renumbered(explained or [], live)
+        seen = seen._replace(fits=explained is not None)
+    # A signal away from the carrier has a wavelength of its own.
+    found = [f for f in found if f.kind != "speed" or abs((f.value or 0) - 1) > spread / 2]
+    return seen._replace(faults=tuple(found))
+
+
+def _finite(samples: np.ndarray) -> np.ndarray:
+    """The rows without a gap, at most 1 in size. A channel that is all gaps becomes silent."""
+    is_finite = np.isfinite(samples)
+    if not is_finite.all():
+        samples = np.where(is_finite, samples, 0)[is_finite[:, is_finite.any(0)].all(1)]
+    return samples / (np.abs(samples).max(initial=0) or 1)
+
+
+def _working(array: Array, live: list[int]) -> Array | None:
+    """The array of the `live` channels, if they still see what all of them do."""
+    if len(live) == array.num_sensors:
+        return array
+    if not can_spare(array, tuple(_others(array.num_sensors, live))):
+        return None
+    with warnings.catch_warnings(action="ignore", category=AmbiguityWarning):
+        return array.subset(live)
+
+
+def _of_channels(dead: Channels, noisy: Channels) -> list[Fault]:
+    return [fault for fault in (Fault("dead", dead), Fault("noisy", noisy)) if fault.channels]
+
+
+def _others(count: int, channels: Sequence[int]) -> list[int]:
+    return [n for n in range(count) if n not in channels]

@@ -1,0 +1,99 @@
+"""The faults that a recording can have, each in words that give its cause and its cure."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+Channels = tuple[int, ...]
+_MOST_RIVALS = 3
+_WORDS = {
+    "dead": ("{are} silent", "check the sensors and their wiring"),
+    "unused": ("the file's {are} live but unused", "check `channels=`"),
+    "noisy": ("{are} noise, or out of sync", "check the sensor, its cable and its clock"),
+    "inverted": ("{are} inverted", "reverse the polarity, or calibrate the array"),
+    "late": ("{are} {delay}", "realign the channels, and start their converters on one clock"),
+    "swapped": (
+        "the data fits far better with {named} exchanged",
+        "put the swapped channels in order with `channels=`, or check the positions",
+    ),
+    "mismatched": (
+        "{are} unlike the others in gain or phase",
+        "check the cable, or calibrate the array",
+    ),
+    "clipping": ("{value:.1%} of the samples of {named} are clipped", "lower the gain"),
+    "speed": (
+        "one source fits only if it crosses the array at {value:.2f} times the given speed",
+        "check `speed=`, the frequency, and the array's size and unit",
+    ),
+    "geometry": (
+        "one sound reaches the sensors at times that no far source gives",
+        "check the positions and the order of the channels, or move the source away",
+    ),
+    "unlike_model": (
+        "the array is unlike its model, and a blind fit leaves only {value:.0%} of the misfit",
+        "calibrate it, with known directions or `blind=True`",
+    ),
+}
+
+
+class Fault(NamedTuple):
+    """Something that is wrong with a recording's channels, or with its array.
+
+    Attributes:
+        kind: "dead", "unused", "noisy", "inverted", "late", "swapped", "mismatched", "clipping",
+            "speed", "geometry", "unlike_model" or "wide".
+        channels: those at fault, from 0 in the array's order; none if it is the whole array.
+            Unused ones have the file's numbers.
+        value: the samples of a delay, the share that is clipped, the factor on the speed, the share
+            of the misfit that a calibration leaves, or the sample rate over the carrier.
+        rivals: other channels whose fault would look the same to this array.
+
+    >>> Fault("late", (1, 3), 2).problem
+    'channels 1 and 3 are 2 samples late'
+    """
+
+    kind: str
+    channels: Channels = ()
+    value: float | None = None
+    rivals: tuple[Channels, ...] = ()
+
+    @property
+    def problem(self) -> str:
+        """What is wrong, in words."""
+        value, is_many = self.value or 0, len(self.channels) > 1
+        named = f"channel{'s' * is_many} {_listed(self.channels)}"
+        if self.rivals:
+            named += f" (or {'; or '.join(map(_listed, self.rivals[:_MOST_RIVALS]))})"
+        delay = f"{abs(value):g} sample{'s' * (abs(value) != 1)} {'late' if value > 0 else 'early'}"
+        are = f"{named} {'are' if is_many else 'is'}"
+        return _WORDS[self.kind][0].format(named=named, are=are, value=value, delay=delay)
+
+    @property
+    def cure(self) -> str:
+        """What to do about it."""
+        return _WORDS[self.kind][1]
+
+    @property
+    def identity(self) -> tuple[str, Channels]:
+        """What stays the same from one sample of a recording to the next."""
+        return self.kind, () if self.kind == "clipping" else self.channels
+
+    def __str__(self) -> str:
+        return f"{self.problem}: {self.cure}"
+
+
+def channels_with(faults: Iterable[Fault], *kinds: str) -> Channels:
+    """All that have a fault of these kinds."""
+    return tuple(sorted({n for fault in faults if fault.kind in kinds for n in fault.channels}))
+
+
+def renumbered(faults: Iterable[Fault], numbers: Sequence[int]) -> list[Fault]:
+    """Faults that were found among some channels, with the `numbers` that those have."""
+
+    def own(channels: Channels) -> Channels:
+        return tuple(numbers[n] for n in channels)
+
+    return [f._replace(channels=own(f.channels), rivals=tuple(map(own, f.rivals))) for f in faults]
+
+
+def _listed(channels: Channels) -> str:
+    return " and ".join(", ".join(map(str, channels)).rsplit(", ", 1))

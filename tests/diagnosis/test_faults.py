@@ -1,0 +1,114 @@
+"""Each fault is named with its channels, and flags or mends the estimate. Clean data gets none."""
+
+import numpy as np
+import pytest
+
+import jade_torch as jt
+from jade_torch.diagnosis.clipping import clipped_shares
+from jade_torch.diagnosis.faults import Fault
+from jade_torch.diagnosis.watch import Watch
+
+FIVE, EIGHT = jt.Array.uca(5, 0.35), jt.Array.uca(8, 0.5)
+MICROPHONES = jt.Array.uca(6, 0.046, 0.1).positions
+
+
+def faults_of(y, array):
+    watch = Watch.of_snapshots(array)
+    watch.look(y)
+    return list(watch.faults)
+
+
+def late(y, channels, samples):
+    y[:, channels] = np.roll(y[:, channels], samples, 0)
+    return y
+
+
+@pytest.fixture
+def station(rng, gaussian):
+    def samples(array, T=2048, azimuth=70, elevation=10):
+        signal = gaussian(rng, T, 1) * array.steering(azimuth, elevation)
+        return signal + 0.05 * gaussian(rng, *signal.shape)
+
+    return samples
+
+
+def test_clean_recordings_of_every_shape_have_no_fault(layout, station):
+    array = jt.Array(layout)
+    assert faults_of(station(array) + 0.6 * station(array, azimuth=330, elevation=40), array) == []
+
+
+@pytest.mark.parametrize(
+    ("damage", "fault"),
+    [
+        (lambda y: y * [1, -1, 1, 1, 1, 1], Fault("inverted", (1,))),
+        (lambda y: late(y, [1, 3, 5], 1), Fault("late", (1, 3, 5), 1)),
+        (lambda y: late(y, [4], -40), Fault("late", (4,), -40)),
+        (lambda y: y[:, [0, 4, 2, 3, 1, 5]], Fault("swapped", (1, 4))),
+    ],
+)
+def test_a_fault_of_the_wiring_is_named_and_never_silent(damage, fault, station):
+    array = jt.Array(10 * MICROPHONES)
+    y = damage(station(array))
+    assert faults_of(y, array) == [fault]
+    result = jt.estimate(y, array, combine=True)
+    is_mended = result.dead_channels == fault.channels and result.count == 1
+    assert result.poor_fit or is_mended
+
+
+@pytest.mark.parametrize("level", [0.5, 5])
+def test_a_channel_of_noise_is_left_out(level, station, rng, gaussian):
+    y = station(FIVE)
+    y[:, 2] = level * gaussian(rng, len(y))
+    results = [
+        jt.estimate(y, FIVE, combine=True),
+        jt.estimate_covariance(y.T @ y.conj(), FIVE),
+    ]
+    for result in results:
+        assert (result.count, result.dead_channels, result.poor_fit) == (1, (2,), False)
+        assert result.azimuth[0] == pytest.approx(70, abs=6)
+    assert jt.estimate(y[:200], FIVE, 1).dead_channels == ()
+
+
+def test_noise_that_cannot_be_left_out_is_flagged(station, rng, gaussian):
+    y = station(EIGHT)
+    y[:, 2] += 0.5 * gaussian(rng, len(y))
+    with pytest.warns(jt.PoorFitWarning, match="channel 2 is noise"):
+        assert jt.estimate(y, EIGHT, 1, combine=True, method="rb-music").dead_channels == ()
+
+
+def test_a_null_is_no_dead_channel(ring, station, rng, gaussian):
+    cardioids = jt.Array.uca(8, 0.5, directivity=0.5)
+    assert faults_of(station(cardioids, azimuth=0, elevation=0), cardioids) == []
+    first, second = ring.steering([40, 200], 30)
+    y = gaussian(rng, 500, 1) * (first - second * first[3] / second[3])
+    y += 0.02 * gaussian(rng, 500, 16)
+    result = jt.estimate(y, ring, combine=True)
+    assert (result.count, result.dead_channels) == (2, ())
+
+
+def test_stations_on_two_frequencies_are_no_late_channel(rng, gaussian):
+    tones = np.exp(1j * np.outer(np.arange(4096), [0.3, 0.9]))
+    y = tones @ FIVE.steering([20, 200], 10) + 0.01 * gaussian(rng, 4096, 5)
+    assert faults_of(y, FIVE) == []
+
+
+def test_a_wrong_speed_gets_its_factor(station):
+    y = station(jt.Array(1.5 * EIGHT.positions), elevation=0)
+    (fault,) = faults_of(y, EIGHT)
+    assert (fault.kind, fault.value) == ("speed", pytest.approx(1 / 1.5, abs=0.01))
+
+
+def test_the_clipped_share_is_measured_and_a_crest_is_no_rail(rng):
+    noise = rng.normal(size=(20_000, 2)) * [1, 0.2]
+    assert clipped_shares(noise.clip(-1.96, 1.96)) == pytest.approx([0.05, 0], abs=0.005)
+    tone = np.sin(0.1234 * np.arange(20_000))[:, None]
+    assert not clipped_shares(np.hstack([np.round(100 * tone), np.sign(tone), tone])).any()
+
+
+def test_examinations_grow_rare_and_stay_small(station):
+    sizes, piece, real = [], station(FIVE, 1000), Watch.of_snapshots(FIVE)
+    real.look(piece)
+    watch = Watch(FIVE, lambda sample: sizes.append(len(sample)) or real.latest)
+    for _ in range(5000):
+        watch.look(piece)
+    assert (len(sizes) < 12, max(sizes)) == (True, 4096)
