@@ -1,4 +1,4 @@
-"""Every check on one bounded sample: of snapshots, or their covariance."""
+"""Every check on one bounded sample: of a sound, of snapshots, or on a covariance."""
 
 import math
 import warnings
@@ -7,15 +7,19 @@ from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from jade_torch.counting.by_eigenvalues import signal_rank
 from jade_torch.counting.penalty import FLOOR
+from jade_torch.diagnosis.arrival_times import Bins, mistimed
 from jade_torch.diagnosis.dead_channels import can_spare, dead_channels
 from jade_torch.diagnosis.explanations import MOST_SOURCES, explain
 from jade_torch.diagnosis.faults import Channels, Fault, channels_with, renumbered
 from jade_torch.diagnosis.lags import late_receivers
 from jade_torch.diagnosis.noisy_channels import (
     are_noisy,
+    are_noisy_in_sound,
+    best_coherence,
     shared_power,
 )
 from jade_torch.diagnosis.nulls import are_silent
@@ -25,6 +29,8 @@ from jade_torch.model.array import AmbiguityWarning, Array
 _AS_GOOD = 0.1  # an eigenvector with this share of the first one's power is trusted as much
 _SCENES = 8  # single snapshots that are fitted
 _COHERENT = 0.25  # the share of its power that a channel with a signal has in common with others
+_BINS, _FRAMES = 128, 16  # up to the top of a sound's band; and the fewest frames to judge by
+_PAIRS = 2**20  # of channels, over the bins whose coherence is measured
 
 
 class Examination(NamedTuple):
@@ -101,6 +107,65 @@ def examine_snapshots(y: np.ndarray, array: Array, apart: bool, spread: float = 
     # A signal away from the carrier has a wavelength of its own.
     found = [f for f in found if f.kind != "speed" or abs((f.value or 0) - 1) > spread / 2]
     return seen._replace(faults=tuple(found))
+
+
+def examine_sound(
+    samples: np.ndarray, array: Array, sample_rate: float, band: tuple[float, float]
+) -> Examination:
+    """`samples` (T, N), from an `array` whose wavelength is that of the top of the `band` in Hz."""
+    sound, N = _finite(samples).astype(np.float32), array.num_sensors
+    sound -= sound.mean(0) if len(sound) else 0
+    power, shared = np.einsum("tn,tn->n", sound, sound), np.zeros(N)
+    dead = dead_channels(power, len(sound))
+    heard = _others(N, dead)
+    cells, numbers, frame = _cells(sound[:, heard], band, sample_rate)
+    if not (cells.any() and len(heard) > 1):
+        return Examination(tuple(_of_channels(dead, ())), power, shared * np.nan)
+    coherence = best_coherence(cells[:: -(-len(cells) * N**2 // _PAIRS)])
+    typical = np.median(coherence, axis=1)
+    shared[heard] = np.average(coherence, 0, typical**2 + 1e-9)
+    is_noisy = are_noisy_in_sound(coherence)
+    noisy = tuple(compress(heard, is_noisy))
+    found, live = _of_channels(dead, noisy), _others(N, dead + noisy)
+    is_nominal = not array.departures.facts  # a calibration may hold the very delays
+    if is_nominal and shared.max() > _COHERENT and (working := _working(array, live)) is not None:
+        bins = Bins(_strongest(cells[..., ~is_noisy]), numbers, frame, sample_rate / band[1])
+        found += renumbered(mistimed(bins, working.sky, int(shared[live].argmax())), live)
+    return Examination(tuple(found), power, shared)
+
+
+def sound_frame(band: tuple[float, float], sample_rate: float) -> int:
+    """The samples in a frame of a sound's transform, if the sound is long enough."""
+    return 2 ** round(math.log2(max(_BINS / band[1], 16 / (band[1] - band[0])) * sample_rate))
+
+
+def _cells(
+    sound: np.ndarray, band: tuple[float, float], rate: float
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """The cells (F, L, N) in the band, their bins' numbers (F,), and the length of a frame."""
+    frame = min(sound_frame(band, rate), 2 ** round(math.log2(max(len(sound) / _FRAMES, 1))))
+    low, high = (round(edge * frame / rate) for edge in band)
+    numbers = np.arange(max(low, 1), min(high + 1, frame // 2))
+    if len(numbers) < 4:
+        return np.zeros((0, 0, sound.shape[1])), numbers, frame
+    frames = np.lib.stride_tricks.sliding_window_view(sound.T.copy(), frame, 1)[:, :: frame // 2]
+    spectra = fft.rfft(frames * np.hanning(frame).astype(np.float32))
+    return spectra[..., numbers].T.copy(), numbers, frame
+
+
+def _strongest(cells: np.ndarray) -> np.ndarray:
+    """The phases (F, N) of each bin's principal wave, weighted by how far it outweighs the rest."""
+    L, N = cells.shape[1:]
+    x = cells / np.linalg.norm(cells, axis=1, keepdims=True).clip(1e-30)
+    wave, conjugate = x[np.arange(len(x)), np.abs(x).sum(-1).argmax(-1), :, None], x.conj()
+    for _ in range(6):
+        wave = x.swapaxes(1, 2) @ (
+            conjugate @ (wave / np.abs(wave).max(1, keepdims=True).clip(1e-30))
+        )
+    wave /= np.linalg.norm(wave, axis=1, keepdims=True).clip(1e-30)
+    eigenvalue, chance = np.square(np.abs(conjugate @ wave)).sum(1), (1 + math.sqrt(N / L)) ** 2
+    weight = ((eigenvalue - chance) / max(N - chance, 1e-6)).clip(0)
+    return np.exp(1j * np.angle(wave[..., 0])) * weight
 
 
 def _finite(samples: np.ndarray) -> np.ndarray:

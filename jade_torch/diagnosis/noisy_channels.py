@@ -46,6 +46,25 @@ def are_noisy(R: np.ndarray, looks: np.ndarray) -> np.ndarray:
     return are_apart | are_louder
 
 
+def best_coherence(cells: np.ndarray) -> np.ndarray:
+    """Each channel's highest squared coherence (F, N) with another, less that of chance.
+
+    `cells` (F, L, N) are the L frames of F bins of a sound.
+    """
+    (_, L, N), C = cells.shape, _correlation(cells.swapaxes(1, 2) @ cells.conj())
+    best = (np.abs(C) ** 2 * (1 - np.eye(N))).max(-1)
+    chance = min(2 * (1 + np.log(N)) / L, 1 - 1e-6)  # frames overlap, and few of them are loud
+    return np.clip((best - chance) / (1 - chance), 0, 1)
+
+
+def are_noisy_in_sound(coherence: np.ndarray) -> np.ndarray:
+    """Which channels (N,) are apart in most of the bins (F, N) where the others are coherent."""
+    typical = _median(coherence)
+    witnesses = typical[:, 0] > 2 * _COHERENT
+    votes = (coherence < 2 * _APART * typical)[witnesses].sum(0)
+    return votes > max(witnesses.sum() / 2, 2)
+
+
 def _stand_out(own: np.ndarray, power: np.ndarray) -> np.ndarray:
     """Both as a share and as a power, so that neither a gain nor a null does it."""
     noise = own * power

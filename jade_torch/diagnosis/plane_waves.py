@@ -44,6 +44,14 @@ class Phases(NamedTuple):
         tried, beams = self._beams(factors)
         return tried[beams.sum(1).argmax(-1)].double().numpy()
 
+    def explained(self, waves: int, factor: float = 1.0) -> float:
+        """The power that a few waves explain in the first scene, if each bin takes its best."""
+        beams = self._beams(factor)[1][0]
+        taken = torch.zeros_like(beams[:, :1])
+        for _ in range(waves):
+            taken = taken.maximum(beams[:, beams.maximum(taken).sum(0).argmax(), None])
+        return float(taken.sum())
+
     def polished(self, slowness: np.ndarray, in_sky: bool) -> np.ndarray:
         """Gauss-Newton steps from `slowness` (B, D), which keep the given speed if `in_sky`."""
         rate, inverse = 2 * np.pi * self.scale[:, None], np.linalg.pinv(self.positions)

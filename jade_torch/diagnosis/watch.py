@@ -1,7 +1,7 @@
 """Examines a stream now and then, at a cost that stays small however long it runs."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -11,10 +11,12 @@ from jade_torch.diagnosis.examination import (
     Examination,
     examine_covariance,
     examine_snapshots,
+    examine_sound,
+    sound_frame,
 )
 from jade_torch.diagnosis.faults import Channels, Fault, channels_with
 from jade_torch.model.array import Array
-from jade_torch.results.sources import Outcomes
+from jade_torch.results.sources import Outcome, Outcomes
 
 _SNAPSHOTS, _FRAMES = 4096, 256  # in a sample of IQ data, and of sound
 _VALUES = 2**19  # over all the channels of a sample
@@ -56,6 +58,15 @@ class Watch:
         """The arguments are those of `examine_snapshots`."""
         size = min(_SNAPSHOTS, _VALUES // array.num_sensors)
         return cls(array, lambda y: examine_snapshots(y, array, apart, spread), size)
+
+    @classmethod
+    def of_sound(cls, array: Array, sample_rate: float, band: tuple[float, float]) -> "Watch":
+        """The arguments are those of `examine_sound`."""
+        frame = sound_frame(band, sample_rate)
+        size = max(min(_FRAMES * frame // 2, _VALUES // array.num_sensors), 16 * frame)
+        return cls(
+            array, lambda x: examine_sound(x, array, sample_rate, band), size, _SOUND_PATIENCE
+        )
 
     @property
     def faults(self) -> tuple[Fault, ...]:
@@ -118,6 +129,18 @@ class Watch:
     def look_at_covariance(self, R: np.ndarray, looks: int | None) -> None:
         """Examine one (N, N), of so many snapshots if that is known."""
         self._note(examine_covariance(R, self._array, looks), is_whole=True)
+
+    def screened(self, blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        """Look at blocks (T, N), and pass them on with the channels that are noise silenced."""
+        for block in blocks:
+            self.look(block)
+            noisy = np.isin(np.arange(block.shape[1]), self.left_out())
+            yield np.where(noisy, 0, block) if noisy.any() else block
+
+    def judged(self, outcome: Outcome) -> Outcome:
+        """`judged`, for one outcome and the faults of its samples."""
+        sources, (dead,), (why_poor,) = judged(Outcomes.of([outcome]), self.collect())
+        return Outcome(sources, dead, why_poor)
 
     def _note(self, seen: Examination, is_whole: bool) -> None:
         """Silence clears no fault, and a part of a sample stands only until there is more."""

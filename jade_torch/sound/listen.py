@@ -16,6 +16,7 @@ from jade_torch.batching import reuse_freed_memory
 from jade_torch.counting.penalty import MAX_COUNT
 from jade_torch.diagnosis import doubts
 from jade_torch.diagnosis.dead_channels import dead_channels, live_channels
+from jade_torch.diagnosis.watch import Watch
 from jade_torch.model.array import AmbiguityWarning, Array, check_num_sources
 from jade_torch.model.geometry import as_positions
 from jade_torch.model.linalg import power
@@ -93,6 +94,7 @@ class Listener:
             check_num_sources(num_sources, self.array, MAX_COUNT)
         self._rate, self._K, self._device = sample_rate, num_sources, device
         self._chose_band = band is None
+        self.watch = Watch.of_sound(self.array, sample_rate, self.band)
         longest = Spectrum.covering(self.band, sample_rate, 2**40).frame
         self.block = max(_BLOCK // len(positions), 16 * longest)
 
@@ -105,7 +107,7 @@ class Listener:
     def hear(self, blocks: Iterable[np.ndarray]) -> Listening:
         """One estimate from `blocks` (T, N), all but the last at least `self.block` long."""
         reuse_freed_memory()
-        stream = iter(blocks)
+        stream = self.watch.screened(blocks)
         first = next(stream, np.empty(0))
         if len(first) <= SHORTEST_FRAME:
             raise ValueError(f"the sound has {len(first)} samples; give more than {SHORTEST_FRAME}")
@@ -177,7 +179,7 @@ def estimate_sound(
         raise ValueError(f"expected real samples (T, N), got {sound.dtype} of shape {sound.shape}")
     view, device = View.of(azimuth_range, elevation_range), boundary.working_device(values, device)
     listener = Listener(points, sample_rate, num_sources, speed, band, view, device)
-    heard = listener.hear_all(sound).outcome
+    heard = listener.watch.judged(listener.hear_all(sound).outcome)
     result = boundary.to_result(heard.sources, listener.array.sky, values, (), heard.dead)
     return doubts.warn(result, CAUSES, lambda _: heard.why_poor)
 

@@ -2,18 +2,25 @@
 
 import numpy as np
 import pytest
+import torch
+from scipy.signal import lfilter
 
 import jade_torch as jt
 from jade_torch.diagnosis.clipping import clipped_shares
 from jade_torch.diagnosis.faults import Fault
 from jade_torch.diagnosis.watch import Watch
+from jade_torch.model.view import View
+from jade_torch.sound.listen import Listener
 
-FIVE, EIGHT = jt.Array.uca(5, 0.35), jt.Array.uca(8, 0.5)
+RATE, FIVE, EIGHT = 16_000, jt.Array.uca(5, 0.35), jt.Array.uca(8, 0.5)
 MICROPHONES = jt.Array.uca(6, 0.046, 0.1).positions
 
 
 def faults_of(y, array):
-    watch = Watch.of_snapshots(array)
+    if np.iscomplexobj(y):
+        watch = Watch.of_snapshots(array)
+    else:
+        watch = Listener(array, RATE, None, 343, None, View(), torch.device("cpu")).watch
     watch.look(y)
     return list(watch.faults)
 
@@ -32,9 +39,21 @@ def station(rng, gaussian):
     return samples
 
 
-def test_clean_recordings_of_every_shape_have_no_fault(layout, station):
+@pytest.fixture
+def talker(rng, propagate):
+    def samples(azimuth=70, elevation=20, positions=MICROPHONES, speed=343):
+        voice = lfilter([1], [1, -0.8], rng.normal(size=RATE)) * (np.arange(RATE) % 4000 < 2500)
+        heard = propagate(voice, RATE, positions, azimuth, elevation, speed)
+        return heard + 0.03 * rng.normal(size=heard.shape)
+
+    return samples
+
+
+def test_clean_recordings_of_every_shape_have_no_fault(layout, station, talker):
     array = jt.Array(layout)
     assert faults_of(station(array) + 0.6 * station(array, azimuth=330, elevation=40), array) == []
+    both = talker(positions=0.1 * layout) + talker(330, 40, 0.1 * layout)
+    assert faults_of(both, 0.1 * layout) == []
 
 
 @pytest.mark.parametrize(
@@ -46,20 +65,35 @@ def test_clean_recordings_of_every_shape_have_no_fault(layout, station):
         (lambda y: y[:, [0, 4, 2, 3, 1, 5]], Fault("swapped", (1, 4))),
     ],
 )
-def test_a_fault_of_the_wiring_is_named_and_never_silent(damage, fault, station):
-    array = jt.Array(10 * MICROPHONES)
-    y = damage(station(array))
+@pytest.mark.parametrize("is_sound", [True, False])
+def test_a_fault_of_the_wiring_is_named_and_never_silent(damage, fault, is_sound, talker, station):
+    array = MICROPHONES if is_sound else jt.Array(10 * MICROPHONES)
+    y = damage(talker() if is_sound else station(array))
     assert faults_of(y, array) == [fault]
-    result = jt.estimate(y, array, combine=True)
+    result = jt.estimate_sound(y, RATE, array) if is_sound else jt.estimate(y, array, combine=True)
     is_mended = result.dead_channels == fault.channels and result.count == 1
     assert result.poor_fit or is_mended
 
 
+def test_faults_keep_their_channels_beside_one_that_is_left_out(talker):
+    y = talker() * [0, 1, 1, 1, -1, 1]
+    assert faults_of(y, MICROPHONES) == [Fault("dead", (0,)), Fault("inverted", (4,))]
+
+
+def test_an_array_that_cannot_tell_two_faults_apart_names_both(talker):
+    square = jt.Array.uca(4, 0.032, 0.1).positions
+    (fault,) = faults_of(late(talker(0, 60, square), [1], 1), square)
+    assert fault.kind == "late"
+    assert (1,) in (fault.channels, *fault.rivals)
+    assert "(or " in fault.problem
+
+
 @pytest.mark.parametrize("level", [0.5, 5])
-def test_a_channel_of_noise_is_left_out(level, station, rng, gaussian):
-    y = station(FIVE)
-    y[:, 2] = level * gaussian(rng, len(y))
+def test_a_channel_of_noise_is_left_out(level, talker, station, rng, gaussian):
+    sound, y = talker(), station(FIVE)
+    sound[:, 2], y[:, 2] = level * rng.normal(size=RATE), level * gaussian(rng, len(y))
     results = [
+        jt.estimate_sound(sound, RATE, MICROPHONES),
         jt.estimate(y, FIVE, combine=True),
         jt.estimate_covariance(y.T @ y.conj(), FIVE),
     ]
@@ -92,10 +126,13 @@ def test_stations_on_two_frequencies_are_no_late_channel(rng, gaussian):
     assert faults_of(y, FIVE) == []
 
 
-def test_a_wrong_speed_gets_its_factor(station):
+def test_a_wrong_speed_gets_its_factor(talker, station):
+    sound = talker(elevation=0, speed=343 / 1.5)
     y = station(jt.Array(1.5 * EIGHT.positions), elevation=0)
-    (fault,) = faults_of(y, EIGHT)
-    assert (fault.kind, fault.value) == ("speed", pytest.approx(1 / 1.5, abs=0.01))
+    for (fault,) in (faults_of(sound, MICROPHONES), faults_of(y, EIGHT)):
+        assert (fault.kind, fault.value) == ("speed", pytest.approx(1 / 1.5, abs=0.01))
+    with pytest.warns(jt.PoorFitWarning, match="0.67 times the given speed"):
+        assert jt.estimate_sound(sound, RATE, MICROPHONES).poor_fit
 
 
 def test_the_clipped_share_is_measured_and_a_crest_is_no_rail(rng):
