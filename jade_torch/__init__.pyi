@@ -18,6 +18,7 @@ from .model.scenes import simulate as simulate
 from .model.status import Status as Status
 from .plots.sky import plot_sky as plot_sky
 from .readers import open_recording as open_recording
+from .recordings.checking import check_recording as check_recording
 from .recordings.plan import estimate_recording as estimate_recording
 from .results.result import Result as Result
 from .search.refine import Refine as Refine

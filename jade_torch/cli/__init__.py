@@ -14,7 +14,7 @@ from jade_torch.cli.calibrate import calibrate
 from jade_torch.cli.console import print_anything
 from jade_torch.cli.demo import demo
 from jade_torch.cli.estimate import estimate
-from jade_torch.cli.options import note
+from jade_torch.cli.options import note, tell_once, told
 from jade_torch.cli.train import train
 from jade_torch.names import CONVENTION
 
@@ -57,12 +57,10 @@ def _root(
 def main() -> None:
     """Run the command. Bad input ends in one line on standard error, and status 1."""
     print_anything()
-    said = set()
+    told.clear()
 
     def show_once(message: Warning | str, *_: object, **__: object) -> None:
-        if str(message) not in said:
-            said.add(str(message))
-            note(f"warning: {message}")
+        tell_once("warning", str(message))
 
     try:
         with warnings.catch_warnings():

@@ -36,10 +36,19 @@ GainError = Annotated[float, scenes(help="Standard deviation of the sensors' gai
 PhaseError = Annotated[float, scenes(help="Standard deviation of the sensors' phases, in degrees.")]
 LevelSpread = Annotated[float, scenes(help="Sources are weaker than the first by up to this, dB.")]
 
+told: set[str] = set()  # by the command that is running
+
 
 def note(text: str) -> None:
     """Tell the user something in one line, on standard error, with flags for arguments."""
     print("".join(c if c.isprintable() else " " for c in as_flags(text)), file=sys.stderr)
+
+
+def tell_once(kind: str, text: str) -> None:
+    """A note or a warning, unless the command has said it already as either."""
+    if text not in told:
+        told.add(text)
+        note(f"{kind}: {text}")
 
 
 def parse_numbers(text: str, flag: str) -> tuple[float, ...]:

@@ -11,7 +11,7 @@ from itertools import chain
 from pathlib import Path
 
 from jade_torch.cli import output
-from jade_torch.cli.options import note
+from jade_torch.cli.options import note, tell_once
 from jade_torch.names import CONVENTION
 from jade_torch.recordings.reporting import Estimates
 from jade_torch.results.result import Result
@@ -31,7 +31,7 @@ def report(
     def tell() -> None:
         nonlocal told
         for text in estimates.notes[told:]:
-            note(f"note: {text}")
+            tell_once("note", text)
         told = len(estimates.notes)
 
     if live:  # the first result may be long in coming

@@ -111,7 +111,8 @@ def open_recording(
 
     notes = source.notes + map_notes + (() if source._is_sorted else _order_notes(files))
     known = replace(source, num_channels=len(keep), positions_m=positions, sample_rate=rate)
-    return replace(known, notes=notes, name=label, _read=read)
+    whole = (source, tuple(keep)) if len(set(keep)) < source.num_channels else None
+    return replace(known, notes=notes, name=label, _whole=whole, _read=read)
 
 
 def _label(paths: Sequence[str | os.PathLike]) -> str:

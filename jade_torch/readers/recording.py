@@ -46,6 +46,8 @@ class Recording:
     directions_deg: np.ndarray | None = None
     notes: tuple[str, ...] = ()
     name: str = "the recording"
+    # If some channels are left out: the recording of all, and the numbers of those that are kept.
+    _whole: "tuple[Recording, tuple[int, ...]] | None" = field(default=None, repr=False)
     _is_sorted: bool = field(default=False, repr=False)  # by what its files say of their order
 
     def pieces(self, size: int = 4096) -> Iterator[Piece]:
@@ -53,6 +55,16 @@ class Recording:
         if size < 1:
             raise ValueError(f"size must be at least 1, got {size}")
         return self._read(size)
+
+
+def unchosen(recording: Recording) -> tuple[np.ndarray, tuple[int, ...]] | None:
+    """The first samples (T, all) of a file's every channel, and those that were left out."""
+    if recording._whole is None or recording.length is None or recording.kind == "covariance":
+        return None
+    whole, kept = recording._whole
+    with reading(recording.name):
+        first = next(whole.pieces(2**19 // whole.num_channels)).samples
+    return first, tuple(n for n in range(whole.num_channels) if n not in kept)
 
 
 def spans(start: int, stop: int, size: int) -> Iterator[tuple[int, int]]:

@@ -6,14 +6,17 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 
 from jade_torch.diagnosis.dead_channels import TooFewChannels
+from jade_torch.model.sky.base import CPU
 from jade_torch.names import SPEED_OF_SOUND
 from jade_torch.progress import progress_bar
 from jade_torch.readers import Piece, Recording
 from jade_torch.recordings import narrowband
 from jade_torch.recordings.each_window import WindowSolver, each_window
 from jade_torch.recordings.findings import Batch, Estimated, Finding, Request
+from jade_torch.recordings.monitoring import Monitor
 from jade_torch.recordings.staging import Staged
 from jade_torch.recordings.stream import Stretch, in_blocks, numbered
 from jade_torch.recordings.windows import Windows
@@ -32,11 +35,13 @@ def estimate_staged(
 ) -> Estimated:
     """Nothing is read until the first finding is asked for."""
     opened, recording = staged.opened, staged.opened.recording
-    listener = _listener(staged, request) if recording.kind == "sound" else None
+    is_sound, is_apart = recording.kind == "sound", windows is None and not request.combine
+    listener = listener_for(staged, request.num_sources, request.device) if is_sound else None
+    monitor = Monitor(staged, is_apart, request.num_snapshots, listener.watch if listener else None)
     way: Way
     if windows is not None:
         solver: WindowSolver = (
-            narrowband.IqWindows(opened, request)
+            narrowband.IqWindows(staged, request, monitor)
             if listener is None
             else _SoundWindows(listener, request)
         )
@@ -49,12 +54,13 @@ def estimate_staged(
             narrowband.mean_matrix if is_mean else narrowband.each_matrix, opened, request
         )
     elif request.combine:
-        way = partial(narrowband.together, opened, request)
+        way = partial(narrowband.together, staged, request, monitor)
     else:
-        way = partial(narrowband.each_snapshot, staged, request)
+        way = partial(narrowband.each_snapshot, staged, request, monitor)
 
-    stream = _with_progress(staged, progress)
+    stream = _with_progress(recording, monitor.stream(), progress)
     findings = _with_offset(way, stream) if recording.kind == "snapshots" else way(stream)
+    findings = (monitor.judged(each) if isinstance(each, Batch) else each for each in findings)
     advice = () if windows else tuple(_advice(recording, request))
     return Estimated(opened, findings, advice, None if listener is None else listener.band)
 
@@ -78,16 +84,19 @@ def _advice(recording: Recording, request: Request) -> Iterator[str]:
         )
 
 
-def _listener(staged: Staged, request: Request) -> Listener:
+def listener_for(
+    staged: Staged, num_sources: int | None = None, device: torch.device = CPU
+) -> Listener:
+    """For a staged sound."""
     opened = staged.opened
     return Listener(
         opened.positions,
         opened.recording.sample_rate or math.nan,  # which it refuses
-        request.num_sources,
+        num_sources,
         opened.speed or SPEED_OF_SOUND,
         staged.band,
         opened.view,
-        request.device,
+        device,
     )
 
 
@@ -120,13 +129,14 @@ class _SoundWindows:
         return Batch.of(outcomes, self._request, self._listener.array.sky)
 
 
-def _with_progress(staged: Staged, wanted: bool) -> Iterator[Stretch]:
-    """The staged stream, with a bar if the recording is long enough for one."""
-    recording = staged.opened.recording
+def _with_progress(
+    recording: Recording, stream: Iterator[Stretch], wanted: bool
+) -> Iterator[Stretch]:
+    """The stream, with a bar if the recording is long enough for one."""
     length, done = recording.length or 0, 0
     shown = wanted and length > (0 if recording.kind == "snapshots" else _LONG_SOUND)
     with progress_bar("estimating", length, shown) as advance:
-        for stretch in staged.stream():
+        for stretch in stream:
             yield stretch
             advance(min(stretch.stop, length) - done)
             done = min(stretch.stop, length)
@@ -141,7 +151,7 @@ def _with_offset(way: Way, stream: Iterator[Stretch]) -> Iterator[Finding]:
         nonlocal total, count
         for stretch in stream:
             samples = stretch.piece.samples[:_SUMMED]
-            if np.isfinite(more := samples.sum(0)).all():
+            if np.isfinite(more := np.einsum("tn->n", samples)).all():
                 total, count = total + more, count + len(samples)
             yield stretch
 

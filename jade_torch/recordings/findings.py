@@ -8,6 +8,7 @@ from torch import Tensor
 
 from jade_torch.batching import map_tensors
 from jade_torch.counting.penalty import MAX_COUNT
+from jade_torch.diagnosis.faults import Fault
 from jade_torch.model.array import Array
 from jade_torch.model.sky.base import Sky
 from jade_torch.model.sky_map import SkyMap
@@ -40,6 +41,7 @@ class Batch(NamedTuple):
     array: Array | None = None  # at a typical wavelength; a sound has none
     sky_map: Callable[[], SkyMap | None] = lambda: None  # of all the samples so far
     offset: float = 0.0  # the rms over the channels of their means so far, if enough have come
+    faults: tuple[Fault, ...] = ()  # of the samples behind these estimates
 
     @classmethod
     def of(

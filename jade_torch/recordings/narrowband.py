@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from itertools import chain, islice
 from typing import NamedTuple, TypeVar
 
@@ -20,20 +20,21 @@ from jade_torch.model.array import Array
 from jade_torch.model.sky_map import SkyMap, beamformer_map
 from jade_torch.readers import Piece
 from jade_torch.recordings.findings import Batch, Request
+from jade_torch.recordings.monitoring import Monitor
 from jade_torch.recordings.opening import Opened
-from jade_torch.recordings.staging import Staged
+from jade_torch.recordings.staging import NARROWBAND, Staged
 from jade_torch.recordings.stream import Stretch
 from jade_torch.results import boundary
 from jade_torch.results.sources import Outcomes
 
-# Snapshots can be combined while their wavelengths differ by less than this ratio.
-NARROWBAND = 1.05
 _SNAPSHOTS, _MATRICES = 1024, 256  # in a batch
 _ENTRIES = 2**20  # of the covariances in a batch of windows
 Summary = TypeVar("Summary")
 
 
-def each_snapshot(staged: Staged, request: Request, stream: Iterator[Stretch]) -> Iterator[Batch]:
+def each_snapshot(
+    staged: Staged, request: Request, monitor: Monitor, stream: Iterator[Stretch]
+) -> Iterator[Batch]:
     """One estimate for each snapshot, at its own wavelength."""
     opened = staged.opened
     if opened.recording.length is None:  # what has come must stand for the rest
@@ -42,28 +43,29 @@ def each_snapshot(staged: Staged, request: Request, stream: Iterator[Stretch]) -
     else:
         preview = staged.stream()
     powers, array = _survey(opened, preview, mean_power, combined=False)
-    dead = dead_channels(*powers)
-    live = live_channels(array, dead, request.method)
-    working = array.subset(live)
-    task = {k: v for k, v in _task(working, request)._asdict().items() if k != "left_out"}
-    seen = Average(array.num_sensors)
+    silent, seen = dead_channels(*powers), Average(array.num_sensors)
+    options = {name: getattr(request, name) for name in ("method", "refine", "weights", "device")}
+    subset = cache(lambda dead: array.subset(live_channels(array, dead, request.method)))
     for piece, *_ in stream:
+        dead = tuple(sorted(set(silent) - {*monitor.nulls} | {*monitor.left_out(request.method)}))
+        working, live = subset(dead), np.delete(np.arange(array.num_sensors), dead)
         sky_map = lazy_map(array, seen.add(piece.samples).covariance)
         wavelengths = opened.wavelengths(piece)
         for start in range(0, len(wavelengths), _SNAPSHOTS):
             rows = slice(start, start + _SNAPSHOTS)
             y, wavelength = piece.samples[rows, live], wavelengths[rows]
-            found = estimate(y, wavelength=wavelength, device=request.device, **task)
+            found = estimate(y, working, request.num_sources, wavelength=wavelength, **options)
             yield Batch(replace(found, dead_channels=dead), working.sky, None, array, sky_map)
 
 
-def together(opened: Opened, request: Request, stream: Iterator[Stretch]) -> Iterator[Batch]:
-    """One estimate from all the snapshots."""
-    empty = Average(len(opened.positions))
-    average, array = _survey(opened, stream, lambda pieces: reduce(Average.add, pieces, empty))
-    with boundary.computing(None, differentiable=False):
-        outcomes = solve_averages(_task(array, request), [average], request.device)
-    yield Batch.of(outcomes, request, array.sky, array, lazy_map(array, average.covariance))
+def together(
+    staged: Staged, request: Request, monitor: Monitor, stream: Iterator[Stretch]
+) -> Iterator[Batch]:
+    """One estimate from all the snapshots, as of a single window."""
+    solver = IqWindows(staged, request, monitor)
+    whole, span = solver.summed(stretch.piece for stretch in stream)
+    _check_span(staged.opened, span, combined=True)
+    yield solver.batch([whole], solver.solve([whole]))
 
 
 def each_matrix(opened: Opened, request: Request, stream: Iterator[Stretch]) -> Iterator[Batch]:
@@ -90,32 +92,47 @@ def mean_matrix(opened: Opened, request: Request, stream: Iterator[Stretch]) -> 
 class _Window(NamedTuple):
     average: Average
     wavelength: float  # amid those of its rows
+    left_out: tuple[int, ...]
 
 
 class IqWindows:
     """A `WindowSolver` that keeps the covariance of each window."""
 
-    def __init__(self, opened: Opened, request: Request) -> None:
-        self._opened, self._request, N = opened, request, len(opened.positions)
+    def __init__(self, staged: Staged, request: Request, monitor: Monitor) -> None:
+        self._opened, self._request, self._monitor = staged.opened, request, monitor
+        N = len(self._opened.positions)
         self._seen, self.together = Average(N), min(_SNAPSHOTS, _ENTRIES // N**2)
 
-    def digest(self, pieces: Iterable[Piece]) -> _Window | str:
+    def summed(self, pieces: Iterable[Piece]) -> tuple[_Window, "_Span"]:
+        """All that is kept of some pieces, and the range of their wavelengths."""
         average, span = Average(len(self._opened.positions)), _Span(self._opened)
         for piece in pieces:
             average.add(span.of(piece))
+        left_out = self._monitor.left_out(self._request.method)
+        return _Window(average, span.middle, left_out), span
+
+    def digest(self, pieces: Iterable[Piece]) -> _Window | str:
+        window, span = self.summed(pieces)
         if not span.longest:
             return "windows in which the band's filter gives no sample are left out"
         if span.longest > NARROWBAND * span.shortest:
             return "windows in which the frequency changes by over 5% are left out"
-        return _Window(average, span.middle)
+        return window
 
     def solve(self, windows: Sequence[_Window]) -> Outcomes:
         parts = []
-        for wavelength, rows in alike(window.wavelength for window in windows):
-            task = _task(self._opened.array(wavelength), self._request)
-            averages = [windows[row].average for row in rows]
+        keys = ((window.wavelength, window.left_out) for window in windows)
+        for (wavelength, left_out), rows in alike(keys):
+            task = _task(self._opened.array(wavelength), self._request)._replace(left_out=left_out)
             with boundary.computing(None, differentiable=False):
-                parts.append((rows, solve_averages(task, averages, self._request.device)))
+                parts.append(
+                    (
+                        rows,
+                        solve_averages(
+                            task, [windows[row].average for row in rows], self._request.device
+                        ),
+                    )
+                )
         return Outcomes.in_order(parts)
 
     def batch(self, windows: Sequence[_Window], outcomes: Outcomes) -> Batch:
@@ -168,6 +185,11 @@ def _survey(
     """In one pass, a summary of all the samples, and the array amid their wavelengths."""
     span = _Span(opened)
     summary = summarise(span.of(stretch.piece) for stretch in stream)
+    _check_span(opened, span, combined)
+    return summary, opened.array(span.middle)
+
+
+def _check_span(opened: Opened, span: _Span, combined: bool) -> None:
     if combined and span.longest > NARROWBAND * span.shortest:
         raise ValueError(
             f"the frequency changes by {span.longest / span.shortest - 1:.0%} within the "
@@ -175,4 +197,3 @@ def _survey(
         )
     for extreme in (span.shortest, span.longest):  # any refusal comes before the first result
         opened.array(extreme)
-    return summary, opened.array(span.middle)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
+from jade_torch.diagnosis.faults import Fault
 from jade_torch.recordings.findings import Batch, Estimated
 from jade_torch.recordings.run_warnings import with_warning
 from jade_torch.results.result import Result, joined
@@ -37,6 +38,7 @@ class Estimates:
         self._latest: Batch | None = None
         self._plotted: list[Result] = []
         self._stride, self._seen = 1, 0
+        self._faults: set[tuple] = set()  # the kinds and channels that have been noted
 
     def __iter__(self) -> Iterator[Result]:
         return (result for batch in self._batches for result in batch)
@@ -86,6 +88,7 @@ class Estimates:
                 continue
             self._latest = finding
             self._note(_remarks(finding, self._opened.recording.kind == "sound"))
+            self._note_faults(finding.faults)
             self._keep(finding.result)
             yield finding.result
 
@@ -93,6 +96,13 @@ class Estimates:
         for text in texts:
             if text not in self.notes and len(self.notes) < _MOST_NOTES:
                 self.notes.append(text)
+
+    def _note_faults(self, faults: Iterable[Fault]) -> None:
+        """Once each, though its value may drift. Dead channels have a remark of their own."""
+        new = {f.identity: f for f in faults if f.identity not in self._faults and f.kind != "dead"}
+        if len(self.notes) < _MOST_NOTES:
+            self._faults |= set(new)
+        self._note(map(str, new.values()))
 
     def _keep(self, result: Result) -> None:
         """Every `_stride`-th result, for the plot."""
@@ -112,7 +122,7 @@ def _remarks(batch: Batch, is_sound: bool) -> Iterator[str]:
     result = batch.result
     if result.dead_channels:
         yield f"dead channels, left out: {', '.join(map(str, result.dead_channels))}"
-    if is_sound and result.start is None and result.count[0] > 3:
+    if is_sound and result.start is None and result.count[0] > 3 and not batch.faults:
         yield "a source that moves looks like several: to follow it, add `window='0.5s'`"
     aside = batch.sky.cosines(torch.tensor(result.direction)).norm(dim=-1).numpy()
     if ((np.abs(result.amplitude) < 2 * batch.offset) & (aside < _SQUARE_ON)).any():

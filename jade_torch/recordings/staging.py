@@ -1,12 +1,18 @@
 """The second step: the stages that an opened recording's samples pass through."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from jade_torch.batching import reuse_freed_memory
+from jade_torch.names import SPEED_OF_LIGHT
 from jade_torch.recordings.channel import Channel
 from jade_torch.recordings.opening import Opened
-from jade_torch.recordings.stream import Stretch, numbered, without_dc
+from jade_torch.recordings.stream import Stretch, numbered, tapped, without_dc
+
+# Snapshots can be combined while their wavelengths differ by less than this ratio.
+NARROWBAND = 1.05
 
 
 class Staged(NamedTuple):
@@ -17,12 +23,23 @@ class Staged(NamedTuple):
     channel: Channel | None  # the filter that selects the band of IQ samples
     remove_dc: bool
 
-    def stream(self) -> Iterator[Stretch]:
-        """The samples after every stage, from the start. Standard input gives them only once."""
+    def stream(self, tap: Callable[[np.ndarray], None] = lambda _: None) -> Iterator[Stretch]:
+        """The samples after every stage, from the start. Standard input gives them only once.
+
+        `tap` is shown them before any stage.
+        """
         reuse_freed_memory()
-        stream = numbered(self.opened.pieces())
+        stream = tapped(numbered(self.opened.pieces()), tap)
         stream = without_dc(stream) if self.remove_dc else stream
         return stream if self.channel is None else self.channel.select(stream)
+
+    def spread(self, wavelength: float) -> float:
+        """The rate of the staged samples over their frequency; 0 if either is unknown."""
+        opened, rate = self.opened, self.opened.recording.sample_rate
+        if rate is None or opened.carrier is None or opened.recording.kind != "snapshots":
+            return 0.0
+        step = 1 if self.channel is None else self.channel.step
+        return rate / step * wavelength / (opened.speed or SPEED_OF_LIGHT)
 
 
 def stage(

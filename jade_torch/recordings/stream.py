@@ -1,7 +1,7 @@
 """Stages on a stream of samples. Each passes on what it can at once, and keeps little."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +37,13 @@ def numbered(pieces: Iterable[Piece]) -> Iterator[Stretch]:
     for piece in pieces:
         yield Stretch(piece, first)
         first += len(piece.samples)
+
+
+def tapped(stream: Iterable[Stretch], tap: Callable[[np.ndarray], None]) -> Iterator[Stretch]:
+    """The same, with each piece's samples shown to `tap` first."""
+    for stretch in stream:
+        tap(stretch.piece.samples)
+        yield stretch
 
 
 def without_dc(stream: Iterable[Stretch]) -> Iterator[Stretch]:

@@ -2,27 +2,30 @@
 
 import numpy as np
 import pytest
-import torch
+import soundfile
 from scipy.signal import lfilter
 
 import jade_torch as jt
 from jade_torch.diagnosis.clipping import clipped_shares
 from jade_torch.diagnosis.faults import Fault
 from jade_torch.diagnosis.watch import Watch
-from jade_torch.model.view import View
-from jade_torch.sound.listen import Listener
+from jade_torch.readers import Piece, Recording
 
 RATE, FIVE, EIGHT = 16_000, jt.Array.uca(5, 0.35), jt.Array.uca(8, 0.5)
 MICROPHONES = jt.Array.uca(6, 0.046, 0.1).positions
 
 
+def recording(y, piece=None, is_live=False):
+    def read(size):
+        size = piece or size
+        return (Piece(y[start : start + size]) for start in range(0, len(y), size))
+
+    kind, rate = ("snapshots", None) if np.iscomplexobj(y) else ("sound", RATE)
+    return Recording(kind, y.shape[1], None if is_live else len(y), read, sample_rate=rate)
+
+
 def faults_of(y, array):
-    if np.iscomplexobj(y):
-        watch = Watch.of_snapshots(array)
-    else:
-        watch = Listener(array, RATE, None, 343, None, View(), torch.device("cpu")).watch
-    watch.look(y)
-    return list(watch.faults)
+    return list(jt.check_recording(recording(y), array).faults)
 
 
 def late(y, channels, samples):
@@ -53,7 +56,8 @@ def test_clean_recordings_of_every_shape_have_no_fault(layout, station, talker):
     array = jt.Array(layout)
     assert faults_of(station(array) + 0.6 * station(array, azimuth=330, elevation=40), array) == []
     both = talker(positions=0.1 * layout) + talker(330, 40, 0.1 * layout)
-    assert faults_of(both, 0.1 * layout) == []
+    health = jt.check_recording(recording(both), 0.1 * layout)
+    assert (health.faults, health.has_signal) == ((), True)
 
 
 @pytest.mark.parametrize(
@@ -92,10 +96,12 @@ def test_an_array_that_cannot_tell_two_faults_apart_names_both(talker):
 def test_a_channel_of_noise_is_left_out(level, talker, station, rng, gaussian):
     sound, y = talker(), station(FIVE)
     sound[:, 2], y[:, 2] = level * rng.normal(size=RATE), level * gaussian(rng, len(y))
+    strongest = abs(y[:200, 0]).argmax()
     results = [
         jt.estimate_sound(sound, RATE, MICROPHONES),
         jt.estimate(y, FIVE, combine=True),
         jt.estimate_covariance(y.T @ y.conj(), FIVE),
+        next(jt.estimate_recording(recording(y[:200]), FIVE).batches())[strongest],
     ]
     for result in results:
         assert (result.count, result.dead_channels, result.poor_fit) == (1, (2,), False)
@@ -118,6 +124,7 @@ def test_a_null_is_no_dead_channel(ring, station, rng, gaussian):
     y += 0.02 * gaussian(rng, 500, 16)
     result = jt.estimate(y, ring, combine=True)
     assert (result.count, result.dead_channels) == (2, ())
+    assert next(iter(jt.estimate_recording(recording(y[:20]), ring))).dead_channels == ()
 
 
 def test_stations_on_two_frequencies_are_no_late_channel(rng, gaussian):
@@ -142,6 +149,49 @@ def test_the_clipped_share_is_measured_and_a_crest_is_no_rail(rng):
     assert not clipped_shares(np.hstack([np.round(100 * tone), np.sign(tone), tone])).any()
 
 
+def test_clipping_is_seen_before_the_band_is_chosen(station):
+    y = station(FIVE, 8192).view(float).clip(-1, 1).view(complex)
+    source = Recording("snapshots", 5, len(y), recording(y).pieces, sample_rate=1e6)
+    (fault,) = jt.check_recording(source, FIVE, band=(0, 1e5)).faults
+    assert (fault.kind, fault.value) == ("clipping", pytest.approx(0.157, abs=0.01))
+
+
+def test_an_array_unlike_its_model_is_pointed_to_a_blind_calibration(rng, gaussian):
+    y = jt.simulate(EIGHT, 1, 120, snr_db=30).snapshots
+    assert faults_of(y, EIGHT) == []
+    gains = np.exp(0.25 * gaussian(rng, 8))
+    (fault,) = faults_of(y * gains, EIGHT)
+    assert (fault.kind, "`blind=True`" in fault.cure) == ("unlike_model", True)
+    assert faults_of(y * gains, jt.Array(EIGHT.positions, coupling=gains)) == []
+
+
+def test_the_mixtures_of_fixed_stations_call_for_no_calibration(rng, gaussian):
+    line = jt.Array.ula(4, 0.45)
+    y = gaussian(rng, 256, 2) @ line.steering([10, 50], 0) + 0.03 * gaussian(rng, 256, 4)
+    assert faults_of(y, line) == []
+
+
+@pytest.mark.parametrize("silent_windows", [0, 2, 6])
+def test_a_live_stream_is_checked_as_soon_as_it_has_a_signal(
+    silent_windows, station, rng, gaussian
+):
+    broken = station(EIGHT, 8192) * [1, 1, 1, -1, 1, 1, 1, 1]
+    y = np.vstack([0.05 * gaussian(rng, 1024 * silent_windows, 8), broken])
+    live = recording(y, piece=256, is_live=True)
+    estimates = jt.estimate_recording(live, EIGHT, 1, window=1024, method="nomp")
+    told = [estimates.notes.count(str(Fault("inverted", (3,)))) for _ in estimates]
+    assert told == [0] * silent_windows + [1] * 8
+
+
+def test_a_receiver_that_slips_between_examinations_is_left_out(station):
+    y = station(FIVE, 6144)
+    y[4096:5120] = late(y[4096:5120], [2], 100)
+    live = recording(y, piece=1024, is_live=True)
+    results = [*jt.estimate_recording(live, FIVE, window=1024)]
+    assert [result.dead_channels for result in results] == [()] * 4 + [(2,), ()]
+    assert all(result.count == 1 and not result.poor_fit for result in results)
+
+
 def test_examinations_grow_rare_and_stay_small(station):
     sizes, piece, real = [], station(FIVE, 1000), Watch.of_snapshots(FIVE)
     real.look(piece)
@@ -149,3 +199,17 @@ def test_examinations_grow_rare_and_stay_small(station):
     for _ in range(5000):
         watch.look(piece)
     assert (len(sizes) < 12, max(sizes)) == (True, 4096)
+
+
+def test_live_channels_that_were_not_chosen_are_named(jade, talker):
+    soundfile.write("s.wav", np.pad(talker() / 20, [(0, 0), (2, 1)]), RATE)
+    for command in ("estimate",):
+        run = jade(f"{command} s.wav --uca 6 --radius 0.046 --channels 0-5")
+        assert "channels 6 and 7 are live but unused" in run.out + run.err
+
+
+@pytest.mark.parametrize("value", [0, np.nan])
+@pytest.mark.parametrize("dtype", [np.float32, complex])
+def test_a_recording_of_nothing_is_all_dead(value, dtype):
+    array = MICROPHONES if dtype is np.float32 else 10 * MICROPHONES
+    assert faults_of(np.full((500, 6), value, dtype), array) == [Fault("dead", (*range(6),))]

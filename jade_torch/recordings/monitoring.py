@@ -1,0 +1,113 @@
+"""The checks of a recording's health, made on its stream as that is read for any purpose."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from jade_torch.diagnosis.dead_channels import dead_channels, mean_power
+from jade_torch.diagnosis.faults import Channels, Fault, channels_with
+from jade_torch.diagnosis.watch import Watch, doubt_for, judged
+from jade_torch.readers import Piece
+from jade_torch.readers.recording import unchosen
+from jade_torch.recordings.blind_trial import FEWEST_SNAPSHOTS, unlike_model
+from jade_torch.recordings.findings import Batch
+from jade_torch.recordings.staging import NARROWBAND, Staged
+from jade_torch.recordings.stream import Stretch
+
+_MATRICES = 256  # from one covariance that is examined to the next
+
+
+class Monitor:
+    """Passes a staged recording on, and knows the faults of what has passed.
+
+    Args:
+        staged: the recording.
+        apart: whether each snapshot may show another scene.
+        num_snapshots: how many each covariance averages.
+        watch: of a sound, whose listener shows it the samples.
+    """
+
+    def __init__(
+        self,
+        staged: Staged,
+        apart: bool = False,
+        num_snapshots: int | None = None,
+        watch: Watch | None = None,
+    ) -> None:
+        self._staged, self._apart, self._looks, self.watch = staged, apart, num_snapshots, watch
+        self._wavelength, self._raw = np.nan, np.empty(0)
+        self._lasting: dict[str, Fault | None] = {}  # faults that are looked for only once
+
+    def stream(self) -> Iterator[Stretch]:
+        """That of `Staged`."""
+        opened = self._staged.opened
+        for index, stretch in enumerate(self._staged.stream(self._keep_raw)):
+            if opened.recording.kind == "snapshots" and len(stretch.piece.samples):
+                self._look(stretch.piece)
+            elif opened.recording.kind == "covariance" and index % _MATRICES == 0:
+                watch = self._tuned(float(opened.wavelengths(stretch.piece)[0]))
+                watch.look_at_covariance(stretch.piece.samples, self._looks)
+            yield stretch
+
+    def left_out(self, method: object) -> Channels:
+        """As in `Watch`."""
+        return self.watch.left_out(method) if self.watch else ()
+
+    @property
+    def nulls(self) -> Channels:
+        """As in the latest `Examination`."""
+        return self.watch.latest.nulls if self.watch and self.watch.latest else ()
+
+    def faults(self) -> tuple[Fault, ...]:
+        """Those of the samples since the last call, or else those still in force."""
+        found = self.watch.collect() if self.watch else ()
+        if channels_with(found, "dead") and "unused" not in self._lasting:
+            self._lasting["unused"] = self._unused()
+        return (*found, *filter(None, self._lasting.values()))
+
+    def judged(self, batch: Batch) -> Batch:
+        """With its faults, and a poor fit wherever one of them puts an estimate in doubt."""
+        if not (faults := self.faults()):
+            return batch
+        result, outcomes = batch.result, batch.outcomes and judged(batch.outcomes, faults)
+        if outcomes:
+            flags = outcomes.sources.poor_fit.numpy(force=True)
+        else:
+            doubts = [doubt_for(faults, K, result.dead_channels) for K in result.count.tolist()]
+            flags = result.poor_fit | (np.array([*map(bool, doubts)]) & (result.count > 0))
+        result = replace(result, poor_fit=flags)
+        return batch._replace(result=result, outcomes=outcomes, faults=faults)
+
+    def _keep_raw(self, samples: np.ndarray) -> None:
+        self._raw = samples
+
+    def _look(self, piece: Piece) -> None:
+        """At the rows whose wavelength is about the first one's."""
+        opened, (y, hertz) = self._staged.opened, piece
+        first = Piece(y[:1], None if hertz is None else hertz[:1])
+        watch = self._tuned(float(opened.wavelengths(first)[0]))
+        if hertz is not None and hertz.max() > NARROWBAND * hertz.min():
+            y = y[np.abs(np.log(hertz / hertz[0])) < np.log(NARROWBAND)]
+        watch.look(y, self._raw if self._staged.channel or self._staged.remove_dc else None)
+        if self._apart and "unlike_model" not in self._lasting and len(y) >= FEWEST_SNAPSHOTS:
+            is_explained = bool(watch.faults)
+            array = opened.array(self._wavelength)
+            self._lasting["unlike_model"] = None if is_explained else unlike_model(y, array)
+
+    def _tuned(self, wavelength: float) -> Watch:
+        """A receiver that is tuned afresh is watched afresh."""
+        if self.watch is None or not 1 / NARROWBAND < wavelength / self._wavelength < NARROWBAND:
+            staged, self._wavelength = self._staged, wavelength
+            array, spread = staged.opened.array(wavelength), staged.spread(wavelength)
+            self.watch = Watch.of_snapshots(array, self._apart, spread)
+        return self.watch
+
+    def _unused(self) -> Fault | None:
+        """The live channels of a file that its user did not choose, as when an offset is wrong."""
+        if (everything := unchosen(self._staged.opened.recording)) is None:
+            return None
+        samples, others = everything
+        silent = dead_channels(*mean_power([samples - samples.mean(0)]))
+        unused = tuple(n for n in others if n not in silent)
+        return Fault("unused", unused) if unused else None
