@@ -74,9 +74,11 @@ def estimate_together(rows: Any, like: Any, task: Task, device: torch.device) ->
     return _reported(judged(outcomes, watch.faults), task, like)
 
 
-def solve_averages(task: Task, averages: Sequence[Average], device: torch.device) -> Outcomes:
-    """`solve_covariances`, with amplitudes in the snapshots' unit."""
-    R = covariances_of(averages).to(device)
+def solve_averages(
+    task: Task, averages: Sequence[Average], device: torch.device, R: Tensor | None = None
+) -> Outcomes:
+    """`solve_covariances`, with amplitudes in the snapshots' unit. `R` may stand for their own."""
+    R = (covariances_of(averages) if R is None else R).to(device)
     outcomes = solve_covariances(task, R, [average.used for average in averages])
     outcomes.sources.amplitude.mul_(R.new_tensor([[average.scale] for average in averages]))
     return outcomes

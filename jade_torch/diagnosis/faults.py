@@ -32,6 +32,10 @@ _WORDS = {
         "the array is unlike its model, and a blind fit leaves only {value:.0%} of the misfit",
         "calibrate it, with known directions or `blind=True`",
     ),
+    "wide": (
+        "the samples span {value:.0%} of the carrier, too much for one wavelength",
+        "`combine=True` and `window=` work in sub-bands, and `band=` picks one",
+    ),
 }
 
 

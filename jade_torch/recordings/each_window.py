@@ -58,7 +58,7 @@ def each_window(
             waiting.append(window)
             any_usable = True
         is_due = window is None and recording.length is None
-        if waiting and (is_due or len(waiting) == solver.together):
+        if waiting and (is_due or len(waiting) >= solver.together):
             yield from estimated(waiting)
             waiting = []
     if waiting:

@@ -41,7 +41,7 @@ def estimate_staged(
     way: Way
     if windows is not None:
         solver: WindowSolver = (
-            narrowband.IqWindows(staged, request, monitor)
+            narrowband.IqWindows(staged, request, monitor, windows.length)
             if listener is None
             else _SoundWindows(listener, request)
         )

@@ -91,7 +91,7 @@ class Monitor:
             y = y[np.abs(np.log(hertz / hertz[0])) < np.log(NARROWBAND)]
         watch.look(y, self._raw if self._staged.channel or self._staged.remove_dc else None)
         if self._apart and "unlike_model" not in self._lasting and len(y) >= FEWEST_SNAPSHOTS:
-            is_explained = bool(watch.faults)
+            is_explained = any(fault.kind != "wide" for fault in watch.faults)
             array = opened.array(self._wavelength)
             self._lasting["unlike_model"] = None if is_explained else unlike_model(y, array)
 
@@ -101,6 +101,8 @@ class Monitor:
             staged, self._wavelength = self._staged, wavelength
             array, spread = staged.opened.array(wavelength), staged.spread(wavelength)
             self.watch = Watch.of_snapshots(array, self._apart, spread)
+            if self._apart and staged.is_wide(wavelength):
+                self._lasting["wide"] = Fault("wide", value=spread)
         return self.watch
 
     def _unused(self) -> Fault | None:

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from copy import deepcopy
 from dataclasses import replace
-from functools import cache, partial, reduce
+from functools import cache, lru_cache, partial, reduce
 from itertools import chain, islice
 from typing import NamedTuple, TypeVar
 
@@ -14,6 +15,7 @@ from jade_torch.batching import alike
 from jade_torch.covariances.average import Average
 from jade_torch.covariances.batches import Task, solve_covariances
 from jade_torch.covariances.estimate import check_powers, solve_averages
+from jade_torch.covariances.sub_bands import SubBands, solve_sub_bands
 from jade_torch.diagnosis.dead_channels import dead_channels, live_channels, mean_power
 from jade_torch.estimation.snapshots import estimate
 from jade_torch.model.array import Array
@@ -62,7 +64,7 @@ def together(
     staged: Staged, request: Request, monitor: Monitor, stream: Iterator[Stretch]
 ) -> Iterator[Batch]:
     """One estimate from all the snapshots, as of a single window."""
-    solver = IqWindows(staged, request, monitor)
+    solver = IqWindows(staged, request, monitor, staged.opened.recording.length)
     whole, span = solver.summed(stretch.piece for stretch in stream)
     _check_span(staged.opened, span, combined=True)
     yield solver.batch([whole], solver.solve([whole]))
@@ -92,24 +94,33 @@ def mean_matrix(opened: Opened, request: Request, stream: Iterator[Stretch]) -> 
 class _Window(NamedTuple):
     average: Average
     wavelength: float  # amid those of its rows
+    bands: SubBands | None  # if it is too wide for that one
     left_out: tuple[int, ...]
 
 
 class IqWindows:
     """A `WindowSolver` that keeps the covariance of each window."""
 
-    def __init__(self, staged: Staged, request: Request, monitor: Monitor) -> None:
+    def __init__(
+        self, staged: Staged, request: Request, monitor: Monitor, length: int | None
+    ) -> None:
         self._opened, self._request, self._monitor = staged.opened, request, monitor
+        self._sub_bands = lru_cache(64)(partial(staged.sub_bands, length=length))
         N = len(self._opened.positions)
         self._seen, self.together = Average(N), min(_SNAPSHOTS, _ENTRIES // N**2)
 
     def summed(self, pieces: Iterable[Piece]) -> tuple[_Window, "_Span"]:
         """All that is kept of some pieces, and the range of their wavelengths."""
-        average, span = Average(len(self._opened.positions)), _Span(self._opened)
+        average, span, bands = Average(len(self._opened.positions)), _Span(self._opened), None
         for piece in pieces:
             average.add(span.of(piece))
+            if bands is None and span.longest and (empty := self._sub_bands(span.middle)):
+                bands = deepcopy(empty)
+                self.together = min(self.together, max(_ENTRIES // bands.covariances.size, 1))
+            if bands is not None:
+                bands.add(piece.samples)
         left_out = self._monitor.left_out(self._request.method)
-        return _Window(average, span.middle, left_out), span
+        return _Window(average, span.middle, bands, left_out), span
 
     def digest(self, pieces: Iterable[Piece]) -> _Window | str:
         window, span = self.summed(pieces)
@@ -121,18 +132,13 @@ class IqWindows:
 
     def solve(self, windows: Sequence[_Window]) -> Outcomes:
         parts = []
-        keys = ((window.wavelength, window.left_out) for window in windows)
-        for (wavelength, left_out), rows in alike(keys):
+        keys = ((window.wavelength, window.left_out, window.bands is None) for window in windows)
+        for (wavelength, left_out, is_narrow), rows in alike(keys):
             task = _task(self._opened.array(wavelength), self._request)._replace(left_out=left_out)
+            averages, _, bands, _ = zip(*(windows[row] for row in rows), strict=True)
+            solve = solve_averages if is_narrow else partial(solve_sub_bands, bands=bands)
             with boundary.computing(None, differentiable=False):
-                parts.append(
-                    (
-                        rows,
-                        solve_averages(
-                            task, [windows[row].average for row in rows], self._request.device
-                        ),
-                    )
-                )
+                parts.append((rows, solve(task, averages, device=self._request.device)))
         return Outcomes.in_order(parts)
 
     def batch(self, windows: Sequence[_Window], outcomes: Outcomes) -> Batch:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jade_torch.batching import reuse_freed_memory
+from jade_torch.covariances.sub_bands import SubBands, is_wide, sub_band_count
 from jade_torch.names import SPEED_OF_LIGHT
 from jade_torch.recordings.channel import Channel
 from jade_torch.recordings.opening import Opened
@@ -40,6 +41,22 @@ class Staged(NamedTuple):
             return 0.0
         step = 1 if self.channel is None else self.channel.step
         return rate / step * wavelength / (opened.speed or SPEED_OF_LIGHT)
+
+    def is_wide(self, wavelength: float) -> bool:
+        """Whether this one wavelength cannot stand for all the staged samples."""
+        return is_wide(self.opened.array(wavelength), self.spread(wavelength))
+
+    def sub_bands(self, wavelength: float, length: int | None) -> SubBands | None:
+        """Empty ones for a stretch of so many of the recording's samples, if they are wide."""
+        if not self.is_wide(wavelength):
+            return None
+        array, spread = self.opened.array(wavelength), self.spread(wavelength)
+        step, middle = 1, 0.0
+        if self.channel is not None:  # its rows keep their frequencies, folded by the step
+            step = self.channel.step
+            middle = self.channel.offset * step / (self.opened.recording.sample_rate or 1)
+        bins = np.fft.fftfreq(sub_band_count(array, spread, length and length // step))
+        return SubBands(spread * ((bins - middle + 0.5) % 1 - 0.5), array.num_sensors)
 
 
 def stage(

@@ -1,0 +1,49 @@
+"""IQ signals that are too wide for one wavelength."""
+
+import numpy as np
+import pytest
+
+import jade_torch as jt
+from jade_torch.covariances.sub_bands import SubBands
+
+LIGHT = 299_792_458.0
+
+
+def test_sub_bands_hold_all_the_power_however_the_samples_arrive(rng, gaussian):
+    y = np.pad(gaussian(rng, 320, 3), [(16, 16), (0, 0)])
+    y[20, 0] = 10  # the first piece's largest, which sets the scale
+    bands = SubBands(np.fft.fftfreq(32), 3)
+    for piece in np.split(y, [21, 22, 200]):
+        bands.add(piece)
+    np.testing.assert_allclose(bands.covariances.sum(0) * 100 / 32, y.T @ y.conj(), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("occupied", "options"),
+    [
+        ((-0.5, 0.5), {"combine": True}),
+        ((0.29, 0.31), {"window": 4096}),
+        ((0.1, 0.4), {"combine": True, "band": (3e7, 1.2e8)}),
+    ],
+)
+def test_a_wide_capture_gives_each_frequency_its_own_wavelength(
+    occupied, options, oracle, rng, gaussian, tmp_path
+):
+    positions, hertz = jt.Array.uca(8, 0.6).positions, np.fft.fftfreq(8192)
+    lead = np.angle(oracle.response(positions / 10, [70, 250], [20, 50])) * 10
+    waves = np.exp(1j * (1 + 0.3 * hertz[:, None, None]) * lead)
+    spectra = (
+        gaussian(rng, 8192, 2)
+        * [1, 0.6]
+        * ((occupied[0] <= hertz) & (hertz < occupied[1]))[:, None]
+    )
+    y = np.fft.ifft(np.einsum("tk,tkn->tn", spectra, waves), axis=0)
+    np.save(tmp_path / "y.npy", y / y.std() + 0.01 * gaussian(rng, 8192, 8))
+    wave = {"frequency": 1e9, "sample_rate": 3e8}
+    arguments = tmp_path / "y.npy", positions * LIGHT / 1e9
+    for result in jt.estimate_recording(*arguments, **wave, **options):
+        assert (result.count, result.poor_fit) == (2, False)
+        assert [*result.azimuth[:2], *result.elevation[:2]] == pytest.approx(
+            [70, 250, 20, 50], abs=0.2
+        )
+    assert [fault.kind for fault in jt.check_recording(*arguments, **wave).faults] == ["wide"]
