@@ -31,6 +31,7 @@ def test_readme_example_finds_its_sources():
         ("time", lambda names: (r := names["result"]).track[0] == 1 and abs(r.azimuth[0] - 78) < 1),
         ("recordings", lambda names: abs(names["result"].azimuth[0] - 75) < 1e-3),
         ("radar", lambda names: names["found"].shape == (5, 3) and Path("targets.png").exists()),
+        ("faults", lambda names: [f[:2] for f in names["health"].faults] == [("inverted", (3,))]),
         ("formats", lambda names: names["samples"].shape == (20, 8)),
     ],
 )

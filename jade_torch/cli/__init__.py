@@ -11,6 +11,7 @@ import typer
 import jade_torch
 from jade_torch.cli.benchmark import benchmark
 from jade_torch.cli.calibrate import calibrate
+from jade_torch.cli.check import check
 from jade_torch.cli.console import print_anything
 from jade_torch.cli.demo import demo
 from jade_torch.cli.estimate import estimate
@@ -23,6 +24,7 @@ _UNITS = "Lengths are in metres when a frequency is known, and otherwise in wave
 _EXAMPLES: dict[Callable[..., None], str] = {
     demo: "demo --sources 4 --snr 30",
     estimate: "estimate room.wav --uca 6 --radius 0.046 --window 0.5s",
+    check: "check room.wav --uca 6 --radius 0.046 --plot health.png",
     calibrate: "calibrate pilots.npy --directions az.csv --uca 8 --radius 0.5",
     benchmark: "benchmark --sources 3 --snr 10,20 --methods jade,sbl,music",
     train: "train --uca 12 --radius 0.8",

@@ -18,9 +18,7 @@ def estimate(
     geometry: ArrayFlags,
     calibration: o.Calibration = None,
     reading: RecordingFlags,
-    num_snapshots: Annotated[
-        int | None, o.reading(help="How many snapshots a covariance averages.")
-    ] = None,
+    num_snapshots: o.NumSnapshots = None,
     band: o.Band = None,
     remove_dc: o.RemoveDc = False,
     window: Annotated[

@@ -24,6 +24,8 @@ Band = Annotated[
     signal(metavar="LOW,HIGH", help="In Hz. For IQ samples, from the centre or absolute."),
 ]
 RemoveDc = Annotated[bool, signal("--remove-dc", help="Subtract each channel's mean.")]
+NumSnapshots = Annotated[int | None, reading(help="How many snapshots a covariance averages.")]
+
 Files = Annotated[
     list[Path], Argument(metavar="FILE...", help="A recording, or one file per channel or frame.")
 ]

@@ -90,6 +90,11 @@ def channels_with(faults: Iterable[Fault], *kinds: str) -> Channels:
     return tuple(sorted({n for fault in faults if fault.kind in kinds for n in fault.channels}))
 
 
+def kinds_at(faults: Iterable[Fault], channel: int) -> list[str]:
+    """The faults of one of the array's channels. Those that are "unused" are not the array's."""
+    return [f.kind for f in faults if channel in f.channels and f.kind != "unused"]
+
+
 def renumbered(faults: Iterable[Fault], numbers: Sequence[int]) -> list[Fault]:
     """Faults that were found among some channels, with the `numbers` that those have."""
 

@@ -1,6 +1,6 @@
 """`check_recording`, which is all that `jade check` does."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,9 @@ from jade_torch.recordings.monitoring import Monitor
 from jade_torch.recordings.opening import Layout, Source, open_with_array
 from jade_torch.recordings.staging import stage
 from jade_torch.storage import PathLike
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _LONG = 2**24  # samples, from which a progress bar is worth showing
 
@@ -34,6 +37,12 @@ class Health(NamedTuple):
     clipped: np.ndarray
     has_signal: bool
     notes: tuple[str, ...] = ()
+
+    def plot(self) -> "Figure":
+        """Draw each channel's level, shared power and clipping, and mark those at fault."""
+        from jade_torch.plots.health import draw_health
+
+        return draw_health(self.faults, self.level_db, self.shared, self.clipped)
 
 
 def check_recording(

@@ -1,5 +1,7 @@
 """Each fault is named with its channels, and flags or mends the estimate. Clean data gets none."""
 
+import json
+
 import numpy as np
 import pytest
 import soundfile
@@ -201,9 +203,26 @@ def test_examinations_grow_rare_and_stay_small(station):
     assert (len(sizes) < 12, max(sizes)) == (True, 4096)
 
 
+def test_the_command_reports_as_a_table_json_and_a_plot(jade, talker, tmp_path):
+    array, y = "--uca 6 --radius 0.046", talker() / 20
+    soundfile.write("clean.wav", y, RATE)
+    assert jade(f"check clean.wav {array}").out.splitlines() == [
+        "No fault was found in the 6 channels or the array."
+    ]
+    soundfile.write("s.wav", y * [1, -1, 1, 1, 1, 1], RATE)
+    table = jade(f"check s.wav {array} --plot h.png").out
+    assert [line.split()[-1] for line in table.splitlines()[1:3]] == ["ok", "inverted"]
+    assert "Cure: reverse the polarity" in table
+    assert (tmp_path / "h.png").stat().st_size > 10_000
+    report = json.loads(jade(f"check s.wav {array} --format json").out)
+    assert [(f["kind"], f["channels"]) for f in report["faults"]] == [("inverted", [1])]
+    assert report["channels"][1]["shared"] > 0.9
+    assert jade(f"estimate s.wav {array}").err.count("channel 1 is inverted") == 1
+
+
 def test_live_channels_that_were_not_chosen_are_named(jade, talker):
     soundfile.write("s.wav", np.pad(talker() / 20, [(0, 0), (2, 1)]), RATE)
-    for command in ("estimate",):
+    for command in ("check", "estimate"):
         run = jade(f"{command} s.wav --uca 6 --radius 0.046 --channels 0-5")
         assert "channels 6 and 7 are live but unused" in run.out + run.err
 
