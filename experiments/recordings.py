@@ -24,6 +24,7 @@ CASES = {  # the file, and how it is estimated
     "IQ, combined": ("iq.cf32", {"combine": True}),
     "IQ, windows of 1024 samples": ("iq.cf32", {"window": 1024}),
     "IQ, the same on noise alone": ("noise.cf32", {"window": 1024}),
+    "IQ, the same on two stations": ("two.cf32", {"window": 1024}),
     "IQ, one window of it all": ("iq.cf32", {"window": "1s"}),
     "IQ, a channel of 12.5 kHz, windows of 0.1 s": ("iq.cf32", CHANNEL | {"window": "0.1s"}),
 }
@@ -45,7 +46,7 @@ def plain_covariance(path: str) -> np.ndarray:
     """The least that any program must do, in pieces that stay in the cache."""
     total, N = np.zeros(()), ANTENNAS.num_sensors
     with Path(path).open("rb") as file:
-        while len(y := np.fromfile(file, "<c8", N * 2**16).reshape(-1, N)):
+        while len(y := np.fromfile(file, "<c8", N * 2**14).reshape(-1, N)):
             total = total + y.T @ y.conj()
     return total
 
@@ -76,6 +77,8 @@ def main(folder: Path) -> None:
     noise = 0.1 * rng.normal(size=(len(station), 10)).view(complex)
     (station + noise).astype("<c8").tofile(folder / "iq.cf32")
     noise.astype("<c8").tofile(folder / "noise.cf32")
+    other = 0.7 * np.exp(0.5j * np.arange(IQ_RATE))[:, None] * ANTENNAS.steering(200, 20)
+    (station + other + noise).astype("<c8").tofile(folder / "two.cf32")
 
     estimates = jt.estimate_recording(folder / "short.wav", MICROPHONES, window="0.5s", hop="0.25s")
     list(estimates)
