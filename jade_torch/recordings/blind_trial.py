@@ -32,7 +32,8 @@ def unlike_model(y: np.ndarray, array: Array) -> Fault | None:
         return None
     is_mended = gain.left < _WORTH_ADVISING and np.median(gain.before - gain.after) > FLOOR
     # The mixtures of a few fixed sources can also pass for one source that roams a warped sky.
-    is_roaming = _outside_one_scene(pilots.y) > MARGIN * np.median(gain.after)
+    noise = np.median(gain.after) * array.num_sensors / max(array.sky.freedom(1), 0.5)
+    is_roaming = _outside_one_scene(pilots.y) > MARGIN * noise
     is_unlike = gain.helps and is_mended and is_roaming
     return Fault("unlike_model", value=gain.left) if is_unlike else None
 
