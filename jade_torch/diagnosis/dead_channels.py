@@ -1,12 +1,13 @@
 """Dead channels."""
 
+import warnings
 from collections.abc import Iterable
 from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jade_torch.model.array import Array
+from jade_torch.model.array import AmbiguityWarning, Array
 from jade_torch.model.geometry import places
 from jade_torch.model.sky.shape import sky_of
 from jade_torch.model.view import View
@@ -66,6 +67,16 @@ def can_spare(array: Array, channels: tuple[int, ...], method: object = "jade") 
     except ValueError:
         return False
     return True
+
+
+def working_array(array: Array, live: list[int]) -> Array | None:
+    """The array of the `live` channels, if they still see what all of them do."""
+    if not (others := tuple(n for n in range(array.num_sensors) if n not in live)):
+        return array
+    if not can_spare(array, others):
+        return None
+    with warnings.catch_warnings(action="ignore", category=AmbiguityWarning):
+        return array.subset(live)
 
 
 def _dimensions(sensors: np.ndarray) -> int:

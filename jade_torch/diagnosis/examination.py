@@ -1,7 +1,6 @@
 """Every check on one bounded sample: of a sound, of snapshots, or on a covariance."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from itertools import compress
 from typing import NamedTuple
@@ -12,9 +11,10 @@ from scipy import fft
 from jade_torch.counting.by_eigenvalues import signal_rank
 from jade_torch.counting.penalty import FLOOR
 from jade_torch.diagnosis.arrival_times import Bins, mistimed
-from jade_torch.diagnosis.dead_channels import can_spare, dead_channels
+from jade_torch.diagnosis.dead_channels import dead_channels, working_array
 from jade_torch.diagnosis.explanations import MOST_SOURCES, explain
 from jade_torch.diagnosis.faults import Channels, Fault, channels_with, renumbered
+from jade_torch.diagnosis.hiss_or_source import confirmed
 from jade_torch.diagnosis.lags import late_receivers
 from jade_torch.diagnosis.noisy_channels import (
     are_noisy,
@@ -24,7 +24,7 @@ from jade_torch.diagnosis.noisy_channels import (
 )
 from jade_torch.diagnosis.nulls import are_silent
 from jade_torch.diagnosis.wide_signals import smear
-from jade_torch.model.array import AmbiguityWarning, Array
+from jade_torch.model.array import Array
 
 _AS_GOOD = 0.1  # an eigenvector with this share of the first one's power is trusted as much
 _SCENES = 8  # single snapshots that are fitted
@@ -63,9 +63,9 @@ def examine_covariance(R: np.ndarray, array: Array, looks: int | None) -> Examin
     heard, shared = _others(N, dead), np.zeros(N)
     among = R[np.ix_(heard, heard)][None]
     shared[heard] = shared_power(among, L)[0] if L > N else np.nan
-    noisy = tuple(compress(heard, are_noisy(among, L)[0]))
+    noisy = tuple(compress(heard, confirmed(are_noisy(among, L), among, L, array, heard)[0]))
     found, live = _of_channels(dead, noisy), _others(N, dead + noisy)
-    if (working := _working(array, live)) is not None and power.any():
+    if (working := working_array(array, live)) is not None and power.any():
         values, vectors = (part[..., ::-1] for part in np.linalg.eigh(R[np.ix_(live, live)]))
         size = min(len(live), looks or N)
         rank = int(signal_rank(values[:size].clip(0), max(looks or 4 * N, N), size - 1))
@@ -99,7 +99,7 @@ def examine_snapshots(y: np.ndarray, array: Array, apart: bool, spread: float = 
         return seen._replace(faults=(*_of_channels(dead, noisy), *late))
     live = _others(N, channels_with(found, "dead", "noisy"))
     rows, is_open = y[y[:, live].any(1)], all(f.kind in ("dead", "noisy") for f in found)
-    if apart and is_open and len(rows) and (working := _working(array, live)) is not None:
+    if apart and is_open and len(rows) and (working := working_array(array, live)) is not None:
         scenes = rows[:: max(len(rows) // _SCENES, 1)][:_SCENES, live, None]
         explained = explain(working, scenes, range(1, MOST_SOURCES + 1))
         found += renumbered(explained or [], live)
@@ -127,8 +127,9 @@ def examine_sound(
     is_noisy = are_noisy_in_sound(coherence)
     noisy = tuple(compress(heard, is_noisy))
     found, live = _of_channels(dead, noisy), _others(N, dead + noisy)
-    is_nominal = not array.departures.facts  # a calibration may hold the very delays
-    if is_nominal and shared.max() > _COHERENT and (working := _working(array, live)) is not None:
+    # A calibration may hold the very delays.
+    can_time = shared.max() > _COHERENT and not array.departures.facts
+    if can_time and (working := working_array(array, live)) is not None:
         bins = Bins(_strongest(cells[..., ~is_noisy]), numbers, frame, sample_rate / band[1])
         found += renumbered(mistimed(bins, working.sky, int(shared[live].argmax())), live)
     return Examination(tuple(found), power, shared)
@@ -174,16 +175,6 @@ def _finite(samples: np.ndarray) -> np.ndarray:
     if not is_finite.all():
         samples = np.where(is_finite, samples, 0)[is_finite[:, is_finite.any(0)].all(1)]
     return samples / (np.abs(samples).max(initial=0) or 1)
-
-
-def _working(array: Array, live: list[int]) -> Array | None:
-    """The array of the `live` channels, if they still see what all of them do."""
-    if len(live) == array.num_sensors:
-        return array
-    if not can_spare(array, tuple(_others(array.num_sensors, live))):
-        return None
-    with warnings.catch_warnings(action="ignore", category=AmbiguityWarning):
-        return array.subset(live)
 
 
 def _of_channels(dead: Channels, noisy: Channels) -> list[Fault]:

@@ -7,6 +7,7 @@ import numpy as np
 from jade_torch.batching import alike
 from jade_torch.diagnosis.dead_channels import can_spare
 from jade_torch.diagnosis.faults import Channels, Fault
+from jade_torch.diagnosis.hiss_or_source import confirmed
 from jade_torch.diagnosis.noisy_channels import are_noisy
 from jade_torch.diagnosis.nulls import are_silent
 from jade_torch.model.array import Array
@@ -30,7 +31,8 @@ def unusable_channels(
     for _, rows in alike(map(bytes, are_out)):
         heard, rows = np.flatnonzero(~are_out[rows[0]]), rows[is_finite[rows]]
         among = R[rows] if len(heard) == N else R[np.ix_(rows, heard, heard)]
-        noisy[np.ix_(rows, heard)] = are_noisy(among, looks[rows])
+        found = are_noisy(among, looks[rows]) & ~np.isin(heard, known)
+        noisy[np.ix_(rows, heard)] = confirmed(found, among, looks[rows], array, heard.tolist())
     noisy[:, list(known)] = ~are_out[:, list(known)]
     suspect = np.flatnonzero(noisy.any(-1))
     for _, members in alike(map(bytes, np.hstack([are_out, noisy])[suspect])):

@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 import jade_torch as jt
 from jade_torch.diagnosis.clipping import clipped_shares
 from jade_torch.diagnosis.faults import Fault
+from jade_torch.diagnosis.noisy_channels import are_noisy
 from jade_torch.diagnosis.watch import Watch
 from jade_torch.readers import Piece, Recording
 
@@ -116,6 +117,15 @@ def test_noise_that_cannot_be_left_out_is_flagged(station, rng, gaussian):
     y[:, 2] += 0.5 * gaussian(rng, len(y))
     with pytest.warns(jt.PoorFitWarning, match="channel 2 is noise"):
         assert jt.estimate(y, EIGHT, 1, combine=True, method="rb-music").dead_channels == ()
+
+
+def test_three_stations_make_no_noisy_channel(rng, gaussian):
+    A = FIVE.steering([95, 288, 106], [55, 32, 2])
+    y = gaussian(rng, 1024, 3) @ A + 0.1 * gaussian(rng, 1024, 5)
+    assert are_noisy((y.T @ y.conj())[None], np.array([1024])).any()  # by its covariance alone
+    result = jt.estimate(y, FIVE, combine=True)
+    assert (result.count, result.dead_channels) == (3, ())
+    assert sorted(result.azimuth[:3]) == pytest.approx([95, 106, 288], abs=2)
 
 
 def test_a_null_is_no_dead_channel(ring, station, rng, gaussian):
