@@ -9,35 +9,12 @@ import torch
 from torch import Tensor
 
 from jade_torch.model.linalg import power
+from jade_torch.sound.spectra import Spectrum
 
-SHORTEST_FRAME = 32
 STEADY = 0.02  # the weight of a cell, where that of an onset is 1
 _ONSET = 10.0  # times the power of the bin's recent past
 _PAST = 4  # frames
 _KEPT = 96  # cells in each bin
-
-
-class Spectrum(NamedTuple):
-    """Which bins of which transform are used."""
-
-    sample_rate: float
-    frame: int
-    first: int
-    stop: int
-
-    @classmethod
-    def covering(cls, band: tuple[float, float], sample_rate: float, length: int) -> "Spectrum":
-        """About 200 bins up to the top of the band, unless `length` leaves too few frames."""
-        low, high = band
-        wanted = max(200 / high, 8 / (high - low)) * sample_rate
-        frame = max(2 ** min(round(math.log2(wanted)), int(math.log2(length / 6))), SHORTEST_FRAME)
-        first, last = (round(edge * frame / sample_rate) for edge in band)
-        first = min(max(first, 1), frame // 2 - 1)
-        return cls(sample_rate, frame, first, max(min(last, frame // 2 - 1), first) + 1)
-
-    def centres(self, device: torch.device) -> Tensor:
-        """The bins' frequencies (F,) in Hz."""
-        return torch.arange(self.first, self.stop, device=device) * self.sample_rate / self.frame
 
 
 class Cells(NamedTuple):

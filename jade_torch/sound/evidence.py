@@ -13,8 +13,9 @@ from torch import Tensor
 from jade_torch.model.linalg import energy, power
 from jade_torch.model.sky.base import Sky
 from jade_torch.runtime import untraced
-from jade_torch.sound.cells import Cells, Heard, Spectrum
+from jade_torch.sound.cells import Cells, Heard
 from jade_torch.sound.field import LEAST_LOAD, Delays, Field, coherence
+from jade_torch.sound.spectra import Spectrum
 
 _SOFTNESS, _CHANCE = 1.05, 0.3
 # Factors on the weight of a steady cell: in any bin, and in one that is a single wave. And on any

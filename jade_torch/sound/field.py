@@ -8,7 +8,7 @@ from torch import Tensor
 
 from jade_torch.model.linalg import energy
 from jade_torch.runtime import untraced
-from jade_torch.sound.cells import Spectrum
+from jade_torch.sound.spectra import Spectrum
 
 Delays = tuple[tuple[float, ...], ...]  # each sensor's position over the speed, in seconds
 # Microphones differ, so whitening takes their noise to be at least this share of the diffuse.

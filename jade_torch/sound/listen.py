@@ -19,7 +19,6 @@ from jade_torch.diagnosis.dead_channels import dead_channels, live_channels
 from jade_torch.diagnosis.watch import Watch
 from jade_torch.model.array import AmbiguityWarning, Array, check_num_sources
 from jade_torch.model.geometry import as_positions
-from jade_torch.model.linalg import power
 from jade_torch.model.normalise import check_snapshots
 from jade_torch.model.sky.base import Sky
 from jade_torch.model.sky_map import SkyMap, scattered_map
@@ -28,13 +27,16 @@ from jade_torch.model.view import View
 from jade_torch.names import SPEED_OF_SOUND
 from jade_torch.results import boundary
 from jade_torch.results.result import Result
-from jade_torch.results.sources import Outcome, Sources, no_sources, unusable
+from jade_torch.results.sources import Outcome, no_sources, unusable
 from jade_torch.runtime import full_precision, on_host
 from jade_torch.sound.band import default_band
-from jade_torch.sound.cells import SHORTEST_FRAME, STEADY, Heard, Spectrum, gather
-from jade_torch.sound.evidence import Evidence, responses
+from jade_torch.sound.cells import gather
+from jade_torch.sound.evidence import Evidence
 from jade_torch.sound.field import Delays, Field
-from jade_torch.sound.locate import Source, locate, outsiders, swapped_channels
+from jade_torch.sound.locate import locate, outsiders, swapped_channels
+from jade_torch.sound.peaks import Source
+from jade_torch.sound.report import filled
+from jade_torch.sound.spectra import SHORTEST_FRAME, Spectrum
 
 _BLOCK = 2**19  # samples, over all channels, that are analysed together
 # Sources fit poorly when they have under this much evidence, or their b is under this share of
@@ -140,7 +142,7 @@ class Listener:
         if not found:
             return Listening(Outcome(sources, dead), evidence)
         why_poor = _why_poor(evidence, found + known, live)
-        sources = _filled(sources, heard, delays, evidence, found, counted)
+        sources = filled(sources, heard, delays, evidence, found, counted)
         poor_fit = sources.poor_fit & bool(why_poor)
         return Listening(Outcome(sources._replace(poor_fit=poor_fit), dead, why_poor), evidence)
 
@@ -202,42 +204,3 @@ def _why_poor(evidence: Evidence, found: list[Source], live: list[int]) -> str:
     if fit < _LEAST_FIT * (weight * evidence.coherence).sum():
         return doubts.GEOMETRY
     return _DIFFUSE if total < _LEAST_EVIDENCE else ""
-
-
-def _filled(
-    blank: Sources,
-    heard: Heard,
-    delays: Delays,
-    evidence: Evidence,
-    found: list[Source],
-    counted: int,
-) -> Sources:
-    """`blank`, with the sources, loudest first. A cell's power goes to the one that fits best."""
-    cells, K = heard.cells, len(found)
-    points = torch.stack([source.point for source in found])
-    weak = torch.arange(K, device=points.device) >= counted
-    a = responses(evidence.sky, points.new_tensor(delays), cells.frequency, points)
-    beams = power((a * cells.y[:, :, None].conj()).sum(-1)) / a.shape[-1]
-    # A weak source gets only what the others cannot explain.
-    owner = (beams * torch.where(weak, 0.5, 1)).argmax(-1, keepdim=True)
-    stands_for = (cells.weight / torch.where(cells.onset, 1, STEADY))[..., None]
-    owned = (beams * (owner == torch.arange(K, device=points.device)) * stands_for).sum(1)
-    shares = owned / (power(cells.y) * stands_for).sum((1, 2)).clamp_min(1e-30)[:, None]
-    band_power = heard.band_power
-    powers = band_power @ shares.double()
-    order = (powers * torch.where(weak, 1e-9, 1)).argsort(descending=True)
-
-    of_moves = torch.stack([source.covariance for source in found])[order].double()
-    in_view = evidence.sky.clip(points[order].double())
-    blank.direction[0, :K], blank.covariance[0, :K] = evidence.sky.reported(in_view, of_moves)
-    blank.amplitude[0, :K] = powers[order].sqrt() * heard.scale
-    blank.weak[0, :K] = weak[order]
-    blank.signal[0, :K] = torch.ones_like(order).cumsum(0)
-    has_rival = any(s.has_rival and not w for s, w in zip(found, weak, strict=True))
-    has_rival |= bool(evidence.sky.has_mirror(blank.direction[0, :counted]).any())
-    return blank._replace(
-        count=blank.count + K,
-        residual=(blank.residual - float(powers.sum() / band_power.sum())).clamp(0, 1),
-        status=torch.full_like(blank.status, Status.OK),
-        ambiguous=blank.ambiguous | has_rival,
-    )
