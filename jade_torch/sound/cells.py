@@ -1,6 +1,5 @@
 """From samples to a bounded number of time-frequency cells, in one pass."""
 
-import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -8,30 +7,39 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from jade_torch.model.linalg import power
+from jade_torch.model.linalg import outer, power
+from jade_torch.sound.field import Delays, Field
 from jade_torch.sound.spectra import Spectrum
 
-STEADY = 0.02  # the weight of a cell, where that of an onset is 1
-_ONSET = 10.0  # times the power of the bin's recent past
-_PAST = 4  # frames
-_KEPT = 96  # cells in each bin
+_PAST = 4  # frames, against which a cell is judged
+# The share of a steady wave's cells that pass for onsets, and the rise in power that gives it.
+_FALSE_ONSETS = 0.025
+_ONSET = _PAST * (_FALSE_ONSETS ** (-1 / _PAST) - 1)
+_HOLDS = 0.8  # of the highest level of its past, which a steady cell keeps
+_KEPT = 48  # cells of each bin, in each pool
 
 
 class Cells(NamedTuple):
-    """T cells of each of F bins."""
+    """T cells of each of F bins, in no order."""
 
-    y: Tensor  # (F, T, N) complex64
-    frequency: Tensor  # (F, T) in Hz: what each really holds, which is not its bin's centre
-    weight: Tensor  # (F, T), which makes up for the cells that were not kept
-    onset: Tensor  # (F, T) bool
-    frame: Tensor  # (F, T): its number in time
+    history: Tensor  # (..., F, T, 1 + L, N) complex64: the cell, and its bin 1 to L frames before
+    frequency: Tensor  # (..., F, T) in Hz: what each really holds, which is not its bin's centre
+    weight: Tensor  # (..., F, T): 0 where there were too few cells to fill the places
+    frame: Tensor  # (..., F, T): its number in time
+
+    @property
+    def y(self) -> Tensor:
+        """(..., F, T, N) the cells themselves."""
+        return self.history[..., 0, :]
 
 
 class Heard(NamedTuple):
     """All that is kept of a sound."""
 
-    cells: Cells
+    pools: Cells  # (2, F, T): onsets, and steady cells. Their weights are 1 or 0
+    loud: Cells  # (F, T), drawn by power, and weighted by the power that each stands for
     covariance: Tensor  # (F, N, N) complex128, whose diagonals sum to the band's mean power
+    background: Tensor  # (F, N, N) the same, of the quieter cells alone
     frames: int
     channel_power: np.ndarray  # (N,), at all frequencies
     scale: float  # the samples were divided by this
@@ -41,16 +49,20 @@ class Heard(NamedTuple):
         """(F,) the mean power of a channel in each bin."""
         return self.covariance.diagonal(dim1=1, dim2=2).real.mean(-1)
 
+    def of(self, channels: list[int]) -> "Heard":
+        """With the cells and covariances of these channels alone."""
+        pools, loud = (cells._replace(history=cells.history[..., channels]) for cells in self[:2])
+        covariance, background = (R[:, channels][..., channels] for R in self[2:4])
+        return Heard(pools, loud, covariance, background, *self[4:])
 
-def gather(blocks: Iterable[np.ndarray], spectrum: Spectrum, whitener: Tensor) -> Heard:
-    """Analyse blocks (T, N). Past a few seconds, cells are sampled in proportion to weight.
 
-    Onsets are judged through `whitener` (F, N, N), or those of diffuse noise would point overhead.
-    """
-    device = whitener.device
+def gather(
+    blocks: Iterable[np.ndarray], spectrum: Spectrum, delays: Delays, device: torch.device
+) -> Heard:
+    """Analyse blocks (T, N). Each cell has the same chance to be kept, whenever it comes."""
     random = torch.Generator().manual_seed(0)
     kept: list[Tensor] = []
-    covariance: Any = 0
+    covariances: Any = 0
     level, frames, length, scale = 0.0, 0, 0, 0.0
     for block in blocks:
         if len(block) <= spectrum.frame:
@@ -59,49 +71,70 @@ def gather(blocks: Iterable[np.ndarray], spectrum: Spectrum, whitener: Tensor) -
         sound -= sound.mean(0)
         scale = scale or float(np.abs(sound).max())
         sound /= scale or 1
-        cells = _cells(
-            torch.from_numpy(sound.T).to(device, torch.float32), spectrum, whitener, frames
-        )
-        covariance = covariance + (cells.y.mT @ cells.y.conj()).to(torch.complex128)
+        y, frequency = spectrum.of(torch.from_numpy(sound.T).to(device, torch.float32))
+        weight, sums = _sorted_out(y, frequency, spectrum, delays)
+        luck = torch.rand(y.shape[:2], generator=random, device="cpu").clamp_min(1e-6).to(device)
+        drawn = _drawn(y, frequency, weight, luck, frames)
+        kept = _most_urgent(kept, drawn) if kept else drawn
+        covariances = covariances + sums.to(torch.complex128)
         level, length = level + np.square(sound).sum(0), length + len(sound)
-        frames += cells.y.shape[1]
-        luck = (
-            torch.rand(cells.weight.shape, generator=random, device="cpu")
-            .clamp_min(1e-6)
-            .to(device)
-        )
-        kept = _most_urgent(kept, [cells.weight / luck, *cells])
+        frames += y.shape[1]
 
-    priority, cells = kept[0], Cells(*kept[1:])
+    priority, parts = kept[0], [part[:, :, :_KEPT] for part in kept[1:]]
+    pools, loud = Cells(*(part[:2] for part in parts)), Cells(*(part[2] for part in parts))
     if frames > _KEPT:  # priority sampling: the best that lost sets the weight of those that won
-        cells = Cells(*(part[:, :-1] for part in cells))
-        cells = cells._replace(weight=cells.weight.maximum(priority[:, -1:]))
-    return Heard(cells, covariance / frames, frames, np.asarray(level) / length, scale)
+        loud = loud._replace(weight=loud.weight.maximum(priority[2, :, -1:]))
+    covariance, background = covariances / frames
+    return Heard(pools, loud, covariance, background, frames, np.asarray(level) / length, scale)
 
 
-def _cells(sound: Tensor, spectrum: Spectrum, whitener: Tensor, first_frame: int) -> Cells:
-    """Every cell of `sound` (N, T)."""
-    frame, device = spectrum.frame, sound.device
-    window = torch.hann_window(frame, device=device)
-    window = window * (2 / frame / window.square().sum()).sqrt()
-    frames = sound.unfold(-1, frame + 1, frame // 2)
-    now, later = (
-        torch.fft.rfft(part * window)[..., spectrum.first : spectrum.stop].permute(2, 1, 0)
-        for part in (frames[..., :-1], frames[..., 1:])
-    )
-    # The phase advance over one sample gives the frequency.
-    frequency = (later * now.conj()).sum(-1).angle().abs() * spectrum.sample_rate / (2 * math.pi)
-    level = power(now @ whitener.to(now.dtype)).sum(-1)
-    padded = torch.cat([level.mean(-1, keepdim=True).expand(-1, _PAST), level[:, :-1]], -1)
-    onset = level > _ONSET * padded.unfold(-1, _PAST, 1).mean(-1)
-    number = torch.arange(first_frame, first_frame + level.shape[1], device=device)
-    weight = torch.where(onset, 1, STEADY)
-    return Cells(now.contiguous(), frequency, weight, onset, number.expand_as(level))
+def _sorted_out(
+    y: Tensor, frequency: Tensor, spectrum: Spectrum, delays: Delays
+) -> tuple[Tensor, Tensor]:
+    """Weights (3, F, T) as onsets, steady and loud cells; and Σy·yᴴ of all, and of the quieter.
+
+    An echo comes after its source and is weaker, so neither pool has a cell that is fading.
+    """
+    total = outer(y.mT)
+    field = Field.fit(delays, spectrum, total)
+    # Only in the field's own white does a choice by level favour no direction.
+    level = power(y @ field.whitener(0)).sum(-1)
+    log_level = (level + 1e-30).log()
+    background = outer((y * (log_level <= log_level.mean(-1, keepdim=True))[..., None]).mT)
+    novel = power(y @ field.whitener_with(background)).sum(-1)
+    onset = novel > _ONSET * _past(novel).mean(-1)
+    steady = (level >= _HOLDS * _past(level).amax(-1)) & ~onset
+    # A cell far from its bin's centre holds leakage, as does one 80 dB under the strongest.
+    raw, offset = power(y).sum(-1), frequency - spectrum.centres(y.device)[:, None]
+    is_own = (offset.abs() < spectrum.width) & (raw > 1e-8 * raw.max())
+    return torch.stack([onset & is_own, steady & is_own, raw]), torch.stack([total, background])
+
+
+def _past(level: Tensor) -> Tensor:
+    """The levels (F, T, L) before each of (F, T). Before the first, there is the mean."""
+    before = level.mean(-1, keepdim=True).expand(-1, _PAST)
+    return torch.cat([before, level[:, :-1]], -1).unfold(-1, _PAST, 1)
+
+
+def _drawn(y: Tensor, frequency: Tensor, weight: Tensor, luck: Tensor, start: int) -> list[Tensor]:
+    """The highest priorities (3, F, T) in a block that begins at frame `start`, and their cells."""
+    priority, frame = (weight / luck).topk(min(_KEPT + 1, y.shape[1]))
+    rows = torch.arange(len(y), device=y.device)[:, None]
+    padded = torch.nn.functional.pad(y, (0, 0, _PAST, 0))
+    lags = torch.arange(_PAST, -1, -1, device=y.device)
+    history = _rows(padded.flatten(0, 1), (rows * padded.shape[1] + frame)[..., None] + lags)
+    return [priority, history, frequency[rows, frame], weight.gather(2, frame), start + frame]
 
 
 def _most_urgent(earlier: list[Tensor], later: list[Tensor]) -> list[Tensor]:
-    """The cells of highest priority, which is the first of the tensors (F, T, …), and one more."""
-    parts = [torch.cat(pair, 1) for pair in zip(earlier, later, strict=True)] if earlier else later
-    order = parts[0].topk(min(_KEPT + 1, parts[0].shape[1])).indices
-    rows = torch.arange(len(order), device=order.device)[:, None]
-    return [part[rows, order] for part in parts]
+    """Two results of `_drawn`, as one."""
+    parts = [torch.cat(pair, 2) for pair in zip(earlier, later, strict=True)]
+    P, F, T = parts[0].shape
+    order = parts[0].topk(min(_KEPT + 1, T)).indices
+    order += T * torch.arange(P * F, device=order.device).view(P, F, 1)
+    return [_rows(part.flatten(0, 2), order) for part in parts]
+
+
+def _rows(values: Tensor, index: Tensor) -> Tensor:
+    """`values[index]`, several times faster."""
+    return values.index_select(0, index.flatten()).unflatten(0, index.shape)

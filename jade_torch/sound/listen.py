@@ -32,10 +32,10 @@ from jade_torch.runtime import full_precision, on_host
 from jade_torch.sound.band import default_band
 from jade_torch.sound.cells import gather
 from jade_torch.sound.evidence import Evidence
-from jade_torch.sound.field import Delays, Field
+from jade_torch.sound.field import Delays
 from jade_torch.sound.locate import locate, outsiders, swapped_channels
-from jade_torch.sound.peaks import Source
-from jade_torch.sound.report import filled
+from jade_torch.sound.peaks import Peak, explained
+from jade_torch.sound.report import reported
 from jade_torch.sound.spectra import SHORTEST_FRAME, Spectrum
 
 _BLOCK = 2**19  # samples, over all channels, that are analysed together
@@ -62,7 +62,7 @@ class Listening(NamedTuple):
         """The evidence for one source in each direction."""
         if self.evidence is None:
             return None
-        total = self.evidence.drawn_weight @ self.evidence.table
+        total = self.evidence.table.weight.mean(0) @ self.evidence.table.evidence
         return scattered_map(
             self.evidence.sky, self.evidence.grid.cpu(), total.cpu(), "evidence for one source"
         )
@@ -97,8 +97,8 @@ class Listener:
         self._rate, self._K, self._device = sample_rate, num_sources, device
         self._chose_band = band is None
         self.watch = Watch.of_sound(self.array, sample_rate, self.band)
-        longest = Spectrum.covering(self.band, sample_rate, 2**40).frame
-        self.block = max(_BLOCK // len(positions), 16 * longest)
+        longest = Spectrum.covering(self.band, sample_rate, 2**40, self.array).frame
+        self.block = max(_BLOCK // len(positions), 16 * longest, min(128 * longest, _BLOCK))
 
     def hear_all(self, samples: np.ndarray) -> Listening:
         """One estimate from `samples` (T, N)."""
@@ -113,18 +113,16 @@ class Listener:
         first = next(stream, np.empty(0))
         if len(first) <= SHORTEST_FRAME:
             raise ValueError(f"the sound has {len(first)} samples; give more than {SHORTEST_FRAME}")
-        spectrum = Spectrum.covering(self.band, self._rate, len(first))
+        spectrum = Spectrum.covering(self.band, self._rate, len(first), self.array)
         _, delays = _live(self.array, (), self.band[1])
-        whitener = Field.diffuse(delays, spectrum, self._device).whitener()
-        heard = gather(chain([first], stream), spectrum, whitener)
+        heard = gather(chain([first], stream), spectrum, delays, self._device)
         slots = self._K or MAX_COUNT
         if not heard.channel_power.any():
             return Listening(Outcome(unusable(torch.tensor([Status.ALL_ZERO]), slots)))
 
         dead = dead_channels(heard.channel_power, len(first))
         live = live_channels(self.array, dead)
-        cells, R = heard.cells, heard.covariance[:, live][..., live]
-        heard = heard._replace(cells=cells._replace(y=cells.y[..., live]), covariance=R)
+        heard = heard.of(live) if dead else heard
         if self._chose_band and heard.band_power.sum() < 1e-3 * heard.channel_power.mean():
             warnings.warn(
                 "almost none of the sound lies in the band, {:.3g} to {:.4g} Hz: give the band "
@@ -137,12 +135,11 @@ class Listener:
         toward = partial(Evidence, heard, delays, spectrum, size=size)
         known = [] if sky.is_whole else outsiders(toward(sky.unlimited), sky)
         evidence = toward(sky)
-        found, counted = locate(evidence, self._K, known)
-        sources = no_sources(1, slots, torch.device("cpu"))
+        found = locate(evidence, self._K or 0, known)
         if not found:
-            return Listening(Outcome(sources, dead), evidence)
-        why_poor = _why_poor(evidence, found + known, live)
-        sources = filled(sources, heard, delays, evidence, found, counted)
+            return Listening(Outcome(no_sources(1, slots, torch.device("cpu")), dead), evidence)
+        why_poor = _why_poor(evidence, [source.peak for source in found] + known, live)
+        sources = reported(found, slots, heard, delays, sky)
         poor_fit = sources.poor_fit & bool(why_poor)
         return Listening(Outcome(sources._replace(poor_fit=poor_fit), dead, why_poor), evidence)
 
@@ -194,13 +191,16 @@ def _live(array: Array, dead: tuple[int, ...], hertz: float) -> tuple[Sky, Delay
     return sky, tuple(map(tuple, (sky.positions / hertz).tolist()))
 
 
-def _why_poor(evidence: Evidence, found: list[Source], live: list[int]) -> str:
+def _why_poor(evidence: Evidence, peaks: list[Peak], live: list[int]) -> str:
     """Nothing, if the fit is good."""
-    weight = evidence.cells.weight
-    total = (weight * torch.stack([source.evidence for source in found]).amax(0)).sum()
-    fit = (weight * evidence.fit(torch.stack([source.point for source in found])).amax(-1)).sum()
-    if fit < _CLEAN and (pair := swapped_channels(evidence, found[0].point)):
+    weight, trust = evidence.cells.weight, peaks[0].trust
+    best = evidence.fit(torch.stack([peak.point for peak in peaks])).amax(-1)
+    fit, promised, total = (
+        (weight * part).sum((1, 2))
+        for part in (best, evidence.coherence, explained(evidence, peaks))
+    )
+    if fit.max() < _CLEAN and (pair := swapped_channels(evidence, peaks[0])):
         return _SWAPPED.format(*(live[channel] for channel in pair))
-    if fit < _LEAST_FIT * (weight * evidence.coherence).sum():
+    if trust @ fit < _LEAST_FIT * (trust @ promised):
         return doubts.GEOMETRY
-    return _DIFFUSE if total < _LEAST_EVIDENCE else ""
+    return _DIFFUSE if trust @ total < _LEAST_EVIDENCE else ""

@@ -1,50 +1,58 @@
-"""From the peaks of a sound to the sources of a result."""
+"""From the peaks of a sound to the sources of a result: their levels, order and numbers."""
 
 import torch
+from torch import Tensor
 
 from jade_torch.model.linalg import power
+from jade_torch.model.sky.base import Sky
 from jade_torch.model.status import Status
-from jade_torch.results.sources import Sources
-from jade_torch.sound.cells import STEADY, Heard
-from jade_torch.sound.evidence import Evidence, responses
+from jade_torch.results.sources import Sources, no_sources
+from jade_torch.sound.cells import Heard
+from jade_torch.sound.evidence import responses
 from jade_torch.sound.field import Delays
-from jade_torch.sound.peaks import Source
+from jade_torch.sound.locate import Source
 
 
-def filled(
-    blank: Sources,
-    heard: Heard,
-    delays: Delays,
-    evidence: Evidence,
-    found: list[Source],
-    counted: int,
-) -> Sources:
-    """`blank`, with the sources, loudest first. A cell's power goes to the one that fits best."""
-    cells, K = heard.cells, len(found)
-    points = torch.stack([source.point for source in found])
-    weak = torch.arange(K, device=points.device) >= counted
-    a = responses(evidence.sky, points.new_tensor(delays), cells.frequency, points)
-    beams = power((a * cells.y[:, :, None].conj()).sum(-1)) / a.shape[-1]
-    # A weak source gets only what the others cannot explain.
-    owner = (beams * torch.where(weak, 0.5, 1)).argmax(-1, keepdim=True)
-    stands_for = (cells.weight / torch.where(cells.onset, 1, STEADY))[..., None]
-    owned = (beams * (owner == torch.arange(K, device=points.device)) * stands_for).sum(1)
-    shares = owned / (power(cells.y) * stands_for).sum((1, 2)).clamp_min(1e-30)[:, None]
-    band_power = heard.band_power
-    powers = band_power @ shares.double()
-    order = (powers * torch.where(weak, 1e-9, 1)).argsort(descending=True)
+def reported(found: list[Source], slots: int, heard: Heard, delays: Delays, sky: Sky) -> Sources:
+    """One estimate, loudest first. Where `slots` are too few, an echo gives way to a signal."""
+    powers = _powers(found, heard, delays, sky).tolist()
+    ranked = sorted(range(len(found)), key=lambda k: (found[k].is_weak, -powers[k]))
+    places = sorted(ranked, key=lambda k: (found[k].is_weak, found[k].is_echo))[:slots]
+    order, K = [k for k in ranked if k in places], len(places)
+    sources, blank = [found[k] for k in order], no_sources(1, slots, torch.device("cpu"))
 
-    of_moves = torch.stack([source.covariance for source in found])[order].double()
-    in_view = evidence.sky.clip(points[order].double())
-    blank.direction[0, :K], blank.covariance[0, :K] = evidence.sky.reported(in_view, of_moves)
-    blank.amplitude[0, :K] = powers[order].sqrt() * heard.scale
-    blank.weak[0, :K] = weak[order]
-    blank.signal[0, :K] = torch.ones_like(order).cumsum(0)
-    has_rival = any(s.has_rival and not w for s, w in zip(found, weak, strict=True))
-    has_rival |= bool(evidence.sky.has_mirror(blank.direction[0, :counted]).any())
+    points = sky.clip(torch.stack([source.peak.point for source in sources]).double())
+    of_moves = torch.stack([source.peak.covariance for source in sources]).double()
+    blank.direction[0, :K], blank.covariance[0, :K] = sky.reported(points, of_moves)
+    signals = list(dict.fromkeys(source.signal for source in sources))
+    for slot, (k, source) in enumerate(zip(order, sources, strict=True)):
+        blank.amplitude[0, slot] = powers[k] ** 0.5 * heard.scale
+        blank.weak[0, slot] = source.is_weak
+        blank.signal[0, slot] = 1 + signals.index(source.signal)
+
+    counted = [source for source in sources if not source.is_weak]
+    has_rival = any(source.peak.has_rival or source.is_contested for source in counted)
+    has_rival |= bool(sky.has_mirror(blank.direction[0, : len(counted)]).any())
+    # So is a signal that was left out, though within 3 dB of one that was not.
+    left_out = (powers[k] for k in ranked if found[k].signal not in signals)
+    has_rival |= 2 * max(left_out, default=0) > powers[order[-1]]
+    explained = sum(powers[k] for k in order) / float(heard.band_power.sum().clamp_min(1e-300))
     return blank._replace(
         count=blank.count + K,
-        residual=(blank.residual - float(powers.sum() / band_power.sum())).clamp(0, 1),
+        residual=(blank.residual - explained).clamp(0, 1),
         status=torch.full_like(blank.status, Status.OK),
         ambiguous=blank.ambiguous | has_rival,
     )
+
+
+def _powers(found: list[Source], heard: Heard, delays: Delays, sky: Sky) -> Tensor:
+    """(K,) in the band. A cell's power goes to the source that fits it best."""
+    cells, points = heard.loud, torch.stack([source.peak.point for source in found])
+    a = responses(sky, points.new_tensor(delays), cells.frequency, points)
+    shares = power((a * cells.y[:, :, None].conj()).sum(-1)) / a.shape[-1]
+    shares /= power(cells.y).sum(-1, keepdim=True).clamp_min(1e-30)
+    # A weak source gets only what the others cannot explain.
+    claims = shares * shares.new_tensor([0.5 if source.is_weak else 1 for source in found])
+    is_owner = claims.argmax(-1, keepdim=True) == torch.arange(len(found), device=points.device)
+    weight = cells.weight / cells.weight.sum(-1, keepdim=True).clamp_min(1e-30)
+    return heard.band_power @ (shares * is_owner * weight[..., None]).sum(1).double()

@@ -4,6 +4,7 @@ import torch
 
 import jade_torch as jt
 from jade_torch.sound import listen
+from jade_torch.sound.spectra import Spectrum
 
 RATE = 16000
 SQUARE = jt.Array.uca(4, 0.032, 0.1).positions
@@ -155,3 +156,52 @@ def test_a_source_without_any_evidence_has_no_narrow_error_bar(propagate):
     result = jt.estimate_sound(tone, RATE, SQUARE, 2, elevation_range=(0, 30))
     assert result.weak[1]
     assert result.azimuth_std[1] > 30
+
+
+def test_a_talker_and_a_fan_as_loud_are_both_counted(rng, oracle, propagate):
+    voice = talker(rng) * np.repeat(rng.random(16) < 0.5, RATE // 8)
+    fan = propagate(rng.normal(size=2 * RATE), RATE, SQUARE, 300, 10)
+    samples = propagate(voice / voice.std(), RATE, SQUARE, 40, 25) + fan
+    result = jt.estimate_sound(samples + 0.03 * rng.normal(size=fan.shape), RATE, SQUARE)
+    assert result.signal[:3].tolist() == [1, 2, 0]
+    assert oracle.distances(result, [40, 300], [25, 10]).max() < 0.05
+
+
+@pytest.mark.parametrize(
+    ("positions", "azimuth", "elevation"),
+    [
+        ([(0, -0.05, 0), (0, 0.05, 0)], 50, 0),
+        ([(0, y, z) for y in (-0.04, 0.04) for z in (-0.02, 0.02)], 325, -20),
+        ([(0, 0, 0), (0.05, 0, 0), (0, 0.05, 0), (0, 0, 0.05)], 130, -50),
+    ],
+    ids=["pair", "upright", "solid"],
+)
+def test_every_shape_hears(rng, propagate, positions, azimuth, elevation):
+    samples = propagate(talker(rng), RATE, np.array(positions), azimuth, elevation)
+    result = jt.estimate_sound(samples + 0.02 * rng.normal(size=samples.shape), RATE, positions)
+    assert result.count == 1
+    assert (result.azimuth[0], result.elevation[0]) == pytest.approx((azimuth, elevation), abs=1)
+
+
+def test_many_microphones_take_fewer_bins(rng, propagate):
+    positions = np.stack(np.mgrid[:8, :8], -1).reshape(-1, 2) * 0.02
+    samples = propagate(rng.normal(size=RATE // 4), RATE, positions, 200, 35)
+    result = jt.estimate_sound(samples + rng.normal(size=samples.shape), RATE, positions)
+    assert (result.count, round(result.azimuth[0]), round(result.elevation[0])) == (1, 200, 35)
+    rings = (jt.Array.uca(count, 2.0) for count in (8, 256))
+    few, many = (Spectrum.covering((100, 4000), RATE, RATE, ring) for ring in rings)
+    assert many.stop <= few.stop / 3
+
+
+def test_no_operation_is_one_that_deterministic_cuda_refuses(rng, propagate):
+    class Recorder(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            called.add(function.__name__)
+            return function(*args, **kwargs or {})
+
+    called = set()
+    samples = sum(propagate(talker(rng), RATE, SQUARE, at, 20) for at in (10, 200))
+    with Recorder():
+        jt.estimate_sound(samples, RATE, SQUARE)
+    assert "topk" in called
+    assert not called & {"median", "nanmedian", "kthvalue", "bincount", "histc"}
