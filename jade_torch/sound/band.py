@@ -27,7 +27,8 @@ def default_band(positions: np.ndarray, sample_rate: float, speed: float) -> tup
     ceiling = min(0.45 * sample_rate, (_WIDEST**2 if is_line else _WIDEST) * speed / reach)
     clear = min(half_wave, ceiling)
     while 1.05 * clear <= min(2 * half_wave, ceiling):
-        if sky_of(points * 1.05 * clear / speed, View()).lobes.are_grating:
+        # On a line, only sources near its ends alias before the spacing is a whole wavelength.
+        if not is_line and sky_of(points * 1.05 * clear / speed, View()).lobes.are_grating:
             break
         clear *= 1.05
     high = min(_PAST_ALIASING * clear, ceiling)

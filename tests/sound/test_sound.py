@@ -205,3 +205,10 @@ def test_no_operation_is_one_that_deterministic_cuda_refuses(rng, propagate):
         jt.estimate_sound(samples, RATE, SQUARE)
     assert "topk" in called
     assert not called & {"median", "nanmedian", "kthvalue", "bincount", "histc"}
+
+
+def test_a_pair_listens_above_where_its_ends_alias(rng, propagate):
+    pair, spectrum = np.array([(0, -0.05), (0, 0.05)]), np.fft.rfft(talker(rng))
+    spectrum[:7000] = 0  # to 3.5 kHz, where the spacing is a wavelength
+    result = jt.estimate_sound(propagate(np.fft.irfft(spectrum), RATE, pair, 20, 0), RATE, pair)
+    assert (result.count, round(result.azimuth[0]), result.poor_fit) == (1, 20, False)
