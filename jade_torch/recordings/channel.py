@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jade_torch.readers import Piece
-from jade_torch.recordings.stream import Stretch, joined
+from jade_torch.recordings.stream import Stretch
 
 _STOP_DB = 80
 _TRANSITION = 0.15  # of the channel's width, about each of its edges
@@ -60,31 +60,50 @@ class Channel(NamedTuple):
 
     def select(self, stream: Iterable[Stretch]) -> Iterator[Stretch]:
         """The channel, at its own frequency. No row rests on samples beyond either end."""
-        span, held, last = len(self.taps) - 1, [], None
+        span, decimator = len(self.taps) - 1, _Decimator(self.taps, self.step)
+        carriers, origin, last = np.empty(0), None, None
         for stretch in stream:
-            held.append(stretch)
-            if (count := (stretch.stop - held[0].first - span - 1) // self.step + 1) > 0:
-                whole = joined(held)
-                last = Stretch(
-                    self._filtered(whole.piece, count), whole.first + span // 2, self.step
-                )
+            origin = stretch.first + span // 2 if origin is None else origin
+            carriers = np.append(carriers, self._carriers(stretch, origin))
+            if len(rows := decimator.rows(stretch.piece.samples)):
+                hertz, carriers = np.split(carriers, [len(rows)])
+                piece = Piece(rows, hertz if len(hertz) else None)
+                last = Stretch(piece, origin if last is None else last.stop, self.step)
                 yield last
-                held = [whole.between(whole.first + count * self.step, whole.stop)]
         if last is None:
             raise ValueError(f"this band takes over {span} samples to select: widen it")
         # An empty stretch tells the windows how far the recording went.
-        yield last.between(last.stop, last.stop)._replace(first=max(held[-1].stop, last.stop))
+        yield last.between(last.stop, last.stop)._replace(first=max(stretch.stop, last.stop))
 
-    def _filtered(self, piece: Piece, count: int) -> Piece:
-        """Polyphase: each block of `step` samples meets each block of the taps, in one product."""
-        (samples, hertz), step, span = piece, self.step, len(self.taps) - 1
-        phases = np.pad(self.taps[::-1], (0, step - 1)).reshape(-1, step)
-        used = np.nan_to_num(samples[: (count - 1) * step + span + 1], nan=0, posinf=0, neginf=0)
-        blocks = np.pad(used, [(0, step - 1), (0, 0)]).reshape(-1, step, samples.shape[1])
-        products = np.tensordot(phases.astype(samples.dtype), blocks, (1, 1))
-        rows = np.sum([product[n : n + count] for n, product in enumerate(products)], 0)
-        if hertz is None:
-            return Piece(rows)
+    def _carriers(self, stretch: Stretch, origin: int) -> np.ndarray:
+        """The channel's frequency at each `step`-th sample from `origin` on, if it is known."""
+        if (hertz := stretch.piece.frequency_hz) is None:
+            return np.empty(0)
         if self.carrier is not None and (hertz != self.carrier).any():
             raise ValueError("the carrier changes in the recording: give `band=` in Hz from it")
-        return Piece(rows, hertz[span // 2 :: step][:count] + self.offset)
+        ahead = origin - stretch.first
+        return hertz[max(ahead, ahead % self.step) :: self.step] + self.offset
+
+
+class _Decimator:
+    """Polyphase: each block of `step` samples meets every block of the taps once, as it comes."""
+
+    def __init__(self, taps: np.ndarray, step: int) -> None:
+        # Zeros before the taps and the samples make each block end on the last sample of a row.
+        self._phases = np.pad(taps[::-1], (step - 1, 0)).reshape(-1, step)
+        self._held: list[np.ndarray] = []
+        self._products: list[np.ndarray] = []
+
+    def rows(self, samples: np.ndarray) -> np.ndarray:
+        """Those (M, N) that the next `samples` (T, N) complete."""
+        (length, step), width = self._phases.shape, samples.shape[1]
+        self._held = [*(self._held or [np.zeros((step - 1, width), samples.dtype)]), samples]
+        if not (used := sum(map(len, self._held)) // step * step):
+            return samples[:0]
+        blocks, rest = np.split(np.concatenate(self._held), [used])
+        blocks = np.nan_to_num(blocks, nan=0, posinf=0, neginf=0).reshape(-1, step, width)
+        self._phases = self._phases.astype(samples.dtype, copy=False)
+        products = np.hstack([*self._products, np.tensordot(self._phases, blocks, (1, 1))])
+        count = max(products.shape[1] - length + 1, 0)
+        self._held, self._products = [rest], [products[:, count:]]
+        return np.sum([product[n : n + count] for n, product in enumerate(products)], 0)
