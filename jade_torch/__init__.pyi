@@ -5,6 +5,7 @@ from .benchmark.run import run_benchmark as run_benchmark
 from .benchmark.study import Study as Study
 from .calibration.calibrate import calibrate as calibrate
 from .calibration.calibrate import calibration_errors as calibration_errors
+from .calibration.sounds import calibrate_sound as calibrate_sound
 from .covariances.estimate import estimate_covariance as estimate_covariance
 from .diagnosis.doubts import PoorFitWarning as PoorFitWarning
 from .estimation.snapshots import estimate as estimate

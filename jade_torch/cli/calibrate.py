@@ -10,6 +10,9 @@ from jade_torch.cli.reading_flags import SampleFlags
 
 if TYPE_CHECKING:
     from jade_torch.calibration.outcome import Outcome
+    from jade_torch.model.departures import Channels
+
+_NOT_FOR_SOUND = "frequency", "directivity", "distance"
 
 
 @with_flag_groups(before={"sample_type": "sensor_axis"})
@@ -36,7 +39,8 @@ def calibrate(
 ) -> None:
     """Measure the sensors' gains, coupling and patterns.
 
-    A pilot is a snapshot of one source in a known direction, at any amplitude.
+    A pilot is a snapshot of one source in a known direction, at any amplitude. So is a sound,
+    which gives each microphone's gain, delay and polarity over frequency.
     """
     from jade_torch.model.array_file import is_replaceable, save_calibration
     from jade_torch.recordings import calibrating
@@ -57,18 +61,25 @@ def calibrate(
     recordings = [one.recording for one in opened]
     for text in dict.fromkeys(text for recording in recordings for text in recording.notes):
         o.note(f"note: {text}")
-    if recordings[0].kind != "snapshots":
-        raise ValueError(f"{files[0]} must be a file of complex pilots")
+    if recordings[0].kind == "covariance":
+        raise ValueError(f"{files[0]} must be a sound, or a file of complex pilots")
+    if is_sound := recordings[0].kind == "sound":
+        unused = {f"`{name}=`": geometry.keywords[name] for name in _NOT_FOR_SOUND}
+        opened[0].refuse(unused | {"--blind": blind, "--model": model not in ("auto", "gains")})
     limits = None if band is None else o.parse_range(band, "--band")
     staged = [stage(one, limits, remove_dc) for one in opened]
 
     if blind:
         outcome = calibrating.from_unknown_directions(staged, model, progress=True)
     elif angles := directions_for(recordings, directions):
-        outcome = calibrating.from_pilots(list(zip(staged, angles, strict=True)), model)
+        takes = list(zip(staged, angles, strict=True))
+        outcome = (
+            calibrating.from_sounds(takes) if is_sound else calibrating.from_pilots(takes, model)
+        )
     else:
         raise ValueError(
-            f"{files[0]} does not give the pilots' directions: add --directions CSV, or --blind"
+            f"{files[0]} does not give the pilots' directions: add --directions CSV"
+            + ", or --blind" * (not is_sound)
         )
     save_calibration(outcome.array, output)
     _report(outcome, opened[0].unit)
@@ -88,6 +99,8 @@ def _report(outcome: "Outcome", unit: str) -> None:
         + " Elsewhere the patterns fade out."
         * bool(array.departures.pattern)
     )
+    if array.departures.channels:
+        _report_channels(array.departures.channels)
     if outcome.scores is None:
         o.note("note: the calibration is unchecked: that takes pilots from two directions or more")
     elif outcome.is_blind:
@@ -103,3 +116,15 @@ def _report(outcome: "Outcome", unit: str) -> None:
         for name, error in zip(("before", "after"), outcome.scores, strict=True):
             rms = np.mean(error**2) ** 0.5
             print(f"  {name:6}  median {np.median(error):6.2f}°  rms {rms:6.2f}°")
+        if array.departures.channels and np.median(outcome.scores[1] - outcome.scores[0]) > 0:
+            o.note("note: most left-out sounds were located better without it: do not use it")
+
+
+def _report_channels(channels: "Channels") -> None:
+    import numpy as np
+
+    print("Measured from {:.4g} to {:.4g} Hz:".format(*channels.frequencies[[0, -1]]))
+    print("  channel  gain (dB)  delay (ms)")
+    gains, delays = 20 * np.log10(np.e) * channels.log_gains.real.mean(0), 1e3 * channels.delays
+    for n, is_inverted in enumerate(channels.signs < 0):
+        print(f"  {n:7}  {gains[n]:+z9.1f}  {delays[n]:+z10.3f}" + "  inverted" * bool(is_inverted))

@@ -127,9 +127,9 @@ def examine_sound(
     is_noisy = are_noisy_in_sound(coherence)
     noisy = tuple(compress(heard, is_noisy))
     found, live = _of_channels(dead, noisy), _others(N, dead + noisy)
-    # A calibration may hold the very delays.
-    can_time = shared.max() > _COHERENT and not array.departures.facts
-    if can_time and (working := working_array(array, live)) is not None:
+    if channels := array.departures.channels:  # what was calibrated is no fault
+        cells = cells / channels.at(numbers * sample_rate / frame)[:, None, heard]
+    if shared.max() > _COHERENT and (working := working_array(array, live)) is not None:
         bins = Bins(_strongest(cells[..., ~is_noisy]), numbers, frame, sample_rate / band[1])
         found += renumbered(mistimed(bins, working.sky, int(shared[live].argmax())), live)
     return Examination(tuple(found), power, shared)

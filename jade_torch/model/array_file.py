@@ -1,13 +1,14 @@
 """Arrays as plain values, and calibration files."""
 
 import json
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jade_torch.model.array import Array
+from jade_torch.model.array import AmbiguityWarning, Array
 from jade_torch.model.departures import Channels, Pattern
 from jade_torch.model.geometry import positive
 from jade_torch.storage import PathLike, envelope, opened, read_json, write_text
@@ -28,7 +29,10 @@ def array_from_dict(values: dict[str, Any]) -> Array:
     """Undo `array_to_dict`."""
     given = {name: values[name] for name in (*_RANGES, "directivity", "distance") if name in values}
     coupling = values["coupling"] and _numbers(values["coupling"])
-    array = Array(values["positions"], values["wavelength"], coupling=coupling, **given)
+    with warnings.catch_warnings():
+        if values.get("channels"):  # its wavelength is the top of a sound's band, which may alias
+            warnings.simplefilter("ignore", AmbiguityWarning)
+        array = Array(values["positions"], values["wavelength"], coupling=coupling, **given)
     N, parts = array.num_sensors, dict[str, Any](bias=float(_numbers(values.get("bias", 0), ())))
     for name, size in {"centre": (3,), "offsets": (N, 3)}.items():
         if name in values:

@@ -39,6 +39,11 @@ class Channels(NamedTuple):
     log_gains: np.ndarray  # (F, N) complex, with unwrapped phases, less the delays
     delays: np.ndarray  # (N,) in seconds
 
+    @property
+    def signs(self) -> np.ndarray:
+        """(N,) −1 for a channel that is inverted, and else 1."""
+        return np.where(np.cos(self.log_gains.imag).mean(0) < 0, -1, 1)
+
     def at(self, frequencies: np.ndarray) -> np.ndarray:
         """The gains (F, N) at `frequencies` (F,) in Hz. Only the delays go on beyond the band."""
         logs = [np.interp(frequencies, self.frequencies, column) for column in self.log_gains.T]

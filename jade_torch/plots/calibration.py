@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator, MultipleLocator
 
 from jade_torch.calibration.outcome import Outcome
 from jade_torch.model.array import changed
-from jade_torch.model.departures import Departures
+from jade_torch.model.departures import Channels, Departures
 from jade_torch.plots.style import panels
 
 _FAINTEST = -40.0  # dB
@@ -24,6 +24,8 @@ def plot_calibration(outcome: Outcome) -> Figure:
     figure, axes = panels(*((2, 2) if is_coupled else (2 + bool(outcome.scores), 1)))
     if pattern:
         _patterns(figure, axes[:2], outcome)
+    elif channels := outcome.array.departures.channels:
+        _channels(figure, axes[:2], channels)
     elif C is not None:
         for ax, values in zip(axes[:2], _level_and_phase(C.diagonal()), strict=True):
             ax.stem(values, basefmt="k-")
@@ -48,11 +50,23 @@ def _patterns(figure: Figure, axes: list[Axes], outcome: Outcome) -> None:
         ax.xaxis.set_major_locator(MultipleLocator(90))
 
 
+def _channels(figure: Figure, axes: list[Axes], channels: Channels) -> None:
+    low, high = channels.frequencies[[0, -1]]
+    hertz = np.geomspace(low, high, 1000)
+    _lines(figure, axes, hertz, channels.at(hertz), "Frequency (Hz)")
+    for ax in axes:
+        ax.set_xscale("log")
+
+
 def _curves(figure: Figure, axes: list[Axes], x: np.ndarray, gains: np.ndarray, label: str) -> None:
     """A curve for each column of `gains` (X, N), less the level and phase that all share."""
     gains = gains / np.sqrt(np.mean(np.abs(gains) ** 2, 1, keepdims=True))
     shared = (gains * gains.mean(0).conj()).sum(1, keepdims=True)
-    level, phase = _level_and_phase(gains * np.exp(-1j * np.angle(shared)))
+    _lines(figure, axes, x, gains * np.exp(-1j * np.angle(shared)), label)
+
+
+def _lines(figure: Figure, axes: list[Axes], x: np.ndarray, gains: np.ndarray, label: str) -> None:
+    level, phase = _level_and_phase(gains)
     colours = ScalarMappable(Normalize(-0.5, gains.shape[1] - 0.5), colormaps["viridis"])
     for ax, values in zip(axes, (level, np.unwrap(phase, period=360, axis=0)), strict=True):
         ax.set_prop_cycle(color=colours.to_rgba(np.arange(gains.shape[1])))

@@ -1,17 +1,22 @@
 """From recordings of pilots to a calibration, checked on what it has not seen."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from jade_torch.calibration import blind
+from jade_torch.calibration import blind, sounds
 from jade_torch.calibration.choice import Family, Trial, choose
 from jade_torch.calibration.outcome import Outcome, is_useless
-from jade_torch.calibration.pilots import Pilots, combined, sample_of, usable_pilots
+from jade_torch.calibration.pilots import Pilots, combined, directions_of, sample_of, usable_pilots
 from jade_torch.calibration.wrong_directions import OTHERWISE, likely_mistake
 from jade_torch.model.array import Array
+from jade_torch.model.departures import Channels
 from jade_torch.progress import progress_bar
+from jade_torch.recordings.estimating import listener_for
 from jade_torch.recordings.staging import Staged
+from jade_torch.recordings.stream import in_blocks
+from jade_torch.sound.listen import Listener
 
 _MOST_DIRECTIONS = 100_000
 _CHECKED = 5000  # pilots
@@ -50,6 +55,22 @@ def from_pilots(takes: list[Take], family: Family) -> Outcome:
     return Outcome(trial.fit(model).on(array), fitted, checked.pilots.toward, scores)
 
 
+def from_sounds(takes: list[Take]) -> Outcome:
+    """Refuses a fit that is far off for a sound that it has not heard."""
+    pilots = [_sound_pilot(*take) for take in takes]
+    bins = [pilot.bins() for pilot in pilots]
+    array, scores = sounds.calibrated(pilots, bins), sounds.left_out_errors(pilots, bins)
+    if scores and is_useless(*scores):
+        before, after = map(np.median, scores)
+        raise ValueError(
+            f"the fit leaves a median error of {after:.0f}° on left-out sounds ({before:.0f}° "
+            "without it), so nothing was saved. Check that the directions are in the files' order "
+            "and counter-clockwise, that each file holds one source, and the geometry"
+        )
+    toward = np.array([pilot.toward for pilot in pilots])
+    return Outcome(array, "gains and delays over frequency", toward, scores)
+
+
 def from_unknown_directions(recordings: list[Staged], family: Family, progress: bool) -> Outcome:
     """Refuses a fit that does nothing for left-out snapshots."""
     sample = sample_of(piece for one in recordings for piece in _pilots(one, np.zeros((1, 2))))
@@ -73,6 +94,17 @@ def _pilots(staged: Staged, angles: np.ndarray) -> Iterator[Pilots]:
             wavelengths, (azimuth, elevation) = opened.wavelengths(stretch.piece), angles[rows].T
             array = opened.array(float(wavelengths[0]))
             yield usable_pilots(stretch.piece.samples, array, azimuth, elevation, wavelengths)
+
+
+def _sound_pilot(staged: Staged, angles: np.ndarray) -> sounds.SoundPilot:
+    def listener(channels: Channels | None) -> Listener:
+        return listener_for(staged._replace(opened=replace(staged.opened, channels=channels)), 1)
+
+    def blocks(size: int) -> Iterator[np.ndarray]:
+        return in_blocks(staged.stream(), size)
+
+    toward = directions_of(angles[0, 0], angles[0, 1], 1)[0]
+    return sounds.SoundPilot(staged.opened.recording.name, listener, blocks, toward)
 
 
 def _array(staged: Staged, pilots: Pilots) -> Array:

@@ -82,7 +82,7 @@ def check_recording(
     kind, length = opened.recording.kind, opened.recording.length
     opened.refuse({"`num_snapshots=`": kind != "covariance" and num_snapshots})
     if kind == "sound":
-        opened.refuse({"`frequency=`": frequency, "`calibration=`": calibration})
+        opened.refuse({"`frequency=`": frequency})
         opened.refuse({"`directivity=`": directivity, "`distance=`": distance})
     staged = stage(opened, band, remove_dc)
     sound = listener_for(staged).watch if kind == "sound" else None

@@ -85,7 +85,9 @@ def _advice(recording: Recording, request: Request) -> Iterator[str]:
 
 
 def listener_for(
-    staged: Staged, num_sources: int | None = None, device: torch.device = CPU
+    staged: Staged,
+    num_sources: int | None = None,
+    device: torch.device = CPU,
 ) -> Listener:
     """For a staged sound."""
     opened = staged.opened
@@ -97,6 +99,7 @@ def listener_for(
         staged.band,
         opened.view,
         device,
+        opened.channels,
     )
 
 

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from itertools import chain
 from typing import Any
@@ -13,13 +13,15 @@ from numpy.typing import ArrayLike
 
 from jade_torch.model.array import Array, described, with_calibration
 from jade_torch.model.array_file import load_calibration
-from jade_torch.model.geometry import as_positions
+from jade_torch.model.departures import Channels
+from jade_torch.model.geometry import as_positions, in_space
 from jade_torch.model.view import Limits, View
 from jade_torch.names import SPEED_OF_LIGHT
 from jade_torch.readers import Piece, Recording, open_recording
 from jade_torch.readers.coordinates import Rows
 from jade_torch.readers.geometry import position_rows
 from jade_torch.solver.weights import load_weights
+from jade_torch.sound.listen import channels_of
 from jade_torch.storage import PathLike
 
 Source = Recording | PathLike | Sequence[PathLike]
@@ -41,6 +43,7 @@ class Opened:
         carrier: in Hz at the start, if it is known.
         speed: of the wave in m/s, if it was given.
         wavelength: in `unit`, of samples that have no frequency.
+        channels: the measured response of a sound's microphones.
     """
 
     recording: Recording
@@ -52,6 +55,7 @@ class Opened:
     carrier: float | None
     speed: float | None
     wavelength: float
+    channels: Channels | None = None
 
     def wavelengths(self, piece: Piece) -> np.ndarray:
         """(T,) in the positions' unit."""
@@ -110,6 +114,9 @@ def open_with_array(
     carrier, pieces = _begin_reading(recording, frequency)
 
     unit, wavelength = "metres", 1.0
+    channels = (
+        _channels(calibrated, recording, positions, bool(calibration)) if calibrated else None
+    )
     if recording.kind != "sound":
         in_metres |= positions is recording.positions_m
         if known and (positions is stored or (in_metres and known[0].wavelength != 1)):
@@ -123,7 +130,9 @@ def open_with_array(
     array = lru_cache(maxsize=64)(
         partial(_array, positions, view, calibrated, directivity, distance)
     )
-    return Opened(recording, pieces, positions, unit, view, array, carrier, speed, wavelength)
+    return Opened(
+        recording, pieces, positions, unit, view, array, carrier, speed, wavelength, channels
+    )
 
 
 def check_wave(frequency: float | None, speed: float | None) -> None:
@@ -180,6 +189,30 @@ def _array(
     array = Array(positions, wavelength, azimuth_range=view.azimuth, elevation_range=view.elevation)
     array = array if calibrated is None else with_calibration(array, calibrated)
     return described(array, directivity, distance)
+
+
+def _channels(
+    calibrated: Array, recording: Recording, positions: np.ndarray, is_file: bool
+) -> Channels | None:
+    """A sound's measured channels. A calibration for the other kind of samples is refused."""
+    measured = calibrated.departures
+    if recording.kind != "sound":
+        if measured.channels and not replace(measured, channels=None).is_calibrated:
+            raise ValueError(
+                f"the calibration is for sound, not for the {recording.kind} in {recording.name}: "
+                "drop it, or calibrate with such samples"
+            )
+        return None
+    if not (is_file or measured.channels):
+        return None
+    channels = channels_of(calibrated)
+    ours, theirs = (in_space(p - p.mean(0)) for p in (positions, calibrated.positions))
+    if ours.shape != theirs.shape or not np.allclose(ours, theirs, 0, 0.1 * np.abs(theirs).max()):
+        raise ValueError(
+            "the calibration is for microphones in other places: drop the geometry, which it "
+            "holds, or calibrate again"
+        )
+    return channels
 
 
 def _view(azimuth: ArrayLike | None, elevation: ArrayLike | None, known: list[Array]) -> View:

@@ -80,7 +80,7 @@ def estimate_recording(
     kind = opened.recording.kind
     misplaced: dict[str, object] = {"`num_snapshots=`": kind != "covariance" and num_snapshots}
     if kind == "sound":
-        misplaced |= {"`frequency=`": frequency, "`calibration=`": calibration}
+        misplaced |= {"`frequency=`": frequency}
         misplaced |= {"`weights=`": weights, "`method=`": method != "jade"}
         misplaced |= {"`refine=False`": not refine}
         misplaced |= {"`directivity=`": directivity, "`distance=`": distance}

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from jade_torch.model.departures import Channels
 from jade_torch.model.linalg import outer, power
 from jade_torch.sound.field import Delays, Field
 from jade_torch.sound.spectra import Spectrum
@@ -57,7 +58,11 @@ class Heard(NamedTuple):
 
 
 def gather(
-    blocks: Iterable[np.ndarray], spectrum: Spectrum, delays: Delays, device: torch.device
+    blocks: Iterable[np.ndarray],
+    spectrum: Spectrum,
+    delays: Delays,
+    channels: Channels | None,
+    device: torch.device,
 ) -> Heard:
     """Analyse blocks (T, N). Each cell has the same chance to be kept, whenever it comes."""
     random = torch.Generator().manual_seed(0)
@@ -71,7 +76,7 @@ def gather(
         sound -= sound.mean(0)
         scale = scale or float(np.abs(sound).max())
         sound /= scale or 1
-        y, frequency = spectrum.of(torch.from_numpy(sound.T).to(device, torch.float32))
+        y, frequency = spectrum.of(torch.from_numpy(sound.T).to(device, torch.float32), channels)
         weight, sums = _sorted_out(y, frequency, spectrum, delays)
         luck = torch.rand(y.shape[:2], generator=random, device="cpu").clamp_min(1e-6).to(device)
         drawn = _drawn(y, frequency, weight, luck, frames)

@@ -18,6 +18,7 @@ from jade_torch.diagnosis import doubts
 from jade_torch.diagnosis.dead_channels import dead_channels, live_channels
 from jade_torch.diagnosis.watch import Watch
 from jade_torch.model.array import AmbiguityWarning, Array, check_num_sources
+from jade_torch.model.departures import Channels, Departures
 from jade_torch.model.geometry import as_positions
 from jade_torch.model.normalise import check_snapshots
 from jade_torch.model.sky.base import Sky
@@ -30,7 +31,7 @@ from jade_torch.results.result import Result
 from jade_torch.results.sources import Outcome, no_sources, unusable
 from jade_torch.runtime import full_precision, on_host
 from jade_torch.sound.band import default_band
-from jade_torch.sound.cells import gather
+from jade_torch.sound.cells import Heard, gather
 from jade_torch.sound.evidence import Evidence
 from jade_torch.sound.field import Delays
 from jade_torch.sound.locate import locate, outsiders, swapped_channels
@@ -80,6 +81,7 @@ class Listener:
         band: tuple[float, float] | None,
         view: View,
         device: torch.device,
+        channels: Channels | None = None,
     ) -> None:
         if not (0 < sample_rate < math.inf and 0 < speed < math.inf):
             raise ValueError(
@@ -92,6 +94,7 @@ class Listener:
             self.array = Array(
                 positions, speed / high, azimuth_range=view.azimuth, elevation_range=view.elevation
             )
+        self.array.departures = Departures(channels=channels)
         if num_sources is not None:
             check_num_sources(num_sources, self.array, MAX_COUNT)
         self._rate, self._K, self._device = sample_rate, num_sources, device
@@ -106,21 +109,28 @@ class Listener:
 
     @torch.inference_mode()
     @full_precision()
-    def hear(self, blocks: Iterable[np.ndarray]) -> Listening:
-        """One estimate from `blocks` (T, N), all but the last at least `self.block` long."""
+    def gathered(self, blocks: Iterable[np.ndarray]) -> tuple[Heard, Spectrum]:
+        """The cells of `blocks` (T, N), all but the last at least `self.block` long."""
         reuse_freed_memory()
-        stream = self.watch.screened(blocks)
+        stream = iter(blocks)
         first = next(stream, np.empty(0))
         if len(first) <= SHORTEST_FRAME:
             raise ValueError(f"the sound has {len(first)} samples; give more than {SHORTEST_FRAME}")
         spectrum = Spectrum.covering(self.band, self._rate, len(first), self.array)
         _, delays = _live(self.array, (), self.band[1])
-        heard = gather(chain([first], stream), spectrum, delays, self._device)
+        channels = self.array.departures.channels
+        return gather(chain([first], stream), spectrum, delays, channels, self._device), spectrum
+
+    @torch.inference_mode()
+    @full_precision()
+    def hear(self, blocks: Iterable[np.ndarray]) -> Listening:
+        """One estimate from `blocks`, as in `gathered`."""
+        heard, spectrum = self.gathered(self.watch.screened(blocks))
         slots = self._K or MAX_COUNT
         if not heard.channel_power.any():
             return Listening(Outcome(unusable(torch.tensor([Status.ALL_ZERO]), slots)))
 
-        dead = dead_channels(heard.channel_power, len(first))
+        dead = dead_channels(heard.channel_power, heard.frames * spectrum.frame)
         live = live_channels(self.array, dead)
         heard = heard.of(live) if dead else heard
         if self._chose_band and heard.band_power.sum() < 1e-3 * heard.channel_power.mean():
@@ -147,7 +157,7 @@ class Listener:
 def estimate_sound(
     samples: ArrayLike | Tensor,
     sample_rate: float,
-    positions: ArrayLike,
+    positions: ArrayLike | Array,
     num_sources: int | None = None,
     *,
     speed: float = SPEED_OF_SOUND,
@@ -161,7 +171,7 @@ def estimate_sound(
     Args:
         samples: (T, N) real.
         sample_rate: in Hz.
-        positions: (N, 2) or (N, 3), in metres.
+        positions: (N, 2) or (N, 3), in metres; or the array from `calibrate_sound`.
         num_sources: K, up to 8 on any array, or None to count them.
         speed: of the wave, in m/s.
         band: the frequencies to use, in Hz. By default they follow from the sensors' spacing.
@@ -172,15 +182,38 @@ def estimate_sound(
         One estimate, of leading shape (). Amplitudes are rms values within the band.
     """
     values = boundary.as_numbers(samples, "the samples")
-    sound, points = on_host(values), as_positions(positions)
-    check_snapshots(sound.shape, len(points))
-    if sound.ndim != 2 or np.iscomplexobj(sound):
-        raise ValueError(f"expected real samples (T, N), got {sound.dtype} of shape {sound.shape}")
+    channels = None
+    if isinstance(positions, Array):
+        channels = channels_of(positions)
+        azimuth_range = positions.azimuth_range if azimuth_range is None else azimuth_range
+        elevation_range = positions.elevation_range if elevation_range is None else elevation_range
+        positions = positions.positions
+    points = as_positions(positions)
+    sound = as_sound(values, len(points))
     view, device = View.of(azimuth_range, elevation_range), boundary.working_device(values, device)
-    listener = Listener(points, sample_rate, num_sources, speed, band, view, device)
+    listener = Listener(points, sample_rate, num_sources, speed, band, view, device, channels)
     heard = listener.watch.judged(listener.hear_all(sound).outcome)
     result = boundary.to_result(heard.sources, listener.array.sky, values, (), heard.dead)
     return doubts.warn(result, CAUSES, lambda _: heard.why_poor)
+
+
+def as_sound(samples: ArrayLike | Tensor, num_sensors: int) -> np.ndarray:
+    """`samples` on the host, if they are real and (T, N)."""
+    sound = on_host(boundary.as_numbers(samples, "the samples"))
+    check_snapshots(sound.shape, num_sensors)
+    if sound.ndim != 2 or np.iscomplexobj(sound):
+        raise ValueError(f"expected real samples (T, N), got {sound.dtype} of shape {sound.shape}")
+    return sound
+
+
+def channels_of(array: Array) -> Channels | None:
+    """What was measured of its microphones. A response to snapshots holds at one frequency."""
+    if array.departures.channels is None and array.departures.facts:
+        raise ValueError(
+            f"the response of {array} is for snapshots, not for sound: calibrate with a sound, or "
+            "give the positions alone"
+        )
+    return array.departures.channels
 
 
 @lru_cache(maxsize=8)

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from jade_torch.model.array import Array
+from jade_torch.model.departures import Channels
+from jade_torch.model.sky.base import CPU
 
 SHORTEST_FRAME = 32
 _BINS, _SENSOR_BINS = 200, 6400  # the most up to the top of the band, and times the sensors
@@ -46,10 +48,10 @@ class Spectrum(NamedTuple):
         """The bins' frequencies (F,) in Hz."""
         return torch.arange(self.first, self.stop, device=device) * self.width
 
-    def of(self, sound: Tensor) -> tuple[Tensor, Tensor]:
+    def of(self, sound: Tensor, channels: Channels | None) -> tuple[Tensor, Tensor]:
         """The cells (F, T, N) of `sound` (N, samples), and the frequency (F, T) that each holds.
 
-        A channel's cells in one frame sum to its mean power in the band.
+        A channel's cells in one frame sum to its mean power in the band, over its measured gain.
         """
         window = torch.hann_window(self.frame, device=sound.device)
         window = window * (2 / self.frame / window.square().sum()).sqrt()
@@ -59,4 +61,6 @@ class Spectrum(NamedTuple):
             for part in (frames[..., :-1], frames[..., 1:])
         )
         advance = (later * now.conj()).sum(-1).angle().abs()  # of the phase, over one sample
+        if channels is not None:
+            now = now * now.new_tensor(1 / channels.at(self.centres(CPU).numpy()))[:, None]
         return now.contiguous(), advance * self.sample_rate / (2 * math.pi)
