@@ -183,13 +183,18 @@ def scene(kind: str, index: int, seed: int) -> Scene:
 
 
 def found(scene: Scene, toward: np.ndarray) -> int:
-    """How many sources have one of `toward` (K, 3) near, in azimuth or in a line's broadside."""
+    """How many sources have one of `toward` (K, 3) near."""
+    near = errors(scene, toward) <= WITHIN_DEG
+    return int(near[linear_sum_assignment(near, maximize=True)].sum())
+
+
+def errors(scene: Scene, toward: np.ndarray) -> np.ndarray:
+    """From each of `toward` (K, 3) to each source, in degrees of azimuth or a line's broadside."""
     ours, true = (
         np.degrees(np.arcsin(d[:, 1]) if scene.shape in _LINES else np.arctan2(d[:, 1], d[:, 0]))
         for d in (toward, scene.toward)
     )
-    near = abs(_turn(ours[:, None], true)) <= WITHIN_DEG
-    return int(near[linear_sum_assignment(near, maximize=True)].sum())
+    return abs(_turn(ours[:, None], true))
 
 
 def classical(scene: Scene) -> dict[tuple[str, int, int, bool], int]:
