@@ -1,24 +1,25 @@
 """What `Solver` does for programs and parameters of earlier releases."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 from torch import nn
 
 from jade_torch.solver.focus import Focus
 from jade_torch.solver.schedule import Schedule
-from jade_torch.solver.settings import SINGLE_STAGE, Settings
+from jade_torch.solver.settings import ONE_START, SINGLE_STAGE, Settings
 from jade_torch.solver.updates import SlackProject, TUpdate, WUpdate
 
 _SWEEP = {"t_update": TUpdate, "w_update": WUpdate, "slack_project": SlackProject}
 
 
 class Compatible(nn.Module):
-    """Lets an update be replaced by name or in `sweep`, and loads single-stage parameters."""
+    """Lets an update be replaced by name or in `sweep`, and loads earlier parameters."""
 
     settings: Settings
     focus: Focus | None
     sweep: nn.ModuleList
+    start: Schedule
     layers: Schedule
     rounds: Schedule | None
 
@@ -40,8 +41,32 @@ class Compatible(nn.Module):
             raise AttributeError(f"this solver's sweep holds no {name}")
         return list(_SWEEP).index(name)
 
+    def _untrained(self, settings: Settings) -> "Compatible":
+        raise NotImplementedError
+
+    def _drop_starts(self, focus_steps: int, first_stage: int, in_rounds: int) -> None:
+        """Become what `load_weights` gave before Focus had starts, at these depths."""
+        self.settings = dataclasses.replace(
+            ONE_START,
+            focus_steps=focus_steps,
+            first_stage=first_stage,
+            iterations=first_stage + in_rounds,
+        )
+        for name, earlier in self._untrained(self.settings).named_modules():
+            if isinstance(earlier, Schedule):
+                cast(Schedule, self.get_submodule(name)).become(earlier)
+        assert self.focus is not None
+        self.focus.steps, self.focus.starts = focus_steps, None
+
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *others: Any) -> None:
-        """Parameters from before the rounds existed turn this into the solver that learned them."""
+        """Parameters from before starts or rounds turn this into the solver that learned them."""
+        depths = {
+            name: len(state_dict.get(f"{prefix}{name}.offset", ()))
+            for name in ("focus.schedule", "layers", "rounds")
+        }
+        has_starts = any(key.startswith(f"{prefix}focus.starts.") for key in state_dict)
+        if self.settings.focus_starts and depths["focus.schedule"] and not has_starts:
+            self._drop_starts(*depths.values())
         offsets = state_dict.get(f"{prefix}layers.offset")
         predates = offsets is not None and f"{prefix}rounds.offset" not in state_dict
         if predates and self.rounds is not None and self.rounds.learnable:

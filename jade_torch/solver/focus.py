@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from jade_torch.batching import choose, with_leading_shape
+from jade_torch.batching import choose, concatenate, take, with_leading_shape
 from jade_torch.model.array import Array
 from jade_torch.model.likelihood import fit_at
 from jade_torch.model.linalg import (
@@ -21,15 +21,23 @@ from jade_torch.model.manifold import Dictionary, Manifold, manifold_of
 from jade_torch.model.peaks import heaviest_clusters
 from jade_torch.model.sky.base import Sky
 from jade_torch.runtime import exact
-from jade_torch.solver.schedule import Schedule
+from jade_torch.solver.crowding import ARRAY_CUES, array_cues, starts_needed
+from jade_torch.solver.schedule import FOCUS_CUES, Schedule
 from jade_torch.solver.settings import Settings
 from jade_torch.solver.shortlist import SPARE_PEAKS, in_span, is_roomy, shortlist
+from jade_torch.solver.starts import Course, Starts
 
 # Bounds on log γ: clear of denormals below, and of a singular Σ in complex64 above.
 _LOWEST, _HIGHEST = -25.0, 2.0
 # A grid too large to tabulate is cut to this many directions, and halved at each step.
 _FIRST_CUT = 2048
 _PER_PEAK = 4  # directions kept from a shortlist
+# The most starts, over all snapshots, times grid directions, to hold at once.
+MAX_ENTRIES = 2**18
+# A start's σ is at least this share of Σ's trace, or complex64 could not invert Σ.
+_LEAST_LOAD = 1e-6
+# Dampings of the moves in `noise_left`: for passes, and for starts, whose clusters lie closer.
+_WARY, _BOLD = 0.1, 0.02
 
 
 class Focused(NamedTuple):
@@ -40,7 +48,21 @@ class Focused(NamedTuple):
     log_gamma: Tensor  # (..., J): the logarithm of each direction's power
     grid_uv: Tensor  # (..., G, D): the points that they were chosen from
     grid_log_gamma: Tensor  # (..., G)
-    cues: Tensor | None  # (..., 7) for a `Schedule`, if the constants are learnable
+    cues: Tensor | None  # (..., 7) for a `Schedule`, if the constants are learnable; 10 with starts
+
+
+class _Opening(NamedTuple):
+    """What sets one pass apart."""
+
+    gamma: Tensor  # (B, G), up to a factor
+    scene: Tensor  # (B, 2 or 5): the cues that no step changes
+    boost: Scalar  # on σ
+    course: Course | None  # of a start
+
+    def at(self, index: Tensor) -> "_Opening":
+        """For each snapshot's own directions, by index (B, J)."""
+        course = self.course and self.course._replace(relief=self.course.relief.gather(-1, index))
+        return self._replace(gamma=self.gamma.gather(-1, index), course=course)
 
 
 class Focus(nn.Module):
@@ -59,6 +81,8 @@ class Focus(nn.Module):
             second start from a scattered γ, and the pass that leaves the least is kept.
         shortlisted: where sensors are many and sources few, weigh only the directions about the
             strongest peaks.
+        starts: in place of passes, run from as many starts as K needs, and keep the one that leaves
+            the least. They have this many sets of constants among them.
     """
 
     def __init__(
@@ -72,11 +96,15 @@ class Focus(nn.Module):
         exponent: float = 1.0,
         passes: int = 1,
         shortlisted: bool = False,
+        starts: int | None = None,
     ) -> None:
         super().__init__()
         self.array, self.steps, self.keep, self.passes = array, steps, keep, passes
         self.shortlisted = shortlisted
-        self.schedule = Schedule((noise_level, exponent, 1.0, 1.0, 1.0, 1.0), steps, learnable)
+        defaults = noise_level, exponent, 1.0, 1.0, 1.0, 1.0
+        typical = FOCUS_CUES + ARRAY_CUES if starts else FOCUS_CUES
+        self.schedule = Schedule(defaults, steps, learnable, typical)
+        self.starts = Starts(starts, steps, len(defaults), learnable) if starts else None
 
     @exact
     def forward(self, y: Tensor, num_sources: int = 1, manifold: Manifold | None = None) -> Focused:
@@ -88,9 +116,11 @@ class Focus(nn.Module):
         return with_leading_shape(found, y.shape[:-1])
 
     def best_pass(self, y: Tensor, num_sources: int, manifold: Manifold | None = None) -> Focused:
-        """Run every pass over columns `y` (B, N, L), and keep each snapshot's best."""
+        """Run every pass or start over columns `y` (B, N, L), and keep each snapshot's best."""
         manifold = manifold or manifold_of(self.array, y.dtype, y.device)
-        beams = manifold.grid.beams(y) / manifold.grid_norms + 1e-12
+        if self.starts is not None:
+            return self._best_start(manifold, y, num_sources)
+        beams = _beams(manifold, y)
         best = self.run(y, beams, num_sources, manifold=manifold)
         least = noise_left(manifold, y, best, num_sources) if self.passes > 1 else beams
         for index in range(1, self.passes):
@@ -114,45 +144,100 @@ class Focus(nn.Module):
     ) -> Focused:
         """One pass over columns `Y` (B, N, L), from γ ∝ `start` (B, G), with σ times `boost`."""
         manifold = manifold or manifold_of(self.array, Y.dtype, Y.device)
+        scene = self._scene(start, num_sources)
+        return self._pass(manifold, Y, _Opening(start, scene, boost, None), num_sources)
+
+    def from_starts(
+        self,
+        manifold: Manifold,
+        Y: Tensor,
+        num_sources: int,
+        among: range,
+        which: Tensor | None = None,
+    ) -> Focused:
+        """Run `Y` (B, N, L) from each of S starts, in B·S rows of which the start counts fastest.
+
+        Given `which` (B,), snapshot b runs from start `among[which[b]]` alone.
+        """
+        assert self.starts is not None
+        beams = _beams(manifold, Y)
+        if which is None:
+            which = torch.arange(len(among), device=Y.device).repeat(len(Y))
+            Y, beams = (part.repeat_interleave(len(among), 0) for part in (Y, beams))
+        scene = self._scene(beams, num_sources)
+        gamma, course = self.starts(manifold, beams, scene, among, which)
+        return self._pass(manifold, Y, _Opening(gamma, scene, 1.0, course), num_sources)
+
+    def _best_start(self, manifold: Manifold, Y: Tensor, K: int) -> Focused:
+        among = range(starts_needed(manifold.sky, K))
+        if len(among) == 1:
+            return self.from_starts(manifold, Y, K, among)
+
+        @torch.no_grad()
+        def contest(Y: Tensor) -> tuple[Focused, Tensor]:
+            found = self.from_starts(manifold, Y, K, among)
+            left = noise_left(manifold, Y.repeat_interleave(len(among), 0), found, K, _BOLD)
+            which = left.nan_to_num(torch.inf).view(len(Y), len(among)).argmin(-1)
+            return take(found, which + len(among) * torch.arange(len(Y), device=Y.device)), which
+
+        rows = max(MAX_ENTRIES // (len(among) * len(manifold.grid_norms)), 1)
+        best, which = concatenate([contest(part) for part in Y.split(rows)])
+        inputs = Y, manifold.grid.atoms, *self.parameters()
+        if not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)):
+            return best
+        # Only the winner has a gradient, and to run it again costs less than to record them all.
+        return self.from_starts(manifold, Y, K, among, which)
+
+    def _scene(self, beams: Tensor, num_sources: int) -> Tensor:
+        """The cues (B, 2 or 5) that no step changes: K, the power beyond the peak, the array."""
+        beyond_peak = 1.02 - beams.amax(-1) / self.array.num_sensors
+        given = num_sources, *(array_cues(self.array.sky) if self.starts else ())
+        K, *others = (torch.full_like(beyond_peak, value) for value in given)
+        return torch.stack([K, beyond_peak, *others], -1)
+
+    def _pass(self, manifold: Manifold, Y: Tensor, opening: _Opening, num_sources: int) -> Focused:
         if not (self.shortlisted and is_roomy(self.array, num_sources)):
-            return self._weigh(manifold.grid, Y, start, num_sources, boost, self.keep)
-        index, basis = shortlist(manifold, Y, start, num_sources)
+            return self._weigh(manifold.grid, Y, opening, self.keep)
+        index, basis = shortlist(manifold, Y, opening.gamma, num_sources)
         near = in_span(manifold.grid.select(index), basis)
         keep = min(self.keep, _PER_PEAK * (num_sources + SPARE_PEAKS))
-        found = self._weigh(near, basis.mH @ Y, start.gather(-1, index), num_sources, boost, keep)
+        found = self._weigh(near, basis.mH @ Y, opening.at(index), keep)
         return found._replace(A=manifold.response(found.uv))
 
-    def _weigh(
-        self, grid: Dictionary, Y: Tensor, start: Tensor, num_sources: int, boost: Scalar, keep: int
-    ) -> Focused:
-        N, log_gamma = self.array.num_sensors, (start / start.sum(-1, keepdim=True)).log()
+    def _weigh(self, grid: Dictionary, Y: Tensor, opening: _Opening, keep: int) -> Focused:
+        start, scene, boost, _ = opening
+        log_gamma = (start / start.sum(-1, keepdim=True)).log()
         change, cues = torch.zeros_like(log_gamma), None
-        if self.schedule.learnable:
-            beyond_peak = 1.02 - start.amax(-1) / N
-            scene = torch.full_like(beyond_peak, num_sources), beyond_peak
-            # The noise cues are not known before the first step.
-            cues = torch.stack([*scene, *[torch.ones_like(beyond_peak)] * 5], -1)
+        if self.schedule.learnable:  # the noise cues are not known before the first step
+            cues = _with_noise_cues(scene, scene.new_ones(len(scene), 5))
 
         for step in range(self.steps):
             left = max(_FIRST_CUT >> step, 4 * self.keep)
             if grid.outer is None and left < log_gamma.shape[-1]:
-                grid, log_gamma, change = _heaviest(grid, left, log_gamma, change)
-            sigma, *learned = self.schedule(step, cues)
+                log_gamma, index = log_gamma.topk(left, sorted=False)
+                grid, opening = grid.select(index), opening.at(index)
+                change = change.gather(-1, index)
+            course = opening.course
+            sigma, *learned = self.schedule(step, cues, course and course.offsets[:, step])
             sigma, gamma = sigma * boost, log_gamma.exp()
+            if course is not None:
+                sigma = sigma + _LEAST_LOAD * self.array.num_sensors * gamma.sum(-1)[:, None, None]
             precision = invert_positive(load_diagonal(grid.covariance(gamma), sigma))
             whitened = times_column(precision, Y)
             novelty = grid.quadratic(precision).clamp_min(1e-6)
             log_ratio = (grid.beams(whitened) / novelty + 1e-12).log()
+            if course is not None:
+                log_ratio = torch.addcmul(log_ratio, course.lean[:, step, None], course.relief)
             if cues is None:
                 log_gamma = log_gamma.add(log_ratio, alpha=self.schedule.defaults[1])
             else:
                 change = _learned_change(learned, log_ratio, novelty, log_gamma, change)
-                cues = torch.stack([*scene, *_noise_cues(Y, whitened, precision, sigma, gamma)], -1)
+                cues = _with_noise_cues(scene, _noise_cues(Y, whitened, precision, sigma, gamma))
                 log_gamma = log_gamma + change
             log_gamma = log_gamma.clamp(_LOWEST, _HIGHEST)
 
-        kept, kept_log_gamma = _heaviest(grid, keep, log_gamma)
-        grid_uv = grid.points.expand(len(Y), -1, -1)
+        kept_log_gamma, index = log_gamma.topk(min(keep, log_gamma.shape[-1]), sorted=False)
+        kept, grid_uv = grid.select(index), grid.points.expand(len(Y), -1, -1)
         return Focused(kept.points, kept.atoms, kept_log_gamma, grid_uv, log_gamma, cues)
 
     def make_plain(self) -> None:
@@ -177,14 +262,18 @@ def clusters(sky: Sky, focused: Focused, count: int) -> Tensor:
 
 
 @torch.no_grad()
-def noise_left(manifold: Manifold, y: Tensor, focused: Focused, num_sources: int) -> Tensor:
+def noise_left(
+    manifold: Manifold, y: Tensor, focused: Focused, num_sources: int, damping: float = _WARY
+) -> Tensor:
     """The noise power (B,) that the K heaviest clusters leave in `y` (B, N, L).
 
     The clusters lie off the sources, so the misfit is that of a fit which is linear in their moves.
     """
     N, sky = y.shape[-2], manifold.sky
     fit = fit_at(manifold, y, clusters(sky, focused, num_sources), 1e-3)
-    step = solve(load_diagonal(fit.curvature, 0.1 * N / sky.beamwidth**2), fit.descent[..., None])
+    step = solve(
+        load_diagonal(fit.curvature, damping * N / sky.beamwidth**2), fit.descent[..., None]
+    )
     return (fit.misfit - (step[..., 0] * fit.descent).sum(-1)) / max(sky.freedom(num_sources), 1)
 
 
@@ -199,10 +288,9 @@ def scatter(index: int, like: Tensor, deviation: float = 2.0) -> Tensor:
     return torch.from_numpy(draws).to(like).exp()
 
 
-def _heaviest(grid: Dictionary, count: int, log_gamma: Tensor, *others: Tensor) -> tuple:
-    """Keep each snapshot's `count` heaviest directions, in the dictionary and each (B, G)."""
-    log_gamma, index = log_gamma.topk(min(count, log_gamma.shape[-1]), sorted=False)
-    return grid.select(index), log_gamma, *(other.gather(-1, index) for other in others)
+def _beams(manifold: Manifold, Y: Tensor) -> Tensor:
+    """The power (B, G) of `Y` (B, N, L) that each direction explains alone."""
+    return manifold.grid.beams(Y) / manifold.grid_norms + 1e-12
 
 
 def _learned_change(
@@ -222,14 +310,19 @@ def _learned_change(
     return torch.addcmul(change, on_gamma, log_gamma, value=0.2)
 
 
+def _with_noise_cues(scene: Tensor, noise: Tensor) -> Tensor:
+    """All the cues, with the array's last."""
+    return torch.cat([scene[:, :2], noise, scene[:, 2:]], -1)
+
+
 def _noise_cues(
     y: Tensor, whitened: Tensor, precision: Tensor, sigma: Any, gamma: Tensor
-) -> tuple[Tensor, ...]:
-    """Five positive numbers (B,) that together estimate the noise.
+) -> Tensor:
+    """Five positive numbers (B, 5) that together estimate the noise.
 
     A clean scene takes no more dimensions of Σ than it has sources, and leaves little unexplained.
     """
     sigma = sigma.flatten()
     dimensions = y.shape[-2] - sigma * precision.real.diagonal(dim1=-2, dim2=-1).sum(-1)
     surprise = (y.conj() * whitened).real.sum((-2, -1))
-    return dimensions, surprise, energy(whitened), sigma, gamma.sum(-1)
+    return torch.stack([dimensions, surprise, energy(whitened), sigma, gamma.sum(-1)], -1)

@@ -15,11 +15,11 @@ from jade_torch.runtime import exact
 from jade_torch.solver.compatibility import Compatible
 from jade_torch.solver.esprit import EspritHead
 from jade_torch.solver.first_stage import FirstStage
-from jade_torch.solver.focus import Focus, Focused, whole_sky
+from jade_torch.solver.focus import Focus, Focused, clusters, whole_sky
 from jade_torch.solver.iteration import MAX_PENALTY, Iteration
 from jade_torch.solver.learned_array import LearnedArray
-from jade_torch.solver.rounds import INERTIA, TYPICAL_CUES, Rounds
-from jade_torch.solver.schedule import Schedule
+from jade_torch.solver.rounds import INERTIA, Rounds, typical_cues
+from jade_torch.solver.schedule import FOCUS_CUES, Schedule
 from jade_torch.solver.settings import Settings
 from jade_torch.solver.shortlist import is_roomy
 from jade_torch.solver.solution import History, Solution
@@ -78,18 +78,24 @@ class Solver(Compatible):
                 exponent=s.focus_exponent,
                 passes=s.focus_passes,
                 shortlisted=s.shortlisted,
+                starts=s.focus_starts,
             )
         self.sweep = nn.ModuleList([TUpdate(), WUpdate(), SlackProject()])
         self.dual_update = DualUpdate()
         self.head = EspritHead()
-        self.start = Schedule((1.0, s.transform_weight, s.penalty, s.factor_penalty), 1, learnable)
+        cues = FOCUS_CUES if self.focus is None else self.focus.schedule.typical
+        at_start = 1.0, s.transform_weight, s.penalty, s.factor_penalty
+        self.start = Schedule(at_start, 1, learnable, cues)
         first = s.iterations if s.first_stage is None else min(s.first_stage, s.iterations)
         defaults = (s.transform_weight, s.sparsity_weight, s.slack, s.dual_step, s.growth, s.growth)
-        self.layers = Schedule(defaults, first, learnable)
+        self.layers = Schedule(defaults, first, learnable, cues)
         self.rounds = None
         if s.first_stage is not None:
             in_rounds = (s.round_penalty, s.relaxation, s.dual_step, s.whitening or 1, INERTIA)
-            self.rounds = Schedule(in_rounds, s.iterations - first, learnable, TYPICAL_CUES)
+            period = s.round_length if s.focus_starts else None
+            self.rounds = Schedule(
+                in_rounds, s.iterations - first, learnable, typical_cues(s), period
+            )
 
     @exact
     def forward(
@@ -117,7 +123,9 @@ class Solver(Compatible):
         # Move the constraint to what was read, and do so again.
         if self.rounds is not None and self.rounds.steps:
             rounds = Rounds(iteration, manifold, self.rounds, self.layers.steps)
-            iterate, points, converged = rounds.run(y[..., None], iterate, points)
+            # A start won by its clusters, so those may fit better than what the head read.
+            rival = clusters(manifold.sky, focused, K) if self.settings.focus_starts else None
+            iterate, points, converged = rounds.run(y[..., None], iterate, points, rival)
 
         direction, status = self._verdict(points, status, converged)
         record = None if iterate.record is None else History(*iterate.record.unbind(-1))
@@ -143,7 +151,7 @@ class Solver(Compatible):
             if module not in (self.focus, self.sensors):
                 setattr(other, name, module)
         if self.focus is not None and other.focus is not None:
-            other.focus.schedule = self.focus.schedule
+            other.focus.schedule, other.focus.starts = self.focus.schedule, self.focus.starts
         return other
 
     def extra_repr(self) -> str:
@@ -153,6 +161,10 @@ class Solver(Compatible):
             state = "trained" if any(s.is_trained for s in learned) else "learnable, untrained"
         values = ", ".join(f"{k}={v}" for k, v in dataclasses.asdict(self.settings).items())
         return f"{self.array}, constants: {state}\n{textwrap.fill(values, 90)}"
+
+    def _untrained(self, settings: Settings) -> "Solver":
+        with torch.random.fork_rng(devices=[]):
+            return Solver(self.array, settings, learnable=True)
 
     def _checked(self, y: Tensor, num_sources: int) -> int:
         """K, if the call is one that can be solved."""

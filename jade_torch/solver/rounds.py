@@ -14,11 +14,13 @@ from torch import Tensor
 
 from jade_torch.batching import choose, iterate
 from jade_torch.model.likelihood import fit_at
-from jade_torch.model.linalg import Scalar, energy, outer, power
+from jade_torch.model.linalg import Scalar, energy, invert_positive, load_diagonal, outer, power
 from jade_torch.model.manifold import Manifold
 from jade_torch.model.sky.base import Sky
+from jade_torch.solver.crowding import ARRAY_CUES, array_cues, rounds_needed
 from jade_torch.solver.iteration import Iterate, Iteration
 from jade_torch.solver.schedule import Schedule
+from jade_torch.solver.settings import Settings
 from jade_torch.solver.state import Constants, Problem, State
 from jade_torch.solver.virtual import VirtualArray
 
@@ -26,8 +28,8 @@ from jade_torch.solver.virtual import VirtualArray
 _LAMBDA_T, _BETA, _EPSILON = 0.1, 1e3, 1e-6
 # W starts as [B·w; s̄ᵀ/w] with w = INERTIA·√|s|. A smaller R follows x more readily.
 INERTIA = 0.45
-# The typical size of each value of `_cues`.
-TYPICAL_CUES = (2.0, 0.01, 0.4, 0.3)
+# The typical size of each value of `_cues`, and of `_strain`.
+_TYPICAL_CUES, _TYPICAL_STRAIN = (2.0, 0.01, 0.4, 0.3), 4.0
 # Keeps the amplitudes of coincident directions finite.
 _RIDGE = 1e-4
 _SLOPE_WEIGHT = 1e-3
@@ -62,13 +64,22 @@ class Rounds(NamedTuple):
     earlier: int
 
     def run(
-        self, y: Tensor, start: Iterate, points: Tensor
+        self, y: Tensor, start: Iterate, points: Tensor, rival: Tensor | None = None
     ) -> tuple[Iterate, Tensor, Tensor | None]:
-        """Iterate on `y` (B, N, 1) from `points` (B, K, D); also says which snapshots settled."""
+        """Iterate on `y` (B, N, 1) from `points` (B, K, D), or from a `rival` that fits better.
+
+        Returns:
+            The last iterate, the points, and which snapshots settled.
+        """
         settings, estimate = self.iteration.settings, _assess(self.manifold, y, points)
+        if rival is not None:
+            other = _assess(self.manifold, y, rival)
+            estimate = choose(other.misfit < estimate.misfit, other, estimate)
+        points, K = estimate.points, points.shape[-2]
         count = math.ceil(self.layers.steps / settings.round_length)
         if settings.round_per_source:
-            count = min(count, max(points.shape[-2], 2))
+            needed = rounds_needed(self.manifold.sky, K) if settings.focus_starts else max(K, 2)
+            count = min(count, needed)
         first = _Round(start, points, estimate, (points, estimate.misfit))
         last, done = iterate(self._step, first, y, count)
         # Rounds can run astray from a wrong basin. An earlier estimate then stands.
@@ -91,6 +102,9 @@ class Rounds(NamedTuple):
         at = estimate.points.nan_to_num()
         problem = _constraint_at(self.manifold, self.iteration.virtual, y, at)
         cues = _cues(self.manifold.sky, estimate) if self.layers.learnable else None
+        if cues is not None and settings.focus_starts:
+            of_array = cues.new_tensor(array_cues(self.manifold.sky)).expand(len(cues), -1)
+            cues = torch.cat([cues, _strain(problem), of_array], -1)
         state, gain = new.state, _gain(problem, estimate.points.shape[-2])
         if state.U.shape == problem.B.shape:
             state = _carried_state(self.manifold.sky, state, constrained, estimate.points)
@@ -106,6 +120,11 @@ class Rounds(NamedTuple):
             new = self.iteration(self.earlier + layer, new, problem, constants)
             state = new.state
         return new
+
+
+def typical_cues(settings: Settings) -> tuple[float, ...]:
+    """For the `Schedule` of the rounds."""
+    return _TYPICAL_CUES + ((_TYPICAL_STRAIN, *ARRAY_CUES) if settings.focus_starts else ())
 
 
 def _assess(manifold: Manifold, y: Tensor, points: Tensor) -> Estimate:
@@ -163,6 +182,13 @@ def _cues(sky: Sky, estimate: Estimate) -> Tensor:
     crowding = (1 / (1 + 4 * squared)).sum((-2, -1)) / K - 0.9
     weakest = power(estimate.amplitude).amin((-2, -1)) + 1e-4
     return torch.stack([torch.full_like(noise, K), noise, weakest, crowding], -1).to(points.dtype)
+
+
+def _strain(problem: Problem) -> Tensor:
+    """How nearly dependent (B, 1) the constrained columns are, from 1 to 100. It slows a round."""
+    gram = problem.A.mH @ problem.A / problem.A.shape[-2]
+    inverse = invert_positive(load_diagonal(gram, 0.01))
+    return inverse.real.diagonal(dim1=-2, dim2=-1).mean(-1, keepdim=True)
 
 
 def _is_done(sky: Sky, before: Estimate, after: Estimate, tolerance: float) -> Tensor:

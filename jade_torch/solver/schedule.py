@@ -13,6 +13,7 @@ FOCUS_CUES = (2.0, 0.4, 4.0, 2.0, 5.0, 0.05, 1.0)
 _HIDDEN = 16
 # Learned constants stay within e^±5 of their defaults, whatever the cues.
 _REACH = 5.0
+_OWN_PERIODS = 3
 
 
 class Schedule(nn.Module):
@@ -20,7 +21,8 @@ class Schedule(nn.Module):
 
     Fixed, it returns its defaults. Learnable, each step multiplies them by exp(offset + f(cues)),
     where f is a small network, and the cues describe one snapshot's noise. Both terms start at
-    zero, so an untrained schedule equals the fixed one.
+    zero, so an untrained schedule equals the fixed one. If the steps come in a `period`, those
+    after the third repeat its parameters: few scenes need them, too few to train their own.
     """
 
     def __init__(
@@ -29,11 +31,13 @@ class Schedule(nn.Module):
         steps: int,
         learnable: bool,
         typical: Sequence[float] = FOCUS_CUES,
+        period: int | None = None,
     ) -> None:
         super().__init__()
         self.defaults, self.typical = tuple(defaults), tuple(typical)
-        self.steps, self.learnable = steps, learnable
+        self.steps, self.learnable, self.period = steps, learnable, period
         if learnable:
+            steps = steps if period is None else min(steps, _OWN_PERIODS * period)
             hidden = torch.randn(steps, len(typical), _HIDDEN) / math.sqrt(len(typical))
             self.hidden = nn.Parameter(hidden)
             self.hidden_bias = nn.Parameter(torch.randn(steps, _HIDDEN) / 2)
@@ -52,16 +56,31 @@ class Schedule(nn.Module):
         for parameter in self.parameters():
             parameter.data = parameter.new_zeros(steps, *parameter.shape[1:])
 
+    def become(self, other: "Schedule") -> None:
+        """Take the form and the values of `other`, likewise."""
+        self.defaults, self.typical = other.defaults, other.typical
+        self.steps, self.period = other.steps, other.period
+        for own, theirs in zip(self.parameters(), other.parameters(), strict=True):
+            own.data = theirs.data.to(own)
+
     def extra_repr(self) -> str:
         return f"steps={self.steps}"
 
-    def forward(self, step: int, cues: Tensor | None) -> tuple[Scalar, ...]:
-        """One step's constants: floats, or (B, 1, 1) each for positive cues (B, C)."""
+    def forward(
+        self, step: int, cues: Tensor | None, own: Tensor | None = None
+    ) -> tuple[Scalar, ...]:
+        """One step's constants: floats, or (B, 1, 1) each for positive cues (B, C).
+
+        A row may bring offsets of its `own` (B, constants), which add to the step's.
+        """
         if cues is None or not self.learnable:
             return self.defaults
+        if self.period is not None:
+            step = min(step // self.period, _OWN_PERIODS - 1) * self.period + step % self.period
         features = (cues / cues.new_tensor(self.typical)).clamp_min(1e-4).log()
         hidden = torch.addmm(self.hidden_bias[step].to(cues), features, self.hidden[step].to(cues))
         offset, output = self.offset[step].to(cues), self.output[step].to(cues)
+        offset = offset if own is None else offset + own
         # Averaging the hidden units makes them learn at the pace of the offsets.
         change = torch.addmm(offset, hidden.tanh(), output, alpha=_HIDDEN**-0.5)
         values = change.clamp(-_REACH, _REACH).exp() * cues.new_tensor(self.defaults)

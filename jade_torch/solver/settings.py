@@ -1,7 +1,7 @@
 """The solver's settings."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 
@@ -37,6 +37,9 @@ class Settings:
         relaxation: α in the rounds, from 1 to under 2.
         shortlisted: with 48 sensors or more and few sources, Focus weighs only the directions
             about the strongest peaks, and neither J nor M grows with the array.
+        focus_starts: in place of passes, Focus runs from several starts, which have so many sets
+            of constants among them. How many run follows K and the array, as the rounds then do
+            under `round_per_source`, and learned constants take the array as a cue.
     """
 
     focus_steps: int | None = 12
@@ -63,6 +66,7 @@ class Settings:
     round_penalty: float = 0.3
     relaxation: float = 1.5
     shortlisted: bool = False
+    focus_starts: int | None = None
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -78,6 +82,11 @@ class Settings:
                     )
             elif not (0 < value < math.inf or (value == 0 and field.name == "dual_step")):
                 raise ValueError(f"{field.name} must be positive and finite, got {value!r}")
+        if self.focus_starts is not None and (self.focus_passes > 1 or self.focus_steps is None):
+            raise ValueError(
+                "focus_starts takes the place of Focus's passes: give focus_passes=1 and a number "
+                "of focus_steps with it"
+            )
 
 
 _WHOLE = {
@@ -87,6 +96,7 @@ _WHOLE = {
     "sweeps": (1, 1000),
     "iterations": (0, 10_000),
     "focus_passes": (1, 100),
+    "focus_starts": (1, 100),
     "first_stage": (0, 10_000),
     "round_length": (1, 10_000),
 }
@@ -97,6 +107,7 @@ SINGLE_STAGE: dict[str, Any] = {
     "focus_exponent": 1.0,
     "whitening": None,
     "first_stage": None,
+    "focus_starts": None,
 }
 
 # Refine gains nothing from a converged start, so before it the solver is brief.
@@ -109,8 +120,8 @@ BEFORE_REFINE = Settings(
     shortlisted=True,
 )
 
-# Where training starts. With few layers, and noise down to 0 dB, the steps are bolder.
-UNTRAINED = Settings(
+# Where training of version 2 started. With few layers, and noise down to 0 dB, steps are bolder.
+ONE_START = Settings(
     noise_level=0.025,
     transform_weight=0.01,
     sparsity_weight=0.02,
@@ -125,6 +136,11 @@ UNTRAINED = Settings(
     first_stage=1,
     round_length=5,
     round_per_source=True,
+)
+
+# Where training starts.
+UNTRAINED = replace(
+    ONE_START, focus_starts=4, noise_level=0.01, focus_exponent=1.3, round_penalty=0.15
 )
 
 # The method as its paper prints it. The paper gives no ε, β or counts, so those are ours,

@@ -19,7 +19,7 @@ from jade_torch.solver.ialm import Solver
 from jade_torch.solver.settings import SINGLE_STAGE, Settings
 from jade_torch.storage import PathLike, atomic, envelope, existing_file, opened
 
-_KIND, _VERSION = "weights", 2
+_KIND, _VERSION = "weights", 3
 # Weights suit an array whose distances between sensors are within this share of their own.
 _TOLERANCE = 0.03
 

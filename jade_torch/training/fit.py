@@ -22,7 +22,7 @@ from jade_torch.model.geometry import whole_number
 from jade_torch.names import TRAINING_DEFAULTS as DEFAULTS
 from jade_torch.plots.style import save_figure
 from jade_torch.solver.ialm import Solver
-from jade_torch.solver.settings import SINGLE_STAGE, UNTRAINED
+from jade_torch.solver.settings import ONE_START, SINGLE_STAGE
 from jade_torch.solver.weights import load_archive, load_weights, save_weights
 from jade_torch.storage import PathLike, atomic, check_same_settings, envelope, make_folder, opened
 from jade_torch.training.data import SceneDataModule, SceneRanges
@@ -167,7 +167,7 @@ def _build(
     ranges = SceneRanges(**{f.name: recipe[f.name] for f in dataclasses.fields(SceneRanges)})
     size = recipe["batch_size"]
     data = SceneDataModule(array, ranges, batch_size=size, steps_per_epoch=epoch, seed=seed)
-    settings = dataclasses.replace(UNTRAINED, iterations=layers, focus_steps=recipe["focus_steps"])
+    settings = dataclasses.replace(ONE_START, iterations=layers, focus_steps=recipe["focus_steps"])
     if version == 1 or layers == 1:
         settings = dataclasses.replace(settings, **SINGLE_STAGE)
     with torch.random.fork_rng(devices=[]):

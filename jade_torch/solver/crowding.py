@@ -1,0 +1,38 @@
+"""How much K sources ask of an array, which sets the depth of a solver that has starts.
+
+Weights depend on every number here, so to change one is to change their version.
+"""
+
+from jade_torch.model.sky.base import Sky
+
+# The typical size of each value of `array_cues`.
+ARRAY_CUES = (16.0, 30.0, 1.5)
+# Beyond these, a larger or a sparser array gives the cues of the largest that training sees.
+_MOST_SENSORS, _MOST_POINTS_EACH = 48, 120.0
+_MOST_STARTS = 16
+
+
+def crowding(sky: Sky, num_sources: int) -> float:
+    """The responses and slopes of K sources over the sensors: 3K/N, or 2K/N for a line."""
+    return (1 + sky.moves) * num_sources / len(sky.sensors)
+
+
+def starts_needed(sky: Sky, num_sources: int) -> int:
+    """For the paper's ring and K from 1 to 6: 1, 1, 3, 6, 12 and 16."""
+    if num_sources == 1:
+        return 1
+    least = num_sources if num_sources > 2 else 1
+    return min(max(round(15 * crowding(sky, num_sources) ** 3), least), _MOST_STARTS)
+
+
+def rounds_needed(sky: Sky, num_sources: int) -> int:
+    """For the paper's ring and K from 1 to 5: 2, 2, 3, 5 and 10."""
+    if num_sources == 1:
+        return 2
+    return max(round(12 * crowding(sky, num_sources) ** 3), min(num_sources, 3))
+
+
+def array_cues(sky: Sky) -> tuple[float, float, float]:
+    """For a `Schedule`: the sensors, the grid's points for each, and the moves."""
+    N = len(sky.sensors)
+    return min(N, _MOST_SENSORS), min(sky.grid_size / N, _MOST_POINTS_EACH), sky.moves

@@ -1,0 +1,126 @@
+"""Focus's starts, and the rounds that follow them."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import jade_torch as jt
+from jade_torch.model import manifold as manifolds
+from jade_torch.model.normalise import normalise
+from jade_torch.model.sky.base import CPU
+from jade_torch.solver import focus as focusing
+from jade_torch.solver.settings import UNTRAINED
+
+BRIEF = replace(UNTRAINED, focus_steps=3, iterations=3, round_length=1)
+
+
+def snapshots(array, K, count, **options):
+    scenes = jt.simulate(array, K, count, min_elevation=20, **options)
+    return normalise(torch.from_numpy(scenes.snapshots)).y
+
+
+def jolted(array, settings=BRIEF):
+    """A solver whose every parameter matters."""
+    torch.manual_seed(0)
+    solver = jt.Solver(array, settings, learnable=True).double()
+    for parameter in solver.parameters():
+        parameter.data += 0.05 * torch.randn_like(parameter)
+    return solver
+
+
+def in_order(uv):
+    return uv.take_along_dim(uv[..., :1].argsort(-2), -2)
+
+
+def test_a_start_follows_its_equation():
+    array = jt.Array.uca(10, 0.7, directivity=0.4)
+    y, response = snapshots(array, 3, 1), jt.Solver(array).manifold(torch.complex128, CPU)
+    focus = jt.Focus(array, steps=2, noise_level=0.1, starts=2)
+    found = focus.from_starts(response, y[..., None], 3, range(5, 6)).grid_log_gamma.exp()
+
+    A, y = response.grid.atoms.numpy(), y[0].numpy()
+    norms = np.linalg.norm(A, axis=0)
+    relief = (np.random.default_rng(5).normal(size=(10, 2)) @ [1, 1j] @ A).real / norms
+    gamma = np.abs(y.conj() @ A / norms) ** 2 * np.exp(2 * relief)
+    gamma /= gamma.sum()
+    for lean in (0.2, 0):
+        whitened = np.linalg.solve(A * gamma @ A.conj().T + 0.1 * np.eye(10), A)
+        ratio = np.abs(y.conj() @ whitened) ** 2 / (A.conj() * whitened).sum(0).real
+        gamma *= ratio * np.exp(lean * relief)
+    np.testing.assert_allclose(found[0], gamma, rtol=0.01, atol=1e-7)
+
+
+def test_the_best_of_several_starts_finds_what_the_first_misses(ring, oracle, monkeypatch):
+    scenes = jt.simulate(ring, 4, 120, min_elevation=20)
+    solver = jt.Solver(ring, replace(UNTRAINED, focus_steps=8, iterations=26))
+
+    def lost():
+        found = jt.estimate(scenes.snapshots, ring, 4, method=solver, refine=False)
+        return oracle.score(found, scenes, ring)[0]
+
+    of_several = lost()
+    monkeypatch.setattr(focusing, "starts_needed", lambda *_: 1)
+    assert of_several < 0.6 * lost()
+
+
+def test_untrained_starts_equal_fixed_ones(ring):
+    y = snapshots(ring, 4, 4)
+    network, fixed = jt.Solver(ring, BRIEF, learnable=True), jt.Solver(ring, BRIEF)
+    assert not list(fixed.parameters())
+    torch.testing.assert_close(network(y, 4).uv, fixed(y, 4).uv, atol=1e-9, rtol=0)
+
+
+def test_an_answer_depends_on_neither_its_batch_nor_the_gradient(ring, monkeypatch):
+    y, solver = snapshots(ring, 4, 5), jolted(ring)
+    together = in_order(solver(y, 4).uv)
+    monkeypatch.setattr(focusing, "MAX_ENTRIES", 1)
+    with torch.no_grad():
+        torch.testing.assert_close(in_order(solver(y.flip(0), 4).uv).flip(0), together)
+
+
+def test_gradcheck_through_the_winning_start(ring):
+    solver = jolted(ring)
+    names, values = zip(*solver.named_parameters(), strict=True)
+
+    def solve(y, *values):
+        parameters = dict(zip(names, values, strict=True))
+        return in_order(torch.func.functional_call(solver, parameters, (y, 3)).uv)
+
+    y = snapshots(ring, 3, 3).requires_grad_()
+    assert torch.autograd.gradcheck(solve, (y, *values), fast_mode=True)
+
+
+def test_the_depth_follows_the_number_of_sources_and_not_the_data(ring):
+    solver, calls = jt.Solver(ring, replace(BRIEF, iterations=20)), Counter()
+    solver.t_update.register_forward_hook(lambda *_: calls.update([(K, snr_db)]))
+    for K in (2, 5):
+        for snr_db in (0, 50):
+            solver(snapshots(ring, K, 2, snr_db=snr_db), K)
+    assert calls[2, 0] == calls[2, 50] == 3
+    assert calls[5, 0] == calls[5, 50] > 3
+
+
+def test_later_rounds_repeat_the_third(ring):
+    rounds = jolted(ring, replace(BRIEF, iterations=13, round_length=2)).rounds
+    cues = torch.ones(1, len(rounds.typical))
+    values = [torch.cat(rounds(step, cues)).flatten().tolist() for step in range(12)]
+    assert values[4:6] * 4 == values[4:]
+    assert len(set(map(tuple, values))) == 6
+
+
+@pytest.mark.parametrize("shortlisted", [False, True])
+def test_starts_keep_their_relief_on_a_grid_that_is_cut(shortlisted):
+    array = jt.Array.uca(64, 4.0)
+    assert manifolds.manifold_of(array, torch.complex128, CPU).grid.outer is None
+    scenes = jt.simulate(array, 3, 2, snr_db=40, min_elevation=20)
+    solver = jt.Solver(array, replace(BRIEF, focus_steps=6, shortlisted=shortlisted))
+    found = solver(torch.from_numpy(scenes.snapshots), 3).uv
+    assert torch.cdist(torch.from_numpy(scenes.uv), found).amin(-1).max() < 0.01
+
+
+def test_starts_take_the_place_of_passes():
+    with pytest.raises(ValueError, match="focus_passes=1"):
+        jt.Settings(focus_starts=4)
