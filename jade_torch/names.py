@@ -10,5 +10,10 @@ CONVENTION = (
 SPEED_OF_LIGHT = 299_792_458.0  # m/s
 SPEED_OF_SOUND = 343.0  # m/s, in air at 20 °C
 TRAINING_DEFAULTS = SimpleNamespace(
-    layers=21, focus_steps=7, steps=3000, batch_size=64, learning_rate=0.02
+    layers=51,
+    focus_steps=8,
+    steps=3000,
+    batch_size=64,
+    learning_rate=0.02,
+    later_learning_rate=0.004,
 )

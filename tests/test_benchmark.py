@@ -190,7 +190,7 @@ def test_two_ranks_share_the_work_and_give_the_results_of_one(study, tmp_path, t
         ("--snapshots 0", "number of snapshots"),
         ("--sources 9", "at most 7"),
         ("--min-separation 3", "do not fit"),
-        ("--uca 9 --radius 0.5 --methods unrolled", "jade train --uca 9 --radius 0.5"),
+        ("--ula 9 --spacing 0.5 --methods rb-music", "ring"),
         ("--device cuda:9", "not available"),
     ],
 )

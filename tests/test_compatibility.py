@@ -95,6 +95,44 @@ def test_training_version_2_resumes(tmp_path):
     assert (tmp_path / "weights.pt").read_bytes() == (DATA / "weights-v2.pt").read_bytes()
 
 
+def test_an_unfinished_version_2_run_ends_as_it_would_have(tmp_path, monkeypatch):
+    monkeypatch.setattr(fit, "_STEPS_PER_EPOCH", 3)
+    monkeypatch.setattr(data, "_VALIDATION_BATCHES", 2)
+    shutil.copy(DATA / "training-v2-unfinished.ckpt", tmp_path / "last.ckpt")
+    shutil.copy(DATA / "weights-v2.pt", tmp_path / "weights.pt")  # stands for its best so far
+    jt.train(SMALL_RING, tmp_path, steps=6, batch_size=8, progress=False)  # at its day's depth
+    history = torch.load(tmp_path / "last.ckpt", weights_only=True)["history"]
+    np.testing.assert_allclose(history[-1], [6, -6.90621, -6.25403], atol=2e-3)
+
+
+def test_the_state_dict_of_once_shipped_weights_gives_the_same_answer():
+    array = jt.Array.uca(8, 0.5)
+    y = array.steering(30, 40) + 0.5j * array.steering(200, 20) + 0.1 * np.cos(np.arange(8) ** 2)
+    stored, solver = jt.load_weights(DATA / "weights-v2-uca8.pt"), jt.load_weights(array=array)
+    solver.load_state_dict(stored.state_dict())
+    for each in (stored, solver):
+        found = jt.estimate(y, array, 2, method=each, refine=False).uv
+        np.testing.assert_allclose(found, [[0.663285, 0.383301], [-0.866920, -0.316941]], atol=1e-4)
+
+
+def test_weights_version_3_give_the_same_answer():
+    solver = jt.load_weights(DATA / "weights-v3.pt", SMALL_RING)
+    expected = [[0.673996, 0.391612], [-0.852802, -0.296712]]
+    np.testing.assert_allclose(answer(solver), expected, atol=1e-4)
+    with pytest.warns(UserWarning, match="flat arrays of 4 to 32 sensors"):
+        jt.load_weights(DATA / "weights-v3.pt", jt.Array.uca(36, 2.0))
+
+
+def test_an_unfinished_version_3_run_ends_as_it_would_have(tmp_path, monkeypatch):
+    monkeypatch.setattr(fit, "_STEPS_PER_EPOCH", 3)
+    monkeypatch.setattr(data, "_VALIDATION_BATCHES", 2)
+    shutil.copy(DATA / "training-v3-unfinished.ckpt", tmp_path / "last.ckpt")
+    shutil.copy(DATA / "weights-v3.pt", tmp_path / "weights.pt")
+    jt.train(None, tmp_path, layers=3, focus_steps=2, steps=6, batch_size=8, progress=False)
+    history = torch.load(tmp_path / "last.ckpt", weights_only=True)["history"]
+    np.testing.assert_allclose(history[-1], [6, -3.62389, -8.98057], atol=2e-3)
+
+
 def test_calibration_version_2():
     view = {"azimuth_range": (300, 60), "elevation_range": (0, 45)}
     expected = jt.Array([[0, 0], [0.04, 0], [0, 0.04]], 0.125, coupling=[1, 2, -1j], **view)

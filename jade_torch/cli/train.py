@@ -16,6 +16,12 @@ def train(
     *,
     geometry: ArrayFlags,
     calibration: o.Calibration = None,
+    any_array: Annotated[
+        bool, o.array("--any-array", help="Train over random arrays of every shape.")
+    ] = False,
+    start: Annotated[
+        str | None, o.training(metavar="FILE", help="Weights to go on from, or `shipped`.")
+    ] = None,
     layers: Annotated[
         int, o.training(help="iALM iterations, with those of the rounds.")
     ] = DEFAULTS.layers,
@@ -32,21 +38,24 @@ def train(
         int, o.training(help="Scenes per step and device.")
     ] = DEFAULTS.batch_size,
     learning_rate: Annotated[
-        float, o.training(help="Adam's, at its peak.")
-    ] = DEFAULTS.learning_rate,
+        float | None, o.training(help="Adam's, at its peak.  [default: 0.02; 0.004 with --start]")
+    ] = None,
     seed: o.Seed = 0,
     accelerator: Annotated[str, o.training(help="cpu or cuda.")] = "cpu",
     devices: Annotated[int, o.training(help="On each node; more than one means DDP.")] = 1,
     nodes: Annotated[int, o.training(help="Machines.")] = 1,
     output: Annotated[Path, o.output(help="The folder to write.")] = Path("jade-training"),
 ) -> None:
-    """Train the unrolled solver for an array.
+    """Train the unrolled solver for an array, or for any.
 
     The default array is a ring of 16 sensors, radius 1 wavelength. The same command resumes a run
     that was stopped, and torchrun joins its processes in one run.
     """
 
-    array, snr_db = geometry.simulated_array(calibration), o.parse_range(snr, "--snr")
+    if any_array and (calibration or geometry != ArrayFlags()):
+        raise ValueError("--any-array draws its own arrays: drop it, or the flags that give one")
+    array = None if any_array else geometry.simulated_array(calibration)
+    snr_db = o.parse_range(snr, "--snr")
 
     from lightning.pytorch.utilities import rank_zero_only
 
@@ -75,6 +84,7 @@ def train(
                 accelerator=accelerator,
                 devices=devices,
                 num_nodes=nodes,
+                start=start,
             )
     except fit.NoGainWarning as failure:
         raise ValueError(str(failure)) from None
@@ -82,8 +92,10 @@ def train(
         rank_zero_only(o.note)("stopped: repeat the same command to resume from the last epoch")
         raise
     weights = shlex.quote(str(output / "weights.pt"))
-    rank_zero_only(print)(
-        f"The array is {array.sky.description}.\n"
-        f"Wrote weights.pt, loss.png and constants.png in {output}. The weights hold the array:\n"
-        f"  jade estimate FILE --method unrolled --weights {weights}"
-    )
+    wrote = f"Wrote weights.pt, loss.png and constants.png in {output}."
+    if array is None:
+        said = f"{wrote} Give your own array with them:\n  jade estimate FILE --positions SENSORS"
+    else:
+        said = f"The array is {array.sky.description}.\n{wrote} The weights hold the array:\n"
+        said += "  jade estimate FILE"
+    rank_zero_only(print)(f"{said} --method unrolled --weights {weights}")

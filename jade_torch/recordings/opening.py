@@ -20,7 +20,7 @@ from jade_torch.names import SPEED_OF_LIGHT
 from jade_torch.readers import Piece, Recording, open_recording
 from jade_torch.readers.coordinates import Rows
 from jade_torch.readers.geometry import position_rows
-from jade_torch.solver.weights import load_weights
+from jade_torch.solver.weights import array_of
 from jade_torch.sound.listen import channels_of
 from jade_torch.storage import PathLike
 
@@ -95,7 +95,7 @@ def open_with_array(
     if isinstance(layout, Array):
         directivity = (layout.directivity or None) if directivity is None else directivity
         distance = layout.distance if distance is None else distance
-    known += [load_weights(weights).array] if weights else []
+    known += [trained] if weights and (trained := array_of(weights)) else []
     view = _view(azimuth_range, elevation_range, known)
 
     given, rows = _given(layout, source, reading)

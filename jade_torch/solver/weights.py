@@ -1,31 +1,39 @@
 """Weights files of the unrolled solver. Reading one needs neither Lightning nor a pickle."""
 
 import dataclasses
-import math
 import warnings
 import zipfile
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 
-from jade_torch.model.array import Array, with_view_of
+from jade_torch.model.array import Array
 from jade_torch.model.array_file import array_from_dict, array_to_dict
-from jade_torch.model.geometry import ring_positions
-from jade_torch.names import SPEED_OF_LIGHT
+from jade_torch.solver.coverage import Coverage, Sizes, alike, suited, warn_outside
 from jade_torch.solver.ialm import Solver
 from jade_torch.solver.settings import SINGLE_STAGE, Settings
 from jade_torch.storage import PathLike, atomic, envelope, existing_file, opened
 
 _KIND, _VERSION = "weights", 3
-# Weights suit an array whose distances between sensors are within this share of their own.
-_TOLERANCE = 0.03
+
+
+class Stored(NamedTuple):
+    """What a weights file holds."""
+
+    solver: Solver
+    coverage: Coverage | None  # of weights for any array, whose solver's own means nothing
 
 
 def save_weights(solver: Solver, path: PathLike) -> None:
     """Write a learnable solver: its array, settings and parameters."""
+    write(Stored(solver, None), path)
+
+
+def write(stored: Stored, path: PathLike) -> None:
+    """Write weights for one array, or for any."""
+    solver, coverage = stored
     parameters = {name: value.cpu() for name, value in solver.state_dict().items()}
     if not parameters:
         raise ValueError("this solver has no weights: build it with learnable=True")
@@ -35,6 +43,8 @@ def save_weights(solver: Solver, path: PathLike) -> None:
             "a weights file holds the solver that its settings build, and this one has had modules "
             "replaced or removed: save solver.state_dict(), and load it into one built the same way"
         )
+    if coverage is not None:
+        description["coverage"] = {shape: sizes._asdict() for shape, sizes in coverage.items()}
     with atomic(path) as scratch, scratch.open("wb") as file:
         torch.save(description | {"parameters": parameters}, file)
 
@@ -67,32 +77,35 @@ def load_weights(path: PathLike | None = None, array: Array | None = None) -> So
     """The unrolled solver, as a module of your own that you may go on training.
 
     Args:
-        path: a file from `save_weights` or `jade train`. None takes the shipped weights.
-        array: the array to solve for; by default, the one in the file. It may be that array
-            turned, mirrored, renumbered or calibrated, and within 3% of its size in wavelengths.
-            It takes the field of view of the weights, unless it has a narrower one.
+        path: a file from `save_weights` or `jade train`. None takes the shipped weights, which
+            serve any array, and warn of one that is unlike those they were trained over.
+        array: the array to solve for; by default, the one in the file. For the weights of one
+            array, it may be that array turned, mirrored, renumbered or calibrated, and within 3%
+            of its size in wavelengths. It takes their field of view, unless it has a narrower one.
     """
     if path is None:
         if array is None:
             raise ValueError("give a weights file, or an array to find shipped weights for")
-        candidates, fault = _shipped(), "no shipped weights were trained for"
+        stored = next(s for s in _shipped() if s.coverage or alike(s.solver.array, array))
     else:
-        candidates = (_read(path),)
-        array, fault = array or candidates[0].array, f"{path} was not trained for"
-    for trained in candidates:
-        if _alike(trained.array, array):
-            array = with_view_of(array, trained.array)
-            if not trained.array.sky.covers(array.sky):
-                raise ValueError(
-                    f"{path} was trained for {trained.array.sky.view}, not for {array.sky.view}: "
-                    "narrow the field of view, or train for this one"
-                )
-            return _build(array, trained.settings, trained.state_dict())
-    raise ValueError(
-        f"{fault} this array ({array.num_sensors} sensors, radius {array.radius:.4g} wavelengths). "
-        f"Train your own with `{_training_command(array)}`, and pass jade-training/weights.pt "
-        "as the weights"
+        stored = read(path)
+    trained, source = (
+        stored.solver,
+        "the shipped weights" if path is None else f"the weights in {path}",
     )
+    if stored.coverage is None:
+        array = suited(array or trained.array, trained.array, source)
+    elif array is None:
+        raise ValueError(f"{path} holds weights for any array: say which with `array=`")
+    else:
+        warn_outside(stored.coverage, array, source)
+    return _build(array, trained.settings, trained.state_dict())
+
+
+def array_of(path: PathLike) -> Array | None:
+    """The array that a weights file was trained for, unless it is for any."""
+    solver, coverage = read(path)
+    return None if coverage else solver.array
 
 
 def _build(
@@ -116,9 +129,12 @@ def load_archive(path: PathLike) -> object:
         return None
 
 
-def _read(path: PathLike) -> Solver:
-    content = load_archive(path)
-    return rebuild({"parameters": {}} | content if isinstance(content, dict) else None, path)
+def read(path: PathLike) -> Stored:
+    """Undo `write`."""
+    with opened(load_archive(path), path, _KIND, _VERSION) as content:
+        sizes = content.get("coverage")
+        coverage = None if sizes is None else {shape: Sizes(**sizes[shape]) for shape in (1, 2, 3)}
+    return Stored(rebuild({"parameters": {}} | content, path), coverage)
 
 
 def shipped_files() -> list[Path]:
@@ -130,26 +146,6 @@ def shipped_files() -> list[Path]:
 
 
 @cache
-def _shipped() -> tuple[Solver, ...]:
-    return tuple(map(_read, shipped_files()))
-
-
-def _alike(first: Array, second: Array) -> bool:
-    if (first.num_sensors, first.sky.dimensions) != (second.num_sensors, second.sky.dimensions):
-        return False
-    ours, theirs = (
-        np.sort(np.linalg.norm(points[:, None] - points, axis=-1), axis=None)
-        for points in (first.sky.sensors, second.sky.sensors)
-    )
-    return bool(np.abs(ours - theirs).max() <= _TOLERANCE * ours.max())
-
-
-def _training_command(array: Array) -> str:
-    N, radius = array.num_sensors, array.radius
-    with warnings.catch_warnings(action="ignore"):
-        if _alike(Array(ring_positions(N, radius)), array):
-            return f"jade train --uca {N} --radius {radius:.4g}"
-    if math.isclose(array.wavelength, 1):
-        return "jade train --positions POSITIONS.csv"
-    hertz = SPEED_OF_LIGHT / array.wavelength
-    return f"jade train --positions POSITIONS.csv --frequency {hertz:.6g}"
+def _shipped() -> list[Stored]:
+    """Those for one array come first."""
+    return sorted(map(read, shipped_files()), key=lambda stored: stored.coverage is not None)

@@ -10,12 +10,15 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from jade_torch.model.array import Array, check_num_sources
+from jade_torch.model.geometry import whole_number
 from jade_torch.model.scenes import simulate
+from jade_torch.training.arrays import random_array
 from jade_torch.training.labels import label_width
 
 # Seeds open with these tags, which keeps the two streams apart from each other and from any figure.
 _TRAINING, _VALIDATION = 0x7A11, 0x7A12
 _VALIDATION_BATCHES = 20
+_MOST_ON_ANY = 6  # sources on a random array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,7 +28,8 @@ class SceneRanges:
     Half of the scenes have equal sources, a quarter unequal ones, and a quarter a close pair.
 
     Attributes:
-        max_sources: K runs from 1 to this. None takes 5, or what the array can identify.
+        max_sources: K runs from 1 to this. None takes 5, or what the array can identify. Random
+            arrays take 6, or about a third of their sensors.
         snr_db: the range of the strongest source's SNR.
         level_spread_db: unequal sources are weaker by up to this much.
         gain_error, phase_error: as in `simulate`.
@@ -39,41 +43,67 @@ class SceneRanges:
 
 
 class SceneBatches(Dataset):
-    """Batch `index` depends on the seed and the index alone. K cycles from batch to batch."""
+    """Batch `index` depends on the seed and the index alone. K cycles from batch to batch.
+
+    Without an array, each batch draws its own, and its K.
+    """
 
     def __init__(
-        self, array: Array, ranges: SceneRanges, size: int, length: int, seed: tuple[int, ...]
+        self,
+        array: Array | None,
+        ranges: SceneRanges,
+        size: int,
+        length: int,
+        seed: tuple[int, ...],
     ) -> None:
         self.array, self.ranges = array, ranges
         self.size, self.length, self.seed = size, length, seed
-        most = min(5, array.max_sources) if ranges.max_sources is None else ranges.max_sources
-        self.max_sources = check_num_sources(most, array)
+        most = ranges.max_sources
+        if array is None:
+            self.max_sources = (
+                _MOST_ON_ANY if most is None else whole_number(most, "`max_sources=`")
+            )
+            if self.max_sources < 1:
+                raise ValueError(f"`max_sources=` must be at least 1, got {most}")
+        else:
+            most = min(5, array.max_sources) if most is None else most
+            self.max_sources = check_num_sources(most, array)
 
     def __len__(self) -> int:
         return self.length
 
-    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
-        """Snapshots (B, N) complex64, and their (u, v), or unit vectors if those say too little."""
-        K, ranges, quarter = 1 + index % self.max_sources, self.ranges, self.size // 4
-        apart = 0.3 / max(self.array.sky.radius, 1)  # about a beamwidth
-        apart = min(apart, self.array.sky.room(K))
+    def __getitem__(self, index: int) -> tuple[Tensor, Tensor] | tuple[Tensor, Tensor, Array]:
+        """Snapshots (B, N) complex64, their labels, and their array if it was drawn."""
+        if self.array is not None:
+            return self.scenes(self.array, 1 + index % self.max_sources, index)
+        rng = np.random.default_rng((*self.seed, index, 3))
+        array = random_array(rng)
+        most = min(self.max_sources, array.max_sources, (array.num_sensors + 1) // 3)
+        # The larger of two draws: few sources are soon learned.
+        K = int(rng.integers(1, most + 1, size=2).max())
+        return *self.scenes(array, K, index), array
+
+    def scenes(self, array: Array, K: int, index: int) -> tuple[Tensor, Tensor]:
+        """Snapshots and labels: (u, v), or unit vectors if those say too little."""
+        ranges, quarter = self.ranges, self.size // 4
+        apart = min(0.3 / max(array.sky.radius, 1), array.sky.room(K))  # about a beamwidth
         draw = partial(
             simulate,
-            self.array,
+            array,
             K,
             snr_db=ranges.snr_db,
             min_separation=apart,
             gain_error=ranges.gain_error,
             phase_error=ranges.phase_error,
         )
-        pair = (apart / 3, apart) if K > 1 and self.array.sky.share > 0.01 else None
+        pair = (apart / 3, apart) if K > 1 and array.sky.share > 0.01 else None
         parts = [
             draw(self.size - 2 * quarter, seed=(*self.seed, index, 0)),
             draw(quarter, level_spread_db=ranges.level_spread_db, seed=(*self.seed, index, 1)),
             draw(quarter, pair_separation=pair, seed=(*self.seed, index, 2)),
         ]
         y, toward = np.vstack([p.snapshots for p in parts]), np.vstack([p.direction for p in parts])
-        labels = toward[..., : label_width(self.array.sky)]
+        labels = toward[..., : label_width(array.sky)]
         return torch.from_numpy(y).to(torch.complex64), torch.from_numpy(labels).float()
 
 
@@ -83,7 +113,7 @@ class SceneDataModule(LightningDataModule):
     Give the `Trainer` `reload_dataloaders_every_n_epochs=1`, so that each epoch draws its own.
 
     Args:
-        array: the sensors.
+        array: the sensors. None draws an array for each batch, and gives it after the labels.
         ranges: what to draw.
         batch_size: scenes in a batch, on each device.
         steps_per_epoch: batches on each device between validations.
@@ -92,7 +122,7 @@ class SceneDataModule(LightningDataModule):
 
     def __init__(
         self,
-        array: Array,
+        array: Array | None,
         ranges: SceneRanges | None = None,
         *,
         batch_size: int = 64,

@@ -1,5 +1,6 @@
 """A whole training run in one folder, which can be resumed."""
 
+import copy
 import dataclasses
 import logging
 import math
@@ -18,22 +19,30 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException, SI
 
 from jade_torch.model.array import Array
 from jade_torch.model.array_file import array_to_dict
-from jade_torch.model.geometry import whole_number
 from jade_torch.names import TRAINING_DEFAULTS as DEFAULTS
 from jade_torch.plots.style import save_figure
 from jade_torch.solver.ialm import Solver
-from jade_torch.solver.settings import ONE_START, SINGLE_STAGE
-from jade_torch.solver.weights import load_archive, load_weights, save_weights
+from jade_torch.solver.weights import Stored, load_archive, read, write
 from jade_torch.storage import PathLike, atomic, check_same_settings, envelope, make_folder, opened
-from jade_torch.training.data import SceneDataModule, SceneRanges
+from jade_torch.training.arrays import COVERAGE
+from jade_torch.training.data import SceneBatches, SceneDataModule, SceneRanges
 from jade_torch.training.figures import plot_constants, plot_loss
 from jade_torch.training.loss import loss_of
+from jade_torch.training.memory import check_batch_fits, room_on
 from jade_torch.training.module import UnrolledModule
+from jade_torch.training.recipe import (
+    Recipe,
+    as_resumed,
+    check_counts,
+    first_solver,
+    learning_rate_of,
+    ranges_of,
+)
 
-_KIND, _VERSION = "training", 2
-# A version 1 run that took these, the defaults of its day, resumes under today's defaults.
-_DEFAULTS_1 = {"layers": 2, "steps": 2200, "snr_db": (0.0, 30.0)}
-_STEPS_PER_EPOCH = 100
+_KIND, _VERSION = "training", 3
+# A validation costs about 25 steps, so a long run has longer epochs, and about so many.
+_STEPS_PER_EPOCH, _LONGEST_EPOCH, _EPOCHS = 100, 500, 15
+_ROUNDS_SHARE = 0.25
 _NOTICEABLY_WORSE = 0.02  # in the loss, which is a logarithm
 
 
@@ -42,7 +51,7 @@ class NoGainWarning(UserWarning):
 
 
 def train(
-    array: Array,
+    array: Array | None,
     output: PathLike,
     *,
     layers: int = DEFAULTS.layers,
@@ -50,47 +59,49 @@ def train(
     ranges: SceneRanges | None = None,
     steps: int = DEFAULTS.steps,
     batch_size: int = DEFAULTS.batch_size,
-    learning_rate: float = DEFAULTS.learning_rate,
+    learning_rate: float | None = None,
     seed: int = 0,
     accelerator: str = "cpu",
     devices: int = 1,
     num_nodes: int = 1,
     progress: bool = True,
+    start: PathLike | None = None,
 ) -> Solver:
     """Train the unrolled solver, or resume the same run where it was stopped.
 
     Args:
-        array: the sensors.
+        array: the sensors. None trains over random arrays of every shape, for any of them.
         output: a folder for `weights.pt` (the best on validation), `last.ckpt`, logs and plots.
         layers: iALM iterations: one for the first stage, and the others in rounds of 5.
         focus_steps: steps of Focus.
         ranges: the scenes to train on.
-        steps: optimiser steps, rounded up to fill equal epochs of at most 100.
-        batch_size: scenes in a step, on each device.
-        learning_rate: Adam's, at its peak.
+        steps: optimiser steps, rounded up to fill equal epochs of at most 500.
+        batch_size: scenes in a step, on each device. More than fit in memory are refused.
+        learning_rate: Adam's, at its peak: by default 0.02, or 0.004 from a `start`.
         seed: of the scenes and the first weights.
         accelerator, devices, num_nodes: Lightning's. More than one device means DDP, and so
             does `torchrun`, whose processes take the place of both numbers.
         progress: whether to show a progress bar.
+        start: a weights file to go on from, or "shipped". It sets `layers` and `focus_steps`.
 
     Returns:
         The solver with the best weights.
     """
     counts = {"layers": layers, "focus_steps": focus_steps, "steps": steps}
     counts |= {"batch_size": batch_size}
-    for name, count in (counts | {"devices": devices, "num_nodes": num_nodes}).items():
-        if whole_number(count, f"`{name}=`") < 1:
-            raise ValueError(f"`{name}=` must be at least 1, got {count}")
-    if not 0 < learning_rate < math.inf:
-        raise ValueError(f"`learning_rate=` must be positive, got {learning_rate}")
+    check_counts(**counts, devices=devices, num_nodes=num_nodes)
     if accelerator not in ("cpu", "cuda", "gpu"):
         raise ValueError(f"`accelerator={accelerator!r}` is not supported: use cpu or cuda")
     devices, num_nodes = _layout(devices, num_nodes)
     recipe = counts | dataclasses.asdict(ranges or SceneRanges())
-    recipe |= {"array": array_to_dict(array), "seed": seed, "learning_rate": learning_rate}
+    recipe |= {"array": array and array_to_dict(array), "start": start and os.fspath(start)}
+    recipe |= {"seed": seed, "learning_rate": learning_rate_of(learning_rate, start is not None)}
     keeper = _Keeper(Path(output), recipe)
     resumable = keeper.resume()
-    module, data, epochs, epoch = _build(array, keeper.recipe, keeper.version)
+    solver = first_solver(array, keeper.recipe, keeper.version)
+    ranges, before = ranges_of(keeper.recipe), copy.deepcopy(solver.state_dict())
+    steps = keeper.recipe["steps"]
+    epochs, epoch = _epochs(steps, keeper.version)
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     with warnings.catch_warnings():
         # Lightning advises data workers, but drawing scenes takes a small part of a step.
@@ -114,6 +125,12 @@ def train(
             )
         except MisconfigurationException as error:
             raise ValueError(f"{error} Use `accelerator='cpu'`, or lower `devices=`") from None
+        batches = SceneBatches(array, ranges, batch_size, 1, (0,))
+        check_batch_fits(solver, batches, room_on(accelerator, devices))
+        data = SceneDataModule(
+            array, ranges, batch_size=batch_size, steps_per_epoch=epoch, seed=seed
+        )
+        module = UnrolledModule(solver, steps, recipe["learning_rate"], rounds_share=_ROUNDS_SHARE)
         make_folder(output)
         try:
             trainer.fit(module, data, ckpt_path=resumable, weights_only=True)
@@ -122,19 +139,28 @@ def train(
 
     if not trainer.is_global_zero:
         return module.solver
-    best = load_weights(keeper.weights)
+    best = read(keeper.weights).solver
     save_figure(plot_loss(keeper.history), Path(output) / "loss.png")
     save_figure(plot_constants(best), Path(output) / "constants.png")
-    before, after = _untrained_loss(best, data), min(row[2] for row in keeper.history)
-    if not after < before + _NOTICEABLY_WORSE:
+    solver.cpu().load_state_dict(before)
+    first, least = _validation_loss(solver, data), min(row[2] for row in keeper.history)
+    if not least < first + _NOTICEABLY_WORSE:
+        began = "the untrained solver" if start is None else "those of `start=`"
         warnings.warn(
-            f"the weights in {output} are worse than the untrained solver (validation loss "
-            f"{after:.2f} against {before:.2f}): train again in another folder, with a lower "
-            "`learning_rate=` or more `steps=`",
+            f"the weights in {output} are worse than {began} (validation loss {least:.2f} against "
+            f"{first:.2f}): train again in another folder, with a lower `learning_rate=` or more "
+            "`steps=`",
             NoGainWarning,
             stacklevel=2,
         )
     return best
+
+
+def _epochs(steps: int, version: int) -> tuple[int, int]:
+    """How many epochs a run has, and the steps in each."""
+    longest = min(steps / _EPOCHS, _LONGEST_EPOCH) if version > 2 else 0
+    epochs = math.ceil(steps / max(_STEPS_PER_EPOCH, math.ceil(longest)))
+    return epochs, math.ceil(steps / epochs)
 
 
 def _layout(devices: int, num_nodes: int) -> tuple[int, int]:
@@ -152,34 +178,18 @@ def _layout(devices: int, num_nodes: int) -> tuple[int, int]:
 
 
 @torch.no_grad()
-def _untrained_loss(trained: Solver, data: SceneDataModule) -> float:
-    fixed = Solver(trained.array, trained.settings)
-    return float(torch.stack([loss_of(fixed, *batch) for batch in data.val_dataloader()]).mean())
-
-
-def _build(
-    array: Array, recipe: dict[str, Any], version: int
-) -> tuple[UnrolledModule, SceneDataModule, int, int]:
-    """The untrained module and its scenes, the number of epochs, and the steps in each."""
-    steps, layers, seed = recipe["steps"], recipe["layers"], recipe["seed"]
-    epochs = math.ceil(steps / _STEPS_PER_EPOCH)
-    epoch = math.ceil(steps / epochs)
-    ranges = SceneRanges(**{f.name: recipe[f.name] for f in dataclasses.fields(SceneRanges)})
-    size = recipe["batch_size"]
-    data = SceneDataModule(array, ranges, batch_size=size, steps_per_epoch=epoch, seed=seed)
-    settings = dataclasses.replace(ONE_START, iterations=layers, focus_steps=recipe["focus_steps"])
-    if version == 1 or layers == 1:
-        settings = dataclasses.replace(settings, **SINGLE_STAGE)
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(seed)
-        solver = Solver(array, settings, learnable=True)
-    return UnrolledModule(solver, steps, recipe["learning_rate"]), data, epochs, epoch
+def _validation_loss(solver: Solver, data: SceneDataModule) -> float:
+    losses = [
+        loss_of(solver.for_array(*array) if array else solver, y, labels)
+        for y, labels, *array in data.val_dataloader()
+    ]
+    return float(torch.stack(losses).mean())
 
 
 class _Keeper(Callback):
     """After each epoch, saves the weights if they are the best, and a checkpoint to resume from."""
 
-    def __init__(self, folder: Path, recipe: dict[str, Any]) -> None:
+    def __init__(self, folder: Path, recipe: Recipe) -> None:
         self.weights, self.checkpoint = folder / "weights.pt", folder / "last.ckpt"
         self.recipe, self.version = recipe, _VERSION
         self.history: list[list[float]] = []  # rows of step, training loss and validation loss
@@ -194,11 +204,7 @@ class _Keeper(Callback):
             return None
         with opened(load_archive(self.checkpoint), self.checkpoint, _KIND, _VERSION) as content:
             stored, self.version = dict(content["recipe"]), content["version"]
-        if self.version == 1:
-            today = vars(DEFAULTS) | dataclasses.asdict(SceneRanges())
-            for name, value in _DEFAULTS_1.items():
-                if self.recipe[name] == today[name] and stored.get(name) == value:
-                    self.recipe[name] = stored[name]
+        self.recipe = as_resumed(self.recipe, stored, self.version)
         check_same_settings(stored, self.recipe, self.checkpoint.parent)
         return self.checkpoint
 
@@ -207,7 +213,7 @@ class _Keeper(Callback):
         self.history.append([trainer.global_step, *losses])
         if trainer.is_global_zero and losses[1] <= min(row[2] for row in self.history):
             assert isinstance(module, UnrolledModule)
-            save_weights(module.solver, self.weights)
+            write(Stored(module.solver, None if self.recipe["array"] else COVERAGE), self.weights)
         trainer.save_checkpoint(self.checkpoint, weights_only=False)
 
     def on_save_checkpoint(self, _: Trainer, __: LightningModule, checkpoint: dict) -> None:

@@ -1,7 +1,11 @@
 """What training minimises."""
 
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from jade_torch.model.array import Array
 from jade_torch.model.bound import source_covariances
@@ -11,6 +15,7 @@ from jade_torch.model.normalise import normalise
 from jade_torch.model.pairing import paired_costs, squared_distances
 from jade_torch.model.sky.base import Sky
 from jade_torch.runtime import full_precision
+from jade_torch.solver.crowding import starts_needed
 from jade_torch.solver.focus import Focused
 from jade_torch.solver.ialm import Solver
 from jade_torch.training.labels import points_of
@@ -19,6 +24,9 @@ from jade_torch.training.labels import points_of
 # A solver without rounds does no better than about the first; with them it is two error bars.
 _SOFTNESS, _LEAST_SOFTNESS, _ERROR_BARS = 0.01, 1e-4, 2.0
 _FOCUS_WEIGHT, _HOPELESS = 0.4, -12.0
+# Of the soft minimum over a scene's starts.
+_TEMPERATURE = 0.15
+_MOST_STARTS = 7  # in training: the first, and two of each other kind
 
 
 def direction_loss(found: Tensor, truth: Tensor, softness: Tensor | float = _SOFTNESS) -> Tensor:
@@ -36,13 +44,31 @@ def error_bars(array: Array, y: Tensor, truth: Tensor) -> Tensor:
 
 
 def focus_loss(sky: Sky, focused: Focused, truth: Tensor, width: float) -> Tensor:
-    """Minus the log of Focus's share of power within about `width` of each source (B, K, D).
+    """Minus the log (B,) of Focus's share of power within about `width` of each source (B, K, D).
 
     A source that Focus drops sends no gradient through the head, but it does through this.
     """
     closeness = -(torch.cdist(sky.scaled(truth), sky.scaled(focused.grid_uv)) / width).square() / 2
-    log_share = (focused.grid_log_gamma.log_softmax(-1)[:, None] + closeness).logsumexp(-1)
-    return -log_share.clamp_min(_HOPELESS).mean()
+    # The floor spares the exponentials their slow path through denormals.
+    terms = (focused.grid_log_gamma.log_softmax(-1)[:, None] + closeness).clamp_min(-60)
+    return -terms.logsumexp(-1).clamp_min(_HOPELESS).mean(-1)
+
+
+@full_precision()
+def starts_loss(solver: Solver, y: Tensor, labels: Tensor) -> Tensor:
+    """Focus's part of `loss_of`, if it has starts. Only a scene's best start is charged.
+
+    So each start is free to fail wherever another succeeds, and they learn to differ.
+    """
+    sky, focus = solver.array.sky, solver.focus
+    assert focus is not None
+    truth = points_of(sky, labels, len(y)).to(y.dtype.to_real())
+    K, manifold = truth.shape[1], solver.manifold(y.dtype, y.device)
+    S = min(starts_needed(sky, K), _MOST_STARTS)
+    focused = focus.from_starts(manifold, normalise(y).y[..., None], K, range(S))
+    each = focus_loss(sky, focused, truth.repeat_interleave(S, 0), sky.beamwidth / 8).view(-1, S)
+    softest = -_TEMPERATURE * ((-each / _TEMPERATURE).logsumexp(-1) - math.log(S))
+    return _FOCUS_WEIGHT * softest.mean()
 
 
 @full_precision()
@@ -50,7 +76,10 @@ def loss_of(solver: Solver, y: Tensor, labels: Tensor) -> Tensor:
     """The whole loss of `solver` on snapshots (B, N) with `labels` (B, K, 2 or 3)."""
     sky = solver.array.sky
     truth = points_of(sky, labels, len(y))
-    solution = solver(y, truth.shape[1])
+    # Where starts compete, the rounds' gradient is too rough for them: it would drown their own.
+    compete = solver.settings.focus_starts and starts_needed(sky, truth.shape[1]) > 1
+    with _frozen(solver.focus if compete else None):
+        solution = solver(y, truth.shape[1])
     truth = truth.to(solution.uv.dtype)
     width = sky.beamwidth / 8
     softness: Tensor | float = _SOFTNESS
@@ -58,4 +87,18 @@ def loss_of(solver: Solver, y: Tensor, labels: Tensor) -> Tensor:
         softness = (_ERROR_BARS * error_bars(solver.array, y, truth)).clamp(_LEAST_SOFTNESS, width)
     found = sky.cosines(solution.direction)
     loss = direction_loss(sky.scaled(found), sky.scaled(truth), softness)
-    return loss + _FOCUS_WEIGHT * focus_loss(sky, solution.focused, truth, width)
+    if solver.settings.focus_starts:
+        return loss + starts_loss(solver, y, labels)
+    return loss + _FOCUS_WEIGHT * focus_loss(sky, solution.focused, truth, width).mean()
+
+
+@contextmanager
+def _frozen(module: nn.Module | None) -> Iterator[None]:
+    learning = [p for p in (module.parameters() if module else ()) if p.requires_grad]
+    try:
+        for parameter in learning:
+            parameter.requires_grad_(False)
+        yield
+    finally:
+        for parameter in learning:
+            parameter.requires_grad_(True)

@@ -1,6 +1,6 @@
 """The Lightning module: its steps and its optimiser."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
@@ -15,22 +15,28 @@ from jade_torch.solver.schedule import Schedule
 from jade_torch.solver.solution import Solution
 from jade_torch.solver.weights import describe, rebuild
 from jade_torch.training.labels import label_width
-from jade_torch.training.loss import loss_of
+from jade_torch.training.loss import loss_of, starts_loss
 
+Batch = Sequence[Any]  # snapshots, labels, and perhaps their array
 _MAX_GRADIENT_NORM = 0.5
 # The most that one scene's loss may be said to change with the logarithm of one constant.
 _MAX_SLOPE = 2.0
+# Of the iALM's learning rate to the starts': its gradient is far noisier.
+_IALM_PACE = 0.4
+# Its multiples fall evenly in [0, 1), and in step with no cycle of the batches, such as K's.
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 @contextmanager
-def bounded_influence(solver: Solver) -> Iterator[None]:
+def bounded_influence(solver: Solver, scenes: int | None = None) -> Iterator[None]:
     """Clip each scene's gradient at each learned constant, for the solves inside this block.
 
     Rounds that start in a wrong basin are chaotic, and one such scene would drown its batch.
+    `scenes` is the size of the batch, where a scene may have a row for each of several starts.
     """
 
     def clip(value: Tensor, gradient: Tensor | None) -> Tensor | None:
-        limit = _MAX_SLOPE / (len(value) * value)
+        limit = _MAX_SLOPE / ((scenes or len(value)) * value)
         return None if gradient is None else gradient.nan_to_num(0).clamp(-limit, limit)
 
     def watch(_: Schedule, __: tuple, constants: tuple) -> None:
@@ -49,7 +55,7 @@ class UnrolledModule(LightningModule):
     """Trains a learnable `Solver` through its ESPRIT head.
 
     A batch is complex snapshots (B, N), and their sources' unit vectors (B, K, 3) in any order.
-    For a level array, (u, v) (B, K, 2) will do.
+    For a level array, (u, v) (B, K, 2) will do. A third entry, an `Array`, replaces the solver's.
 
     Args:
         solver: built with `learnable=True`, or from `load_weights`. A checkpoint describes it in
@@ -57,6 +63,8 @@ class UnrolledModule(LightningModule):
         steps: how many the run takes; the learning rate rises, then falls to nothing over them.
         learning_rate: Adam's, at its peak.
         num_sources: K, for snapshots that come without labels.
+        rounds_share: of the steps, those that run the whole solver. If Focus has starts, the others
+            train it alone, which needs more steps and costs a quarter as much.
     """
 
     def __init__(
@@ -65,10 +73,14 @@ class UnrolledModule(LightningModule):
         steps: int,
         learning_rate: float = 0.02,
         num_sources: int | None = None,
+        rounds_share: float = 1.0,
     ) -> None:
         super().__init__()
         self.solver = rebuild(solver, "the checkpoint") if isinstance(solver, dict) else solver
         self.steps, self.learning_rate, self.num_sources = steps, learning_rate, num_sources
+        if not 0 < rounds_share <= 1:
+            raise ValueError(f"rounds_share must be over 0 and at most 1, got {rounds_share}")
+        self.rounds_share = rounds_share if self.solver.settings.focus_starts else 1.0
 
     def forward(self, y: Tensor, num_sources: int | None = None) -> Solution:
         """Solve snapshots (..., N)."""
@@ -77,15 +89,19 @@ class UnrolledModule(LightningModule):
             raise ValueError("the number of sources is unknown: give num_sources, or labels")
         return self.solver(self._widened(y), K)
 
-    def training_step(self, batch: tuple[Tensor, Tensor], index: int) -> Tensor:
-        loss = self._loss(batch, "train_loss")
+    def training_step(self, batch: Batch, index: int) -> Tensor:
+        if index * _GOLDEN % 1 < self.rounds_share:
+            loss = self._loss(batch, "train_loss")
+        else:  # DDP waits for a gradient of every parameter
+            unused = sum(parameter.sum() for parameter in self.parameters())
+            loss = self._loss(batch, "focus_loss", starts_loss) + 0 * unused
         self._require_finite(loss, "loss")
         return loss
 
-    def validation_step(self, batch: tuple[Tensor, Tensor], index: int) -> Tensor:
+    def validation_step(self, batch: Batch, index: int) -> Tensor:
         return self._loss(batch, "val_loss")
 
-    def test_step(self, batch: tuple[Tensor, Tensor], index: int) -> Tensor:
+    def test_step(self, batch: Batch, index: int) -> Tensor:
         return self._loss(batch, "test_loss")
 
     def predict_step(
@@ -101,6 +117,7 @@ class UnrolledModule(LightningModule):
         arguments: dict[str, Any] = {
             "steps": int(self.steps),
             "learning_rate": float(self.learning_rate),
+            "rounds_share": float(self.rounds_share),
         }
         arguments["num_sources"] = self.num_sources and int(self.num_sources)
         if (description := describe(self.solver)) is not None:
@@ -109,12 +126,24 @@ class UnrolledModule(LightningModule):
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         """Clip the gradient. One that is not finite stops the run: no step is ever skipped."""
+        if self.solver.settings.focus_starts:
+            for parameter in self.parameters():  # Adam would move what this step did not reach
+                if parameter.grad is not None and not parameter.grad.any():
+                    parameter.grad = None
         norm = torch.nn.utils.clip_grad_norm_(self.parameters(), _MAX_GRADIENT_NORM)
         self._require_finite(norm, "gradient")
         self.log("gradient_norm", norm)
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
-        optimizer = torch.optim.Adam(self.parameters(), self.learning_rate)
+        groups: list[dict[str, Any]] = [{"params": list(self.parameters())}]
+        if self.solver.settings.focus_starts:
+            stages = filter(None, (self.solver.start, self.solver.layers, self.solver.rounds))
+            slow = dict.fromkeys(p for stage in stages for p in stage.parameters())
+            groups = [
+                {"params": [p for p in self.parameters() if p not in slow]},
+                {"params": list(slow), "lr": _IALM_PACE * self.learning_rate},
+            ]
+        optimizer = torch.optim.Adam(groups, self.learning_rate)
         schedule = torch.optim.lr_scheduler.LambdaLR(
             optimizer, lambda step: min((step + 1) / 20, max(1 - step / self.steps, 0))
         )
@@ -132,9 +161,10 @@ class UnrolledModule(LightningModule):
         doubled = any(parameter.dtype == torch.float64 for parameter in self.solver.parameters())
         return y.to(torch.complex128) if doubled and y.is_complex() else y
 
-    def _loss(self, batch: tuple[Tensor, Tensor], name: str) -> Tensor:
-        y, truth = batch
-        with bounded_influence(self.solver):
-            loss = loss_of(self.solver, self._widened(y), truth)
+    def _loss(self, batch: Batch, name: str, measure: Callable[..., Tensor] = loss_of) -> Tensor:
+        y, truth, *array = batch
+        with bounded_influence(self.solver, len(y)):
+            solver = self.solver.for_array(*array) if array else self.solver
+            loss = measure(solver, self._widened(y), truth)
         self.log(name, loss, True, on_step=False, on_epoch=True, sync_dist=True, batch_size=len(y))
         return loss

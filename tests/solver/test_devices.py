@@ -32,11 +32,12 @@ def test_fixed_depth_solve_stays_on_its_device_and_never_waits(fake_tensors, lea
     assert (solution.uv.device.type, solution.uv.shape) == ("meta", (3, 2, 2))
 
 
-def test_unrefined_estimate_stays_on_its_device(ring, fake_tensors):
+@pytest.mark.parametrize("K", [2, 3])
+def test_unrefined_estimate_stays_on_its_device(ring, fake_tensors, K):
     solver = jt.load_weights(array=ring).to("meta")
     with fake_tensors:
         y = torch.empty(3, 16, dtype=torch.complex64, device="meta")
-        result = jt.estimate(y, ring, 2, method=solver, refine=False)
+        result = jt.estimate(y, ring, K, method=solver, refine=False)
     assert result.azimuth_std.device.type == "meta"
 
 

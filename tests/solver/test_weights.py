@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -14,10 +15,10 @@ def saved(ring, tmp_path):
     return tmp_path / "weights.pt"
 
 
-@pytest.mark.parametrize(("sensors", "radius"), [(16, 1.0), (8, 0.5)])
+@pytest.mark.parametrize(("sensors", "radius"), [(16, 1.0), (15, 0.9)])
 def test_shipped_weights_beat_fixed_constants(oracle, sensors, radius):
-    array, K = jt.Array.uca(sensors, radius), sensors // 4
-    scenes = jt.simulate(array, K, 300, snr_db=25, level_spread_db=15, min_elevation=20)
+    array, K = jt.Array.uca(sensors, radius), 4
+    scenes = jt.simulate(array, K, 200, snr_db=25, level_spread_db=15, min_elevation=20)
     fixed = jt.Solver(array, jt.load_weights(array=array).settings)
     (lost, efficiency), (fixed_lost, _) = (
         oracle.score(jt.estimate(scenes.snapshots, array, K, method=m, refine=False), scenes, array)
@@ -43,10 +44,35 @@ def test_weights_suit_the_same_ring_in_other_units_and_order():
     assert result.azimuth[0] == pytest.approx(70, abs=0.5)
 
 
-def test_another_array_gets_the_command_to_run(saved):
-    for path in (None, saved):
-        with pytest.raises(ValueError, match=r"jade train --uca 16 --radius 1\.4"):
-            jt.load_weights(path, jt.Array.uca(16, 1.4))
+@pytest.mark.parametrize(
+    ("array", "flags"),
+    [
+        (jt.Array.uca(16, 1.4), "--uca 16 --radius 1.4"),
+        (jt.Array.ula(16, 0.4), "--ula 16 --spacing 0.4"),
+    ],
+)
+def test_another_array_gets_the_command_to_run(saved, array, flags):
+    with pytest.raises(ValueError, match=f"jade train {flags} --start shipped"):
+        jt.load_weights(saved, array)
+
+
+def test_shipped_weights_serve_every_shape(layout):
+    gains = np.exp(1j * np.arange(len(layout)) ** 2)
+    array = jt.Array(layout, coupling=gains)
+    scenes = jt.simulate(array, 2, 20, snr_db=40, min_elevation=30, min_separation=0.5)
+    alone, refined = (
+        jt.estimate(scenes.snapshots, array, 2, method="unrolled", refine=refine).residual
+        for refine in (False, True)
+    )
+    assert np.median(alone / refined) < 1.05
+    assert np.median(refined) < 1e-4
+
+
+def test_shipped_weights_warn_outside_their_range():
+    with pytest.warns(UserWarning, match=r"trained on lines of 4 to 64 sensors.*--ula 80"):
+        jt.load_weights(array=jt.Array.ula(80, 0.5))
+    with warnings.catch_warnings(action="error"):
+        jt.load_weights(array=jt.Array.ula(60, 0.5))
 
 
 def test_damaged_and_newer_files_are_refused(saved):
