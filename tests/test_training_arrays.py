@@ -72,6 +72,14 @@ def test_a_step_of_focus_alone_leaves_the_rounds_where_they_are(tmp_path, monkey
     assert [torch.equal(*pair) for pair in zip(*seen, strict=True)] == [False, True]
 
 
+@pytest.mark.parametrize(("K", "reaches"), [(2, True), (3, False)])
+def test_a_brief_step_trains_the_rounds_too_unless_starts_compete(ring, K, reaches):
+    solver, scenes = jt.Solver(ring, UNTRAINED, learnable=True), jt.simulate(ring, K, 2)
+    loss.brief_loss(solver, *map(torch.from_numpy, (scenes.snapshots, scenes.uv))).backward()
+    assert solver.focus.schedule.offset.grad.any()
+    assert (solver.rounds.offset.grad is not None) == reaches
+
+
 def test_a_batch_that_cannot_fit_is_refused_with_one_that_does(jade, tmp_path, monkeypatch):
     options = "train --uca 6 --radius 0.45 --layers 6 --focus-steps 2 --steps 1 --batch-size"
     assert "GB, and there are" in jade(f"{options} 1000000000000").err

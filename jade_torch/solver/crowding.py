@@ -9,7 +9,7 @@ from jade_torch.model.sky.base import Sky
 ARRAY_CUES = (16.0, 30.0, 1.5)
 # Beyond these, a larger or a sparser array gives the cues of the largest that training sees.
 _MOST_SENSORS, _MOST_POINTS_EACH = 48, 120.0
-_MOST_STARTS = 16
+_MOST_STARTS = 24
 
 
 def crowding(sky: Sky, num_sources: int) -> float:
@@ -18,21 +18,23 @@ def crowding(sky: Sky, num_sources: int) -> float:
 
 
 def starts_needed(sky: Sky, num_sources: int) -> int:
-    """For the paper's ring and K from 1 to 6: 1, 1, 3, 6, 12 and 16."""
+    """For the paper's ring and K from 1 to 6: 1, 1, 5, 12, 23 and 24."""
     if num_sources == 1:
         return 1
     least = num_sources if num_sources > 2 else 1
-    return min(max(round(15 * crowding(sky, num_sources) ** 3), least), _MOST_STARTS)
+    return min(max(round(28 * crowding(sky, num_sources) ** 3), least), _MOST_STARTS)
 
 
 def rounds_needed(sky: Sky, num_sources: int) -> int:
     """For the paper's ring and K from 1 to 5: 2, 2, 3, 5 and 10."""
+    # A solid's virtual array has short sides, so each of its rounds gains less.
+    more = 2 * (sky.dimensions > sky.moves)
     if num_sources == 1:
-        return 2
-    return max(round(12 * crowding(sky, num_sources) ** 3), min(num_sources, 3))
+        return 2 + more
+    return max(round(12 * crowding(sky, num_sources) ** 3), min(num_sources, 3) + more)
 
 
 def array_cues(sky: Sky) -> tuple[float, float, float]:
-    """For a `Schedule`: the sensors, the grid's points for each, and the moves."""
+    """For a `Schedule`: the sensors, the grid's points for each, and the dimensions."""
     N = len(sky.sensors)
-    return min(N, _MOST_SENSORS), min(sky.grid_size / N, _MOST_POINTS_EACH), sky.moves
+    return min(N, _MOST_SENSORS), min(sky.grid_size / N, _MOST_POINTS_EACH), sky.dimensions

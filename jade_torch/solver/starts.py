@@ -13,6 +13,8 @@ from jade_torch.solver.schedule import FOCUS_CUES, Schedule
 # What is known before the first step: K, the share of power beyond the highest peak, the array.
 _OPENING_CUES = (*FOCUS_CUES[:2], *ARRAY_CUES)
 _POWER, _DEVIATION, _LEAN = 1.0, 2.0, 0.2
+TRAINED_STARTS = 7  # those that the loss sees: the first, and two of each other kind
+_BOLDEST = 2.5
 
 
 class Course(NamedTuple):
@@ -73,8 +75,13 @@ class Starts(nn.Module):
 
 
 def _reliefs(manifold: Manifold, among: range) -> Tensor:
-    """Fields (S, G) of unit variance, which depend on each start's number and not on the batch."""
+    """Fields (S, G), which depend on each start's number and not on the batch."""
     atoms = manifold.grid.atoms
-    noise = [np.random.default_rng(i).normal(0, i > 0, (len(atoms), 2)) @ [1, 1j] for i in among]
-    images = torch.from_numpy(np.array(noise)).to(atoms) @ atoms
+    noise = [np.random.default_rng(i).normal(0, _height(i), (len(atoms), 2)) for i in among]
+    images = torch.from_numpy(np.array(noise) @ [1, 1j]).to(atoms) @ atoms
     return images.real * (manifold.grid_norms + 1e-12).rsqrt()
+
+
+def _height(index: int) -> float:
+    """A relief's rms. A late start matters only where all before it failed, so it is bolder."""
+    return min(max((index + 1) / TRAINED_STARTS, 1) ** 2, _BOLDEST) if index else 0.0

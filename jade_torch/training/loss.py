@@ -18,6 +18,7 @@ from jade_torch.runtime import full_precision
 from jade_torch.solver.crowding import starts_needed
 from jade_torch.solver.focus import Focused
 from jade_torch.solver.ialm import Solver
+from jade_torch.solver.starts import TRAINED_STARTS
 from jade_torch.training.labels import points_of
 
 # Errors under a source's softness hardly matter, and those over it as their logarithm.
@@ -26,7 +27,6 @@ _SOFTNESS, _LEAST_SOFTNESS, _ERROR_BARS = 0.01, 1e-4, 2.0
 _FOCUS_WEIGHT, _HOPELESS = 0.4, -12.0
 # Of the soft minimum over a scene's starts.
 _TEMPERATURE = 0.15
-_MOST_STARTS = 7  # in training: the first, and two of each other kind
 
 
 def direction_loss(found: Tensor, truth: Tensor, softness: Tensor | float = _SOFTNESS) -> Tensor:
@@ -64,7 +64,7 @@ def starts_loss(solver: Solver, y: Tensor, labels: Tensor) -> Tensor:
     assert focus is not None
     truth = points_of(sky, labels, len(y)).to(y.dtype.to_real())
     K, manifold = truth.shape[1], solver.manifold(y.dtype, y.device)
-    S = min(starts_needed(sky, K), _MOST_STARTS)
+    S = min(starts_needed(sky, K), TRAINED_STARTS)
     focused = focus.from_starts(manifold, normalise(y).y[..., None], K, range(S))
     each = focus_loss(sky, focused, truth.repeat_interleave(S, 0), sky.beamwidth / 8).view(-1, S)
     softest = -_TEMPERATURE * ((-each / _TEMPERATURE).logsumexp(-1) - math.log(S))
@@ -77,8 +77,7 @@ def loss_of(solver: Solver, y: Tensor, labels: Tensor) -> Tensor:
     sky = solver.array.sky
     truth = points_of(sky, labels, len(y))
     # Where starts compete, the rounds' gradient is too rough for them: it would drown their own.
-    compete = solver.settings.focus_starts and starts_needed(sky, truth.shape[1]) > 1
-    with _frozen(solver.focus if compete else None):
+    with _frozen(solver.focus if _compete(solver, truth.shape[1]) else None):
         solution = solver(y, truth.shape[1])
     truth = truth.to(solution.uv.dtype)
     width = sky.beamwidth / 8
@@ -90,6 +89,16 @@ def loss_of(solver: Solver, y: Tensor, labels: Tensor) -> Tensor:
     if solver.settings.focus_starts:
         return loss + starts_loss(solver, y, labels)
     return loss + _FOCUS_WEIGHT * focus_loss(sky, solution.focused, truth, width).mean()
+
+
+def brief_loss(solver: Solver, y: Tensor, labels: Tensor) -> Tensor:
+    """`starts_loss`, or where one start and a few rounds make it as cheap, the whole loss."""
+    K = labels.shape[1] if labels.dim() == 3 else 1  # `loss_of` refuses any other shape
+    return (starts_loss if _compete(solver, K) else loss_of)(solver, y, labels)
+
+
+def _compete(solver: Solver, num_sources: int) -> bool:
+    return bool(solver.settings.focus_starts) and starts_needed(solver.array.sky, num_sources) > 1
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from jade_torch.solver.schedule import Schedule
 from jade_torch.solver.solution import Solution
 from jade_torch.solver.weights import describe, rebuild
 from jade_torch.training.labels import label_width
-from jade_torch.training.loss import loss_of, starts_loss
+from jade_torch.training.loss import brief_loss, loss_of
 
 Batch = Sequence[Any]  # snapshots, labels, and perhaps their array
 _MAX_GRADIENT_NORM = 0.5
@@ -63,8 +63,8 @@ class UnrolledModule(LightningModule):
         steps: how many the run takes; the learning rate rises, then falls to nothing over them.
         learning_rate: Adam's, at its peak.
         num_sources: K, for snapshots that come without labels.
-        rounds_share: of the steps, those that run the whole solver. If Focus has starts, the others
-            train it alone, which needs more steps and costs a quarter as much.
+        rounds_share: of the steps, those that run the whole solver. Where Focus's starts compete,
+            the others train it alone, which needs more steps and costs a quarter as much.
     """
 
     def __init__(
@@ -94,7 +94,7 @@ class UnrolledModule(LightningModule):
             loss = self._loss(batch, "train_loss")
         else:  # DDP waits for a gradient of every parameter
             unused = sum(parameter.sum() for parameter in self.parameters())
-            loss = self._loss(batch, "focus_loss", starts_loss) + 0 * unused
+            loss = self._loss(batch, "brief_loss", brief_loss) + 0 * unused
         self._require_finite(loss, "loss")
         return loss
 

@@ -103,6 +103,16 @@ def test_the_depth_follows_the_number_of_sources_and_not_the_data(ring):
     assert calls[5, 0] == calls[5, 50] > 3
 
 
+def test_a_solid_array_runs_two_more_rounds_than_a_flat_one(ring):
+    stacked = jt.Array(np.column_stack([ring.positions[:, :2], np.arange(16) % 2 * 0.8]))
+    calls = Counter()
+    for array in (ring, stacked):
+        solver = jt.Solver(array, replace(BRIEF, iterations=20))
+        solver.t_update.register_forward_hook(lambda *_, array=array: calls.update([array]))
+        solver(snapshots(array, 2, 1), 2)
+    assert calls[stacked] == calls[ring] + 2
+
+
 def test_later_rounds_repeat_the_third(ring):
     rounds = jolted(ring, replace(BRIEF, iterations=13, round_length=2)).rounds
     cues = torch.ones(1, len(rounds.typical))
