@@ -145,6 +145,11 @@ def shipped_files() -> list[Path]:
     return sorted((folder if folder.is_dir() else package.parent / "checkpoints").glob("*.pt"))
 
 
+def shipped_for_any() -> Path:
+    """The one of them that serves any array."""
+    return next(path for path in shipped_files() if read(path).coverage)
+
+
 @cache
 def _shipped() -> list[Stored]:
     """Those for one array come first."""

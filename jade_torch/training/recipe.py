@@ -11,7 +11,7 @@ from jade_torch.model.geometry import whole_number
 from jade_torch.names import TRAINING_DEFAULTS as DEFAULTS
 from jade_torch.solver.ialm import Solver
 from jade_torch.solver.settings import ONE_START, SINGLE_STAGE, UNTRAINED
-from jade_torch.solver.weights import load_weights
+from jade_torch.solver.weights import load_weights, shipped_for_any
 from jade_torch.training.data import SceneRanges
 
 Recipe = dict[str, Any]  # the arguments of `train` that shape a run, as plain values
@@ -56,8 +56,11 @@ def ranges_of(recipe: Recipe) -> SceneRanges:
 
 def first_solver(array: Array | None, recipe: Recipe, version: int) -> Solver:
     """The solver before the first step. For any array, its own is the paper's ring."""
+    start = recipe["start"]
+    if array is None and start == SHIPPED:  # that ring has weights of its own
+        start = shipped_for_any()
     array = array or Array.uca(16, radius=1.0)
-    if (start := recipe["start"]) is not None:
+    if start is not None:
         solver = load_weights(None if start == SHIPPED else start, array)
         depth = {"layers": solver.settings.iterations, "focus_steps": solver.settings.focus_steps}
         for name, value in depth.items():
