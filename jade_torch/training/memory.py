@@ -29,8 +29,8 @@ def check_batch_fits(solver: Solver, batches: SceneBatches, room: float) -> None
     each = _HEADROOM * (1 if batches.array else _DRAWN) * max(more - few, 1) / _TRIED
     if size * each > room:
         raise ValueError(
-            f"a step on {size} scenes takes about {size * each / 1e9:.3g} GB, and there are "
-            f"{room / 1e9:.3g}: give `batch_size={max(int(room / each), 1)}` or less, and more "
+            f"a step on {size} scenes takes about {size * each / 1e9:,.1f} GB, and there are "
+            f"{room / 1e9:,.1f}: give `batch_size={max(int(room / each), 1)}` or less, and more "
             "`steps=` or `devices=`"
         )
 
