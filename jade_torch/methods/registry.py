@@ -64,7 +64,7 @@ def bind(method: str | Solver, array: Array, refine: bool, weights: PathLike | N
     if method not in METHODS:
         raise ValueError(f"unknown method {method!r}: expected one of {', '.join(METHODS)}")
     if weights is not None:
-        return _solver_method(load_weights(weights, array).requires_grad_(False), refine)
+        return _unrolled(weights, array, refine)
     return _built_in(method, array, refine)
 
 
@@ -74,7 +74,7 @@ def _built_in(name: str, array: Array, refine: bool) -> Method:
         case "jade":
             return _solver_method(Solver(array, BEFORE_REFINE if refine else None), refine)
         case "unrolled":
-            return _solver_method(load_weights(array=array).requires_grad_(False), refine)
+            return _unrolled(None, array, refine)
         case "paper":
             return _solver_method(Solver(array, PAPER), refine=False)
         case "music":
@@ -90,10 +90,19 @@ def _built_in(name: str, array: Array, refine: bool) -> Method:
             return _baseline(nomp, array, array.sky.grid_size // 4)
 
 
+def _unrolled(weights: PathLike | None, array: Array, refine: bool) -> Method:
+    solver = load_weights(weights, array).requires_grad_(False)
+    if refine and solver.focus is not None and solver.focus.starts is not None:
+        # Refine runs the other starts where it needs them, and gains nothing from the rounds.
+        solver.rounds, solver.focus.start_count = None, 1
+    return _solver_method(solver, refine)
+
+
 def _solver_method(solver: Solver, refine: bool) -> Method:
     array = solver.array
     # A few learned rounds end far above the rounding of single precision, which is faster.
     is_shallow = solver.rounds is not None and solver.rounds.learnable
+    trained = solver.focus if solver.settings.focus_starts else None
 
     def unrefined(seen: Seen, K: int, _: Tensor | None) -> Located:
         single = is_shallow and torch.is_inference_mode_enabled()
@@ -108,7 +117,10 @@ def _solver_method(solver: Solver, refine: bool) -> Method:
             start, _ = nomp(array, seen.Y, K)
         else:  # the search works in double precision, so its start need not
             start = array.sky.cosines(solver(one_snapshot(seen.Y).to(torch.complex64), K).direction)
-        points, converged, ambiguous = search(manifold, seen, start, hint)
+        is_single = seen.Y.shape[-1] == 1  # the starts were trained on nothing else
+        points, converged, ambiguous = search(
+            manifold, seen, start, hint, trained if is_single else None
+        )
         return Located(points, _status(converged), ambiguous)
 
     # The iALM's matrices weigh about as much as a grid of N² directions, and more in rounds.

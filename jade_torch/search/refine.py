@@ -16,7 +16,8 @@ from jade_torch.model.sky.base import Zoom
 from jade_torch.runtime import exact
 from jade_torch.search.descent import Seen, descend, descend_each
 from jade_torch.search.greedy import branches, greedy, other_lobes
-from jade_torch.search.restarts import WAVES, restart
+from jade_torch.search.restarts import WAVES, learned_restart, restart
+from jade_torch.solver.focus import Focus
 from jade_torch.solver.shortlist import is_roomy
 
 _SEARCH_STEPS, _POLISH_STEPS = 8, 40
@@ -84,8 +85,17 @@ class Refine(nn.Module):
         return refined.reshape(uv.shape), found.converged.reshape(uv.shape[:-2])
 
 
-def search(manifold: Manifold, seen: Seen, start: Tensor, second: Tensor | None = None) -> Found:
-    """Search from `start` (B, K, D), and from a `second` start or else the greedy one."""
+def search(
+    manifold: Manifold,
+    seen: Seen,
+    start: Tensor,
+    second: Tensor | None = None,
+    trained: Focus | None = None,
+) -> Found:
+    """Search from `start` (B, K, D), and from a `second` start or else the greedy one.
+
+    The starts of a `trained` Focus are the first wave of restarts.
+    """
     K, degrees = start.shape[1], freedom(manifold, seen.Y, start.shape[1])
     second = greedy(manifold, seen, K) if second is None else second
     first_two = torch.stack([start.double().nan_to_num(), second], 1)
@@ -93,7 +103,7 @@ def search(manifold: Manifold, seen: Seen, start: Tensor, second: Tensor | None 
 
     def widen(standing: _Standing, settled: Tensor, seen: Seen) -> tuple[_Standing, Tensor]:
         if K > 1:  # one source has no other basin than the other lobes
-            standing, settled = _repeat(manifold, seen, standing)
+            standing, settled = _repeat(manifold, seen, standing, trained)
             if manifold.sky.grid_size <= _SMALL_GRID:
                 wide = branches(manifold, seen, K, _BRANCHES)
                 standing = _rank(manifold, standing, descend_each(manifold, seen, wide, 5))
@@ -138,21 +148,27 @@ def _is_clear(manifold: Manifold, standing: _Standing, degrees: float, zoom: Zoo
     return clear & ((misfit < _CLEAN * manifold.sky.freedom(K)) & (4 * K < N) | has_room)
 
 
-def _repeat(manifold: Manifold, seen: Seen, standing: _Standing) -> tuple[_Standing, Tensor]:
+def _repeat(
+    manifold: Manifold, seen: Seen, standing: _Standing, trained: Focus | None
+) -> tuple[_Standing, Tensor]:
     """Restart until the best directions have been reached often enough; says whether (B,)."""
-    K = standing.points.shape[2]
+    K, learned = standing.points.shape[2], int(trained is not None)
+    enough = K if K < 4 else min(K + 1, 6)
 
     def step(index: int, standing: _Standing, seen: Seen) -> tuple[_Standing, Tensor]:
-        noise = standing.misfit[:, 0] / max(manifold.sky.freedom(K), 1)
-        fits = restart(manifold, seen, WAVES[index], K, noise)
-        points = next(points for _, points in fits if points.shape[1] <= K + 1)[:, :K]
-        fit = descend_each(manifold, seen, points.unflatten(0, (len(noise), -1)), _SEARCH_STEPS)
+        if trained is not None and index == 0:
+            points = learned_restart(trained, manifold, seen, enough - 1, K)
+        else:
+            noise = standing.misfit[:, 0] / max(manifold.sky.freedom(K), 1)
+            fits = restart(manifold, seen, WAVES[index - learned], K, noise)
+            points = next(points for _, points in fits if points.shape[1] <= K + 1)[:, :K]
+        fit = descend_each(manifold, seen, points.unflatten(0, (len(seen.Y), -1)), _SEARCH_STEPS)
         standing = _rank(manifold, standing, fit)
-        return standing, standing.hits >= (K if K < 4 else min(K + 1, 6))
+        return standing, standing.hits >= enough
 
     # The first two starts go wrong in the same scenes, so together they count once.
     standing, settled = iterate(
-        step, standing._replace(hits=standing.hits.clamp_max(1)), seen, len(WAVES)
+        step, standing._replace(hits=standing.hits.clamp_max(1)), seen, learned + len(WAVES)
     )
     assert settled is not None
     return standing, settled

@@ -10,17 +10,17 @@ from jade_torch.model.likelihood import Fit
 from jade_torch.model.manifold import Manifold
 from jade_torch.search.descent import Seen
 from jade_torch.search.greedy import pruned
-from jade_torch.solver.focus import Focus, clusters, scatter
+from jade_torch.solver.focus import MAX_ENTRIES, Focus, clusters, scatter
 
 _STEPS, _PRUNING_STEPS = 8, 3
 _DEVIATION = 4.0  # of log γ, about the beamformer's amplitude; the first start has none
 # Starts come in waves, between which the snapshots that have settled leave.
 WAVES = [range(*ends) for ends in pairwise(accumulate((0, 2, 2, 4, 8, 16)))]
+# Trained starts before this one go wrong in the same scenes, so their agreement would prove little.
+_FIRST_BOLD = 9
 _SPARE = 2  # clusters that a start takes beyond the sources that are wanted
 # On the amplitudes: it keeps two unfinished sources from merging into a huge opposed pair.
 RIDGE = 0.02
-# The most starts, over all snapshots, times grid directions, to hold at once.
-_MAX_ENTRIES = 2**18
 
 
 def restart(
@@ -37,7 +37,7 @@ def restart(
         manifold.array, _STEPS, max(24, 6 * count), noise_level=1.0, exponent=1.3, shortlisted=True
     )
     sigma = (0.3 * noise).clamp(1e-3, 0.5).float()[:, None, None]
-    rows = max(_MAX_ENTRIES // (len(wave) * len(single.grid_norms)), 1)
+    rows = max(MAX_ENTRIES // (len(wave) * len(single.grid_norms)), 1)
     found = []
     for Y, level in zip(seen.Y.to(single.dtype).split(rows), sigma.split(rows), strict=True):
         beams = (single.grid.beams(Y) / single.grid_norms + 1e-12) ** 0.5
@@ -48,3 +48,12 @@ def restart(
     return pruned(
         manifold, seen.repeated(len(wave)), torch.cat(found).double(), _PRUNING_STEPS, RIDGE
     )
+
+
+def learned_restart(focus: Focus, manifold: Manifold, seen: Seen, count: int, K: int) -> Tensor:
+    """The clusters (B·count, K, D) of so many starts of a trained Focus, which need no pruning."""
+    single, wave = manifold.to(torch.complex64), range(_FIRST_BOLD, _FIRST_BOLD + count)
+    rows = max(MAX_ENTRIES // (len(wave) * len(single.grid_norms)), 1)
+    parts = seen.Y.to(single.dtype).split(rows)
+    found = [clusters(single.sky, focus.from_starts(single, Y, K, wave), K) for Y in parts]
+    return torch.cat(found).double()

@@ -101,6 +101,7 @@ class Focus(nn.Module):
         super().__init__()
         self.array, self.steps, self.keep, self.passes = array, steps, keep, passes
         self.shortlisted = shortlisted
+        self.start_count: int | None = None  # in place of as many as K needs
         defaults = noise_level, exponent, 1.0, 1.0, 1.0, 1.0
         typical = FOCUS_CUES + ARRAY_CUES if starts else FOCUS_CUES
         self.schedule = Schedule(defaults, steps, learnable, typical)
@@ -169,7 +170,7 @@ class Focus(nn.Module):
         return self._pass(manifold, Y, _Opening(gamma, scene, 1.0, course), num_sources)
 
     def _best_start(self, manifold: Manifold, Y: Tensor, K: int) -> Focused:
-        among = range(starts_needed(manifold.sky, K))
+        among = range(self.start_count or starts_needed(manifold.sky, K))
         if len(among) == 1:
             return self.from_starts(manifold, Y, K, among)
 

@@ -5,6 +5,7 @@ import torch
 import jade_torch as jt
 from jade_torch.model.likelihood import fit_at, losses
 from jade_torch.model.manifold import manifold_of
+from jade_torch.search import refine
 from jade_torch.search.descent import Seen, descend_each
 from jade_torch.search.greedy import branches, greedy, pruned
 
@@ -60,3 +61,21 @@ def test_branches_find_what_the_greedy_path_misses():
     wide = descend_each(manifold, seen, branches(manifold, seen, 3, 12), 8).misfit
     narrow = descend_each(manifold, seen, greedy(manifold, seen, 3)[:, None], 8).misfit
     assert (wide.amin(-1) < 0.01).sum() >= max((narrow < 0.01).sum() + 10, 30)
+
+
+def test_trained_starts_spare_most_restarts_and_lose_no_more(ring, oracle, monkeypatch):
+    scenes, rows, restart = jt.simulate(ring, 4, 60, min_elevation=20), [], refine.restart
+
+    def counted(manifold, seen, wave, *others):
+        rows.append(len(seen.Y) * len(wave))
+        return restart(manifold, seen, wave, *others)
+
+    def run(method):
+        rows.clear()
+        result = jt.estimate(scenes.snapshots, ring, 4, method=method)
+        return oracle.score(result, scenes, ring)[0], sum(rows)
+
+    monkeypatch.setattr(refine, "restart", counted)
+    (lost, restarts), (classical_lost, classical_restarts) = run("unrolled"), run("jade")
+    assert lost <= classical_lost
+    assert restarts < 0.6 * classical_restarts
