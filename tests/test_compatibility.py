@@ -1,6 +1,7 @@
 """What releases have promised. Add to these lists and files, and never take from them."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -63,6 +64,18 @@ def test_a_state_dict_from_before_the_rounds_gives_the_same_answer():
     outer.load_state_dict({f"inner.{name}": value for name, value in stored.items()})
     expected = [[0.6677638, 0.3863576], [-0.8649378, -0.3081078]]
     np.testing.assert_allclose(answer(solver), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("iterations", [8, 20])
+def test_a_state_dict_from_when_the_defaults_had_a_first_stage_brings_it_back(iterations):
+    settings = jt.Settings(focus_steps=2, iterations=iterations)
+    then = jt.Solver(SMALL_RING, replace(settings, first_stage=12), learnable=True)
+    then.layers.offset.data += 0.1
+    now = jt.Solver(SMALL_RING, settings, learnable=True)
+    assert all(parameter.numel() for parameter in now.parameters() if parameter.requires_grad)
+    now.load_state_dict(then.state_dict())
+    np.testing.assert_array_equal(answer(now), answer(then))
+    assert now.layers.offset.requires_grad
 
 
 def test_calibration_version_1():

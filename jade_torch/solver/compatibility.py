@@ -58,8 +58,18 @@ class Compatible(nn.Module):
         assert self.focus is not None
         self.focus.steps, self.focus.starts = focus_steps, None
 
+    def _split(self, first_stage: int, in_rounds: int) -> None:
+        """Share the iterations out between the first stage and the rounds."""
+        self.settings = dataclasses.replace(
+            self.settings, first_stage=first_stage, iterations=first_stage + in_rounds
+        )
+        for schedule, steps in ((self.layers, first_stage), (self.rounds, in_rounds)):
+            assert schedule is not None
+            schedule.resize(steps)
+            schedule.requires_grad_(steps > 0 and self.start.offset.requires_grad)
+
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *others: Any) -> None:
-        """Parameters from before starts or rounds turn this into the solver that learned them."""
+        """Parameters of an earlier release turn this into the solver that learned them."""
         depths = {
             name: len(state_dict.get(f"{prefix}{name}.offset", ()))
             for name in ("focus.schedule", "layers", "rounds")
@@ -67,12 +77,14 @@ class Compatible(nn.Module):
         has_starts = any(key.startswith(f"{prefix}focus.starts.") for key in state_dict)
         if self.settings.focus_starts and depths["focus.schedule"] and not has_starts:
             self._drop_starts(*depths.values())
-        offsets = state_dict.get(f"{prefix}layers.offset")
-        predates = offsets is not None and f"{prefix}rounds.offset" not in state_dict
-        if predates and self.rounds is not None and self.rounds.learnable:
-            plain = dataclasses.replace(self.settings, iterations=len(offsets), **SINGLE_STAGE)
-            self.settings, self.rounds = plain, None
-            self.layers.resize(len(offsets))
-            if self.focus is not None:
-                self.focus.make_plain()
+        first, later = depths["layers"], depths["rounds"]
+        if f"{prefix}layers.offset" in state_dict and self.rounds and self.rounds.learnable:
+            if f"{prefix}rounds.offset" not in state_dict:
+                self._split(first, 0)
+                self.settings = dataclasses.replace(self.settings, **SINGLE_STAGE)
+                self.rounds = None
+                if self.focus is not None:
+                    self.focus.make_plain()
+            elif first and not self.layers.steps and first + later == self.rounds.steps:
+                self._split(first, later)  # the defaults once had a first stage
         super()._load_from_state_dict(state_dict, prefix, *others)

@@ -43,6 +43,7 @@ class Schedule(nn.Module):
             self.hidden_bias = nn.Parameter(torch.randn(steps, _HIDDEN) / 2)
             self.output = nn.Parameter(torch.zeros(steps, _HIDDEN, len(defaults)))
             self.offset = nn.Parameter(torch.zeros(steps, len(defaults)))
+            self.requires_grad_(steps > 0)  # DDP would wait for the gradients of empty ones
 
     @property
     def is_trained(self) -> bool:

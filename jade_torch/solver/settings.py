@@ -30,7 +30,8 @@ class Settings:
             the noise power; without rounds, once both gaps are under it. None never stops early.
         whitening: δ, in the data term's weight (TTᴴ + δI)⁻¹. None leaves the noise coloured.
         first_stage: how many of the iterations hold T to Focus's directions. The others go in
-            rounds, whose constraint follows the estimate. None runs no rounds.
+            rounds, whose constraint follows the estimate. None runs no rounds. Only these
+            iterations use `sparsity_weight`, `slack`, `growth` and `adaptive`.
         round_length: iterations in a round.
         round_per_source: run at most K rounds, or 2 for one source; few sources settle sooner.
         round_penalty: β_Z in the rounds.
@@ -60,7 +61,7 @@ class Settings:
     focus_passes: int = 4
     focus_exponent: float = 1.3
     whitening: float | None = 1e-3
-    first_stage: int | None = 12
+    first_stage: int | None = 0
     round_length: int = 4
     round_per_source: bool = False
     round_penalty: float = 0.3
@@ -116,6 +117,7 @@ BEFORE_REFINE = Settings(
     focus_exponent=1.4,
     focus_passes=1,
     iterations=1,
+    first_stage=1,
     tolerance=None,
     shortlisted=True,
 )

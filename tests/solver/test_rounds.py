@@ -121,7 +121,7 @@ def test_snapshots_stop_when_their_own_directions_settle(ring):
     y = torch.from_numpy(jt.simulate(ring, 2, 12, snr_db=(10, 60)).snapshots)
     used = jt.Solver(ring)(y, 2, history=True).history.objective.isfinite().sum(-1)
     assert len(used.unique()) > 2
-    cut_short = jt.Solver(ring, jt.Settings(iterations=13))(y, 2)
+    cut_short = jt.Solver(ring, jt.Settings(iterations=1))(y, 2)
     assert (cut_short.status == jt.Status.ITERATION_LIMIT).sum() > 6
 
 

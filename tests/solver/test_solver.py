@@ -7,7 +7,7 @@ import jade_torch as jt
 from jade_torch.batching import iterate
 from jade_torch.solver.settings import SINGLE_STAGE
 
-SHORT = jt.Settings(focus_steps=4, iterations=3, tolerance=None)
+SHORT = jt.Settings(focus_steps=4, iterations=3, first_stage=12, tolerance=None)
 
 
 @pytest.fixture
@@ -29,7 +29,7 @@ def test_both_gaps_converge(ring, y, rule):
 
 
 def test_adaptive_rule_raises_penalties_less_often(ring, y):
-    fixed = jt.Settings(iterations=8, tolerance=None)
+    fixed = jt.Settings(iterations=8, first_stage=8, tolerance=None)
     always, adaptive = (
         jt.Solver(ring, replace(fixed, adaptive=a))(y, 2).state for a in (False, True)
     )
