@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-STUDIES := accuracy close_pair convergence feasibility ablations robustness snapshots scenes shapes sensors trust fault_rates tradeoff scaling memory recordings
+STUDIES := accuracy close_pair convergence feasibility ablations robustness snapshots scenes shapes sensors trust fault_rates methods weights tradeoff scaling memory recordings
 PEER_STUDIES := peers speed rooms room_calibration
 
 .PHONY: demo test lint experiments checkpoints $(STUDIES) $(PEER_STUDIES)
@@ -26,13 +26,16 @@ $(STUDIES) $(PEER_STUDIES): $(VENV)/installed
 
 # Training resumes from experiments/runs: delete that folder to start afresh.
 checkpoints: $(VENV)/installed
-	OMP_NUM_THREADS=1 $(BIN)/jade train --uca 16 --radius 1 --focus-steps 8 --steps 3600 \
-		--batch-size 128 --output experiments/runs/uca16
-	OMP_NUM_THREADS=1 $(BIN)/jade train --uca 8 --radius 0.5 --layers 16 --focus-steps 9 \
-		--steps 1800 --output experiments/runs/uca8
+	OMP_NUM_THREADS=1 $(BIN)/jade train --any-array --steps 1400 --batch-size 16 \
+		--output experiments/runs/any
+	cp experiments/runs/any/weights.pt checkpoints/any.pt
+	OMP_NUM_THREADS=1 $(BIN)/jade train --uca 16 --radius 1 --start checkpoints/any.pt \
+		--steps 600 --batch-size 32 --learning-rate 0.012 --output experiments/runs/uca16
 	cp experiments/runs/uca16/weights.pt checkpoints/uca16.pt
+	OMP_NUM_THREADS=1 $(BIN)/jade train --uca 8 --radius 0.5 --start checkpoints/any.pt \
+		--steps 600 --batch-size 32 --learning-rate 0.012 --output experiments/runs/uca8
 	cp experiments/runs/uca8/weights.pt checkpoints/uca8.pt
-	cp experiments/runs/uca16/loss.png experiments/runs/uca16/constants.png experiments/results
+	cp experiments/runs/any/loss.png experiments/runs/any/constants.png experiments/results
 
 $(VENV)/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
