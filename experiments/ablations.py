@@ -1,16 +1,22 @@
 """What each part of the solver earns: take it out, with and without Refine."""
 
+import torch
 from common import RING, compare, estimator, publish_table, score
 
 import jade_torch as jt
 
-CASES = [(2, 5), (2, 50), (3, 20), (4, 20)]  # sources, SNR in dB
+CASES = {  # sources, SNR in dB, and the spread of their levels
+    "K = 2, 5 dB": (2, 5, 0),
+    "K = 2, 50 dB": (2, 50, 0),
+    "K = 2, 35 dB, unequal": (2, 35, 25),
+    "K = 4, 20 dB": (4, 20, 0),
+}
 CHANGES = {
-    "everything": {},
+    "the defaults": {},
+    "with a first stage of 12": {"first_stage": 12},
     "no rounds": {"first_stage": None, "iterations": 40},
     "no whitening": {"whitening": None},
     "one pass of Focus": {"focus_passes": 1},
-    "no first stage": {"first_stage": 0},
     "no dual step": {"dual_step": 0},
     "no over-relaxation": {"relaxation": 1.0},
     "no iALM": {"iterations": 0},
@@ -20,10 +26,16 @@ CHANGES = {
 
 solvers = {name: jt.Solver(RING, jt.Settings(**changes)) for name, changes in CHANGES.items()}
 methods = {name: estimator(solver, refine=False) for name, solver in solvers.items()}
-for name in ("everything", "no Focus"):
+for name in ("the defaults", "no Focus"):
     methods[f"{name}, then Refine"] = estimator(solvers[name], refine=True)
-columns = [compare(["sbl"], *case, trials=500, custom=methods) for case in CASES]
-header = ["", *(f"K = {K}, {snr_db} dB" for K, snr_db in CASES)]
-publish_table(
-    "ablations", [header, *([n, *(score(c[n]) for c in columns)] for n in [*methods, "sbl"])]
-)
+columns = [
+    compare(["sbl"], K, snr_db, trials=300, custom=methods, level_spread_db=spread)
+    for K, snr_db, spread in CASES.values()
+]
+y = torch.from_numpy(jt.simulate(RING, 4, 100, min_elevation=20).snapshots)
+used = {
+    name: f"{solver(y, 4, history=True).history.objective.isfinite().sum() / len(y):.0f}"
+    for name, solver in solvers.items()
+}
+rows = [[n, *(score(column[n]) for column in columns), used.get(n, "")] for n in [*methods, "sbl"]]
+publish_table("ablations", [["", *CASES, "iterations, K = 4"], *rows])

@@ -6,7 +6,7 @@ import jade_torch as jt
 from jade_torch.benchmark.figures import curves_over_snr, draw_metric
 from jade_torch.plots.style import legend_below, panels
 
-# Refine makes `unrolled` the same as `jade`, so the networks appear without it.
+# Refine makes `unrolled` as accurate as `jade`, so the network appears without it.
 METHODS = ["jade", "jade-unrefined", "unrolled-unrefined", "sbl", "nomp", "lasso", "rb-music"]
 METHODS += ["music", "paper"]
 

@@ -89,14 +89,14 @@ def run_alone(*arguments: str) -> str:
     return subprocess.check_output([sys.executable, *arguments], text=True)
 
 
-def publish_table(name: str, rows: list[list[str]]) -> None:
-    """Write results/NAME.csv, and replace the table of that name on the benchmarks page."""
+def publish_table(name: str, rows: list[list[str]], page: Path = PAGE) -> None:
+    """Write results/NAME.csv, and replace the table of that name on the `page`."""
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(rows)
     write_text(RESULTS / f"{name}.csv", text.getvalue())
     table, marker = markdown_table(rows), f"<!-- {name} -->\n"
-    page = re.sub(rf"{marker}(\|.*\n)*", lambda _: f"{marker}{table}\n", PAGE.read_text("utf-8"))
-    write_text(PAGE, page)
+    new = re.sub(rf"{marker}(\|.*\n)*", lambda _: f"{marker}{table}\n", page.read_text("utf-8"))
+    write_text(page, new)
     print(f"{name}\n{table}\n")
 
 

@@ -15,8 +15,9 @@ from jade_torch.benchmark.statistics import LOST
 from jade_torch.model.pairing import paired_costs, squared_distances
 from jade_torch.plots.style import legend_below, method_style, panels
 
-TRIALS, SAME = 333, 1.01  # errors within this ratio count as the same
-MIX = [(1, 0, 0), (2, 5, 0), (2, 40, 0), (2, 30, 25), (3, 10, 0), (4, 20, 0)]  # K, SNR, spread
+TRIALS, TURNS = 200, 3
+# K, the SNR, and the spread of levels
+MIX = [(1, 0, 0), (2, 5, 0), (2, 40, 0), (2, 30, 25), (3, 10, 0), (4, 20, 0), (5, 30, 0)]
 scenes = [
     jt.simulate(RING, K, TRIALS, snr_db=snr_db, level_spread_db=spread, min_elevation=20)
     for K, snr_db, spread in MIX
@@ -41,13 +42,13 @@ def error(solver: jt.Solver) -> float:
 trained = jt.load_weights(array=RING)
 solvers = {"trained": trained, "untrained": jt.Solver(RING, trained.settings)}
 solvers["defaults"] = jt.Solver(RING)
-for (passes, steps), first, most in product([(1, 8), (2, 6), (2, 10), (3, 10)], [2, 6], [2, 4, 8]):
-    depth = {"first_stage": first, "iterations": first + 4 * most, "tolerance": 0.03}
-    name = f"{passes} × {steps} Focus steps, {first} iterations, up to {most} rounds"
+for (passes, steps), most in product([(1, 8), (2, 10), (4, 12), (8, 12)], [3, 8]):
+    depth = {"iterations": 4 * most, "tolerance": 0.03}
+    name = f"{passes} × {steps} Focus steps, up to {most} rounds"
     solvers[name] = jt.Solver(RING, jt.Settings(focus_passes=passes, focus_steps=steps, **depth))
 errors = {name: error(solver) for name, solver in solvers.items()}
 # Taking turns spreads a noisy machine's slow spells over all of them.
-rounds = [{name: seconds(partial(solve, s)) for name, s in solvers.items()} for _ in range(3)]
+rounds = [{name: seconds(partial(solve, s)) for name, s in solvers.items()} for _ in range(TURNS)]
 fixed = {
     name: (1e3 * min(times[name] for times in rounds) / (len(MIX) * TRIALS), errors[name])
     for name in solvers
@@ -56,7 +57,9 @@ learned, untrained = fixed.pop("trained"), fixed.pop("untrained")
 
 figure, (ax,) = panels(width=6)
 points = {"linestyle": "", "markersize": 7}
-classical = method_style("jade-unrefined") | points | {"label": "classical, at 25 depths"}
+classical = (
+    method_style("jade-unrefined") | points | {"label": f"classical, at {len(fixed)} depths"}
+)
 ax.plot(*zip(*fixed.values(), strict=True), **classical)
 ax.plot(
     *untrained, **method_style("unrolled-unrefined") | points | {"label": "unrolled, untrained"}
@@ -66,9 +69,9 @@ ax.set(xlabel="time per snapshot (ms)", ylabel="rms of error over bound", xlim=(
 legend_below(figure, ax)
 publish_figure("tradeoff", figure)
 
-as_good = [name for name in fixed if errors[name] < SAME * learned[1]]
-rival = min(as_good, key=fixed.get, default="defaults")
+as_fast = [name for name in fixed if fixed[name][0] <= learned[0]]
+rivals = [min(names, key=errors.get) for names in (as_fast, fixed) if names]
 shown = {"unrolled, trained": learned, "unrolled, untrained": untrained}
-shown |= {f"classical, {name}": fixed[name] for name in (rival, "defaults")}
+shown |= {f"classical, {name}": fixed[name] for name in (*rivals, "defaults")}
 rows = [[n, f"{e:.3f}", f"{ms:.2f}", f"{ms / learned[0]:.1f}×"] for n, (ms, e) in shown.items()]
 publish_table("tradeoff", [["", "error over bound", "ms per snapshot", "time"], *rows])

@@ -1,0 +1,38 @@
+"""Which method to choose: the README's table of lost scenes and time, as the sources grow many."""
+
+from functools import partial
+from pathlib import Path
+
+from common import RING, compare, publish_table, seconds
+
+import jade_torch as jt
+
+USES = {
+    "jade": "The default: the fewest lost, with flags",
+    "unrolled": "The same search, from learned starts",
+    "unrolled-unrefined": "A fixed depth, inside your network",
+    "jade-unrefined": "The full iALM, with no weights",
+    "sbl": "The best baseline",
+}
+CASES = [(2, 20), (4, 20), (5, 30), (6, 30)]  # sources, SNR in dB
+TRIALS, TIMED, TURNS = 500, 100, 3
+
+
+def options(name: str) -> dict:
+    return {"method": name.removesuffix("-unrefined"), "refine": not name.endswith("-unrefined")}
+
+
+def milliseconds(K: int, snr_db: float) -> dict[str, float]:
+    """Per snapshot. Taking turns spreads a noisy machine's slow spells over all the methods."""
+    y = jt.simulate(RING, K, TIMED, snr_db=snr_db, min_elevation=20).snapshots
+    runs = {name: partial(jt.estimate, y, RING, K, **options(name)) for name in USES}
+    turns = [{name: seconds(run) for name, run in runs.items()} for _ in range(TURNS)]
+    return {name: 1e3 * min(turn[name] for turn in turns) / TIMED for name in USES}
+
+
+columns = [(compare(list(USES), *case, TRIALS), milliseconds(*case)) for case in CASES]
+rows = [["method", "choose it for", *(f"K = {K}, {snr_db} dB" for K, snr_db in CASES)]]
+for name, use in USES.items():
+    cells = [f"{found[name].lost.value:.1%}, {ms[name]:.2g} ms" for found, ms in columns]
+    rows.append([name.replace("-unrefined", ", refine=False"), use, *cells])
+publish_table("methods", rows, Path(__file__).parents[1] / "README.md")
