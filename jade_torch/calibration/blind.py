@@ -11,6 +11,7 @@ from jade_torch.calibration.choice import Family, Trial, check_family, exceeds
 from jade_torch.calibration.pilots import Pilots
 from jade_torch.calibration.response_fit import Model, Response, fit, misfits
 from jade_torch.model.array import Array, changed
+from jade_torch.model.bias import unseen_bias
 from jade_torch.model.sky.base import CPU, Sky
 
 _FEWEST = 40  # snapshots
@@ -109,7 +110,8 @@ def calibrate_blind(
     response = _alternate(_located(sample, array), model, None, _FIRM_PASSES, pull, advance)
     trial = Trial.of(sample.located(response.on(array)), array)
     response = _alternate(trial, model, response, _FREE_PASSES, 0.0, advance)
-    return response.on(array, _bias(trial, response))
+    bias = unseen_bias(response.on(array), torch.from_numpy(trial.pilots.toward))
+    return response.on(array, bias)
 
 
 def _located(sample: Pilots, array: Array) -> Trial:
@@ -136,18 +138,6 @@ def _alternate(
         advance(1)
     assert response is not None
     return response
-
-
-def _bias(trial: Trial, response: Response) -> float:
-    """The deviation, in moves, of the error that only moves directions.
-
-    The part of the phase errors that tilts the array is taken to be as large as the parts seen.
-    """
-    sky, a = trial.nominal.sky, trial.expected
-    ratio = response.of(a, trial.pilots.toward) * a.conj()
-    phases = np.angle(ratio * ratio.sum(-1, keepdims=True).conj())
-    N, spread = len(sky.sensors), math.sqrt(2) * math.pi * sky.radius
-    return float(np.sqrt(np.mean(phases**2) / max(N - 1 - sky.moves, 1))) / spread
 
 
 def _check_spread(sky: Sky, toward: np.ndarray) -> None:
