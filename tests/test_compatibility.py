@@ -136,6 +136,12 @@ def test_weights_version_3_give_the_same_answer():
         jt.load_weights(DATA / "weights-v3.pt", jt.Array.uca(36, 2.0))
 
 
+def test_weights_version_3_bring_the_array_that_they_learned():
+    array = jt.load_weights(DATA / "weights-v3-learned.pt", SMALL_RING).array
+    expected = [-0.906160 + 0.625912j, -0.194643 + 0.929827j]
+    np.testing.assert_allclose(array.steering(10, 20)[:2], expected, atol=1e-5)
+
+
 def test_an_unfinished_version_3_run_ends_as_it_would_have(tmp_path, monkeypatch):
     monkeypatch.setattr(fit, "_STEPS_PER_EPOCH", 3)
     monkeypatch.setattr(data, "_VALIDATION_BATCHES", 2)

@@ -80,9 +80,14 @@ class Departures:
         return any(part is not None for part in measured)
 
     @property
+    def is_learned(self) -> bool:
+        """Whether it was measured by training, which alone finds offsets."""
+        return self.offsets is not None
+
+    @property
     def is_directional(self) -> bool:
         """Whether g is anything but 1."""
-        return bool(self.directivity or self.distance or self.pattern) or self.offsets is not None
+        return bool(self.directivity or self.distance or self.pattern or self.is_learned)
 
     @property
     def known(self) -> Departures:

@@ -95,7 +95,9 @@ def open_with_array(
     if isinstance(layout, Array):
         directivity = (layout.directivity or None) if directivity is None else directivity
         distance = layout.distance if distance is None else distance
-    known += [trained] if weights and (trained := array_of(weights)) else []
+    if weights and (trained := array_of(weights)):
+        known.append(trained)
+        calibrated = trained if trained.departures.is_learned and not calibration else calibrated
     view = _view(azimuth_range, elevation_range, known)
 
     given, rows = _given(layout, source, reading)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from jade_torch.model.array import Array, changed
+from jade_torch.model.bias import unseen_bias
 from jade_torch.model.departures import read_only
 from jade_torch.model.gains import Displaced, Measured
 from jade_torch.model.linalg import power
@@ -28,7 +29,10 @@ class LearnedArray(nn.Module):
         leaks: (N, N, 2) the coupling off the diagonal.
         patterns: (R, N, 2) the weights of smooth functions of direction.
         offsets: (N, D) from each sensor's stated place, within the array's span.
+        is_blind: whether it last learned without directions, so that error bars must allow a bias.
     """
+
+    is_blind: Tensor
 
     def __init__(self, array: Array) -> None:
         super().__init__()
@@ -44,6 +48,7 @@ class LearnedArray(nn.Module):
         self.leaks = nn.Parameter(torch.zeros(N, N, 2))
         self.patterns = nn.Parameter(torch.zeros(self._sums.shape[1], N, 2))
         self.offsets = nn.Parameter(torch.zeros(N, sky.dimensions))
+        self.register_buffer("is_blind", torch.tensor(array.departures.bias > 0))
 
     def forward(self, dtype: torch.dtype, device: torch.device) -> Manifold:
         """The response as it is now, for one complex dtype and device."""
@@ -75,7 +80,9 @@ class LearnedArray(nn.Module):
             pattern=self._pattern._replace(weights=weights),
             offsets=offsets * self.array.wavelength,
         )
-        return changed(self.array, departures)
+        array, sky = changed(self.array, departures), self.array.sky
+        bias = unseen_bias(array, sky.direction(sky.grid(GAIN_GRID, CPU))) if self.is_blind else 0.0
+        return changed(array, replace(departures, bias=bias))
 
 
 class _Live(Manifold):

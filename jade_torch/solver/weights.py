@@ -7,9 +7,10 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
-from jade_torch.model.array import Array
+from jade_torch.model.array import Array, with_calibration
 from jade_torch.model.array_file import array_from_dict, array_to_dict
 from jade_torch.solver.coverage import Coverage, Sizes, alike, suited, warn_outside
 from jade_torch.solver.ialm import Solver
@@ -27,13 +28,15 @@ class Stored(NamedTuple):
 
 
 def save_weights(solver: Solver, path: PathLike) -> None:
-    """Write a learnable solver: its array, settings and parameters."""
+    """Write a learnable solver: its array with all that was learned of it, settings and weights."""
     write(Stored(solver, None), path)
 
 
 def write(stored: Stored, path: PathLike) -> None:
     """Write weights for one array, or for any."""
     solver, coverage = stored
+    if solver.sensors is not None and describe(solver):
+        solver = solver.for_array(solver.learned_array)
     parameters = {name: value.cpu() for name, value in solver.state_dict().items()}
     if not parameters:
         raise ValueError("this solver has no weights: build it with learnable=True")
@@ -56,10 +59,11 @@ def describe(solver: Solver) -> dict[str, Any] | None:
         modules = list(whole.named_modules(remove_duplicate=False))[1:]
         return [(name, type(m), m.extra_repr(), getattr(m, "defaults", ())) for name, m in modules]
 
-    if parts(solver) != parts(_build(solver.array, solver.settings)):
+    learns = {"learn_array": True} if solver.sensors is not None else {}
+    if parts(solver) != parts(_build(solver.array, solver.settings, None, **learns)):
         return None
     values = {"array": array_to_dict(solver.array), "settings": dataclasses.asdict(solver.settings)}
-    return envelope(_KIND, _VERSION) | values
+    return envelope(_KIND, _VERSION) | values | learns
 
 
 def rebuild(description: object, source: PathLike) -> Solver:
@@ -70,10 +74,12 @@ def rebuild(description: object, source: PathLike) -> Solver:
         parameters = values.get("parameters")
         if not all(value.isfinite().all() for value in (parameters or {}).values()):
             raise ValueError("its parameters are not finite")
-        return _build(array, settings, parameters)
+        return _build(array, settings, parameters, bool(values.get("learn_array")))
 
 
-def load_weights(path: PathLike | None = None, array: Array | None = None) -> Solver:
+def load_weights(
+    path: PathLike | None = None, array: Array | None = None, *, learn_array: bool = False
+) -> Solver:
     """The unrolled solver, as a module of your own that you may go on training.
 
     Args:
@@ -82,6 +88,8 @@ def load_weights(path: PathLike | None = None, array: Array | None = None) -> So
         array: the array to solve for; by default, the one in the file. For the weights of one
             array, it may be that array turned, mirrored, renumbered or calibrated, and within 3%
             of its size in wavelengths. It takes their field of view, unless it has a narrower one.
+            Weights that learned their array bring its response, and take no other layout.
+        learn_array: as in `Solver`.
     """
     if path is None:
         if array is None:
@@ -94,12 +102,14 @@ def load_weights(path: PathLike | None = None, array: Array | None = None) -> So
         "the shipped weights" if path is None else f"the weights in {path}",
     )
     if stored.coverage is None:
+        if array is not None and trained.array.departures.is_learned:
+            array = _with_learned(array, trained.array, source)
         array = suited(array or trained.array, trained.array, source)
     elif array is None:
         raise ValueError(f"{path} holds weights for any array: say which with `array=`")
     else:
         warn_outside(stored.coverage, array, source)
-    return _build(array, trained.settings, trained.state_dict())
+    return _build(array, trained.settings, trained.state_dict(), learn_array)
 
 
 def array_of(path: PathLike) -> Array | None:
@@ -108,13 +118,23 @@ def array_of(path: PathLike) -> Array | None:
     return None if coverage else solver.array
 
 
+def _with_learned(array: Array, learned: Array, source: str) -> Array:
+    if array.departures.is_calibrated and not np.all(array.coupling == learned.coupling):
+        raise ValueError(f"{source} hold the array's response: drop them, or the calibration")
+    return with_calibration(array, learned)
+
+
 def _build(
-    array: Array, settings: Settings, parameters: dict[str, torch.Tensor] | None = None
+    array: Array,
+    settings: Settings,
+    parameters: dict[str, torch.Tensor] | None = None,
+    learn_array: bool = False,
 ) -> Solver:
     with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
-        solver = Solver(array, settings, learnable=True)
+        solver = Solver(array, settings, learnable=True, learn_array=learn_array)
         if parameters is not None:
-            solver.load_state_dict(parameters)
+            fresh = solver.sensors.state_dict(prefix="sensors.") if solver.sensors else {}
+            solver.load_state_dict(fresh | parameters)
     return solver
 
 

@@ -52,3 +52,13 @@ def test_the_count_and_refine_use_it():
     result = jt.estimate(y, solver.array, method=solver)
     assert result.count == 2
     assert np.sort(result.azimuth[:2]) == pytest.approx([50, 200], abs=0.01)
+
+
+def test_weights_keep_it(tmp_path):
+    solver = jt.Solver(jt.Array.uca(6, 0.4), BRIEF, learnable=True, learn_array=True)
+    solver.sensors.load_state_dict(disturbed(solver.array).sensors.state_dict())
+    jt.save_weights(solver, tmp_path / "w.pt")
+    for learn_array in (False, True):
+        loaded = jt.load_weights(tmp_path / "w.pt", solver.array, learn_array=learn_array)
+        assert np.allclose(loaded.array.steering(30, 40), solver.learned_array.steering(30, 40))
+        assert (loaded.sensors is not None) == learn_array
