@@ -13,6 +13,7 @@ TRAINING_DEFAULTS = SimpleNamespace(
     layers=51,
     focus_steps=8,
     steps=3000,
+    recorded_steps=400,
     batch_size=64,
     learning_rate=0.02,
     later_learning_rate=0.004,

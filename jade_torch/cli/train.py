@@ -3,12 +3,16 @@
 import shlex
 import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from jade_torch.cli import options as o
 from jade_torch.cli.array_flags import ArrayFlags
 from jade_torch.cli.flag_groups import with_flag_groups
+from jade_torch.cli.reading_flags import SampleFlags
 from jade_torch.names import TRAINING_DEFAULTS as DEFAULTS
+
+if TYPE_CHECKING:
+    from jade_torch.model.array import Array
 
 
 @with_flag_groups()
@@ -18,6 +22,23 @@ def train(
     calibration: o.Calibration = None,
     any_array: Annotated[
         bool, o.array("--any-array", help="Train over random arrays of every shape.")
+    ] = False,
+    data: Annotated[
+        list[Path] | None,
+        o.reading(metavar="FILE", help="Train on this recording. Repeat it for several."),
+    ] = None,
+    directions: Annotated[
+        Path | None,
+        o.reading(metavar="CSV", help="azimuth,elevation of each snapshot, or of each file."),
+    ] = None,
+    sources: Annotated[
+        int | None, o.reading(help="In each snapshot, if there are no directions.  [default: 1]")
+    ] = None,
+    band: o.Band = None,
+    remove_dc: o.RemoveDc = False,
+    reading: SampleFlags,
+    learn_array: Annotated[
+        bool, o.training("--learn-array", help="Learn the sensors' response from --data too.")
     ] = False,
     start: Annotated[
         str | None, o.training(metavar="FILE", help="Weights to go on from, or `shipped`.")
@@ -33,7 +54,9 @@ def train(
     level_spread: o.LevelSpread = 20.0,
     gain_error: o.GainError = 0.0,
     phase_error: o.PhaseError = 0.0,
-    steps: Annotated[int, o.training(help="Optimiser steps.")] = DEFAULTS.steps,
+    steps: Annotated[
+        int | None, o.training(help="Optimiser steps.  [default: 3000; 400 with --data]")
+    ] = None,
     batch_size: Annotated[
         int, o.training(help="Scenes per step and device.")
     ] = DEFAULTS.batch_size,
@@ -52,9 +75,28 @@ def train(
     that was stopped, and torchrun joins its processes in one run.
     """
 
-    if any_array and (calibration or geometry != ArrayFlags()):
+    if any_array and (calibration or data or geometry != ArrayFlags()):
         raise ValueError("--any-array draws its own arrays: drop it, or the flags that give one")
-    array = None if any_array else geometry.simulated_array(calibration)
+    array: Array | None
+    snapshots = labels = None
+    if data:
+        from jade_torch.recordings.training_data import open_training_data
+
+        array, snapshots, labels, notes = open_training_data(
+            data,
+            geometry.layout(),
+            directions,
+            None if band is None else o.parse_range(band, "--band"),
+            remove_dc,
+            calibration=calibration,
+            **geometry.keywords | reading.keywords,
+        )
+        for text in notes:
+            o.note(f"note: {text}")
+    elif directions or band or remove_dc or reading != SampleFlags():
+        raise ValueError("some of these flags say how to read a recording: give it with --data")
+    else:
+        array = None if any_array else geometry.simulated_array(calibration)
     snr_db = o.parse_range(snr, "--snr")
 
     from lightning.pytorch.utilities import rank_zero_only
@@ -85,6 +127,10 @@ def train(
                 devices=devices,
                 num_nodes=nodes,
                 start=start,
+                data=snapshots,
+                labels=labels,
+                num_sources=sources,
+                learn_array=learn_array,
             )
     except fit.NoGainWarning as failure:
         raise ValueError(str(failure)) from None
@@ -96,6 +142,7 @@ def train(
     if array is None:
         said = f"{wrote} Give your own array with them:\n  jade estimate FILE --positions SENSORS"
     else:
-        said = f"The array is {array.sky.description}.\n{wrote} The weights hold the array:\n"
+        held = "the array and its response" if learn_array else "the array"
+        said = f"The array is {array.sky.description}.\n{wrote} The weights hold {held}:\n"
         said += "  jade estimate FILE"
     rank_zero_only(print)(f"{said} --method unrolled --weights {weights}")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import repeat
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from jade_torch.sound.listen import Listener
 
 _MOST_DIRECTIONS = 100_000
 _CHECKED = 5000  # pilots
+_TRAINED_ON = 25_000  # snapshots: as many as a default run draws
+_SAME_WAVELENGTH = 0.005  # of it: moves a direction by about 0.3°
 # A recording, with azimuth and elevation in degrees: one row for all of it, or one for each sample.
 Take = tuple[Staged, np.ndarray]
 
@@ -73,7 +76,7 @@ def from_sounds(takes: list[Take]) -> Outcome:
 
 def from_unknown_directions(recordings: list[Staged], family: Family, progress: bool) -> Outcome:
     """Refuses a fit that does nothing for left-out snapshots."""
-    sample = sample_of(piece for one in recordings for piece in _pilots(one, np.zeros((1, 2))))
+    sample = sample_of(piece for one in recordings for piece in _pilots(one, None))
     array = _array(recordings[0], sample)
     with progress_bar("Calibrating", blind.passes(family), progress) as advance:
         gain = blind.best_gain(sample, array, family, advance)
@@ -86,8 +89,24 @@ def from_unknown_directions(recordings: list[Staged], family: Family, progress: 
     return Outcome(array, str(gain.model), gain.toward, (gain.before, gain.after), is_blind=True)
 
 
-def _pilots(staged: Staged, angles: np.ndarray) -> Iterator[Pilots]:
-    opened = staged.opened
+def training_sample(
+    recordings: list[Staged], angles: list[np.ndarray] | None
+) -> tuple[Pilots, Array]:
+    """A bounded sample at one wavelength, and the array there. Refuses mistaken directions."""
+    takes = zip(recordings, angles or repeat(None), strict=False)
+    sample = sample_of((piece for take in takes for piece in _pilots(*take)), _TRAINED_ON)
+    middle = np.quantile(sample.wavelength, 0.5, method="nearest")
+    sample = sample.where(np.abs(sample.wavelength / middle - 1) < _SAME_WAVELENGTH)
+    array = _array(recordings[0], sample)
+    if angles and (
+        mistake := likely_mistake(sample.where(np.arange(len(sample.y)) < _CHECKED), array)
+    ):
+        raise ValueError(f"the directions do not fit the snapshots. {mistake}")
+    return sample, array
+
+
+def _pilots(staged: Staged, angles: np.ndarray | None) -> Iterator[Pilots]:
+    opened, angles = staged.opened, np.zeros((1, 2)) if angles is None else angles
     for stretch in staged.stream():
         rows = np.arange(stretch.first, stretch.stop, stretch.step).clip(0, len(angles) - 1)
         if len(rows):

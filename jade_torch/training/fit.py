@@ -10,12 +10,15 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
-from lightning import Callback, LightningModule, Trainer
+from lightning import Callback, LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.callbacks import RichProgressBar
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
+from numpy.typing import ArrayLike
+from torch import Tensor
 
 from jade_torch.model.array import Array
 from jade_torch.model.array_file import array_to_dict
@@ -27,10 +30,10 @@ from jade_torch.storage import PathLike, atomic, check_same_settings, envelope, 
 from jade_torch.training.arrays import COVERAGE
 from jade_torch.training.data import SceneBatches, SceneDataModule, SceneRanges
 from jade_torch.training.figures import plot_constants, plot_loss
-from jade_torch.training.loss import loss_of
 from jade_torch.training.memory import check_batch_fits, room_on
 from jade_torch.training.module import UnrolledModule
 from jade_torch.training.recipe import (
+    SHIPPED,
     Recipe,
     as_resumed,
     check_counts,
@@ -38,6 +41,7 @@ from jade_torch.training.recipe import (
     learning_rate_of,
     ranges_of,
 )
+from jade_torch.training.recorded import RecordedDataModule, recorded_for
 
 _KIND, _VERSION = "training", 3
 # A validation costs about 25 steps, so a long run has longer epochs, and about so many.
@@ -57,7 +61,7 @@ def train(
     layers: int = DEFAULTS.layers,
     focus_steps: int = DEFAULTS.focus_steps,
     ranges: SceneRanges | None = None,
-    steps: int = DEFAULTS.steps,
+    steps: int | None = None,
     batch_size: int = DEFAULTS.batch_size,
     learning_rate: float | None = None,
     seed: int = 0,
@@ -66,6 +70,10 @@ def train(
     num_nodes: int = 1,
     progress: bool = True,
     start: PathLike | None = None,
+    data: ArrayLike | Tensor | None = None,
+    labels: ArrayLike | Tensor | None = None,
+    num_sources: int | None = None,
+    learn_array: bool = False,
 ) -> Solver:
     """Train the unrolled solver, or resume the same run where it was stopped.
 
@@ -75,7 +83,7 @@ def train(
         layers: iALM iterations: one for the first stage, and the others in rounds of 5.
         focus_steps: steps of Focus.
         ranges: the scenes to train on.
-        steps: optimiser steps, rounded up to fill equal epochs of at most 500.
+        steps: optimiser steps, rounded up to fill equal epochs: by default 3000, or 400 on `data`.
         batch_size: scenes in a step, on each device. More than fit in memory are refused.
         learning_rate: Adam's, at its peak: by default 0.02, or 0.004 from a `start`.
         seed: of the scenes and the first weights.
@@ -83,10 +91,20 @@ def train(
             does `torchrun`, whose processes take the place of both numbers.
         progress: whether to show a progress bar.
         start: a weights file to go on from, or "shipped". It sets `layers` and `focus_steps`.
+        data: recorded snapshots (P, N), to train on in place of `ranges`. An eighth validates.
+            The run starts from the shipped weights, unless it is given others or another depth.
+        labels: their sources' unit vectors (P, K, 3), or (u, v) (P, K, 2) for a level array.
+        num_sources: K, where `data` has no labels; by default 1.
+        learn_array: learn the array's response from `data`, and keep it with the weights.
 
     Returns:
         The solver with the best weights.
     """
+    recorded = recorded_for(array, ranges, data, labels, num_sources, learn_array)
+    if steps is None:
+        steps = DEFAULTS.recorded_steps if recorded else DEFAULTS.steps
+    if recorded and (layers, focus_steps) == (DEFAULTS.layers, DEFAULTS.focus_steps):
+        start = start or SHIPPED
     counts = {"layers": layers, "focus_steps": focus_steps, "steps": steps}
     counts |= {"batch_size": batch_size}
     check_counts(**counts, devices=devices, num_nodes=num_nodes)
@@ -95,7 +113,9 @@ def train(
     devices, num_nodes = _layout(devices, num_nodes)
     recipe = counts | dataclasses.asdict(ranges or SceneRanges())
     recipe |= {"array": array and array_to_dict(array), "start": start and os.fspath(start)}
-    recipe |= {"seed": seed, "learning_rate": learning_rate_of(learning_rate, start is not None)}
+    is_near = start is not None and not learn_array
+    recipe |= {"seed": seed, "learning_rate": learning_rate_of(learning_rate, is_near)}
+    recipe |= {"data_sha256": recorded and recorded.fingerprint, "learn_array": learn_array or None}
     keeper = _Keeper(Path(output), recipe)
     resumable = keeper.resume()
     solver = first_solver(array, keeper.recipe, keeper.version)
@@ -125,15 +145,21 @@ def train(
             )
         except MisconfigurationException as error:
             raise ValueError(f"{error} Use `accelerator='cpu'`, or lower `devices=`") from None
+        if recorded:
+            ranges = SceneRanges(max_sources=recorded.num_sources)
         batches = SceneBatches(array, ranges, batch_size, 1, (0,))
         check_batch_fits(solver, batches, room_on(accelerator, devices))
-        data = SceneDataModule(
-            array, ranges, batch_size=batch_size, steps_per_epoch=epoch, seed=seed
+        sizes = {"batch_size": batch_size, "steps_per_epoch": epoch, "seed": seed}
+        feed = (
+            RecordedDataModule(recorded, **sizes)
+            if recorded
+            else SceneDataModule(array, ranges, **sizes)
         )
-        module = UnrolledModule(solver, steps, recipe["learning_rate"], rounds_share=_ROUNDS_SHARE)
+        K = recorded.num_sources if recorded else None
+        module = UnrolledModule(solver, steps, recipe["learning_rate"], K, _ROUNDS_SHARE)
         make_folder(output)
         try:
-            trainer.fit(module, data, ckpt_path=resumable, weights_only=True)
+            trainer.fit(module, feed, ckpt_path=resumable, weights_only=True)
         except SIGTERMException:  # Lightning would exit as if all were well
             raise SystemExit(128 + signal.SIGTERM) from None
 
@@ -143,7 +169,7 @@ def train(
     save_figure(plot_loss(keeper.history), Path(output) / "loss.png")
     save_figure(plot_constants(best), Path(output) / "constants.png")
     solver.cpu().load_state_dict(before)
-    first, least = _validation_loss(solver, data), min(row[2] for row in keeper.history)
+    first, least = _validation_loss(module, feed), min(row[2] for row in keeper.history)
     if not least < first + _NOTICEABLY_WORSE:
         began = "the untrained solver" if start is None else "those of `start=`"
         warnings.warn(
@@ -178,12 +204,12 @@ def _layout(devices: int, num_nodes: int) -> tuple[int, int]:
 
 
 @torch.no_grad()
-def _validation_loss(solver: Solver, data: SceneDataModule) -> float:
-    losses = [
-        loss_of(solver.for_array(*array) if array else solver, y, labels)
-        for y, labels, *array in data.val_dataloader()
-    ]
-    return float(torch.stack(losses).mean())
+def _validation_loss(module: UnrolledModule, feed: LightningDataModule) -> float:
+    losses, sizes = zip(
+        *((float(module.eval().loss(batch)), len(batch[0])) for batch in feed.val_dataloader()),
+        strict=True,
+    )
+    return float(np.average(losses, weights=sizes))
 
 
 class _Keeper(Callback):

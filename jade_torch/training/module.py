@@ -1,6 +1,6 @@
 """The Lightning module: its steps and its optimiser."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
@@ -10,19 +10,23 @@ from lightning import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
+from jade_torch.model.array import Array
 from jade_torch.solver.ialm import Solver
 from jade_torch.solver.schedule import Schedule
 from jade_torch.solver.solution import Solution
 from jade_torch.solver.weights import describe, rebuild
 from jade_torch.training.labels import label_width
 from jade_torch.training.loss import brief_loss, loss_of
+from jade_torch.training.misfit import misfit_loss
 
-Batch = Sequence[Any]  # snapshots, labels, and perhaps their array
+Batch = Tensor | Sequence[Any]  # snapshots, then perhaps their labels, then perhaps their array
 _MAX_GRADIENT_NORM = 0.5
 # The most that one scene's loss may be said to change with the logarithm of one constant.
 _MAX_SLOPE = 2.0
 # Of the iALM's learning rate to the starts': its gradient is far noisier.
 _IALM_PACE = 0.4
+# Of the solver's to the array's: it would forget the kinds of scene that a recording lacks.
+_PACE_BESIDE_ARRAY = 0.2
 # Its multiples fall evenly in [0, 1), and in step with no cycle of the batches, such as K's.
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -56,6 +60,8 @@ class UnrolledModule(LightningModule):
 
     A batch is complex snapshots (B, N), and their sources' unit vectors (B, K, 3) in any order.
     For a level array, (u, v) (B, K, 2) will do. A third entry, an `Array`, replaces the solver's.
+    Without directions, the loss is what the solver's own leave of the snapshots. A solver that
+    learns its array always has that term.
 
     Args:
         solver: built with `learnable=True`, or from `load_weights`. A checkpoint describes it in
@@ -84,17 +90,24 @@ class UnrolledModule(LightningModule):
 
     def forward(self, y: Tensor, num_sources: int | None = None) -> Solution:
         """Solve snapshots (..., N)."""
-        K = self.num_sources if num_sources is None else num_sources
-        if K is None:
-            raise ValueError("the number of sources is unknown: give num_sources, or labels")
-        return self.solver(self._widened(y), K)
+        return self.solver(self._widened(y), self._sources(num_sources))
+
+    def loss(self, batch: Batch, whole: bool = True) -> Tensor:
+        """The mean over a batch. Unless `whole`, that of a cheaper solve."""
+        y, truth, array = _parts(batch)
+        y, solver = self._widened(y), self.solver.for_array(array) if array else self.solver
+        learns_array = solver.sensors is not None
+        if truth is None:
+            return misfit_loss(solver, y, self._sources(None), whole or not learns_array)
+        loss = (loss_of if whole else brief_loss)(solver, y, truth)
+        return loss + misfit_loss(solver, y, truth) if learns_array else loss
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         if index * _GOLDEN % 1 < self.rounds_share:
             loss = self._loss(batch, "train_loss")
         else:  # DDP waits for a gradient of every parameter
             unused = sum(parameter.sum() for parameter in self.parameters())
-            loss = self._loss(batch, "brief_loss", brief_loss) + 0 * unused
+            loss = self._loss(batch, "brief_loss", whole=False) + 0 * unused
         self._require_finite(loss, "loss")
         return loss
 
@@ -135,14 +148,18 @@ class UnrolledModule(LightningModule):
         self.log("gradient_norm", norm)
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
-        groups: list[dict[str, Any]] = [{"params": list(self.parameters())}]
-        if self.solver.settings.focus_starts:
-            stages = filter(None, (self.solver.start, self.solver.layers, self.solver.rounds))
-            slow = dict.fromkeys(p for stage in stages for p in stage.parameters())
-            groups = [
-                {"params": [p for p in self.parameters() if p not in slow]},
-                {"params": list(slow), "lr": _IALM_PACE * self.learning_rate},
-            ]
+        solver = self.solver
+        paces = dict.fromkeys(self.parameters(), 1.0)
+        if solver.settings.focus_starts:
+            for stage in filter(None, (solver.start, solver.layers, solver.rounds)):
+                paces |= dict.fromkeys(stage.parameters(), _IALM_PACE)
+        if solver.sensors is not None:
+            paces = {parameter: _PACE_BESIDE_ARRAY * pace for parameter, pace in paces.items()}
+            paces |= dict.fromkeys(solver.sensors.parameters(), 1.0)
+        groups = [
+            {"params": [p for p in paces if paces[p] == pace], "lr": pace * self.learning_rate}
+            for pace in sorted(set(paces.values()), reverse=True)
+        ]
         optimizer = torch.optim.Adam(groups, self.learning_rate)
         schedule = torch.optim.lr_scheduler.LambdaLR(
             optimizer, lambda step: min((step + 1) / 20, max(1 - step / self.steps, 0))
@@ -161,10 +178,19 @@ class UnrolledModule(LightningModule):
         doubled = any(parameter.dtype == torch.float64 for parameter in self.solver.parameters())
         return y.to(torch.complex128) if doubled and y.is_complex() else y
 
-    def _loss(self, batch: Batch, name: str, measure: Callable[..., Tensor] = loss_of) -> Tensor:
-        y, truth, *array = batch
-        with bounded_influence(self.solver, len(y)):
-            solver = self.solver.for_array(*array) if array else self.solver
-            loss = measure(solver, self._widened(y), truth)
-        self.log(name, loss, True, on_step=False, on_epoch=True, sync_dist=True, batch_size=len(y))
+    def _sources(self, given: int | None) -> int:
+        if (K := self.num_sources if given is None else given) is None:
+            raise ValueError("the number of sources is unknown: give num_sources, or labels")
+        return K
+
+    def _loss(self, batch: Batch, name: str, whole: bool = True) -> Tensor:
+        with bounded_influence(self.solver, size := len(_parts(batch)[0])):
+            loss = self.loss(batch, whole)
+        self.log(name, loss, True, on_step=False, on_epoch=True, sync_dist=True, batch_size=size)
         return loss
+
+
+def _parts(batch: Batch) -> tuple[Tensor, Tensor | None, Array | None]:
+    parts: list[Any] = [batch] if isinstance(batch, Tensor) else list(batch)
+    y, labels, array, *_ = parts + [None] * 2
+    return y, labels, array

@@ -30,10 +30,10 @@ def check_counts(**counts: int) -> None:
             raise ValueError(f"`{name}=` must be at least 1, got {count}")
 
 
-def learning_rate_of(given: float | None, has_start: bool) -> float:
+def learning_rate_of(given: float | None, is_near: bool) -> float:
     """Trained weights are near an optimum, which bold steps would leave."""
     if given is None:
-        return DEFAULTS.later_learning_rate if has_start else DEFAULTS.learning_rate
+        return DEFAULTS.later_learning_rate if is_near else DEFAULTS.learning_rate
     if not 0 < given < math.inf:
         raise ValueError(f"`learning_rate=` must be positive, got {given}")
     return given
@@ -60,8 +60,9 @@ def first_solver(array: Array | None, recipe: Recipe, version: int) -> Solver:
     if array is None and start == SHIPPED:  # that ring has weights of its own
         start = shipped_for_any()
     array = array or Array.uca(16, radius=1.0)
+    learn_array = bool(recipe.get("learn_array"))
     if start is not None:
-        solver = load_weights(None if start == SHIPPED else start, array)
+        solver = load_weights(None if start == SHIPPED else start, array, learn_array=learn_array)
         depth = {"layers": solver.settings.iterations, "focus_steps": solver.settings.focus_steps}
         for name, value in depth.items():
             if recipe[name] not in (value, getattr(DEFAULTS, name)):
@@ -78,4 +79,4 @@ def first_solver(array: Array | None, recipe: Recipe, version: int) -> Solver:
         settings = dataclasses.replace(settings, **SINGLE_STAGE)
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(recipe["seed"])
-        return Solver(array, settings, learnable=True)
+        return Solver(array, settings, learnable=True, learn_array=learn_array)
