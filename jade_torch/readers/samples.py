@@ -42,7 +42,7 @@ class SampleType(NamedTuple):
         return "snapshots" if self.is_complex else "sound"
 
     def decode(self, data: bytes, num_channels: int) -> np.ndarray:
-        """Interleaved rows (T, N), complex or float32. Integers are scaled to ±1."""
+        """Interleaved rows (T, N), complex or float32, and perhaps read-only. Integers reach ±1."""
         width = self.width
         if width == 3:  # NumPy has no such integer, so each gets a low byte
             padding = (1, 0) if self.order == "<" else (0, 1)

@@ -59,7 +59,7 @@ class Stream:
         if self.sample.is_complex and (
             offset := self.capture_at(first).get("spatial:phase_offset")
         ):
-            samples *= np.exp(-1j * np.radians(offset))
+            return samples * np.exp(-1j * np.radians(offset)).astype(samples.dtype)
         return samples
 
     def points(self, sample: int, default_index: int) -> list[Any]:
