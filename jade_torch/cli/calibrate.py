@@ -116,8 +116,9 @@ def _report(outcome: "Outcome", unit: str) -> None:
         for name, error in zip(("before", "after"), outcome.scores, strict=True):
             rms = np.mean(error**2) ** 0.5
             print(f"  {name:6}  median {np.median(error):6.2f}°  rms {rms:6.2f}°")
-        if array.departures.channels and np.median(outcome.scores[1] - outcome.scores[0]) > 0:
-            o.note("note: most left-out sounds were located better without it: do not use it")
+        before, after = np.median(outcome.scores, -1).round(2)
+        if after > before:
+            o.note("note: the pilots were located better without it: give more, or do not use it")
 
 
 def _report_channels(channels: "Channels") -> None:

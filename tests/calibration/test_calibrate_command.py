@@ -64,3 +64,13 @@ def test_blind_reports_its_gain_or_leaves_the_file_alone(jade, faulty):
     saved = Path("calibration.json").read_bytes()
     assert "fit no better" in jade(f"calibrate ideal.npy --blind {RING}").err
     assert Path("calibration.json").read_bytes() == saved
+
+
+@pytest.mark.parametrize(("faults", "is_noted"), [((), True), (("gains",), False)])
+def test_a_fit_that_locates_worse_than_none_says_so(jade, faulty, rng, gaussian, faults, is_noted):
+    azimuth = np.arange(0, 360, 30)
+    pilots = faulty(*faults).true.steering(azimuth, 30)
+    np.save("p.npy", pilots + 0.02 * gaussian(rng, *pilots.shape))
+    write_directions(azimuth + rng.normal(0, 2, 12) * is_noted, 30)
+    run = jade(f"calibrate p.npy --directions d.csv {RING} --model coupling")
+    assert (run.status, "better without it" in run.err) == (0, is_noted)
