@@ -30,7 +30,7 @@ checkpoints: $(VENV)/installed
 		--output experiments/runs/any
 	cp experiments/runs/any/weights.pt checkpoints/any.pt
 	OMP_NUM_THREADS=1 $(BIN)/jade train --uca 16 --radius 1 --start checkpoints/any.pt \
-		--steps 600 --batch-size 32 --learning-rate 0.012 --output experiments/runs/uca16
+		--steps 2000 --batch-size 32 --learning-rate 0.012 --output experiments/runs/uca16
 	cp experiments/runs/uca16/weights.pt checkpoints/uca16.pt
 	OMP_NUM_THREADS=1 $(BIN)/jade train --uca 8 --radius 0.5 --start checkpoints/any.pt \
 		--steps 600 --batch-size 32 --learning-rate 0.012 --output experiments/runs/uca8
