@@ -76,7 +76,7 @@ def _no_axis_fits(data: Variable, width: int) -> str:
         if data.shape[first] * data.shape[second] == width:
             return cause + (
                 f"if they are a panel, pass `sensor_axis=({first}, {second})` where the positions "
-                f"count through axis {second} first, and otherwise {second},{first}"
+                f"count through axis {second} first, or else `sensor_axis=({second}, {first})`"
             )
     if not data.is_complex and (2 * width in data.shape or data.shape[-1] == 2):
         return cause + "for I and Q pass `iq='pairs'` or `iq='blocks'`; for sound, `channels=`"
