@@ -123,8 +123,7 @@ class Solver(Compatible):
         # Move the constraint to what was read, and do so again.
         if self.rounds is not None and self.rounds.steps:
             rounds = Rounds(iteration, manifold, self.rounds, self.layers.steps)
-            # A start won by its clusters, so those may fit better than what the head read.
-            rival = clusters(manifold.sky, focused, K) if self.settings.focus_starts else None
+            rival = clusters(manifold.sky, focused, K) if self._trusts_clusters else None
             iterate, points, converged = rounds.run(y[..., None], iterate, points, rival)
 
         direction, status = self._verdict(points, status, converged)
@@ -178,6 +177,15 @@ class Solver(Compatible):
             raise ValueError(f"expected complex64 or complex128 snapshots, got {y.dtype}")
         most = min(self.array.max_sources, self._virtual.max_sources)
         return check_num_sources(num_sources, self.array, most)
+
+    @property
+    def _trusts_clusters(self) -> bool:
+        """Whether Focus's clusters may fit better than what the head reads before the rounds.
+
+        A start has won by them; and until the first stage has iterated, W misses a weak source.
+        """
+        is_unsettled = self.focus is not None and not self.layers.steps
+        return is_unsettled or self.settings.focus_starts is not None
 
     def _focused(self, y: Tensor, num_sources: int, manifold: Manifold) -> Focused:
         if self.focus is None:

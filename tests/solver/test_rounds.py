@@ -73,6 +73,12 @@ def test_a_fixed_noise_level_loses_faint_sources(ring, oracle):
     assert oracle.score(alone(scenes, ring, focus_passes=1), scenes, ring)[0] > 0.15
 
 
+def test_a_weak_source_beside_a_strong_one_reaches_the_rounds(ring, oracle):
+    scenes = jt.simulate(ring, 2, 100, snr_db=35, level_spread_db=25, min_elevation=20)
+    lost, _ = oracle.score(jt.estimate(scenes.snapshots, ring, 2, refine=False), scenes, ring)
+    assert lost <= 0.03
+
+
 def test_rounds_do_no_harm_where_their_constraint_cannot_be_met(oracle):
     array = jt.Array.uca(8, 0.5)
     scenes = jt.simulate(array, 3, 150, snr_db=30, min_elevation=20)
