@@ -5,11 +5,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter
 
 from jade_torch.benchmark.results import BenchmarkResults
 from jade_torch.benchmark.statistics import Summary
-from jade_torch.plots.style import legend_below, method_style, panels
+from jade_torch.plots.style import legend_below, log_scale, method_style, panels
 
 _LABELS = {
     "rmsae_deg": "RMSAE (°)",
@@ -19,13 +18,6 @@ _LABELS = {
     "milliseconds": "time per snapshot (ms)",
 }
 Curves = Mapping[str, Sequence[Summary]]  # by method, one summary for each x
-
-
-class _PlainMinorTicks(LogFormatter):
-    """Labels the ticks that `LogFormatter` would, as 0.4 and not 4e−01."""
-
-    def __call__(self, x: float, pos: int | None = None) -> str:
-        return super().__call__(x, pos) and f"{x:g}"
 
 
 def curves_over_snr(results: BenchmarkResults) -> Curves:
@@ -66,6 +58,5 @@ def draw_metric(ax: Axes, x: Sequence[float], curves: Curves, metric: str, xlabe
         ax.set_yscale("symlog", linthresh=1, linscale=0.5)
         ax.set(ylim=(-0.1, 115), yticks=[0, 1, 3, 10, 30, 100])
     elif not is_share:
-        ax.set_yscale("log")
-        ax.yaxis.set_minor_formatter(_PlainMinorTicks())
+        log_scale(ax)
     ax.yaxis.set_major_formatter("{x:g}")

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator, MultipleLocator
 from jade_torch.calibration.outcome import Outcome
 from jade_torch.model.array import changed
 from jade_torch.model.departures import Channels, Departures
-from jade_torch.plots.style import panels
+from jade_torch.plots.style import log_scale, panels
 
 _FAINTEST = -40.0  # dB
 
@@ -89,7 +89,8 @@ def _scores(ax: Axes, outcome: Outcome, before: np.ndarray, after: np.ndarray) -
     looks = {"before": ("#E69F00", "x"), "after": ("#0072B2", ".")}
     for (label, (colour, marker)), scores in zip(looks.items(), (before, after), strict=True):
         shown = (scale * scores).clip(1e-3)
-        ax.semilogy(outcome.angles[0], shown, marker, color=colour, markersize=5, label=label)
+        ax.plot(outcome.angles[0], shown, marker, color=colour, markersize=5, label=label)
+    log_scale(ax)
     ax.set(xlabel="Azimuth (°)", ylabel=f"{name}, left out", xlim=(-5, 365))
     ax.xaxis.set_major_locator(MultipleLocator(90))
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)

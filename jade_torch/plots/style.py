@@ -5,6 +5,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
 
 from jade_torch.storage import PathLike, atomic, check_writable
 
@@ -72,3 +73,17 @@ def save_figure(figure: Figure, path: PathLike) -> None:
     """Write a figure atomically."""
     with atomic(path) as scratch:
         figure.savefig(scratch, dpi=150, format=Path(path).suffix[1:].lower())
+
+
+class _PlainMinorTicks(LogFormatter):
+    """Labels the ticks that `LogFormatter` would, as 0.4 and not 4e−01."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return super().__call__(x, pos) and f"{x:g}"
+
+
+def log_scale(ax: Axes) -> None:
+    """Make the y axis logarithmic, with plain numbers on it."""
+    ax.set_yscale("log")
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_formatter(_PlainMinorTicks())
