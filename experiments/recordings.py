@@ -83,11 +83,16 @@ def main(folder: Path) -> None:
     estimates = jt.estimate_recording(folder / "short.wav", MICROPHONES, window="0.5s", hop="0.25s")
     list(estimates)
     publish_figure("track", estimates.plot(heading=90))
-    printed = {n: run_alone(__file__, str(folder / f), n).split() for n, (f, _) in CASES.items()}
+    # Taking turns spreads a noisy machine's slow spells over all the cases.
+    turns = [
+        {n: run_alone(__file__, str(folder / f), n).split() for n, (f, _) in CASES.items()}
+        for _ in range(3)
+    ]
+    printed = {n: max([*map(float, turn[n])] for turn in turns) for n in CASES}
     rows = [["", "against real time", "time over plain NumPy's", "peak MB"]]
     for name, (speed, peak) in printed.items():
-        over = f"{float(printed[PLAIN][0]) / float(speed):.1f}" * name.startswith("IQ")
-        rows.append([name, f"{float(speed):.3g}×", over, f"{float(peak):.0f}"])
+        over = f"{printed[PLAIN][0] / speed:.1f}" * name.startswith("IQ")
+        rows.append([name, f"{speed:.3g}×", over, f"{peak:.0f}"])
     publish_table("recordings", rows)
 
 
