@@ -12,7 +12,6 @@ from jade_torch.model.likelihood import Fit, freedom
 from jade_torch.model.linalg import energy, power
 from jade_torch.model.manifold import Manifold, manifold_of
 from jade_torch.model.peaks import closest_pair
-from jade_torch.model.sky.base import Zoom
 from jade_torch.runtime import exact
 from jade_torch.search.descent import Seen, descend, descend_each
 from jade_torch.search.greedy import branches, greedy, other_lobes
@@ -110,7 +109,7 @@ def search(
         lobes = other_lobes(manifold, seen, standing.points[:, 0])
         return _rank(manifold, standing, descend_each(manifold, seen, lobes, 5)), settled
 
-    clear = _is_clear(manifold, standing, degrees, seen.zoom)
+    clear = _is_clear(manifold, standing, degrees, seen)
     standing, settled = on_rows(~clear, widen, (standing, torch.ones_like(clear)), seen)
     best, rival = (standing.misfit + _EXACT).unbind(-1)
     ambiguous = ~settled | (degrees * (rival / best).log() < _DECISIVE)
@@ -130,12 +129,12 @@ def prior(noise: Tensor, strength: Tensor, num_sources: int) -> Tensor:
     return (noise * num_sources / strength.clamp(1e-3, 4))[:, None, None]
 
 
-def _is_clear(manifold: Manifold, standing: _Standing, degrees: float, zoom: Zoom) -> Tensor:
+def _is_clear(manifold: Manifold, standing: _Standing, degrees: float, seen: Seen) -> Tensor:
     """Whether (B,) the first two starts agree on a fit that no other basin is likely to match."""
     N, K = manifold.array.num_sensors, standing.points.shape[2]
     misfit = standing.misfit[:, 0] + _EXACT
     # Moving a source to its highest side lobe would cost at least about this much.
-    lobe = manifold.sky.highest_lobe(standing.points[:, 0], zoom)
+    lobe = manifold.sky.highest_lobe(standing.points[:, 0], seen.zoom)
     on_a_lobe = (standing.powers[:, 0] * (N * (1 - lobe**2))).amin(-1)
     clear = (standing.hits > 1) & (degrees * (on_a_lobe / misfit).log1p() > 2 * _DECISIVE)
     # Many sensors lift a source far out of the noise of each, as the test above has shown.
@@ -145,7 +144,11 @@ def _is_clear(manifold: Manifold, standing: _Standing, degrees: float, zoom: Zoo
     # Two estimates on top of each other are usually one source, with another missed.
     clear &= closest_pair(manifold.sky, standing.points[:, 0]) > manifold.sky.beamwidth / 4
     # Many sources leave so little that a wrong basin, too, fits cleanly.
-    return clear & ((misfit < _CLEAN * manifold.sky.freedom(K)) & (4 * K < N) | has_room)
+    is_sure = (misfit < _CLEAN * manifold.sky.freedom(K)) & (4 * K < N) | has_room
+    if 2 * K < N and seen.Y.shape[-1] >= K:
+        # But it cannot fit K independent columns: it would have to span the same subspace.
+        is_sure |= misfit < _CLEAN * torch.linalg.svdvals(seen.Y.nan_to_num())[:, K - 1] ** 2
+    return clear & is_sure
 
 
 def _repeat(

@@ -79,3 +79,16 @@ def test_trained_starts_spare_most_restarts_and_lose_no_more(ring, oracle, monke
     (lost, restarts), (classical_lost, classical_restarts) = run("unrolled"), run("jade")
     assert lost <= classical_lost
     assert restarts < 0.6 * classical_restarts
+
+
+@pytest.mark.parametrize("is_coherent", [False, True])
+def test_only_coherent_sources_on_a_small_array_need_restarts(
+    monkeypatch, rng, gaussian, is_coherent
+):
+    array, restarts, restart = jt.Array.uca(5, 0.35), [], refine.restart
+    monkeypatch.setattr(refine, "restart", lambda *task: restarts.append(task) or restart(*task))
+    signals = gaussian(rng, 200, 1 if is_coherent else 2) * [1, 0.7]
+    y = signals @ array.steering([60, 200], [10, 20]) + 0.03 * gaussian(rng, 200, 5)
+    result = jt.estimate(y, array, 2, combine=True)
+    assert result.azimuth.tolist() == pytest.approx([60, 200], abs=1)
+    assert bool(restarts) == is_coherent
