@@ -10,7 +10,7 @@ from jade_torch.model.likelihood import Fit
 from jade_torch.model.manifold import Manifold
 from jade_torch.search.descent import Seen
 from jade_torch.search.greedy import pruned
-from jade_torch.solver.focus import MAX_ENTRIES, Focus, clusters, scatter
+from jade_torch.solver.focus import Focus, clusters, rows_at_once, scatter
 
 _STEPS, _PRUNING_STEPS = 8, 3
 _DEVIATION = 4.0  # of log γ, about the beamformer's amplitude; the first start has none
@@ -37,7 +37,7 @@ def restart(
         manifold.array, _STEPS, max(24, 6 * count), noise_level=1.0, exponent=1.3, shortlisted=True
     )
     sigma = (0.3 * noise).clamp(1e-3, 0.5).float()[:, None, None]
-    rows = max(MAX_ENTRIES // (len(wave) * len(single.grid_norms)), 1)
+    rows = rows_at_once(single, len(wave))
     found = []
     for Y, level in zip(seen.Y.to(single.dtype).split(rows), sigma.split(rows), strict=True):
         beams = (single.grid.beams(Y) / single.grid_norms + 1e-12) ** 0.5
@@ -53,7 +53,7 @@ def restart(
 def learned_restart(focus: Focus, manifold: Manifold, seen: Seen, count: int, K: int) -> Tensor:
     """The clusters (B·count, K, D) of so many starts of a trained Focus, which need no pruning."""
     single, wave = manifold.to(torch.complex64), range(_FIRST_BOLD, _FIRST_BOLD + count)
-    rows = max(MAX_ENTRIES // (len(wave) * len(single.grid_norms)), 1)
+    rows = rows_at_once(single, len(wave))
     parts = seen.Y.to(single.dtype).split(rows)
     found = [clusters(single.sky, focus.from_starts(single, Y, K, wave), K) for Y in parts]
     return torch.cat(found).double()

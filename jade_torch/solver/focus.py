@@ -181,7 +181,7 @@ class Focus(nn.Module):
             which = left.nan_to_num(torch.inf).view(len(Y), len(among)).argmin(-1)
             return take(found, which + len(among) * torch.arange(len(Y), device=Y.device)), which
 
-        rows = max(MAX_ENTRIES // (len(among) * len(manifold.grid_norms)), 1)
+        rows = rows_at_once(manifold, len(among))
         best, which = concatenate([contest(part) for part in Y.split(rows)])
         inputs = Y, manifold.grid.atoms, *self.parameters()
         if not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)):
@@ -248,6 +248,11 @@ class Focus(nn.Module):
 
     def extra_repr(self) -> str:
         return f"steps={self.steps}, passes={self.passes}, keep={self.keep}"
+
+
+def rows_at_once(manifold: Manifold, starts: int) -> int:
+    """How many snapshots to run together from so many starts each."""
+    return max(MAX_ENTRIES // (starts * len(manifold.grid_norms)), 1)
 
 
 def whole_sky(manifold: Manifold, y: Tensor, count: int) -> Focused:
