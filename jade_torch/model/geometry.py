@@ -85,6 +85,13 @@ def whole_number(value: int, name: str) -> int:
         raise ValueError(f"{name} must be a whole number, got {value!r}") from None
 
 
+def check_counts(**counts: int) -> None:
+    """Refuse any that is not a whole number of at least 1."""
+    for name, count in counts.items():
+        if whole_number(count, f"`{name}=`") < 1:
+            raise ValueError(f"`{name}=` must be at least 1, got {count}")
+
+
 def _as_points(values: ArrayLike, name: str) -> NDArray[np.float64]:
     points = np.asarray(on_host(values))
     if points.ndim != 2 or points.shape[1] not in (2, 3):

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from jade_torch.model.array import Array, check_num_sources
-from jade_torch.model.geometry import whole_number
+from jade_torch.model.geometry import check_counts
 from jade_torch.model.scenes import simulate
 from jade_torch.training.arrays import random_array
 from jade_torch.training.labels import label_width
@@ -60,11 +60,8 @@ class SceneBatches(Dataset):
         self.size, self.length, self.seed = size, length, seed
         most = ranges.max_sources
         if array is None:
-            self.max_sources = (
-                _MOST_ON_ANY if most is None else whole_number(most, "`max_sources=`")
-            )
-            if self.max_sources < 1:
-                raise ValueError(f"`max_sources=` must be at least 1, got {most}")
+            self.max_sources = _MOST_ON_ANY if most is None else most
+            check_counts(max_sources=self.max_sources)
         else:
             most = min(5, array.max_sources) if most is None else most
             self.max_sources = check_num_sources(most, array)

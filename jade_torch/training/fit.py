@@ -22,6 +22,7 @@ from torch import Tensor
 
 from jade_torch.model.array import Array
 from jade_torch.model.array_file import array_to_dict
+from jade_torch.model.geometry import check_counts
 from jade_torch.names import TRAINING_DEFAULTS as DEFAULTS
 from jade_torch.plots.style import save_figure
 from jade_torch.solver.ialm import Solver
@@ -36,7 +37,6 @@ from jade_torch.training.recipe import (
     SHIPPED,
     Recipe,
     as_resumed,
-    check_counts,
     first_solver,
     learning_rate_of,
     ranges_of,

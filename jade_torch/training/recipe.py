@@ -7,7 +7,6 @@ from typing import Any
 import torch
 
 from jade_torch.model.array import Array
-from jade_torch.model.geometry import whole_number
 from jade_torch.names import TRAINING_DEFAULTS as DEFAULTS
 from jade_torch.solver.ialm import Solver
 from jade_torch.solver.settings import ONE_START, SINGLE_STAGE, UNTRAINED
@@ -21,13 +20,6 @@ _EARLIER_DEFAULTS: dict[int, Recipe] = {
     1: {"layers": 2, "focus_steps": 7, "steps": 2200, "snr_db": (0.0, 30.0)},
     2: {"layers": 21, "focus_steps": 7},
 }
-
-
-def check_counts(**counts: int) -> None:
-    """Refuse any that is not a whole number of at least 1."""
-    for name, count in counts.items():
-        if whole_number(count, f"`{name}=`") < 1:
-            raise ValueError(f"`{name}=` must be at least 1, got {count}")
 
 
 def learning_rate_of(given: float | None, is_near: bool) -> float:
