@@ -22,7 +22,7 @@ from jade_torch.model.steering import steering
 from jade_torch.model.view import View
 from jade_torch.names import SPEED_OF_SOUND
 from jade_torch.sound.field import Field
-from jade_torch.sound.listen import Listener, as_sound
+from jade_torch.sound.listen import Listener, as_sound, blocks_of
 
 _STEADY = 0.03  # a steady cell's amplitude in the fit, beside an onset's
 _FEWEST_BINS = 16
@@ -128,7 +128,7 @@ def calibrate_sound(
     toward = directions_of(azimuth, elevation, len(sounds))
     listener = partial(Listener, points, sample_rate, 1, speed, band, View(), CPU)
     pilots = [
-        SoundPilot(f"sound {k}", listener, partial(_blocks, sound), toward[k])
+        SoundPilot(f"sound {k}", listener, partial(blocks_of, sound), toward[k])
         for k, sound in enumerate(sounds)
     ]
     return calibrated(pilots, [pilot.bins() for pilot in pilots])
@@ -138,7 +138,3 @@ def _each(samples: Any) -> Any:
     """One sound or several, as several."""
     is_list = isinstance(samples, list | tuple) and len(samples) > 0
     return samples if (np.ndim(samples[0]) + 1 if is_list else np.ndim(samples)) == 3 else [samples]
-
-
-def _blocks(sound: np.ndarray, size: int) -> Iterable[np.ndarray]:
-    return (sound[at : at + size] for at in range(0, len(sound), size))

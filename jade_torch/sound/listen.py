@@ -105,7 +105,7 @@ class Listener:
 
     def hear_all(self, samples: np.ndarray) -> Listening:
         """One estimate from `samples` (T, N)."""
-        return self.hear(samples[at : at + self.block] for at in range(0, len(samples), self.block))
+        return self.hear(blocks_of(samples, self.block))
 
     @torch.inference_mode()
     @full_precision()
@@ -195,6 +195,11 @@ def estimate_sound(
     heard = listener.watch.judged(listener.hear_all(sound).outcome)
     result = boundary.to_result(heard.sources, listener.array.sky, values, (), heard.dead)
     return doubts.warn(result, CAUSES, lambda _: heard.why_poor)
+
+
+def blocks_of(samples: np.ndarray, size: int) -> Iterable[np.ndarray]:
+    """`samples` (T, N), so many rows at a time."""
+    return (samples[at : at + size] for at in range(0, len(samples), size))
 
 
 def as_sound(samples: ArrayLike | Tensor, num_sensors: int) -> np.ndarray:
