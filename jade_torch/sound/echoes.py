@@ -74,7 +74,8 @@ def _wave_likeness(evidence: Evidence, share: Tensor, peak: Peak, earlier: list[
     ours, theirs = evidence.beams(waves).tensor_split([1], -1)
     copy = ours[..., :1, :] - theirs[..., :1, :] * overlap.conj()
     original = theirs - ours * overlap
-    norm = power(copy).sqrt() * power(original).maximum(power(copy)).sqrt()
+    level = power(copy)
+    norm = level.sqrt() * power(original).maximum(level).sqrt()
     cross = (copy * original.conj() * (share[..., None, None] / (norm + 1e-30))).sum(2)
 
     # From bins to delays, about each whole number of frames.

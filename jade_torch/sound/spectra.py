@@ -1,4 +1,4 @@
-"""The short-time spectra of a sound. They are made here and nowhere else."""
+"""The short-time spectra from which a sound is located and calibrated."""
 
 import math
 from typing import NamedTuple
