@@ -72,7 +72,7 @@ class Study:
             raise ValueError(f"expected SNRs from -200 to 200 dB, got {self.snr_db}")
         object.__setattr__(self, "snr_db", tuple(levels))
         if self.min_elevation is None:
-            has_rim = self.array.sky.dimensions == self.array.sky.moves
+            has_rim = self.array.sky.dimensions == self.array.sky.num_angles
             object.__setattr__(self, "min_elevation", 20.0 * has_rim)
         self.scenes(levels[0], block=0)  # impossible scenes fail here, before any work
 

@@ -61,7 +61,7 @@ def _scene(array: "Array", K: int, snr_db: float, seed: int) -> "Scenes":
     """Sources are kept off the sky's rim, where errors are large, if the view has room for that."""
     from jade_torch.model.scenes import simulate
 
-    if array.sky.dimensions == array.sky.moves:
+    if array.sky.dimensions == array.sky.num_angles:
         with suppress(ValueError):
             return simulate(array, K, snr_db=snr_db, min_elevation=20, seed=seed)
     apart = min(0.3, array.sky.room(K))

@@ -47,5 +47,5 @@ def penalty(array: Array, num_sources: int, looks: int = 1) -> float:
 
     tries, K = array.sky.peaks(-math.log(FALSE_ALARM)), range(1, num_sources + 1)
     # The newest source's own moves are paid for by the tries.
-    freedom = np.maximum([array.sky.freedom(k, looks) + array.sky.moves / 2 for k in K], 1)
+    freedom = np.maximum([array.sky.freedom(k, looks) + array.sky.num_angles / 2 for k in K], 1)
     return float(-np.log(betaincinv(freedom, looks, FALSE_ALARM / tries)).sum())

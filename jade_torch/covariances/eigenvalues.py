@@ -35,7 +35,7 @@ def kinds_of(R: Tensor, num_snapshots: int | None, array: Array, slots: int) -> 
 
     L = num_snapshots or 4 * N
     size = min(N, L)  # the others are zero, whatever the scene
-    limit = N - array.sky.moves if L >= 2 * N else size // 2
+    limit = N - array.sky.num_angles if L >= 2 * N else size // 2
     clear = signal_rank(spectra[..., :size], max(N, L), limit).min(0)
 
     plain, when_white = signal_rank(spectra, L, slots)
@@ -79,7 +79,7 @@ def effective_looks(manifold: Manifold, observed: Observation, points: Tensor) -
     )
     # Errors in the array correlate the residual with the sources.
     correlated = outside @ observed.Y @ orthonormal(observed.Y.mH @ basis, 1e-12)
-    by_correlation = noise * K * (N - K - manifold.sky.moves / 2) / energy(correlated)
+    by_correlation = noise * K * (N - K - manifold.sky.num_angles / 2) / energy(correlated)
     ratios = torch.stack([even / uneven, by_correlation]).nan_to_num(math.inf, math.inf)
     # The measure is itself noisy, so a small shortfall is no evidence.
     return [

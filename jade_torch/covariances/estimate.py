@@ -10,8 +10,8 @@ from torch import Tensor
 from jade_torch.covariances.average import Average, covariances_of
 from jade_torch.covariances.batches import Task, solve_covariances
 from jade_torch.diagnosis import doubts
+from jade_torch.diagnosis.detector import FaultDetector, judged
 from jade_torch.diagnosis.examination import examine_covariance
-from jade_torch.diagnosis.watch import Watch, judged
 from jade_torch.model.array import Array
 from jade_torch.model.geometry import whole_number
 from jade_torch.results import boundary
@@ -21,7 +21,7 @@ from jade_torch.runtime import on_host
 from jade_torch.solver.ialm import Solver
 from jade_torch.storage import PathLike
 
-_WATCHED = 2**16  # snapshots, among which the sample that is examined lies
+_EXAMINED = 2**16  # snapshots, among which the sample that is examined lies
 
 
 def estimate_covariance(
@@ -67,11 +67,11 @@ def estimate_covariance(
 def estimate_together(rows: Any, like: Any, task: Task, device: torch.device) -> Result:
     """One estimate from all the snapshots (T, N)."""
     with boundary.computing(like, differentiable=False):
-        watch = Watch.of_snapshots(task.array)
-        watch.look(on_host(rows[:_WATCHED]))
-        task = task._replace(left_out=watch.left_out(task.method))
+        detector = FaultDetector.of_snapshots(task.array)
+        detector.look(on_host(rows[:_EXAMINED]))
+        task = task._replace(left_out=detector.left_out(task.method))
         outcomes = solve_averages(task, [Average(task.array.num_sensors).add(rows)], device)
-    return _reported(judged(outcomes, watch.faults), task, like)
+    return _reported(judged(outcomes, detector.faults), task, like)
 
 
 def solve_averages(

@@ -42,7 +42,7 @@ _NO_SOURCE = (
     "no source was found. The cause may be noise alone, more sources than one snapshot can count, "
     "or a wrong geometry, such as swapped channels"
 )
-_TWINS = (
+_ALIASES = (
     "other directions fit as well, because the sensors are far apart: {} field of view with "
     "`azimuth_range=` and `elevation_range=`"
 )
@@ -72,8 +72,8 @@ def causes_for(array: Array) -> Causes:
     """Those of narrowband data."""
     if array.sky.is_two_sided:
         return Causes(_NO_SOURCE, MIRRORED)
-    twins = _TWINS.format("set a" if array.sky.is_whole else "narrow the")
-    return Causes(_NO_SOURCE, twins if array.sky.lobes.are_grating else _UNDECIDED)
+    aliases = _ALIASES.format("set a" if array.sky.is_whole else "narrow the")
+    return Causes(_NO_SOURCE, aliases if array.sky.lobes.are_grating else _UNDECIDED)
 
 
 def more_sources(were_counted: bool) -> str:

@@ -142,8 +142,8 @@ def _baseline(find: _Baseline, array: Array, directions: int) -> Method:
 
 
 def _unsearched(array: Array, points: Tensor, status: Tensor) -> Located:
-    """Without a search, all that is known of rivals is whether a source has a twin in view."""
-    return Located(points, status, array.sky.has_twin(points.detach()).any(-1))
+    """Without a search, all that is known of rivals is whether a source has an alias in view."""
+    return Located(points, status, array.sky.has_alias(points.detach()).any(-1))
 
 
 def _status(converged: Tensor) -> Tensor:

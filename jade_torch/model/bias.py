@@ -10,12 +10,12 @@ from jade_torch.model.directions import to_angles
 
 
 def unseen_bias(array: Array, toward: Tensor) -> float:
-    """Its deviation in moves, judged toward unit vectors (P, 3).
+    """Its deviation in scaled cosines, judged toward unit vectors (P, 3).
 
     The part of the phase errors that tilts the array is taken to be as large as the parts seen.
     """
     nominal, angles, sky = changed(array, array.departures.known), to_angles(toward), array.sky
     ratio = array.steering(*angles) * nominal.steering(*angles).conj()
     phases = np.angle(ratio * ratio.sum(-1, keepdims=True).conj())
-    seen = max(array.num_sensors - 1 - sky.moves, 1)
+    seen = max(array.num_sensors - 1 - sky.num_angles, 1)
     return float(np.sqrt(np.mean(phases**2) / seen)) / (math.sqrt(2) * math.pi * sky.radius)

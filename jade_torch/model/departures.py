@@ -61,7 +61,7 @@ class Departures:
         pattern: the measured part of g.
         offsets: (N, 3) from each sensor's stated place to where training found it.
         channels: what `estimate_sound` divides each channel by.
-        bias: the deviation, in moves, of the error that a blind calibration could not see.
+        bias: the deviation, in scaled cosines, of the error that a blind calibration could not see.
     """
 
     coupling: np.ndarray | None = None

@@ -14,13 +14,13 @@ _RIDGE = 1e-10
 class Fit(NamedTuple):
     """The misfit ‖Y − AS‖² at given directions, and its shape around them.
 
-    The unknowns are the m moves of each of K points, in the order that `Sky` gives them.
+    The unknowns are the m tangent coordinates of each of K points, in the order of `Sky`.
     """
 
     points: Tensor  # (B, K, D)
     amplitude: Tensor  # (B, K, L) complex: S
     misfit: Tensor  # (B,)
-    descent: Tensor  # (B, mK): minus half the misfit's gradient
+    gradient: Tensor  # (B, mK): half the misfit's gradient
     curvature: Tensor  # (B, mK, mK): half its Gauss-Newton Hessian
 
 
@@ -29,20 +29,20 @@ def fit_at(manifold: Manifold, Y: Tensor, points: Tensor, ridge: Scalar = 0.0) -
 
     A `ridge` ρ, a number or (B, 1, 1), adds ρ‖S‖² to the misfit.
     """
-    K, moves = points.shape[-2], manifold.sky.moves
-    slopes = moves * K
+    K, m = points.shape[-2], manifold.sky.num_angles
+    slopes = m * K
     columns = cat([manifold.response_and_slopes(points).mT, Y.mT], -2).mT
     gram = columns.mH @ columns
     explained = solve(load_diagonal(gram[:, :K, :K], ridge + _RIDGE), gram[:, :K, K:])
     # The Schur complement: inner products of the slopes and of Y, outside the span of A.
     outside = gram[:, K:, K:] - gram[:, K:, :K] @ explained
     amplitude = explained[..., slopes:]
-    per_slope = cat([amplitude] * moves, -2).conj_physical()
+    per_slope = cat([amplitude] * m, -2).conj_physical()
     return Fit(
         points=points,
         amplitude=amplitude,
         misfit=outside.real.diagonal(dim1=-2, dim2=-1)[:, slopes:].sum(-1),
-        descent=(per_slope * outside[:, :slopes, slopes:]).real.sum(-1),
+        gradient=-(per_slope * outside[:, :slopes, slopes:]).real.sum(-1),
         curvature=(outside[:, :slopes, :slopes] * (per_slope @ per_slope.mH)).real,
     )
 

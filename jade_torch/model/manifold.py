@@ -96,12 +96,12 @@ class Manifold:
         return self._couple(waves)
 
     def response_and_slopes(self, points: Tensor) -> Tensor:
-        """A and its slope along each move, (..., N, (1 + m)·K), toward points (..., K, D)."""
+        """A and its slope along each tangent, (..., N, (1 + m)·K), toward points (..., K, D)."""
         waves = self.sky.waves(self.positions, points)
         columns = self.sky.with_slopes(waves, self._rates, points)
         if self._gains:
-            gain = self.sky.along_moves(self._gain(points, slopes=True), points)
-            jet = columns.mT.unflatten(-2, (1 + self.sky.moves, points.shape[-2]))
+            gain = self.sky.along_tangents(self._gain(points, slopes=True), points)
+            jet = columns.mT.unflatten(-2, (1 + self.sky.num_angles, points.shape[-2]))
             columns = product(gain, jet).flatten(-3, -2).mT
         return self._couple(columns)
 

@@ -85,16 +85,16 @@ def check_recording(
         opened.refuse({"`frequency=`": frequency})
         opened.refuse({"`directivity=`": directivity, "`distance=`": distance})
     staged = stage(opened, band, remove_dc)
-    sound = listener_for(staged).watch if kind == "sound" else None
+    sound = listener_for(staged).detector if kind == "sound" else None
     monitor = Monitor(staged, kind == "snapshots", num_snapshots, sound)
     with progress_bar("checking", length or 0, progress and (length or 0) > _LONG) as advance:
         for stretch in monitor.stream():
             if sound is not None:
                 sound.look(stretch.piece.samples)
             advance(len(stretch.piece.samples) * stretch.step)
-            if length is None and monitor.watch and monitor.watch.has_seen_enough:
+            if length is None and monitor.detector and monitor.detector.has_seen_enough:
                 break
-    if (watch := monitor.watch) is None or (seen := watch.telling) is None:
+    if (detector := monitor.detector) is None or (seen := detector.telling) is None:
         raise ValueError(f"{opened.recording.name} holds too few samples to check: record more")
     faults, heard = monitor.faults(), seen.power[seen.power > 0]
     if not len(heard):
@@ -102,4 +102,4 @@ def check_recording(
     with np.errstate(divide="ignore"):
         level_db = 10 * np.log10(seen.power / (np.median(heard) if len(heard) else 1))
     notes = opened.recording.notes
-    return Health(faults, level_db, seen.shared, watch.most_clipped, seen.has_signal, notes)
+    return Health(faults, level_db, seen.shared, detector.most_clipped, seen.has_signal, notes)

@@ -37,7 +37,9 @@ def estimate_staged(
     opened, recording = staged.opened, staged.opened.recording
     is_sound, is_apart = recording.kind == "sound", windows is None and not request.combine
     listener = listener_for(staged, request.num_sources, request.device) if is_sound else None
-    monitor = Monitor(staged, is_apart, request.num_snapshots, listener.watch if listener else None)
+    monitor = Monitor(
+        staged, is_apart, request.num_snapshots, listener.detector if listener else None
+    )
     way: Way
     if windows is not None:
         solver: WindowSolver = (

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from jade_torch.diagnosis.dead_channels import dead_channels, mean_power
+from jade_torch.diagnosis.detector import FaultDetector, doubt_for, judged
 from jade_torch.diagnosis.faults import Channels, Fault, channels_with
-from jade_torch.diagnosis.watch import Watch, doubt_for, judged
 from jade_torch.readers import Piece
 from jade_torch.readers.recording import unchosen
 from jade_torch.recordings.blind_trial import FEWEST_SNAPSHOTS, unlike_model
@@ -25,7 +25,7 @@ class Monitor:
         staged: the recording.
         apart: whether each snapshot may show another scene.
         num_snapshots: how many each covariance averages.
-        watch: of a sound, whose listener shows it the samples.
+        detector: of a sound, whose listener shows it the samples.
     """
 
     def __init__(
@@ -33,9 +33,14 @@ class Monitor:
         staged: Staged,
         apart: bool = False,
         num_snapshots: int | None = None,
-        watch: Watch | None = None,
+        detector: FaultDetector | None = None,
     ) -> None:
-        self._staged, self._apart, self._looks, self.watch = staged, apart, num_snapshots, watch
+        self._staged, self._apart, self._looks, self.detector = (
+            staged,
+            apart,
+            num_snapshots,
+            detector,
+        )
         self._wavelength, self._raw = np.nan, np.empty(0)
         self._lasting: dict[str, Fault | None] = {}  # faults that are looked for only once
 
@@ -46,22 +51,22 @@ class Monitor:
             if opened.recording.kind == "snapshots" and len(stretch.piece.samples):
                 self._look(stretch.piece)
             elif opened.recording.kind == "covariance" and index % _MATRICES == 0:
-                watch = self._tuned(float(opened.wavelengths(stretch.piece)[0]))
-                watch.look_at_covariance(stretch.piece.samples, self._looks)
+                detector = self._tuned(float(opened.wavelengths(stretch.piece)[0]))
+                detector.look_at_covariance(stretch.piece.samples, self._looks)
             yield stretch
 
     def left_out(self, method: object) -> Channels:
-        """As in `Watch`."""
-        return self.watch.left_out(method) if self.watch else ()
+        """As in `FaultDetector`."""
+        return self.detector.left_out(method) if self.detector else ()
 
     @property
     def nulls(self) -> Channels:
         """As in the latest `Examination`."""
-        return self.watch.latest.nulls if self.watch and self.watch.latest else ()
+        return self.detector.latest.nulls if self.detector and self.detector.latest else ()
 
     def faults(self) -> tuple[Fault, ...]:
         """Those of the samples since the last call, or else those still in force."""
-        found = self.watch.collect() if self.watch else ()
+        found = self.detector.collect() if self.detector else ()
         if channels_with(found, "dead") and "unused" not in self._lasting:
             self._lasting["unused"] = self._unused()
         return (*found, *filter(None, self._lasting.values()))
@@ -86,24 +91,24 @@ class Monitor:
         """At the rows whose wavelength is about the first one's."""
         opened, (y, hertz) = self._staged.opened, piece
         first = Piece(y[:1], None if hertz is None else hertz[:1])
-        watch = self._tuned(float(opened.wavelengths(first)[0]))
+        detector = self._tuned(float(opened.wavelengths(first)[0]))
         if hertz is not None and hertz.max() > NARROWBAND * hertz.min():
             y = y[np.abs(np.log(hertz / hertz[0])) < np.log(NARROWBAND)]
-        watch.look(y, self._raw if self._staged.channel or self._staged.remove_dc else None)
+        detector.look(y, self._raw if self._staged.channel or self._staged.remove_dc else None)
         if self._apart and "unlike_model" not in self._lasting and len(y) >= FEWEST_SNAPSHOTS:
-            is_explained = any(fault.kind != "wide" for fault in watch.faults)
+            is_explained = any(fault.kind != "wide" for fault in detector.faults)
             array = opened.array(self._wavelength)
             self._lasting["unlike_model"] = None if is_explained else unlike_model(y, array)
 
-    def _tuned(self, wavelength: float) -> Watch:
-        """A receiver that is tuned afresh is watched afresh."""
-        if self.watch is None or not 1 / NARROWBAND < wavelength / self._wavelength < NARROWBAND:
+    def _tuned(self, wavelength: float) -> FaultDetector:
+        """A receiver that is tuned afresh is examined afresh."""
+        if self.detector is None or not 1 / NARROWBAND < wavelength / self._wavelength < NARROWBAND:
             staged, self._wavelength = self._staged, wavelength
             array, spread = staged.opened.array(wavelength), staged.spread(wavelength)
-            self.watch = Watch.of_snapshots(array, self._apart, spread)
+            self.detector = FaultDetector.of_snapshots(array, self._apart, spread)
             if self._apart and staged.is_wide(wavelength):
                 self._lasting["wide"] = Fault("wide", value=spread)
-        return self.watch
+        return self.detector
 
     def _unused(self) -> Fault | None:
         """The live channels of a file that its user did not choose, as when an offset is wrong."""

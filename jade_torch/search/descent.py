@@ -58,9 +58,9 @@ def descend(
     sky, reach = manifold.sky, 0.65 * manifold.sky.beamwidth
 
     def step_with(curvature: Tensor, fit: Fit) -> tuple[Tensor, Tensor]:
-        step = solve(curvature, fit.descent)
+        step = solve(curvature, -fit.gradient)
         scale = (reach / torch.linalg.vector_norm(step, torch.inf, -1, keepdim=True)).clamp_max(1)
-        return sky.moved(fit.points, step * scale), torch.linalg.vecdot(step, fit.descent)
+        return sky.moved(fit.points, step * scale), torch.linalg.vecdot(step, -fit.gradient)
 
     def propose(fit: Fit, damping: Tensor, seen: Seen) -> tuple[_Carry, Tensor]:
         size = fit.curvature.diagonal(dim1=-2, dim2=-1).mean(-1)[:, None, None] + _ROUNDING
@@ -97,7 +97,9 @@ def descend_each(manifold: Manifold, seen: Seen, hypotheses: Tensor, steps: int)
 
 def _wall(sky: Sky, seen: Seen, fit: Fit) -> Tensor:
     """A stiff spring (B, mK, mK) on sources that push on the view's edge, to slide along it."""
-    push = torch.nn.functional.normalize(fit.descent.unflatten(-1, (sky.moves, -1)), eps=1e-300)
+    push = torch.nn.functional.normalize(
+        -fit.gradient.unflatten(-1, (sky.num_angles, -1)), eps=1e-300
+    )
     probe = sky.moved(fit.points, _PROBE * push.flatten(1))
     held = sky.slope(fit.points, probe - sky.clip(probe, seen.zoom))
     length = torch.linalg.vector_norm(held, dim=-1, keepdim=True)

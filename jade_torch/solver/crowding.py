@@ -14,7 +14,7 @@ _MOST_STARTS = 24
 
 def crowding(sky: Sky, num_sources: int) -> float:
     """The responses and slopes of K sources over the sensors: 3K/N, or 2K/N for a line."""
-    return (1 + sky.moves) * num_sources / len(sky.sensors)
+    return (1 + sky.num_angles) * num_sources / len(sky.sensors)
 
 
 def starts_needed(sky: Sky, num_sources: int) -> int:
@@ -28,7 +28,7 @@ def starts_needed(sky: Sky, num_sources: int) -> int:
 def rounds_needed(sky: Sky, num_sources: int) -> int:
     """For the paper's ring and K from 1 to 5: 2, 2, 3, 5 and 10."""
     # A solid's virtual array has short sides, so each of its rounds gains less.
-    more = 2 * (sky.dimensions > sky.moves)
+    more = 2 * (sky.dimensions > sky.num_angles)
     if num_sources == 1:
         return 2 + more
     return max(round(12 * crowding(sky, num_sources) ** 3), min(num_sources, 3) + more)

@@ -36,7 +36,7 @@ _PER_PEAK = 4  # directions kept from a shortlist
 MAX_ENTRIES = 2**18
 # A start's σ is at least this share of Σ's trace, or complex64 could not invert Σ.
 _LEAST_LOAD = 1e-6
-# Dampings of the moves in `noise_left`: for passes, and for starts, whose clusters lie closer.
+# Dampings of the step in `noise_left`: for passes, and for starts, whose clusters lie closer.
 _WARY, _BOLD = 0.1, 0.02
 
 
@@ -273,14 +273,14 @@ def noise_left(
 ) -> Tensor:
     """The noise power (B,) that the K heaviest clusters leave in `y` (B, N, L).
 
-    The clusters lie off the sources, so the misfit is that of a fit which is linear in their moves.
+    The clusters lie off the sources, so this is the misfit after one Gauss-Newton step.
     """
     N, sky = y.shape[-2], manifold.sky
     fit = fit_at(manifold, y, clusters(sky, focused, num_sources), 1e-3)
     step = solve(
-        load_diagonal(fit.curvature, damping * N / sky.beamwidth**2), fit.descent[..., None]
+        load_diagonal(fit.curvature, damping * N / sky.beamwidth**2), fit.gradient[..., None]
     )
-    return (fit.misfit - (step[..., 0] * fit.descent).sum(-1)) / max(sky.freedom(num_sources), 1)
+    return (fit.misfit - (step[..., 0] * fit.gradient).sum(-1)) / max(sky.freedom(num_sources), 1)
 
 
 def coarse(noise: Tensor) -> Tensor:

@@ -1,8 +1,8 @@
 """Rounds: iterations whose constraint follows the estimate.
 
 At the K directions that the head last read, T must meet T·[A, A′] = [B, B′], with a slope for
-each move. Ty is then the virtual array's snapshot to first order in the directions' errors, and the
-whitened data term is the misfit of y itself. So a fixed point is a stationary point of the
+each angle. Ty is then the virtual array's snapshot to first order in the directions' errors, and
+the whitened data term is the misfit of y itself. So a fixed point is a stationary point of the
 likelihood.
 """
 
@@ -168,7 +168,7 @@ def _first_state(state: State, problem: Problem, estimate: Estimate, inertia: Sc
 def _carried_state(sky: Sky, state: State, before: Tensor, after: Tensor) -> State:
     """`state`, with the columns of U and E in the order of the directions `after` (B, K, D)."""
     K, nearest = after.shape[-2], sky.distances(after, before).argmin(-1)
-    columns = torch.cat([nearest + K * block for block in range(1 + sky.moves)], -1)[:, None]
+    columns = torch.cat([nearest + K * block for block in range(1 + sky.num_angles)], -1)[:, None]
     return state._replace(
         E=state.E.take_along_dim(columns, -1), U=state.U.take_along_dim(columns, -1)
     )

@@ -38,7 +38,7 @@ class VirtualArray(NamedTuple):
         return self.sky.waves(self._geometry(points)[0], points).contiguous()
 
     def response_and_slopes(self, points: Tensor) -> Tensor:
-        """B and its slope along each move, (..., M, (1 + m)·K), toward points (..., K, D)."""
+        """B and its slope along each tangent, (..., M, (1 + m)·K), toward points (..., K, D)."""
         rates = self._geometry(points)[1]
         return self.sky.with_slopes(self.response(points), rates, points).contiguous()
 

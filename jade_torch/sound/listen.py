@@ -16,7 +16,7 @@ from jade_torch.batching import reuse_freed_memory
 from jade_torch.counting.penalty import MAX_COUNT
 from jade_torch.diagnosis import doubts
 from jade_torch.diagnosis.dead_channels import dead_channels, live_channels
-from jade_torch.diagnosis.watch import Watch
+from jade_torch.diagnosis.detector import FaultDetector
 from jade_torch.model.array import AmbiguityWarning, Array, check_num_sources
 from jade_torch.model.departures import Channels, Departures
 from jade_torch.model.geometry import as_positions
@@ -99,7 +99,7 @@ class Listener:
             check_num_sources(num_sources, self.array, MAX_COUNT)
         self._rate, self._K, self._device = sample_rate, num_sources, device
         self._chose_band = band is None
-        self.watch = Watch.of_sound(self.array, sample_rate, self.band)
+        self.detector = FaultDetector.of_sound(self.array, sample_rate, self.band)
         longest = Spectrum.covering(self.band, sample_rate, 2**40, self.array).frame
         self.block = max(_BLOCK // len(positions), 16 * longest, min(128 * longest, _BLOCK))
 
@@ -125,7 +125,7 @@ class Listener:
     @full_precision()
     def hear(self, blocks: Iterable[np.ndarray]) -> Listening:
         """One estimate from `blocks`, as in `gathered`."""
-        heard, spectrum = self.gathered(self.watch.screened(blocks))
+        heard, spectrum = self.gathered(self.detector.screened(blocks))
         slots = self._K or MAX_COUNT
         if not heard.channel_power.any():
             return Listening(Outcome(unusable(torch.tensor([Status.ALL_ZERO]), slots)))
@@ -192,7 +192,7 @@ def estimate_sound(
     sound = as_sound(values, len(points))
     view, device = View.of(azimuth_range, elevation_range), boundary.working_device(values, device)
     listener = Listener(points, sample_rate, num_sources, speed, band, view, device, channels)
-    heard = listener.watch.judged(listener.hear_all(sound).outcome)
+    heard = listener.detector.judged(listener.hear_all(sound).outcome)
     result = boundary.to_result(heard.sources, listener.array.sky, values, (), heard.dead)
     return doubts.warn(result, CAUSES, lambda _: heard.why_poor)
 

@@ -20,7 +20,7 @@ class Peak(NamedTuple):
     """A direction, and what speaks for it."""
 
     point: Tensor  # (D,)
-    covariance: Tensor  # (m, m), of its moves
+    covariance: Tensor  # (m, m), along its tangents
     evidence: Tensor  # (2, F, T)
     trust: Tensor  # (2,) the shares in which it rests on the pools
     has_rival: bool
@@ -85,8 +85,8 @@ def _trust(evidence: Evidence, gain: Tensor) -> Tensor:
 def _climb(
     evidence: Evidence, trust: Tensor, taken: Tensor, point: Tensor, reach: float
 ) -> tuple[Tensor, Tensor]:
-    """Leave the grid by fitting parabolas to a hexagon of moves; also gives the covariance."""
-    sky, m = evidence.sky, evidence.sky.moves
+    """Leave the grid by fitting parabolas to a hexagon of steps; also gives the covariance."""
+    sky, m = evidence.sky, evidence.sky.num_angles
     stencil, derivatives = _stencil(m, point.device)
     # Most sources rest on one pool, and the other would only double the work.
     has_onsets, has_steady = (trust > _NEGLIGIBLE * trust.max()).tolist()
@@ -120,11 +120,11 @@ def _climb(
 
 @lru_cache(maxsize=4)
 @untraced
-def _stencil(moves: int, device: torch.device) -> tuple[Tensor, Tensor]:
+def _stencil(num_angles: int, device: torch.device) -> tuple[Tensor, Tensor]:
     """Steps (7, m) about a point, and the map from values there to the gradient and the Hessian."""
     turn = torch.arange(6, device=device) * math.pi / 3
     hexagon = torch.stack([turn.cos(), turn.sin()], -1)
-    steps = torch.nn.functional.pad(hexagon[:, :moves], (0, 0, 1, 0))
+    steps = torch.nn.functional.pad(hexagon[:, :num_angles], (0, 0, 1, 0))
     squares = (steps[:, :, None] * steps[:, None]).flatten(1) / 2
     return steps, torch.cat([steps, squares, steps[:, :1] ** 0], -1).pinverse(1e-5)[:-1]
 

@@ -22,8 +22,8 @@ def reported(found: list[Source], slots: int, heard: Heard, delays: Delays, sky:
     sources, blank = [found[k] for k in order], no_sources(1, slots, torch.device("cpu"))
 
     points = sky.clip(torch.stack([source.peak.point for source in sources]).double())
-    of_moves = torch.stack([source.peak.covariance for source in sources]).double()
-    blank.direction[0, :K], blank.covariance[0, :K] = sky.reported(points, of_moves)
+    of_tangents = torch.stack([source.peak.covariance for source in sources]).double()
+    blank.direction[0, :K], blank.covariance[0, :K] = sky.reported(points, of_tangents)
     signals = list(dict.fromkeys(source.signal for source in sources))
     for slot, (k, source) in enumerate(zip(order, sources, strict=True)):
         blank.amplitude[0, slot] = powers[k] ** 0.5 * heard.scale

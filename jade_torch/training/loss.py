@@ -36,7 +36,7 @@ def direction_loss(found: Tensor, truth: Tensor, softness: Tensor | float = _SOF
 
 @torch.no_grad()
 def error_bars(array: Array, y: Tensor, truth: Tensor) -> Tensor:
-    """The rms error (B, K, 1) in moves that the noise in `y` (B, N) allows each true source."""
+    """The rms error (B, K, 1) in scaled cosines that the noise in `y` (B, N) allows each source."""
     manifold, (K, N) = manifold_of(array, torch.complex128, y.device), (truth.shape[1], y.shape[1])
     fit = fit_at(manifold, normalise(y.to(manifold.dtype)).y[..., None], truth.double())
     variance = source_covariances(fit).diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True)

@@ -9,9 +9,9 @@ from scipy.signal import lfilter
 
 import jade_torch as jt
 from jade_torch.diagnosis.clipping import clipped_shares
+from jade_torch.diagnosis.detector import FaultDetector
 from jade_torch.diagnosis.faults import Fault
 from jade_torch.diagnosis.noisy_channels import are_noisy
-from jade_torch.diagnosis.watch import Watch
 from jade_torch.readers import Piece, Recording
 
 RATE, FIVE, EIGHT = 16_000, jt.Array.uca(5, 0.35), jt.Array.uca(8, 0.5)
@@ -205,11 +205,11 @@ def test_a_receiver_that_slips_between_examinations_is_left_out(station):
 
 
 def test_examinations_grow_rare_and_stay_small(station):
-    sizes, piece, real = [], station(FIVE, 1000), Watch.of_snapshots(FIVE)
+    sizes, piece, real = [], station(FIVE, 1000), FaultDetector.of_snapshots(FIVE)
     real.look(piece)
-    watch = Watch(FIVE, lambda sample: sizes.append(len(sample)) or real.latest)
+    detector = FaultDetector(FIVE, lambda sample: sizes.append(len(sample)) or real.latest)
     for _ in range(5000):
-        watch.look(piece)
+        detector.look(piece)
     assert (len(sizes) < 12, max(sizes)) == (True, 4096)
 
 

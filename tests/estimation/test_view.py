@@ -57,7 +57,7 @@ def test_a_view_of_the_horizon_alone_gives_azimuths():
 
 
 @pytest.mark.parametrize("method", ["jade", "music"])
-def test_twins_are_flagged_until_a_view_leaves_one(method, rng, gaussian):
+def test_aliases_are_flagged_until_a_view_leaves_one(method, rng, gaussian):
     with pytest.warns(jt.AmbiguityWarning, match="field of view"):
         wide = jt.Array(PANEL)
     y = wide.steering(15, 40) + 0.03 * gaussian(rng, 10, 20)
@@ -129,7 +129,7 @@ def test_a_shared_array_gives_what_each_wavelength_gives_alone(rng, K, ranges):
         np.testing.assert_allclose(found.uv_covariance, alone.uv_covariance, rtol=0.02, atol=1e-9)
 
 
-def test_a_shared_array_adds_no_twins_beyond_the_horizon():
+def test_a_shared_array_adds_no_aliases_beyond_the_horizon():
     array = jt.Array(np.mgrid[:4, :4].reshape(2, -1).T / 2)
     y = array.with_wavelength(1.09).steering(0, 5)
     result = jt.estimate(y, array.with_wavelength(1.1), 1, wavelength=1.09)

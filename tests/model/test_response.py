@@ -61,9 +61,9 @@ def test_the_manifold_is_the_steering_and_has_its_slopes(real):
     ratio = steered / manifold.response(points) / manifold.gain
     torch.testing.assert_close(ratio / ratio[:, :1], ratio.abs() + 0j)
 
-    value, *slopes = manifold.response_and_slopes(points).chunk(1 + sky.moves, -1)
+    value, *slopes = manifold.response_and_slopes(points).chunk(1 + sky.num_angles, -1)
     torch.testing.assert_close(value, manifold.response(points))
-    for step, slope in zip(1e-6 * torch.eye(sky.moves).double(), slopes, strict=True):
+    for step, slope in zip(1e-6 * torch.eye(sky.num_angles).double(), slopes, strict=True):
         step = step.repeat_interleave(points.shape[1])[None]
         ahead, behind = (manifold.response(sky.moved(points, s)) for s in (step, -step))
         torch.testing.assert_close((ahead - behind) / 2e-6, slope, atol=1e-4, rtol=1e-4)

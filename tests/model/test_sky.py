@@ -20,7 +20,7 @@ def test_slopes_are_the_derivative_of_the_response_along_each_move(layout):
     sky, manifold = array.sky, manifold_of(array, torch.complex128, CPU)
     points = sky.cosines(torch.from_numpy(jt.simulate(array, 1, 5, min_elevation=20).direction))
     slopes = manifold.response_and_slopes(points)[..., 1:]
-    for move, step in enumerate(1e-6 * torch.eye(sky.moves, dtype=torch.float64)):
+    for move, step in enumerate(1e-6 * torch.eye(sky.num_angles, dtype=torch.float64)):
         ahead, behind = (manifold.response(sky.moved(points, s * step[None])) for s in (1, -1))
         torch.testing.assert_close(
             (ahead - behind)[..., 0] / 2e-6, slopes[..., move], atol=1e-5, rtol=1e-5
@@ -88,7 +88,7 @@ def test_a_flat_array_reports_the_side_toward_z_or_else_x_or_else_y(normal, side
 
 def test_a_solids_lobes_hold_its_aliases():
     corners = np.mgrid[:2, :2, :2].reshape(3, -1).T
-    assert not jt.Array(0.4 * corners).sky.lobes.twins
+    assert not jt.Array(0.4 * corners).sky.lobes.aliases
     with pytest.warns(jt.AmbiguityWarning):
-        twins = np.array(jt.Array(0.7 * corners).sky.lobes.twins)
-    assert np.abs(np.abs(twins[0]).max() - 1 / 0.7) < 0.1
+        aliases = np.array(jt.Array(0.7 * corners).sky.lobes.aliases)
+    assert np.abs(np.abs(aliases[0]).max() - 1 / 0.7) < 0.1

@@ -40,8 +40,8 @@ class Sky(ABC):
     """The directions in view, as the D cosines along the axes that an array's sensors span.
 
     An array sees nothing else of a direction, so every stage works on points (..., D) of its sky.
-    Steps, slopes and curvatures are in *moves*, of which a point has one or two. Those of K points
-    are ordered by move: the first of each point, then the second of each.
+    Steps, slopes and curvatures are along a point's m tangents, one or two. Those of K points
+    are ordered by tangent: the first of each point, then the second of each.
 
     Args:
         sensors: (N, 3) in wavelengths, about their centroid, in the user's frame.
@@ -51,13 +51,13 @@ class Sky(ABC):
     Attributes:
         positions: (N, D) the sensors along the axes, or (N, 3) if they stand out of their plane.
         radius: of the ring whose beam is as narrow as the array's narrowest, in wavelengths.
-        beamwidth: from a beam's peak to its first null, in moves.
+        beamwidth: from a beam's peak to its first null, in `scaled` cosines.
         axis: (3,) toward the last sensor, if they lie on or near a line; otherwise None.
         unmeasured: whether the azimuth, and the elevation, are a mere convention.
     """
 
     dimensions: ClassVar[int]
-    moves: ClassVar[int]
+    num_angles: ClassVar[int]  # m, of each source
     measure: ClassVar[float]  # its length or its area
     axis: np.ndarray | None = None
     unmeasured = False, False
@@ -98,12 +98,12 @@ class Sky(ABC):
         return self.direction(cosines if zoom is None else cosines / zoom)
 
     def reported(
-        self, cosines: Tensor, of_moves: Tensor, zoom: Zoom = None
+        self, cosines: Tensor, of_tangents: Tensor, zoom: Zoom = None
     ) -> tuple[Tensor, Tensor]:
-        """Unit vectors and their covariances (..., 3, 3), of points and those of their moves."""
+        """Unit vectors and their covariances (..., 3, 3), from those along the tangents."""
         direction = self.unzoomed(cosines, zoom)
-        of_moves = of_moves if zoom is None else of_moves / zoom[..., None] ** 2
-        return direction, self.covariance(direction.detach(), of_moves)
+        of_tangents = of_tangents if zoom is None else of_tangents / zoom[..., None] ** 2
+        return direction, self.covariance(direction.detach(), of_tangents)
 
     def conventional(self, direction: Tensor, covariance: Tensor) -> Tensor:
         """Unit vectors (..., 3), with what their covariances leave open set by convention."""
@@ -123,29 +123,29 @@ class Sky(ABC):
         image = direction - 2 * off_plane[..., None] * normal
         return (self.view.distance(image) < EDGE) & (off_plane.abs() > _IN_PLANE)
 
-    def covariance(self, direction: Tensor, of_moves: Tensor, is_linear: bool = False) -> Tensor:
-        """That (..., 3, 3) of unit vectors (..., 3), from that of their moves (..., m, m).
+    def covariance(self, direction: Tensor, of_tangents: Tensor, is_linear: bool = False) -> Tensor:
+        """That (..., 3, 3) of unit vectors (..., 3), from that along their tangents (..., m, m).
 
         The part that the array does not see has an infinite slope at the sky's rim. So it is given
-        the slope of a step inward of one deviation, unless the answer `is_linear` in `of_moves`.
+        the slope of a step inward of one deviation, unless the answer `is_linear` in `of_tangents`.
         """
         cosines, axes = self.cosines(direction), self._axes(direction)
         if (tangents := self.tangents(cosines, self.dimensions)) is not None:
-            of_moves = tangents.mT @ of_moves @ tangents
+            of_tangents = tangents.mT @ of_tangents @ tangents
         unseen = torch.nn.functional.normalize(direction - cosines @ axes, dim=-1)
         length = torch.linalg.vector_norm(cosines, dim=-1, keepdim=True).clamp_min(TINY)
-        radial = (cosines[..., None, :] @ of_moves @ cosines[..., None])[..., 0].abs().sqrt()
+        radial = (cosines[..., None, :] @ of_tangents @ cosines[..., None])[..., 0].abs().sqrt()
         inward = length if is_linear else (length - radial / length).clamp_min(-1)
         slope = cosines / length * (length + inward) / (height(length) + height(inward))
         jacobian = axes - slope[..., None] * unseen[..., None, :]
-        return jacobian.mT @ of_moves @ jacobian
+        return jacobian.mT @ of_tangents @ jacobian
 
     # Plane waves
 
     @property
     def can_zoom(self) -> bool:
         """Whether phases depend on frequency·cosines alone."""
-        return self.positions.shape[1] == self.moves
+        return self.positions.shape[1] == self.num_angles
 
     def waves(self, positions: Tensor, cosines: Tensor) -> Tensor:
         """The responses (..., N, K) to points (..., K, D), of sensors placed as `positions` are."""
@@ -156,28 +156,28 @@ class Sky(ABC):
         return lifted(cosines) if axes > self.dimensions else cosines
 
     def with_slopes(self, waves: Tensor, rates: Tensor, cosines: Tensor) -> Tensor:
-        """`waves`, then their slopes along the moves: (..., N, (1 + m)·K), from `rates_of`."""
+        """`waves`, then their slopes along the tangents: (..., N, (1 + m)·K), from `rates_of`."""
         if (tangents := self.tangents(cosines, len(rates) - 1)) is not None:
             slopes = tangents.transpose(-3, -2).to(rates.dtype) @ rates[1:, 0]
             rates = torch.nn.functional.pad(slopes, (0, 0, 0, 0, 1, 0), value=1)
         return (rates * waves.mT[..., None, :, :]).flatten(-3, -2).mT
 
-    def along_moves(self, jet: Tensor, cosines: Tensor) -> Tensor:
+    def along_tangents(self, jet: Tensor, cosines: Tensor) -> Tensor:
         """A value and its slopes along the axes (..., 1 + P, K, N), as (..., 1 + m, K, N)."""
         if (tangents := self.tangents(cosines, jet.shape[-3] - 1)) is None:
             return jet
         slopes = torch.einsum("...kmp,...pkn->...mkn", tangents.to(jet.dtype), jet[..., 1:, :, :])
         return torch.cat([jet[..., :1, :, :], slopes], -3)
 
-    # Moves and distances
+    # Steps and distances
 
     def tangents(self, cosines: Tensor, axes: int) -> Tensor | None:
-        """The moves (..., m, axes) at points (..., D); None if they are the axes themselves."""
+        """The steps (..., m, axes) at points (..., D); None if they are the axes themselves."""
         return None
 
     def moved(self, cosines: Tensor, step: Tensor) -> Tensor:
         """Points (B, K, D) after a `step` (B, m·K), which may take them out of view."""
-        step = step.unflatten(-1, (self.moves, -1)).mT
+        step = step.unflatten(-1, (self.num_angles, -1)).mT
         if (tangents := self.tangents(cosines, self.dimensions)) is not None:
             step = (step[..., None] * tangents).sum(-2)
         return self.onto(cosines + step)
@@ -187,14 +187,14 @@ class Sky(ABC):
         return cosines
 
     def local(self, cosines: Tensor, offset: Tensor) -> Tensor:
-        """A small `offset` (..., D) from points (..., D), in moves (..., m)."""
+        """A small `offset` (..., D) from points (..., D), along the tangents (..., m)."""
         tangents = self.tangents(cosines, self.dimensions)
         if tangents is None:
             return offset
         return (tangents * offset[..., None, :]).sum(-1) / tangents.square().sum(-1)
 
     def slope(self, cosines: Tensor, gradient: Tensor) -> Tensor:
-        """A `gradient` (..., D) at points (..., D), along the moves (..., m)."""
+        """A `gradient` (..., D) at points (..., D), along the tangents (..., m)."""
         tangents = self.tangents(cosines, self.dimensions)
         return gradient if tangents is None else (tangents * gradient[..., None, :]).sum(-1)
 
@@ -203,7 +203,7 @@ class Sky(ABC):
         return cosines
 
     def distances(self, first: Tensor, second: Tensor) -> Tensor:
-        """(..., J, K) in moves, between points (..., J, D) and (..., K, D)."""
+        """(..., J, K) in `scaled` cosines, between points (..., J, D) and (..., K, D)."""
         offsets = self.scaled(first[..., :, None, :] - second[..., None, :, :])
         return torch.linalg.vector_norm(offsets, dim=-1)
 
@@ -242,7 +242,7 @@ class Sky(ABC):
     def room(self, count: int) -> float:
         """A distance at which `count` random points easily keep apart."""
         across = float(torch.pdist(self.grid(200, CPU)).max()) / (2 * count + 1)
-        return max(across, 0.45 * (self.share * self.measure / count) ** (1 / self.moves))
+        return max(across, 0.45 * (self.share * self.measure / count) ** (1 / self.num_angles))
 
     @property
     @abstractmethod
@@ -254,7 +254,7 @@ class Sky(ABC):
         if self.is_whole:
             return self._spread(points).to(device)
         while True:
-            grid, spacing = self._spread(points), (self.measure / points) ** (1 / self.moves)
+            grid, spacing = self._spread(points), (self.measure / points) ** (1 / self.num_angles)
             # Points just outside move to the edge, so that even a view of no area has some.
             grid = self.clip(grid[self.contains(grid, 0.6 * spacing)])
             if len(grid) >= _FEWEST_POINTS or points > 2**20:
@@ -272,7 +272,7 @@ class Sky(ABC):
 
     def freedom(self, num_sources: int, looks: int = 1) -> float:
         """How many complex numbers K sources leave of so many snapshots."""
-        return (len(self.sensors) - num_sources) * looks - num_sources * self.moves / 2
+        return (len(self.sensors) - num_sources) * looks - num_sources * self.num_angles / 2
 
     def identifiable(self, rank: int) -> int:
         """The most sources in snapshots of this rank L, at P distinct places.
@@ -280,7 +280,7 @@ class Sky(ABC):
         They hold 2PL numbers, of which a source takes m + 2L. One snapshot of a line is sure to
         identify only P/2.
         """
-        P, m = self._places, self.moves
+        P, m = self._places, self.num_angles
         L = max(min(rank, P - m), 1)
         most = (P + 1 - m) // 2 if L == 1 else (2 * P * L - 1) // (2 * L + m)
         return min(max(most, 1), MAX_SOURCES)
@@ -308,9 +308,9 @@ class Sky(ABC):
         fits = self._lands(self.grid(600, CPU), lobes.offsets, 0.01).any(0).tolist()
         return Lobes(*(list(compress(part, fits)) for part in lobes))  # type: ignore[arg-type]
 
-    def has_twin(self, cosines: Tensor) -> Tensor:
+    def has_alias(self, cosines: Tensor) -> Tensor:
         """Which (...) of the points (..., D) have another in view that looks nearly the same."""
-        return self._lands(cosines, self.lobes.twins, 0.01).any(-1)
+        return self._lands(cosines, self.lobes.aliases, 0.01).any(-1)
 
     def highest_lobe(self, cosines: Tensor, zoom: Zoom = None) -> Tensor | float:
         """A bound (B, K) on the correlation of points (B, K, D) with another lobe in view."""

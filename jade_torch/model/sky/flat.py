@@ -23,10 +23,10 @@ _ROUND, _NARROWEST = 0.7, 0.05
 class FlatSky(Sky):
     """Of sensors in or near one plane. Their heights over it are part of their response.
 
-    The first axis is the longer. A long array's beam is wide across it, and so are its moves.
+    The first axis is the longer. A long array's beam is wide across it, and its tangent as long.
     """
 
-    dimensions, moves, measure = 2, 2, math.pi
+    dimensions, num_angles, measure = 2, 2, math.pi
 
     def __init__(self, sensors: np.ndarray, frame: np.ndarray, view: View) -> None:
         super().__init__(sensors, frame, view)
@@ -63,11 +63,11 @@ class FlatSky(Sky):
     def tangents(self, cosines: Tensor, axes: int) -> Tensor | None:
         if axes == 2 and self._stretch == 1:
             return None
-        moves = cosines.new_tensor([[1, 0], [0, 1 / self._stretch]]).expand(*cosines.shape, 2)
+        plane = cosines.new_tensor([[1, 0], [0, 1 / self._stretch]]).expand(*cosines.shape, 2)
         if axes == 2:
-            return moves
+            return plane
         tilt = -cosines / height(cosines).clamp_min(_LOWEST_HEIGHT)
-        return torch.cat([moves, moves @ tilt[..., None]], -1)
+        return torch.cat([plane, plane @ tilt[..., None]], -1)
 
     def scaled(self, cosines: Tensor) -> Tensor:
         return cosines if self._stretch == 1 else cosines * cosines.new_tensor([1, self._stretch])

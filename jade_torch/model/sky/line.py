@@ -19,7 +19,7 @@ PLUMB = 0.02
 class LineSky(Sky):
     """Its frame is the line, the steepest way across it, and the level way to its front."""
 
-    dimensions, moves, measure = 1, 1, 2.0
+    dimensions, num_angles, measure = 1, 1, 2.0
 
     def __init__(self, sensors: np.ndarray, frame: np.ndarray, view: View) -> None:
         super().__init__(sensors, frame, view)

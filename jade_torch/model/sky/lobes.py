@@ -9,8 +9,8 @@ from torch import Tensor
 
 from jade_torch.model.steering import steering
 
-# Correlations between two directions: one that does no harm, and one that makes them twins.
-LOW_LOBE, TWIN = 0.7, 0.96
+# Correlations between two directions: one that does no harm, and one that makes them aliases.
+LOW_LOBE, ALIAS = 0.7, 0.96
 _ANCHORS, _MOST_LOBES = 256, 512
 _VALLEY = 0.02  # the least dip in correlation between two lobes
 
@@ -28,14 +28,14 @@ class Lobes(NamedTuple):
         return cls(offsets[order].tolist(), heights[order].tolist())
 
     @property
-    def twins(self) -> list[list[float]]:
+    def aliases(self) -> list[list[float]]:
         """The offsets of those near 1."""
-        return [offset for offset, peak in zip(*self, strict=True) if peak > TWIN]
+        return [offset for offset, peak in zip(*self, strict=True) if peak > ALIAS]
 
     @property
     def are_grating(self) -> bool:
-        """Whether twins matter: a half-wavelength grid has them only from rim to rim."""
-        return any(math.hypot(*offset) < 1.85 for offset in self.twins)
+        """Whether aliases matter: a half-wavelength grid has them only from rim to rim."""
+        return any(math.hypot(*offset) < 1.85 for offset in self.aliases)
 
 
 def bounded(height: float) -> float:

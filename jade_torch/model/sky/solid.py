@@ -11,14 +11,14 @@ from jade_torch.model.sky.base import CPU, Sky
 from jade_torch.model.sky.lobes import Lobes, lobes_on_sphere
 
 MAX_RADIUS = 12.0  # wavelengths
-# Moves run east and north about this pole. It has none, so it lies where no round angle does.
+# Tangents run east and north about this pole. It has none, so it lies where no round angle does.
 _POLE = (0.31, 0.53, 0.79)
 
 
 class SolidSky(Sky):
-    """Its axes are the user's own, and its moves are two tangents."""
+    """Its axes are the user's own, and its tangents are those of the sphere."""
 
-    dimensions, moves, measure = 3, 2, 4 * math.pi
+    dimensions, num_angles, measure = 3, 2, 4 * math.pi
 
     @property
     def description(self) -> str:
@@ -34,9 +34,9 @@ class SolidSky(Sky):
     def cosines(self, direction: Tensor) -> Tensor:
         return direction
 
-    def covariance(self, direction: Tensor, of_moves: Tensor, is_linear: bool = False) -> Tensor:
+    def covariance(self, direction: Tensor, of_tangents: Tensor, is_linear: bool = False) -> Tensor:
         tangents = self.tangents(direction, 3)
-        return tangents.mT @ of_moves @ tangents
+        return tangents.mT @ of_tangents @ tangents
 
     def tangents(self, cosines: Tensor, axes: int) -> Tensor:
         east = torch.linalg.cross(cosines.new_tensor(_POLE).expand_as(cosines), cosines)

@@ -28,7 +28,7 @@ _PASSING, _FEW = ("dead", "noisy", "clipping"), 3  # faults that come and go; an
 _DISTORTING = 0.01  # the clipped share from which the distortion can pass for a source
 
 
-class Watch:
+class FaultDetector:
     """The faults of a stream of samples, as of the latest sample that could show them.
 
     Attributes:
@@ -54,13 +54,17 @@ class Watch:
         self._seen, self._wholes, self._due, self._enough, self._level = 0, 0, 0, 1, np.inf
 
     @classmethod
-    def of_snapshots(cls, array: Array, apart: bool = False, spread: float = 0.0) -> "Watch":
+    def of_snapshots(
+        cls, array: Array, apart: bool = False, spread: float = 0.0
+    ) -> "FaultDetector":
         """The arguments are those of `examine_snapshots`."""
         size = min(_SNAPSHOTS, _VALUES // array.num_sensors)
         return cls(array, lambda y: examine_snapshots(y, array, apart, spread), size)
 
     @classmethod
-    def of_sound(cls, array: Array, sample_rate: float, band: tuple[float, float]) -> "Watch":
+    def of_sound(
+        cls, array: Array, sample_rate: float, band: tuple[float, float]
+    ) -> "FaultDetector":
         """The arguments are those of `examine_sound`."""
         frame = sound_frame(band, sample_rate)
         size = max(min(_FRAMES * frame // 2, _VALUES // array.num_sensors), 16 * frame)
