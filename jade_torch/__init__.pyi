@@ -9,6 +9,7 @@ from .calibration.sounds import calibrate_sound as calibrate_sound
 from .covariances.estimate import estimate_covariance as estimate_covariance
 from .diagnosis.doubts import PoorFitWarning as PoorFitWarning
 from .estimation.snapshots import estimate as estimate
+from .focus.focus import Focus as Focus
 from .model.array import AmbiguityWarning as AmbiguityWarning
 from .model.array import Array as Array
 from .model.array_file import load_calibration as load_calibration
@@ -24,7 +25,6 @@ from .recordings.plan import estimate_recording as estimate_recording
 from .results.result import Result as Result
 from .search.refine import Refine as Refine
 from .solver.esprit import EspritHead as EspritHead
-from .solver.focus import Focus as Focus
 from .solver.ialm import Solver as Solver
 from .solver.settings import Settings as Settings
 from .solver.solution import Solution as Solution

@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor
 
+from jade_torch.focus.focus import EXPONENT, Focus, clusters
 from jade_torch.model.array import Array
 from jade_torch.model.manifold import manifold_of
 from jade_torch.search.descent import Seen, descend
-from jade_torch.solver.focus import Focus, clusters
-from jade_torch.solver.settings import Settings
 
 
 def sbl(array: Array, Y: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
@@ -16,8 +15,7 @@ def sbl(array: Array, Y: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
     Returns:
         The directions (B, K, D), and whether the descent converged (B,).
     """
-    s, keep = Settings(), max(24, 8 * num_sources)
-    focus = Focus(array, keep=keep, exponent=s.focus_exponent, passes=s.focus_passes)
+    focus = Focus(array, keep=max(24, 8 * num_sources), exponent=EXPONENT, passes=4)
     manifold = manifold_of(array, torch.complex128, Y.device)
     single = manifold.to(torch.complex64)
     start = clusters(

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from jade_torch.batching import iterate, on_rows
 from jade_torch.counting.penalty import FLOOR, MARGIN, best_count, costs
+from jade_torch.focus.shortlist import FEW_SOURCES, is_roomy
 from jade_torch.model.array import Array
 from jade_torch.model.likelihood import Fit
 from jade_torch.model.linalg import energy
@@ -16,7 +17,6 @@ from jade_torch.model.sky.base import Sky
 from jade_torch.search.descent import ROUGH, Seen, descend
 from jade_torch.search.greedy import with_one_more
 from jade_torch.search.restarts import RIDGE, WAVES, restart
-from jade_torch.solver.shortlist import FEW_SOURCES, is_roomy
 
 _GREEDY_DEPTH = 3
 # The greedy count stands if it leaves under this share of the power; thrice that for one source.

@@ -12,6 +12,7 @@ from jade_torch.baselines.lasso import lasso
 from jade_torch.baselines.music import music, real_beams, real_beamspace_music
 from jade_torch.baselines.nomp import nomp
 from jade_torch.baselines.sbl import sbl
+from jade_torch.focus.shortlist import is_roomy
 from jade_torch.model.array import Array
 from jade_torch.model.manifold import manifold_of
 from jade_torch.model.normalise import one_snapshot
@@ -21,7 +22,6 @@ from jade_torch.search.descent import Seen
 from jade_torch.search.refine import search
 from jade_torch.solver.ialm import Solver
 from jade_torch.solver.settings import BEFORE_REFINE, PAPER
-from jade_torch.solver.shortlist import is_roomy
 from jade_torch.solver.weights import load_weights
 from jade_torch.storage import PathLike
 

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from jade_torch.batching import iterate, on_rows
+from jade_torch.focus.focus import Focus
+from jade_torch.focus.shortlist import is_roomy
 from jade_torch.model.array import Array
 from jade_torch.model.directions import lifted
 from jade_torch.model.likelihood import Fit, freedom
@@ -16,8 +18,6 @@ from jade_torch.runtime import exact
 from jade_torch.search.descent import Seen, descend, descend_each
 from jade_torch.search.greedy import branches, greedy, other_lobes
 from jade_torch.search.restarts import WAVES, learned_restart, restart
-from jade_torch.solver.focus import Focus
-from jade_torch.solver.shortlist import is_roomy
 
 _SEARCH_STEPS, _POLISH_STEPS = 8, 40
 _POLISH_TOLERANCE = 1e-6

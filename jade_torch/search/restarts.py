@@ -6,11 +6,11 @@ from itertools import accumulate, pairwise
 import torch
 from torch import Tensor
 
+from jade_torch.focus.focus import Focus, clusters, rows_at_once, scatter
 from jade_torch.model.likelihood import Fit
 from jade_torch.model.manifold import Manifold
 from jade_torch.search.descent import Seen
 from jade_torch.search.greedy import pruned
-from jade_torch.solver.focus import Focus, clusters, rows_at_once, scatter
 
 _STEPS, _PRUNING_STEPS = 8, 3
 _DEVIATION = 4.0  # of log γ, about the beamformer's amplitude; the first start has none

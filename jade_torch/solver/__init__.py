@@ -1,1 +1,1 @@
-"""JADE-iALM, the method of the paper: Focus, the four updates and the ESPRIT head."""
+"""JADE-iALM, the method of the paper: the four updates, their loop and the ESPRIT head."""

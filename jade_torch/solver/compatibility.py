@@ -5,8 +5,8 @@ from typing import Any, cast
 
 from torch import nn
 
-from jade_torch.solver.focus import Focus
-from jade_torch.solver.schedule import Schedule
+from jade_torch.focus.focus import Focus
+from jade_torch.focus.schedule import Schedule
 from jade_torch.solver.settings import ONE_START, SINGLE_STAGE, Settings
 from jade_torch.solver.updates import SlackProject, TUpdate, WUpdate
 

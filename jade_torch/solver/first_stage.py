@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from jade_torch.batching import iterate, map_tensors
+from jade_torch.focus.focus import Focused, coarse, noise_left
+from jade_torch.focus.schedule import Schedule
 from jade_torch.model.linalg import (
     Scalar,
     divide_positive,
@@ -15,9 +17,7 @@ from jade_torch.model.linalg import (
     times_column,
 )
 from jade_torch.model.manifold import Manifold
-from jade_torch.solver.focus import Focused, coarse, noise_left
 from jade_torch.solver.iteration import Iterate, Iteration
-from jade_torch.solver.schedule import Schedule
 from jade_torch.solver.state import Constants, Problem, State
 from jade_torch.solver.updates import bordered, factor_step
 

@@ -7,6 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from jade_torch.batching import with_leading_shape
+from jade_torch.focus.focus import Focus, Focused, clusters, whole_sky
+from jade_torch.focus.schedule import FOCUS_CUES, Schedule
+from jade_torch.focus.shortlist import is_roomy
 from jade_torch.model.array import Array, check_num_sources
 from jade_torch.model.manifold import Manifold, manifold_of
 from jade_torch.model.normalise import check_snapshots, normalise
@@ -15,13 +18,10 @@ from jade_torch.runtime import exact
 from jade_torch.solver.compatibility import Compatible
 from jade_torch.solver.esprit import EspritHead
 from jade_torch.solver.first_stage import FirstStage
-from jade_torch.solver.focus import Focus, Focused, clusters, whole_sky
 from jade_torch.solver.iteration import MAX_PENALTY, Iteration
 from jade_torch.solver.learned_array import LearnedArray
 from jade_torch.solver.rounds import INERTIA, Rounds, typical_cues
-from jade_torch.solver.schedule import FOCUS_CUES, Schedule
 from jade_torch.solver.settings import Settings
-from jade_torch.solver.shortlist import is_roomy
 from jade_torch.solver.solution import History, Solution
 from jade_torch.solver.state import State
 from jade_torch.solver.updates import DualUpdate, SlackProject, TUpdate, WUpdate

@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from jade_torch.batching import choose, iterate
+from jade_torch.focus.crowding import ARRAY_CUES, array_cues, rounds_needed
+from jade_torch.focus.schedule import Schedule
 from jade_torch.model.likelihood import fit_at
 from jade_torch.model.linalg import Scalar, energy, invert_positive, load_diagonal, outer, power
 from jade_torch.model.manifold import Manifold
 from jade_torch.model.sky.base import Sky
-from jade_torch.solver.crowding import ARRAY_CUES, array_cues, rounds_needed
 from jade_torch.solver.iteration import Iterate, Iteration
-from jade_torch.solver.schedule import Schedule
 from jade_torch.solver.settings import Settings
 from jade_torch.solver.state import Constants, Problem, State
 from jade_torch.solver.virtual import VirtualArray

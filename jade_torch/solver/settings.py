@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
+from jade_torch.focus.focus import EXPONENT, NOISE_LEVEL, STEPS
+
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
@@ -43,8 +45,8 @@ class Settings:
             under `round_per_source`, and learned constants take the array as a cue.
     """
 
-    focus_steps: int | None = 12
-    noise_level: float = 0.018
+    focus_steps: int | None = STEPS
+    noise_level: float = NOISE_LEVEL
     directions: int | None = None
     virtual_side: int | None = None
     transform_weight: float = 0.04
@@ -59,7 +61,7 @@ class Settings:
     iterations: int = 120
     tolerance: float | None = 3e-3
     focus_passes: int = 4
-    focus_exponent: float = 1.3
+    focus_exponent: float = EXPONENT
     whitening: float | None = 1e-3
     first_stage: int | None = 0
     round_length: int = 4

@@ -7,6 +7,9 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
+from jade_torch.focus.crowding import starts_needed
+from jade_torch.focus.focus import Focused
+from jade_torch.focus.starts import TRAINED_STARTS
 from jade_torch.model.array import Array
 from jade_torch.model.bound import source_covariances
 from jade_torch.model.likelihood import fit_at
@@ -15,10 +18,7 @@ from jade_torch.model.normalise import normalise
 from jade_torch.model.pairing import paired_costs, squared_distances
 from jade_torch.model.sky.base import Sky
 from jade_torch.runtime import full_precision
-from jade_torch.solver.crowding import starts_needed
-from jade_torch.solver.focus import Focused
 from jade_torch.solver.ialm import Solver
-from jade_torch.solver.starts import TRAINED_STARTS
 from jade_torch.training.labels import points_of
 
 # Errors under a source's softness hardly matter, and those over it as their logarithm.

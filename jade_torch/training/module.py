@@ -10,9 +10,9 @@ from lightning import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
+from jade_torch.focus.schedule import Schedule
 from jade_torch.model.array import Array
 from jade_torch.solver.ialm import Solver
-from jade_torch.solver.schedule import Schedule
 from jade_torch.solver.solution import Solution
 from jade_torch.solver.weights import describe, rebuild
 from jade_torch.training.labels import label_width

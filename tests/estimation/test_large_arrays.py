@@ -4,8 +4,8 @@ import torch
 
 import jade_torch as jt
 from jade_torch.counting import by_search
+from jade_torch.focus.shortlist import shortlist
 from jade_torch.model.manifold import manifold_of
-from jade_torch.solver.shortlist import shortlist
 
 PANEL = jt.Array(0.5 * np.mgrid[:8, :8].reshape(2, -1).T)
 

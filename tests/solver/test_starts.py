@@ -8,10 +8,10 @@ import pytest
 import torch
 
 import jade_torch as jt
+from jade_torch.focus import focus as focusing
 from jade_torch.model import manifold as manifolds
 from jade_torch.model.normalise import normalise
 from jade_torch.model.sky.base import CPU
-from jade_torch.solver import focus as focusing
 from jade_torch.solver.settings import UNTRAINED
 
 BRIEF = replace(UNTRAINED, focus_steps=3, iterations=3, round_length=1)

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from jade_torch.focus.crowding import ARRAY_CUES
+from jade_torch.focus.schedule import FOCUS_CUES, Schedule
 from jade_torch.model.manifold import Manifold
-from jade_torch.solver.crowding import ARRAY_CUES
-from jade_torch.solver.schedule import FOCUS_CUES, Schedule
 
 # What is known before the first step: K, the share of power beyond the highest peak, the array.
 _OPENING_CUES = (*FOCUS_CUES[:2], *ARRAY_CUES)

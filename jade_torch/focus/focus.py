@@ -7,6 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from jade_torch.batching import choose, concatenate, take, with_leading_shape
+from jade_torch.focus.crowding import ARRAY_CUES, array_cues, starts_needed
+from jade_torch.focus.schedule import FOCUS_CUES, Schedule
+from jade_torch.focus.shortlist import SPARE_PEAKS, in_span, is_roomy, shortlist
+from jade_torch.focus.starts import Course, Starts
 from jade_torch.model.array import Array
 from jade_torch.model.likelihood import fit_at
 from jade_torch.model.linalg import (
@@ -21,12 +25,8 @@ from jade_torch.model.manifold import Dictionary, Manifold, manifold_of
 from jade_torch.model.peaks import heaviest_clusters
 from jade_torch.model.sky.base import Sky
 from jade_torch.runtime import exact
-from jade_torch.solver.crowding import ARRAY_CUES, array_cues, starts_needed
-from jade_torch.solver.schedule import FOCUS_CUES, Schedule
-from jade_torch.solver.settings import Settings
-from jade_torch.solver.shortlist import SPARE_PEAKS, in_span, is_roomy, shortlist
-from jade_torch.solver.starts import Course, Starts
 
+STEPS, NOISE_LEVEL, EXPONENT = 12, 0.018, 1.3  # as the solver has them by default
 # Bounds on log γ: clear of denormals below, and of a singular Σ in complex64 above.
 _LOWEST, _HIGHEST = -25.0, 2.0
 # A grid too large to tabulate is cut to this many directions, and halved at each step.
@@ -88,9 +88,9 @@ class Focus(nn.Module):
     def __init__(
         self,
         array: Array,
-        steps: int = Settings.focus_steps or 0,
+        steps: int = STEPS,
         keep: int = 24,
-        noise_level: float = Settings.noise_level,
+        noise_level: float = NOISE_LEVEL,
         learnable: bool = False,
         *,
         exponent: float = 1.0,
