@@ -5,9 +5,9 @@ Weights depend on every number here, so to change one is to change their version
 
 from jade_torch.model.sky.base import Sky
 
-# The typical size of each value of `array_cues`.
-ARRAY_CUES = (16.0, 30.0, 1.5)
-# Beyond these, a larger or a sparser array gives the cues of the largest that training sees.
+# The typical size of each value of `array_features`.
+ARRAY_FEATURES = (16.0, 30.0, 1.5)
+# Beyond these, a larger or a sparser array gives the features of the largest that training sees.
 _MOST_SENSORS, _MOST_POINTS_EACH = 48, 120.0
 _MOST_STARTS = 24
 
@@ -34,7 +34,7 @@ def rounds_needed(sky: Sky, num_sources: int) -> int:
     return max(round(12 * crowding(sky, num_sources) ** 3), min(num_sources, 3) + more)
 
 
-def array_cues(sky: Sky) -> tuple[float, float, float]:
+def array_features(sky: Sky) -> tuple[float, float, float]:
     """For a `Schedule`: the sensors, the grid's points for each, and the dimensions."""
     N = len(sky.sensors)
     return min(N, _MOST_SENSORS), min(sky.grid_size / N, _MOST_POINTS_EACH), sky.dimensions

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from jade_torch.batching import choose, concatenate, take, with_leading_shape
-from jade_torch.focus.crowding import ARRAY_CUES, array_cues, starts_needed
-from jade_torch.focus.schedule import FOCUS_CUES, Schedule
+from jade_torch.focus.crowding import ARRAY_FEATURES, array_features, starts_needed
+from jade_torch.focus.schedule import FOCUS_FEATURES, Schedule
 from jade_torch.focus.shortlist import SPARE_PEAKS, in_span, is_roomy, shortlist
 from jade_torch.focus.starts import Course, Starts
 from jade_torch.model.array import Array
@@ -48,20 +48,22 @@ class Focused(NamedTuple):
     log_gamma: Tensor  # (..., J): the logarithm of each direction's power
     grid_uv: Tensor  # (..., G, D): the points that they were chosen from
     grid_log_gamma: Tensor  # (..., G)
-    cues: Tensor | None  # (..., 7) for a `Schedule`, if the constants are learnable; 10 with starts
+    cues: Tensor | None  # (..., 7), or 10 with starts: a `Schedule`'s features, if it learns
 
 
 class _Opening(NamedTuple):
     """What sets one pass apart."""
 
     gamma: Tensor  # (B, G), up to a factor
-    scene: Tensor  # (B, 2 or 5): the cues that no step changes
+    scene: Tensor  # (B, 2 or 5): the features that no step changes
     boost: Scalar  # on σ
     course: Course | None  # of a start
 
     def at(self, index: Tensor) -> "_Opening":
         """For each snapshot's own directions, by index (B, J)."""
-        course = self.course and self.course._replace(relief=self.course.relief.gather(-1, index))
+        course = self.course and self.course._replace(
+            perturbation=self.course.perturbation.gather(-1, index)
+        )
         return self._replace(gamma=self.gamma.gather(-1, index), course=course)
 
 
@@ -103,7 +105,7 @@ class Focus(nn.Module):
         self.shortlisted = shortlisted
         self.start_count: int | None = None  # in place of as many as K needs
         defaults = noise_level, exponent, 1.0, 1.0, 1.0, 1.0
-        typical = FOCUS_CUES + ARRAY_CUES if starts else FOCUS_CUES
+        typical = FOCUS_FEATURES + ARRAY_FEATURES if starts else FOCUS_FEATURES
         self.schedule = Schedule(defaults, steps, learnable, typical)
         self.starts = Starts(starts, steps, len(defaults), learnable) if starts else None
 
@@ -190,9 +192,9 @@ class Focus(nn.Module):
         return self.from_starts(manifold, Y, K, among, which)
 
     def _scene(self, beams: Tensor, num_sources: int) -> Tensor:
-        """The cues (B, 2 or 5) that no step changes: K, the power beyond the peak, the array."""
+        """The features (B, 2 or 5) of every step: K, the power beyond the peak, the array."""
         beyond_peak = 1.02 - beams.amax(-1) / self.array.num_sensors
-        given = num_sources, *(array_cues(self.array.sky) if self.starts else ())
+        given = num_sources, *(array_features(self.array.sky) if self.starts else ())
         K, *others = (torch.full_like(beyond_peak, value) for value in given)
         return torch.stack([K, beyond_peak, *others], -1)
 
@@ -208,9 +210,9 @@ class Focus(nn.Module):
     def _weigh(self, grid: Dictionary, Y: Tensor, opening: _Opening, keep: int) -> Focused:
         start, scene, boost, _ = opening
         log_gamma = (start / start.sum(-1, keepdim=True)).log()
-        change, cues = torch.zeros_like(log_gamma), None
-        if self.schedule.learnable:  # the noise cues are not known before the first step
-            cues = _with_noise_cues(scene, scene.new_ones(len(scene), 5))
+        change, features = torch.zeros_like(log_gamma), None
+        if self.schedule.learnable:  # the noise features are not known before the first step
+            features = _with_noise_features(scene, scene.new_ones(len(scene), 5))
 
         for step in range(self.steps):
             left = max(_FIRST_CUT >> step, 4 * self.keep)
@@ -219,7 +221,7 @@ class Focus(nn.Module):
                 grid, opening = grid.select(index), opening.at(index)
                 change = change.gather(-1, index)
             course = opening.course
-            sigma, *learned = self.schedule(step, cues, course and course.offsets[:, step])
+            sigma, *learned = self.schedule(step, features, course and course.offsets[:, step])
             sigma, gamma = sigma * boost, log_gamma.exp()
             if course is not None:
                 sigma = sigma + _LEAST_LOAD * self.array.num_sensors * gamma.sum(-1)[:, None, None]
@@ -228,18 +230,22 @@ class Focus(nn.Module):
             novelty = grid.quadratic(precision).clamp_min(1e-6)
             log_ratio = (grid.beams(whitened) / novelty + 1e-12).log()
             if course is not None:
-                log_ratio = torch.addcmul(log_ratio, course.lean[:, step, None], course.relief)
-            if cues is None:
+                log_ratio = torch.addcmul(
+                    log_ratio, course.lean[:, step, None], course.perturbation
+                )
+            if features is None:
                 log_gamma = log_gamma.add(log_ratio, alpha=self.schedule.defaults[1])
             else:
                 change = _learned_change(learned, log_ratio, novelty, log_gamma, change)
-                cues = _with_noise_cues(scene, _noise_cues(Y, whitened, precision, sigma, gamma))
+                features = _with_noise_features(
+                    scene, _noise_features(Y, whitened, precision, sigma, gamma)
+                )
                 log_gamma = log_gamma + change
             log_gamma = log_gamma.clamp(_LOWEST, _HIGHEST)
 
         kept_log_gamma, index = log_gamma.topk(min(keep, log_gamma.shape[-1]), sorted=False)
         kept, grid_uv = grid.select(index), grid.points.expand(len(Y), -1, -1)
-        return Focused(kept.points, kept.atoms, kept_log_gamma, grid_uv, log_gamma, cues)
+        return Focused(kept.points, kept.atoms, kept_log_gamma, grid_uv, log_gamma, features)
 
     def make_plain(self) -> None:
         """Go back to one pass at an exponent of 1, keeping what was learned."""
@@ -316,12 +322,12 @@ def _learned_change(
     return torch.addcmul(change, on_gamma, log_gamma, value=0.2)
 
 
-def _with_noise_cues(scene: Tensor, noise: Tensor) -> Tensor:
-    """All the cues, with the array's last."""
+def _with_noise_features(scene: Tensor, noise: Tensor) -> Tensor:
+    """All the features, with the array's last."""
     return torch.cat([scene[:, :2], noise, scene[:, 2:]], -1)
 
 
-def _noise_cues(
+def _noise_features(
     y: Tensor, whitened: Tensor, precision: Tensor, sigma: Any, gamma: Tensor
 ) -> Tensor:
     """Five positive numbers (B, 5) that together estimate the noise.

@@ -8,10 +8,10 @@ from torch import Tensor, nn
 
 from jade_torch.model.linalg import Scalar
 
-# The typical size of each of the cues that `Focus` gives, which centres its logarithm.
-FOCUS_CUES = (2.0, 0.4, 4.0, 2.0, 5.0, 0.05, 1.0)
+# The typical size of each of the features that `Focus` gives, which centres its logarithm.
+FOCUS_FEATURES = (2.0, 0.4, 4.0, 2.0, 5.0, 0.05, 1.0)
 _HIDDEN = 16
-# Learned constants stay within e^±5 of their defaults, whatever the cues.
+# Learned constants stay within e^±5 of their defaults, whatever the features.
 _REACH = 5.0
 _OWN_PERIODS = 3
 
@@ -19,8 +19,8 @@ _OWN_PERIODS = 3
 class Schedule(nn.Module):
     """Positive constants for each of `steps` steps.
 
-    Fixed, it returns its defaults. Learnable, each step multiplies them by exp(offset + f(cues)),
-    where f is a small network, and the cues describe one snapshot's noise. Both terms start at
+    Fixed, it returns its defaults. Learnable, each step multiplies them by exp(offset + f(x)),
+    where f is a small network, and the features x describe a snapshot's noise. Both terms start at
     zero, so an untrained schedule equals the fixed one. If the steps come in a `period`, those
     after the third repeat its parameters: few scenes need them, too few to train their own.
     """
@@ -30,7 +30,7 @@ class Schedule(nn.Module):
         defaults: Sequence[float],
         steps: int,
         learnable: bool,
-        typical: Sequence[float] = FOCUS_CUES,
+        typical: Sequence[float] = FOCUS_FEATURES,
         period: int | None = None,
     ) -> None:
         super().__init__()
@@ -68,21 +68,23 @@ class Schedule(nn.Module):
         return f"steps={self.steps}"
 
     def forward(
-        self, step: int, cues: Tensor | None, own: Tensor | None = None
+        self, step: int, features: Tensor | None, own: Tensor | None = None
     ) -> tuple[Scalar, ...]:
-        """One step's constants: floats, or (B, 1, 1) each for positive cues (B, C).
+        """One step's constants: floats, or (B, 1, 1) each for positive features (B, C).
 
         A row may bring offsets of its `own` (B, constants), which add to the step's.
         """
-        if cues is None or not self.learnable:
+        if features is None or not self.learnable:
             return self.defaults
         if self.period is not None:
             step = min(step // self.period, _OWN_PERIODS - 1) * self.period + step % self.period
-        features = (cues / cues.new_tensor(self.typical)).clamp_min(1e-4).log()
-        hidden = torch.addmm(self.hidden_bias[step].to(cues), features, self.hidden[step].to(cues))
-        offset, output = self.offset[step].to(cues), self.output[step].to(cues)
+        inputs = (features / features.new_tensor(self.typical)).clamp_min(1e-4).log()
+        hidden = torch.addmm(
+            self.hidden_bias[step].to(inputs), inputs, self.hidden[step].to(inputs)
+        )
+        offset, output = self.offset[step].to(features), self.output[step].to(features)
         offset = offset if own is None else offset + own
         # Averaging the hidden units makes them learn at the pace of the offsets.
         change = torch.addmm(offset, hidden.tanh(), output, alpha=_HIDDEN**-0.5)
-        values = change.clamp(-_REACH, _REACH).exp() * cues.new_tensor(self.defaults)
+        values = change.clamp(-_REACH, _REACH).exp() * features.new_tensor(self.defaults)
         return values[..., None, None].unbind(1)

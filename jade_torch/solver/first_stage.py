@@ -60,9 +60,9 @@ class FirstStage(NamedTuple):
         return iterate(self._step, Iterate(state, gaps, record), data, self.layers.steps)
 
     def _step(self, index: int, last: Iterate, data: tuple) -> tuple[Iterate, Tensor | None]:
-        (problem, cues, boost), settings = data, self.iteration.settings
+        (problem, features, boost), settings = data, self.iteration.settings
         tolerance = settings.tolerance if self.layers.steps == settings.iterations else None
-        lambda_T, *others = self.layers(index, cues)
+        lambda_T, *others = self.layers(index, features)
         lambda_T = lambda_T if boost is None else lambda_T * boost
         constants = Constants(lambda_T, *others, delta=settings.whitening)
         new = self.iteration(index, last, problem, constants, measure=tolerance is not None)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from jade_torch.batching import with_leading_shape
 from jade_torch.focus.focus import Focus, Focused, clusters, whole_sky
-from jade_torch.focus.schedule import FOCUS_CUES, Schedule
+from jade_torch.focus.schedule import FOCUS_FEATURES, Schedule
 from jade_torch.focus.shortlist import is_roomy
 from jade_torch.model.array import Array, check_num_sources
 from jade_torch.model.manifold import Manifold, manifold_of
@@ -20,7 +20,7 @@ from jade_torch.solver.esprit import EspritHead
 from jade_torch.solver.first_stage import FirstStage
 from jade_torch.solver.iteration import MAX_PENALTY, Iteration
 from jade_torch.solver.learned_array import LearnedArray
-from jade_torch.solver.rounds import INERTIA, Rounds, typical_cues
+from jade_torch.solver.rounds import INERTIA, Rounds, typical_features
 from jade_torch.solver.settings import Settings
 from jade_torch.solver.solution import History, Solution
 from jade_torch.solver.state import State
@@ -83,18 +83,18 @@ class Solver(Compatible):
         self.sweep = nn.ModuleList([TUpdate(), WUpdate(), SlackProject()])
         self.dual_update = DualUpdate()
         self.head = EspritHead()
-        cues = FOCUS_CUES if self.focus is None else self.focus.schedule.typical
+        features = FOCUS_FEATURES if self.focus is None else self.focus.schedule.typical
         at_start = 1.0, s.transform_weight, s.penalty, s.factor_penalty
-        self.start = Schedule(at_start, 1, learnable, cues)
+        self.start = Schedule(at_start, 1, learnable, features)
         first = s.iterations if s.first_stage is None else min(s.first_stage, s.iterations)
         defaults = (s.transform_weight, s.sparsity_weight, s.slack, s.dual_step, s.growth, s.growth)
-        self.layers = Schedule(defaults, first, learnable, cues)
+        self.layers = Schedule(defaults, first, learnable, features)
         self.rounds = None
         if s.first_stage is not None:
             in_rounds = (s.round_penalty, s.relaxation, s.dual_step, s.whitening or 1, INERTIA)
             period = s.round_length if s.focus_starts else None
             self.rounds = Schedule(
-                in_rounds, s.iterations - first, learnable, typical_cues(s), period
+                in_rounds, s.iterations - first, learnable, typical_features(s), period
             )
 
     @exact

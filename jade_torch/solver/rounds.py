@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from jade_torch.batching import choose, iterate
-from jade_torch.focus.crowding import ARRAY_CUES, array_cues, rounds_needed
+from jade_torch.focus.crowding import ARRAY_FEATURES, array_features, rounds_needed
 from jade_torch.focus.schedule import Schedule
 from jade_torch.model.likelihood import fit_at
 from jade_torch.model.linalg import Scalar, energy, invert_positive, load_diagonal, outer, power
@@ -28,8 +28,8 @@ from jade_torch.solver.virtual import VirtualArray
 _LAMBDA_T, _BETA, _EPSILON = 0.1, 1e3, 1e-6
 # W starts as [B·w; s̄ᵀ/w] with w = INERTIA·√|s|. A smaller R follows x more readily.
 INERTIA = 0.45
-# The typical size of each value of `_cues`, and of `_strain`.
-_TYPICAL_CUES, _TYPICAL_STRAIN = (2.0, 0.01, 0.4, 0.3), 4.0
+# The typical size of each value of `_features`, and of `_strain`.
+_TYPICAL_FEATURES, _TYPICAL_STRAIN = (2.0, 0.01, 0.4, 0.3), 4.0
 # Keeps the amplitudes of coincident directions finite.
 _RIDGE = 1e-4
 _SLOPE_WEIGHT = 1e-3
@@ -101,18 +101,20 @@ class Rounds(NamedTuple):
         (new, constrained, estimate, _), settings = last, self.iteration.settings
         at = estimate.points.nan_to_num()
         problem = _constraint_at(self.manifold, self.iteration.virtual, y, at)
-        cues = _cues(self.manifold.sky, estimate) if self.layers.learnable else None
-        if cues is not None and settings.focus_starts:
-            of_array = cues.new_tensor(array_cues(self.manifold.sky)).expand(len(cues), -1)
-            cues = torch.cat([cues, _strain(problem), of_array], -1)
+        features = _features(self.manifold.sky, estimate) if self.layers.learnable else None
+        if features is not None and settings.focus_starts:
+            of_array = features.new_tensor(array_features(self.manifold.sky)).expand(
+                len(features), -1
+            )
+            features = torch.cat([features, _strain(problem), of_array], -1)
         state, gain = new.state, _gain(problem, estimate.points.shape[-2])
         if state.U.shape == problem.B.shape:
             state = _carried_state(self.manifold.sky, state, constrained, estimate.points)
         else:
-            state = _first_state(state, problem, estimate, self.layers(0, cues)[-1])
+            state = _first_state(state, problem, estimate, self.layers(0, features)[-1])
         first = index * settings.round_length
         for layer in range(first, min(first + settings.round_length, self.layers.steps)):
-            beta_Z, relaxation, dual_step, delta, _ = self.layers(layer, cues)
+            beta_Z, relaxation, dual_step, delta, _ = self.layers(layer, features)
             six = _LAMBDA_T, 0.0, _EPSILON, dual_step, 1.0, 1.0
             delta = None if settings.whitening is None else delta
             constants = Constants(*six, delta=delta, relaxation=relaxation)
@@ -122,9 +124,9 @@ class Rounds(NamedTuple):
         return new
 
 
-def typical_cues(settings: Settings) -> tuple[float, ...]:
+def typical_features(settings: Settings) -> tuple[float, ...]:
     """For the `Schedule` of the rounds."""
-    return _TYPICAL_CUES + ((_TYPICAL_STRAIN, *ARRAY_CUES) if settings.focus_starts else ())
+    return _TYPICAL_FEATURES + ((_TYPICAL_STRAIN, *ARRAY_FEATURES) if settings.focus_starts else ())
 
 
 def _assess(manifold: Manifold, y: Tensor, points: Tensor) -> Estimate:
@@ -174,7 +176,7 @@ def _carried_state(sky: Sky, state: State, before: Tensor, after: Tensor) -> Sta
     )
 
 
-def _cues(sky: Sky, estimate: Estimate) -> Tensor:
+def _features(sky: Sky, estimate: Estimate) -> Tensor:
     """(B, 4) for a `Schedule`: K, the noise, the weakest power, and how close the sources are."""
     points, noise = estimate.points.nan_to_num(), estimate.misfit.clamp_max(10) + 1e-6
     K, offsets = points.shape[-2], sky.scaled(points[:, :, None] - points[:, None])

@@ -42,7 +42,7 @@ class Settings:
             about the strongest peaks, and neither J nor M grows with the array.
         focus_starts: in place of passes, Focus runs from several starts, which have so many sets
             of constants among them. How many run follows K and the array, as the rounds then do
-            under `round_per_source`, and learned constants take the array as a cue.
+            under `round_per_source`, and learned constants take the array as a feature.
     """
 
     focus_steps: int | None = STEPS

@@ -43,13 +43,13 @@ def test_a_start_follows_its_equation():
 
     A, y = response.grid.atoms.numpy(), y[0].numpy()
     norms = np.linalg.norm(A, axis=0)
-    relief = (np.random.default_rng(5).normal(size=(10, 2)) @ [1, 1j] @ A).real / norms
-    gamma = np.abs(y.conj() @ A / norms) ** 2 * np.exp(2 * relief)
+    perturbation = (np.random.default_rng(5).normal(size=(10, 2)) @ [1, 1j] @ A).real / norms
+    gamma = np.abs(y.conj() @ A / norms) ** 2 * np.exp(2 * perturbation)
     gamma /= gamma.sum()
     for lean in (0.2, 0):
         whitened = np.linalg.solve(A * gamma @ A.conj().T + 0.1 * np.eye(10), A)
         ratio = np.abs(y.conj() @ whitened) ** 2 / (A.conj() * whitened).sum(0).real
-        gamma *= ratio * np.exp(lean * relief)
+        gamma *= ratio * np.exp(lean * perturbation)
     np.testing.assert_allclose(found[0], gamma, rtol=0.01, atol=1e-7)
 
 
@@ -115,14 +115,14 @@ def test_a_solid_array_runs_two_more_rounds_than_a_flat_one(ring):
 
 def test_later_rounds_repeat_the_third(ring):
     rounds = jolted(ring, replace(BRIEF, iterations=13, round_length=2)).rounds
-    cues = torch.ones(1, len(rounds.typical))
-    values = [torch.cat(rounds(step, cues)).flatten().tolist() for step in range(12)]
+    features = torch.ones(1, len(rounds.typical))
+    values = [torch.cat(rounds(step, features)).flatten().tolist() for step in range(12)]
     assert values[4:6] * 4 == values[4:]
     assert len(set(map(tuple, values))) == 6
 
 
 @pytest.mark.parametrize("shortlisted", [False, True])
-def test_starts_keep_their_relief_on_a_grid_that_is_cut(shortlisted):
+def test_starts_keep_their_perturbation_on_a_grid_that_is_cut(shortlisted):
     array = jt.Array.uca(64, 4.0)
     assert manifolds.manifold_of(array, torch.complex128, CPU).grid.outer is None
     scenes = jt.simulate(array, 3, 2, snr_db=40, min_elevation=20)
