@@ -6,8 +6,8 @@ import textwrap
 import torch
 from torch import Tensor, nn
 
-from jade_torch.batching import with_leading_shape
-from jade_torch.focus.focus import Focus, Focused, clusters, whole_sky
+from jade_torch.batching import map_tensors, with_leading_shape
+from jade_torch.focus.focus import Focus, Focused, clusters, coarse, noise_left, whole_sky
 from jade_torch.focus.schedule import FOCUS_FEATURES, Schedule
 from jade_torch.focus.shortlist import is_roomy
 from jade_torch.model.array import Array, check_num_sources
@@ -15,15 +15,14 @@ from jade_torch.model.manifold import Manifold, manifold_of
 from jade_torch.model.normalise import check_snapshots, normalise
 from jade_torch.model.status import Status
 from jade_torch.runtime import exact
+from jade_torch.solver.algorithm import MAX_PENALTY, Algorithm, Iterate, initial_state
 from jade_torch.solver.compatibility import Compatible
 from jade_torch.solver.esprit import EspritHead
-from jade_torch.solver.first_stage import FirstStage
-from jade_torch.solver.iteration import MAX_PENALTY, Iteration
 from jade_torch.solver.learned_array import LearnedArray
 from jade_torch.solver.rounds import INERTIA, Rounds, typical_features
 from jade_torch.solver.settings import Settings
 from jade_torch.solver.solution import History, Solution
-from jade_torch.solver.state import State
+from jade_torch.solver.state import Constants, Problem, State
 from jade_torch.solver.updates import DualUpdate, SlackProject, TUpdate, WUpdate
 from jade_torch.solver.virtual import VirtualArray
 
@@ -31,8 +30,9 @@ from jade_torch.solver.virtual import VirtualArray
 class Solver(Compatible):
     """y → Focus → first stage → ESPRIT head → [round → ESPRIT head] × r.
 
-    The first stage and each round repeat TUpdate → WUpdate → SlackProject → DualUpdate. It computes
-    in the dtype and on the device of its input, and is differentiable in it.
+    The first stage and each round are the paper's Algorithm 1, which repeats TUpdate → WUpdate →
+    SlackProject → DualUpdate. It computes in the dtype and on the device of its input, and is
+    differentiable in it.
 
     Args:
         array: the sensors.
@@ -112,17 +112,18 @@ class Solver(Compatible):
         K, leading = self._checked(y, num_sources), y.shape[:-1]
         y, _, status = normalise(y.reshape(-1, y.shape[-1]))
         manifold = self.manifold(y.dtype, y.device)
-        iteration = Iteration(self.sweep, self.dual_update, self.head, self._virtual, self.settings)
+        algorithm = Algorithm(self.sweep, self.dual_update, self.head, self._virtual, self.settings)
 
         # Choose the directions in which T must map the array to the virtual one.
         focused = self._focused(y, K, manifold)
         # Update T, W, the slack and the duals until the gaps close, and read W by ESPRIT.
-        stage = FirstStage(iteration, manifold, self.start, self.layers)
-        iterate, converged = stage.run(y[..., None], K, focused, start, history)
-        points = iteration.read(iterate.state)
+        iterate, converged = self._first_stage(
+            algorithm, manifold, y[..., None], K, focused, start, history
+        )
+        points = algorithm.read(iterate.state)
         # Move the constraint to what was read, and do so again.
         if self.rounds is not None and self.rounds.steps:
-            rounds = Rounds(iteration, manifold, self.rounds, self.layers.steps)
+            rounds = Rounds(algorithm, manifold, self.rounds, self.layers.steps)
             rival = clusters(manifold.sky, focused, K) if self._trusts_clusters else None
             iterate, points, converged = rounds.run(y[..., None], iterate, points, rival)
 
@@ -192,6 +193,46 @@ class Solver(Compatible):
             return whole_sky(manifold, y, self._directions)
         # A Focus of the user's own need take a manifold only if the array is learned.
         return self.focus(y, num_sources, *[manifold] * (self.sensors is not None))
+
+    def _first_stage(
+        self,
+        algorithm: Algorithm,
+        manifold: Manifold,
+        y: Tensor,
+        K: int,
+        focused: Focused,
+        state: State | None,
+        history: bool,
+    ) -> tuple[Iterate, Tensor | None]:
+        """Algorithm 1 on `y` (B, N, 1), from any earlier `state`, and which (B,) converged."""
+        s, boost, B = self.settings, None, y.shape[0]
+        record = y.real.new_full((B, s.iterations, 3), torch.nan) if history else None
+        gaps = y.real.new_full((B, 2), torch.inf)
+        if state is not None:
+            state = map_tensors(lambda matrix: matrix.reshape(-1, *matrix.shape[-2:]), state)
+            if state.U.shape[-1] != focused.A.shape[-1]:  # it comes from the rounds
+                return Iterate(state, gaps, record), None
+
+        sharpness, lambda_T, beta, beta_Z = self.start(0, focused.cues)
+        if s.focus_steps is not None and s.focus_passes > 1:
+            # λ_T/β is the noise that T withstands, and β_Z how little x trusts Ty: both follow it.
+            boost = coarse(2 * noise_left(manifold, y, focused, K)) / s.noise_level
+            lambda_T, beta_Z = lambda_T * boost, beta_Z * boost.clamp_min(1)
+        # The floor keeps every tolerance εᵢ finite.
+        g = (sharpness * focused.log_gamma[:, None]).softmax(-1).clamp_min(1e-12)
+        problem = Problem.from_directions(y, focused.A, self._virtual.response(focused.uv), g)
+        if state is None:
+            state = initial_state(problem, K, lambda_T, beta, beta_Z)
+        steps, data = range(self.layers.steps), (focused.cues, boost)
+        tolerance = s.tolerance if len(steps) == s.iterations else None
+        start = Iterate(state, gaps, record)
+        return algorithm.repeat(start, problem, steps, self._plan, data, tolerance)
+
+    def _plan(self, k: int, state: State, data: tuple) -> tuple[State, Constants]:
+        features, boost = data
+        lambda_T, *others = self.layers(k, features)
+        lambda_T = lambda_T if boost is None else lambda_T * boost
+        return state, Constants(lambda_T, *others, delta=self.settings.whitening)
 
     def _verdict(
         self, points: Tensor, status: Tensor, converged: Tensor | None

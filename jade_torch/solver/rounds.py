@@ -19,7 +19,7 @@ from jade_torch.model.likelihood import fit_at
 from jade_torch.model.linalg import Scalar, energy, invert_positive, load_diagonal, outer, power
 from jade_torch.model.manifold import Manifold
 from jade_torch.model.sky.base import Sky
-from jade_torch.solver.iteration import Iterate, Iteration
+from jade_torch.solver.algorithm import Algorithm, Iterate
 from jade_torch.solver.settings import Settings
 from jade_torch.solver.state import Constants, Problem, State
 from jade_torch.solver.virtual import VirtualArray
@@ -58,7 +58,7 @@ class _Round(NamedTuple):
 class Rounds(NamedTuple):
     """The rounds, with the constants of their `layers`, which follow so many `earlier` ones."""
 
-    iteration: Iteration
+    algorithm: Algorithm
     manifold: Manifold
     layers: Schedule
     earlier: int
@@ -71,7 +71,7 @@ class Rounds(NamedTuple):
         Returns:
             The last iterate, the points, and which snapshots settled.
         """
-        settings, estimate = self.iteration.settings, _assess(self.manifold, y, points)
+        settings, estimate = self.algorithm.settings, _assess(self.manifold, y, points)
         if rival is not None:
             other = _assess(self.manifold, y, rival)
             estimate = choose(other.misfit < estimate.misfit, other, estimate)
@@ -89,18 +89,18 @@ class Rounds(NamedTuple):
         return last.iterate, points, None if done is None else done & kept
 
     def _step(self, index: int, last: _Round, y: Tensor) -> tuple[_Round, Tensor | None]:
-        sky, before, tolerance = self.manifold.sky, last.estimate, self.iteration.settings.tolerance
+        sky, before, tolerance = self.manifold.sky, last.estimate, self.algorithm.settings.tolerance
         new = self._round(index, last, y)
-        after = _assess(self.manifold, y, self.iteration.read(new.state))
+        after = _assess(self.manifold, y, self.algorithm.read(new.state))
         best = choose(after.misfit < last.best[1], (after.points, after.misfit), last.best)
         done = None if tolerance is None else _is_done(sky, before, after, tolerance)
         return _Round(new, before.points, after, best), done
 
     def _round(self, index: int, last: _Round, y: Tensor) -> Iterate:
         """Move the constraint to the last estimate, and iterate."""
-        (new, constrained, estimate, _), settings = last, self.iteration.settings
+        (new, constrained, estimate, _), settings = last, self.algorithm.settings
         at = estimate.points.nan_to_num()
-        problem = _constraint_at(self.manifold, self.iteration.virtual, y, at)
+        problem = _constraint_at(self.manifold, self.algorithm.virtual, y, at)
         features = _features(self.manifold.sky, estimate) if self.layers.learnable else None
         if features is not None and settings.focus_starts:
             of_array = features.new_tensor(array_features(self.manifold.sky)).expand(
@@ -113,15 +113,18 @@ class Rounds(NamedTuple):
         else:
             state = _first_state(state, problem, estimate, self.layers(0, features)[-1])
         first = index * settings.round_length
-        for layer in range(first, min(first + settings.round_length, self.layers.steps)):
-            beta_Z, relaxation, dual_step, delta, _ = self.layers(layer, features)
-            six = _LAMBDA_T, 0.0, _EPSILON, dual_step, 1.0, 1.0
-            delta = None if settings.whitening is None else delta
-            constants = Constants(*six, delta=delta, relaxation=relaxation)
-            new = new._replace(state=state._replace(beta_Z=beta_Z / gain))
-            new = self.iteration(self.earlier + layer, new, problem, constants)
-            state = new.state
-        return new
+        steps = range(self.earlier, self.earlier + self.layers.steps)
+        steps = steps[first : first + settings.round_length]
+        data = features, gain
+        return self.algorithm.repeat(new._replace(state=state), problem, steps, self._plan, data)[0]
+
+    def _plan(self, k: int, state: State, data: tuple) -> tuple[State, Constants]:
+        features, gain = data
+        beta_Z, relaxation, dual_step, delta, _ = self.layers(k - self.earlier, features)
+        six = _LAMBDA_T, 0.0, _EPSILON, dual_step, 1.0, 1.0
+        delta = None if self.algorithm.settings.whitening is None else delta
+        constants = Constants(*six, delta=delta, relaxation=relaxation)
+        return state._replace(beta_Z=beta_Z / gain), constants
 
 
 def typical_features(settings: Settings) -> tuple[float, ...]:
