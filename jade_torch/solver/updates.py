@@ -40,8 +40,11 @@ class TUpdate(nn.Module):
 
     def forward(self, state: State, problem: Problem, constants: Constants) -> State:
         y, A, (N, J) = problem.y, problem.A, problem.A.shape[-2:]
-        wanted, ridge = problem.B + state.E - state.U, 2 * constants.lambda_T / state.beta
-        trust = 1 / (state.beta * N)
+        wanted, ridge = (
+            problem.B + state.E - state.U,
+            state.beta.reciprocal() * (2 * constants.lambda_T),
+        )
+        trust = (state.beta * N).reciprocal()
         if J + 1 < N:  # the same T from a smaller system, which a round's few columns allow
             columns, weights = torch.cat([A, y], -1), torch.cat([problem.g, trust], -1)
             gram = columns.mH @ columns + torch.diag_embed((ridge / weights)[..., 0, :])
@@ -60,17 +63,17 @@ class WUpdate(nn.Module):
     """
 
     def forward(self, state: State, problem: Problem, constants: Constants) -> State:
-        T, pull = state.T, 2 * state.beta_Z
+        T, give = state.T, (2 * state.beta_Z).reciprocal()
         C = state.WW - state.V
-        C_x, shrink = C[..., :-1, -1:], constants.lambda_X / pull
+        C_x, shrink = C[..., :-1, -1:], give * constants.lambda_X
         # x = Cₓ + (I + 2β_Z·Q⁻¹)⁻¹(Ty − Cₓ), which needs no inverse of TTᴴ.
         residual = times_column(T, problem.y) - C_x
         if constants.delta is None:
-            x = C_x + residual / (1 + pull)
+            x = C_x + residual / (1 + 2 * state.beta_Z)
         else:
-            x = C_x + _solve_loaded(T, 1 / pull + constants.delta, residual / pull)
+            x = C_x + _solve_loaded(T, give + constants.delta, residual * give)
         M, t = x.shape[-2], C[..., -1:, -1:] - shrink
-        Z = structured(C, -shrink / M, x, t, constants.sides or square(M))
+        Z = structured(C, shrink / -M, x, t, constants.sides or square(M))
         if constants.relaxation is not None:
             Z = state.WW.lerp(Z, _like(constants.relaxation, Z))
         W = factor_step(state.W, Z + state.V)
@@ -94,14 +97,10 @@ class DualUpdate(nn.Module):
     """
 
     def forward(self, state: State, problem: Problem, constants: Constants) -> State:
-        growth, growth_Z = constants.growth, constants.growth_Z
-        step = _like(constants.dual_step, state.U)
-        return state._replace(
-            U=_shrunk(state.U.addcmul(step, state.mismatch - state.E), growth),
-            V=_shrunk(state.V.addcmul(step, state.Z - state.WW), growth_Z),
-            beta=state.beta * growth,
-            beta_Z=state.beta_Z * growth_Z,
-        )
+        step, growth, growth_Z = constants.dual_step, constants.growth, constants.growth_Z
+        U, beta = _ascended(state.U, state.mismatch - state.E, step, state.beta, growth)
+        V, beta_Z = _ascended(state.V, state.Z - state.WW, step, state.beta_Z, growth_Z)
+        return state._replace(U=U, V=V, beta=beta, beta_Z=beta_Z)
 
 
 def is_one(number: Scalar) -> bool:
@@ -109,8 +108,12 @@ def is_one(number: Scalar) -> bool:
     return not isinstance(number, Tensor) and number == 1
 
 
-def _shrunk(dual: Tensor, growth: Scalar) -> Tensor:
-    return dual if is_one(growth) else dual * _like(1 / growth, dual)
+def _ascended(
+    dual: Tensor, gap: Tensor, step: Scalar, penalty: Tensor, growth: Scalar
+) -> tuple[Tensor, Tensor]:
+    """A scaled dual and its penalty."""
+    dual = dual + gap if is_one(step) else dual.addcmul(_like(step, dual), gap)
+    return (dual, penalty) if is_one(growth) else (dual * _like(1 / growth, dual), penalty * growth)
 
 
 def _solve_loaded(T: Tensor, load: Tensor, right: Tensor) -> Tensor:
@@ -135,7 +138,7 @@ def factor_step(W: Tensor, X: Tensor) -> Tensor:
     """One Gauss-Newton step on ‖WWᴴ − X‖²: with Y = W(WᴴW)⁻¹, W ← XY − W(YᴴXY − I)/2."""
     Y = W @ invert(load_diagonal(W.mH @ W, _FACTOR_RIDGE))
     XY = times_column(X, Y)
-    return XY - W @ load_diagonal(Y.mH @ XY, -1.0) * 0.5
+    return XY.add(W @ load_diagonal(Y.mH @ XY, -1.0), alpha=-0.5)
 
 
 def objective(state: State, problem: Problem, lambda_T: Scalar, lambda_X: Scalar) -> Tensor:
