@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cache
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import numpy as np
@@ -34,6 +35,15 @@ def take(tree: Tree, rows: Tensor | np.ndarray) -> Tree:
 def concatenate(trees: Sequence[Tree]) -> Tree:
     """Join batches."""
     return trees[0] if len(trees) == 1 else map_tensors(lambda *parts: torch.cat(parts), *trees)
+
+
+def in_parts(tree: tuple, rows: int) -> list[Any]:
+    """Batches of at most so many `rows`, from a tuple that begins with a tensor."""
+    count = tree[0].shape[0]
+    if not isinstance(count, int) or count <= rows:  # an exported batch has no size yet
+        return [tree]
+    spans = (slice(first, first + rows) for first in range(0, count, rows))
+    return [map_tensors(itemgetter(span), tree) for span in spans]
 
 
 def alike(keys: Iterable[Key]) -> list[tuple[Key, np.ndarray]]:

@@ -196,3 +196,21 @@ def test_newer_and_damaged_files_are_refused(kind, tmp_path):
         (tmp_path / "file.json").write_text(content)
         with pytest.raises(ValueError, match=cause):
             load(tmp_path / "file.json")
+
+
+def test_a_state_dict_from_when_the_defaults_had_passes_brings_them_back(tmp_path):
+    solver = jt.Solver(SMALL_RING, jt.Settings(focus_steps=3, iterations=4), learnable=True)
+    solver.load_state_dict(torch.load(DATA / "state-dict-v3.pt", weights_only=True))
+    np.testing.assert_allclose(
+        answer(solver), [[0.6660382, 0.384159], [-0.8728644, -0.3119082]], atol=1e-5
+    )
+    jt.save_weights(solver, tmp_path / "weights.pt")
+    assert torch.load(tmp_path / "weights.pt", weights_only=True)["version"] == 3
+
+
+def test_weights_version_4_give_the_same_answer():
+    solver = jt.load_weights(DATA / "weights-v4.pt")
+    assert solver.settings.focus_passes is None
+    np.testing.assert_allclose(
+        answer(solver), [[0.66343, 0.3829984], [-0.883022, -0.3214043]], atol=1e-5
+    )

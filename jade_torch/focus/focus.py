@@ -6,13 +6,29 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from jade_torch.batching import choose, concatenate, take, with_leading_shape
+from jade_torch.batching import (
+    Tree,
+    choose,
+    concatenate,
+    in_parts,
+    map_tensors,
+    on_rows,
+    take,
+    with_leading_shape,
+)
 from jade_torch.focus.crowding import ARRAY_FEATURES, array_features, starts_needed
 from jade_torch.focus.schedule import FOCUS_FEATURES, Schedule
-from jade_torch.focus.shortlist import SPARE_PEAKS, in_span, is_roomy, shortlist
+from jade_torch.focus.shortlist import (
+    SPARE_PEAKS,
+    has_missed,
+    in_span,
+    is_roomy,
+    is_worth_a_try,
+    shortlist,
+)
 from jade_torch.focus.starts import Course, Starts
 from jade_torch.model.array import Array
-from jade_torch.model.likelihood import fit_at
+from jade_torch.model.likelihood import fit_at, losses
 from jade_torch.model.linalg import (
     Scalar,
     energy,
@@ -38,6 +54,11 @@ MAX_ENTRIES = 2**18
 _LEAST_LOAD = 1e-6
 # Dampings of the step in `noise_left`: for passes, and for starts, whose clusters lie closer.
 _WARY, _BOLD = 0.1, 0.02
+# σ suits a noise from this share of it up to itself. Under that, it may hide a weak source.
+_QUIETEST = 1 / 8
+_SPARE_CLUSTERS = 2  # in a crowd, a side lobe can outweigh a source
+# On the amplitudes. The larger keeps two clusters of one source from hiding behind each other.
+_RIDGE, _PRUNING_RIDGE = 1e-3, 0.02
 
 
 class Focused(NamedTuple):
@@ -80,11 +101,16 @@ class Focus(nn.Module):
         learnable: whether each step learns its σ, and exponents that bend the update.
         exponent: over 1, it takes fewer steps to the same end.
         passes: how often to run. Later passes take σ from the least misfit so far, those after the
-            second start from a scattered γ, and the pass that leaves the least is kept.
+            second start from a scattered γ, and the pass that leaves the least is kept. None runs
+            starts in their place: one at `noise_level`, and then, at the noise that it leaves, as
+            many as K needs. Where one is enough and that noise is as assumed, no other runs.
         shortlisted: where sensors are many and sources few, weigh only the directions about the
-            strongest peaks.
+            strongest peaks. Where `passes` is None, the first start does so unless this is False,
+            and the others run on the whole grid if it may have missed a source.
         starts: in place of passes, run from as many starts as K needs, and keep the one that leaves
             the least. They have this many sets of constants among them.
+        may_wait: whether it may ask the device which snapshots need a second start. Otherwise all
+            run one, to the same answers.
     """
 
     def __init__(
@@ -96,13 +122,16 @@ class Focus(nn.Module):
         learnable: bool = False,
         *,
         exponent: float = 1.0,
-        passes: int = 1,
-        shortlisted: bool = False,
+        passes: int | None = 1,
+        shortlisted: bool | None = None,
         starts: int | None = None,
+        may_wait: bool = True,
     ) -> None:
         super().__init__()
         self.array, self.steps, self.keep, self.passes = array, steps, keep, passes
-        self.shortlisted = shortlisted
+        self.shortlisted, self.may_wait = shortlisted, may_wait
+        if passes is None:
+            starts = starts or 1
         self.start_count: int | None = None  # in place of as many as K needs
         defaults = noise_level, exponent, 1.0, 1.0, 1.0, 1.0
         typical = FOCUS_FEATURES + ARRAY_FEATURES if starts else FOCUS_FEATURES
@@ -121,16 +150,16 @@ class Focus(nn.Module):
     def best_pass(self, y: Tensor, num_sources: int, manifold: Manifold | None = None) -> Focused:
         """Run every pass or start over columns `y` (B, N, L), and keep each snapshot's best."""
         manifold = manifold or manifold_of(self.array, y.dtype, y.device)
+        if self.passes is None:
+            return self._at_measured_noise(manifold, y, num_sources)
         if self.starts is not None:
             return self._best_start(manifold, y, num_sources)
         beams = _beams(manifold, y)
         best = self.run(y, beams, num_sources, manifold=manifold)
         least = noise_left(manifold, y, best, num_sources) if self.passes > 1 else beams
         for index in range(1, self.passes):
-            # The fewer the sources, the more of the noise there is for spare directions to fit.
-            boost = coarse(2.2 / num_sources * least) / self.schedule.defaults[0]
             start = beams * scatter(index - 1, beams) if index > 1 else beams
-            found = self.run(y, start, num_sources, boost, manifold)
+            found = self.run(y, start, num_sources, self._boost(least, num_sources), manifold)
             left = noise_left(manifold, y, found, num_sources)
             # The second pass knows its σ, so it wins a draw against the first.
             better = left < (1.25 if index == 1 else 0.9) * least
@@ -157,39 +186,78 @@ class Focus(nn.Module):
         num_sources: int,
         among: range,
         which: Tensor | None = None,
+        boost: Scalar = 1.0,
     ) -> Focused:
         """Run `Y` (B, N, L) from each of S starts, in B·S rows of which the start counts fastest.
 
-        Given `which` (B,), snapshot b runs from start `among[which[b]]` alone.
+        Given `which` (B,), snapshot b runs from start `among[which[b]]` alone. σ is multiplied by
+        `boost`, a number or (B, 1, 1).
         """
         assert self.starts is not None
         beams = _beams(manifold, Y)
         if which is None:
             which = torch.arange(len(among), device=Y.device).repeat(len(Y))
-            Y, beams = (part.repeat_interleave(len(among), 0) for part in (Y, beams))
+            Y, beams, boost = _repeated((Y, beams, boost), len(among))
         scene = self._scene(beams, num_sources)
         gamma, course = self.starts(manifold, beams, scene, among, which)
-        return self._pass(manifold, Y, _Opening(gamma, scene, 1.0, course), num_sources)
+        return self._pass(manifold, Y, _Opening(gamma, scene, boost, course), num_sources)
 
-    def _best_start(self, manifold: Manifold, Y: Tensor, K: int) -> Focused:
+    def _at_measured_noise(self, manifold: Manifold, Y: Tensor, K: int) -> Focused:
+        def again(first: Focused, left: Tensor, Y: Tensor) -> tuple[Focused, Tensor]:
+            found = _as_short_as(first, self._best_start(manifold, Y, K, self._boost(left, K)))
+            new = self._left(manifold, Y, found, K)
+            return choose(new < left, (found, new), (first, left))
+
+        first = self.run(Y, _beams(manifold, Y), K, manifold=manifold)
+        with torch.no_grad():
+            points, left = sources_in(manifold, Y, first, K)
+        sigma = self.schedule.defaults[0]
+        if self._shortlists(K, is_first=True):
+            in_doubt = has_missed(manifold, Y, points, is_noisy=left > sigma)
+        elif starts_needed(manifold.sky, K) > 1:
+            return again(first, left, Y)[0]
+        else:
+            in_doubt = (left > sigma) | (left < (_QUIETEST * sigma if K > 1 else 0))
+        if self.may_wait and not self.schedule.learnable:  # DDP needs every parameter used
+            return on_rows(in_doubt, again, (first, left), Y)[0]
+        return choose(in_doubt, again(first, left, Y)[0], first)
+
+    def _best_start(self, manifold: Manifold, Y: Tensor, K: int, boost: Scalar = 1.0) -> Focused:
         among = range(self.start_count or starts_needed(manifold.sky, K))
         if len(among) == 1:
-            return self.from_starts(manifold, Y, K, among)
+            return self.from_starts(manifold, Y, K, among, boost=boost)
+        # Single precision tells the best start in half the time.
+        judge = manifold.to(torch.complex64) if self.passes is None else manifold
 
         @torch.no_grad()
-        def contest(Y: Tensor) -> tuple[Focused, Tensor]:
-            found = self.from_starts(manifold, Y, K, among)
-            left = noise_left(manifold, Y.repeat_interleave(len(among), 0), found, K, _BOLD)
-            which = left.nan_to_num(torch.inf).view(len(Y), len(among)).argmin(-1)
-            return take(found, which + len(among) * torch.arange(len(Y), device=Y.device)), which
+        def contest(Y: Tensor, boost: Scalar) -> tuple[Focused, Tensor]:
+            Y, S = Y.to(judge.dtype), len(among)
+            boost = boost.to(Y.real) if isinstance(boost, Tensor) else boost
+            found = self.from_starts(judge, Y, K, among, boost=boost)
+            left = self._left(judge, _repeated(Y, S), found, K)
+            which = left.nan_to_num(torch.inf).view(-1, S).argmin(-1)
+            return take(found, which + S * torch.arange(Y.shape[0], device=Y.device)), which
 
-        rows = rows_at_once(manifold, len(among))
-        best, which = concatenate([contest(part) for part in Y.split(rows)])
+        parts = in_parts((Y, boost), rows_at_once(manifold, len(among)))
+        best, which = concatenate([contest(*part) for part in parts])
         inputs = Y, manifold.grid.atoms, *self.parameters()
-        if not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)):
+        has_gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
+        if judge.dtype == Y.dtype and not has_gradient:
             return best
-        # Only the winner has a gradient, and to run it again costs less than to record them all.
-        return self.from_starts(manifold, Y, K, among, which)
+        # To run the winner again costs less than to run them all precisely, or to record them.
+        return self.from_starts(manifold, Y, K, among, which, boost)
+
+    @torch.no_grad()
+    def _left(self, manifold: Manifold, Y: Tensor, found: Focused, K: int) -> Tensor:
+        """The noise power (B,) by which a start is judged."""
+        if self.passes is None:
+            return sources_in(manifold, Y, found, K)[1]
+        return noise_left(manifold, Y, found, K, _BOLD)
+
+    def _boost(self, noise: Tensor, K: int) -> Tensor:
+        """The factor (B, 1, 1) that suits σ to a measured `noise` (B,)."""
+        # The fewer the sources, the more of the noise there is for spare directions to fit.
+        return coarse(2.2 / K * noise) / self.schedule.defaults[0]
 
     def _scene(self, beams: Tensor, num_sources: int) -> Tensor:
         """The features (B, 2 or 5) of every step: K, the power beyond the peak, the array."""
@@ -198,8 +266,13 @@ class Focus(nn.Module):
         K, *others = (torch.full_like(beyond_peak, value) for value in given)
         return torch.stack([K, beyond_peak, *others], -1)
 
+    def _shortlists(self, K: int, is_first: bool) -> bool:
+        if self.passes is None:
+            return is_first and self.shortlisted is not False and is_worth_a_try(self.array, K)
+        return bool(self.shortlisted) and is_roomy(self.array, K)
+
     def _pass(self, manifold: Manifold, Y: Tensor, opening: _Opening, num_sources: int) -> Focused:
-        if not (self.shortlisted and is_roomy(self.array, num_sources)):
+        if not self._shortlists(num_sources, is_first=opening.course is None):
             return self._weigh(manifold.grid, Y, opening, self.keep)
         index, basis = shortlist(manifold, Y, opening.gamma, num_sources)
         near = in_span(manifold.grid.select(index), basis)
@@ -281,12 +354,37 @@ def noise_left(
 
     The clusters lie off the sources, so this is the misfit after one Gauss-Newton step.
     """
-    N, sky = y.shape[-2], manifold.sky
-    fit = fit_at(manifold, y, clusters(sky, focused, num_sources), 1e-3)
-    step = solve(
-        load_diagonal(fit.curvature, damping * N / sky.beamwidth**2), fit.gradient[..., None]
-    )
-    return (fit.misfit - (step[..., 0] * fit.gradient).sum(-1)) / max(sky.freedom(num_sources), 1)
+    return _gauss_newton(manifold, y, clusters(manifold.sky, focused, num_sources), damping)[1]
+
+
+def sources_in(manifold: Manifold, Y: Tensor, focused: Focused, K: int) -> tuple[Tensor, Tensor]:
+    """The points (B, K, D) that the clusters suggest for `Y` (B, N, L), and the noise (B,) left.
+
+    The clusters take one Gauss-Newton step. Where starts compete, there are spare ones at first,
+    and after each step the one that is missed least goes.
+    """
+    sky = manifold.sky
+    most = min(K + _SPARE_CLUSTERS * (starts_needed(sky, K) > 1), max(Y.shape[-2] - 1, K))
+    points = clusters(sky, focused, most)
+    while True:
+        step, left = _gauss_newton(manifold, Y, points, _BOLD)
+        points = sky.clip(sky.moved(points, -step))
+        if points.shape[-2] == K:
+            return points, left
+        with torch.no_grad():
+            missed = losses(manifold, fit_at(manifold, Y, points, _PRUNING_RIDGE), _PRUNING_RIDGE)
+        points = points.take_along_dim(missed.topk(points.shape[-2] - 1).indices[..., None], 1)
+
+
+def _gauss_newton(
+    manifold: Manifold, Y: Tensor, points: Tensor, damping: float
+) -> tuple[Tensor, Tensor]:
+    """The step (B, mK) uphill from `points` (B, K, D), and the noise (B,) left by its opposite."""
+    sky, fit = manifold.sky, fit_at(manifold, Y, points, _RIDGE)
+    curvature = load_diagonal(fit.curvature, damping * Y.shape[-2] / sky.beamwidth**2)
+    step = solve(curvature, fit.gradient[..., None])[..., 0]
+    left = fit.misfit - (step * fit.gradient).sum(-1)
+    return step, left / max(sky.freedom(points.shape[-2]), 1)
 
 
 def coarse(noise: Tensor) -> Tensor:
@@ -298,6 +396,30 @@ def scatter(index: int, like: Tensor, deviation: float = 2.0) -> Tensor:
     """Log-normal factors (G,) for `like` (B, G). They depend on `index` alone, not on the batch."""
     draws = np.random.default_rng(index).normal(scale=deviation, size=like.shape[-1])
     return torch.from_numpy(draws).to(like).exp()
+
+
+def _as_short_as(like: Focused, found: Focused) -> Focused:
+    """The heaviest directions of `found`, as many as `like` has if that comes from a shortlist."""
+    if found.grid_uv.shape == like.grid_uv.shape and found.uv.shape == like.uv.shape:
+        return found
+
+    def heaviest(weights: Tensor, count: int) -> Tensor:
+        ranks = torch.arange(count, device=weights.device) % weights.shape[-1]
+        return weights.argsort(descending=True)[:, ranks]
+
+    kept = heaviest(found.log_gamma, like.uv.shape[1])
+    grid = heaviest(found.grid_log_gamma, like.grid_uv.shape[1])
+    return found._replace(
+        uv=found.uv.take_along_dim(kept[..., None], 1),
+        A=found.A.take_along_dim(kept[:, None], 2),
+        log_gamma=found.log_gamma.gather(1, kept),
+        grid_uv=found.grid_uv.take_along_dim(grid[..., None], 1),
+        grid_log_gamma=found.grid_log_gamma.gather(1, grid),
+    )
+
+
+def _repeated(tree: Tree, times: int) -> Tree:
+    return tree if times == 1 else map_tensors(lambda rows: rows.repeat_interleave(times, 0), tree)
 
 
 def _beams(manifold: Manifold, Y: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from jade_torch.model.array import Array
-from jade_torch.model.linalg import orthonormal, power
+from jade_torch.model.linalg import energy, orthonormal, power
 from jade_torch.model.manifold import Dictionary, Manifold
 
 # So many points of any sky's grid reach about two thirds of a beamwidth from a peak.
@@ -16,11 +16,37 @@ _ABOUT_A_PEAK = 12
 _MANY_SENSORS = 48
 # Among more sources than these, side lobes add up to false peaks that crowd out true ones.
 FEW_SOURCES, SPARE_PEAKS = 3, 2
+_FALSE_ALARM = 0.01  # the chance that noise alone sends a snapshot back to the whole grid
 
 
 def is_roomy(array: Array, num_sources: int) -> bool:
     """Whether the sensors are many, and the sources few."""
     return array.num_sensors >= _MANY_SENSORS and num_sources <= FEW_SOURCES
+
+
+def is_worth_a_try(array: Array, num_sources: int) -> bool:
+    """Whether the sensors are many, and the shortlist spans at most half of their dimensions.
+
+    It may then miss a source, which `has_missed` tells.
+    """
+    span = (1 + array.sky.num_angles) * (num_sources + SPARE_PEAKS)
+    return array.num_sensors >= max(_MANY_SENSORS, 2 * span)
+
+
+@torch.no_grad()
+def has_missed(manifold: Manifold, Y: Tensor, points: Tensor, is_noisy: Tensor) -> Tensor:
+    """Whether (B,) `Y` (B, N, L) may hold a source that is near none of `points` (B, K, D).
+
+    One would stand out of what they leave. Several could pass for noise, where it `is_noisy` (B,).
+    """
+    grid, norms, basis = manifold.grid, manifold.grid_norms, _span(manifold, points, Y[..., :0])
+    rest = Y - basis @ (basis.mH @ Y)
+    outside = (norms - grid.beams(basis)).maximum(1e-2 * norms + 1e-12)
+    share = (grid.beams(rest) / outside).amax(-1) / energy(rest)
+    # Of noise in d dimensions, one direction takes over a share s with a chance of (1 − s)^(d − 1).
+    dimensions = Y.shape[-2] - basis.shape[-1]
+    stands_out = ~(share < 1 - (_FALSE_ALARM / len(norms)) ** (1 / (dimensions - 1)))
+    return stands_out | is_noisy if points.shape[-2] > FEW_SOURCES else stands_out
 
 
 @torch.no_grad()
@@ -39,10 +65,15 @@ def shortlist(
         at = grid.points[beams.argmax(-1)]
         apart = torch.cdist(manifold.sky.scaled(at), manifold.sky.scaled(grid.points))
         indices.append(apart.topk(_ABOUT_A_PEAK, largest=False, sorted=False).indices)
-        new = manifold.response_and_slopes(at[:, None])
-        new = new / power(new).sum(-2, keepdim=True).sqrt().clamp_min(1e-12)
-        basis = torch.cat([basis, orthonormal(new - basis @ (basis.mH @ new), 1e-4)], -1)
+        basis = torch.cat([basis, _span(manifold, at[:, None], basis)], -1)
     return torch.cat(indices, -1), basis
+
+
+def _span(manifold: Manifold, points: Tensor, known: Tensor) -> Tensor:
+    """A basis of the responses and slopes at `points` (B, K, D), outside a `known` one."""
+    new = manifold.response_and_slopes(points)
+    new = new / power(new).sum(-2, keepdim=True).sqrt().clamp_min(1e-12)
+    return orthonormal(new - known @ (known.mH @ new), 1e-4)
 
 
 def in_span(directions: Dictionary, basis: Tensor) -> Dictionary:

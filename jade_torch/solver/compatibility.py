@@ -11,6 +11,7 @@ from jade_torch.solver.settings import ONE_START, SINGLE_STAGE, Settings
 from jade_torch.solver.updates import SlackProject, TUpdate, WUpdate
 
 _SWEEP = {"t_update": TUpdate, "w_update": WUpdate, "slack_project": SlackProject}
+_ONCE_PASSES = 4  # the default, before starts took their place
 
 
 class Compatible(nn.Module):
@@ -44,19 +45,14 @@ class Compatible(nn.Module):
     def _untrained(self, settings: Settings) -> "Compatible":
         raise NotImplementedError
 
-    def _drop_starts(self, focus_steps: int, first_stage: int, in_rounds: int) -> None:
-        """Become what `load_weights` gave before Focus had starts, at these depths."""
-        self.settings = dataclasses.replace(
-            ONE_START,
-            focus_steps=focus_steps,
-            first_stage=first_stage,
-            iterations=first_stage + in_rounds,
-        )
-        for name, earlier in self._untrained(self.settings).named_modules():
-            if isinstance(earlier, Schedule):
-                cast(Schedule, self.get_submodule(name)).become(earlier)
-        assert self.focus is not None
-        self.focus.steps, self.focus.starts = focus_steps, None
+    def _drop_starts(self, settings: Settings) -> None:
+        """Become the solver of these `settings`, whose Focus has no starts."""
+        self.settings, earlier = settings, self._untrained(settings)
+        for name, module in earlier.named_modules():
+            if isinstance(module, Schedule):
+                cast(Schedule, self.get_submodule(name)).become(module)
+        for name in ("steps", "passes", "starts"):
+            setattr(self.focus, name, getattr(earlier.focus, name))
 
     def _split(self, first_stage: int, in_rounds: int) -> None:
         """Share the iterations out between the first stage and the rounds."""
@@ -70,14 +66,20 @@ class Compatible(nn.Module):
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *others: Any) -> None:
         """Parameters of an earlier release turn this into the solver that learned them."""
-        depths = {
-            name: len(state_dict.get(f"{prefix}{name}.offset", ()))
+        steps, first, later = (
+            len(state_dict.get(f"{prefix}{name}.offset", ()))
             for name in ("focus.schedule", "layers", "rounds")
-        }
+        )
         has_starts = any(key.startswith(f"{prefix}focus.starts.") for key in state_dict)
-        if self.settings.focus_starts and depths["focus.schedule"] and not has_starts:
-            self._drop_starts(*depths.values())
-        first, later = depths["layers"], depths["rounds"]
+        if f"{prefix}focus.schedule.offset" in state_dict and not has_starts:
+            if self.settings.focus_starts and steps:  # `load_weights` once gave one start
+                self._drop_starts(
+                    dataclasses.replace(
+                        ONE_START, focus_steps=steps, first_stage=first, iterations=first + later
+                    )
+                )
+            elif self.settings.focus_passes is None and self.focus and self.start.learnable:
+                self._drop_starts(dataclasses.replace(self.settings, focus_passes=_ONCE_PASSES))
         if f"{prefix}layers.offset" in state_dict and self.rounds and self.rounds.learnable:
             if f"{prefix}rounds.offset" not in state_dict:
                 self._split(first, 0)

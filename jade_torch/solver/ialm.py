@@ -7,7 +7,15 @@ import torch
 from torch import Tensor, nn
 
 from jade_torch.batching import map_tensors, with_leading_shape
-from jade_torch.focus.focus import Focus, Focused, clusters, coarse, noise_left, whole_sky
+from jade_torch.focus.focus import (
+    Focus,
+    Focused,
+    clusters,
+    coarse,
+    noise_left,
+    sources_in,
+    whole_sky,
+)
 from jade_torch.focus.schedule import FOCUS_FEATURES, Schedule
 from jade_torch.focus.shortlist import is_roomy
 from jade_torch.model.array import Array, check_num_sources
@@ -20,7 +28,7 @@ from jade_torch.solver.compatibility import Compatible
 from jade_torch.solver.esprit import EspritHead
 from jade_torch.solver.learned_array import LearnedArray
 from jade_torch.solver.rounds import INERTIA, Rounds, typical_features
-from jade_torch.solver.settings import Settings
+from jade_torch.solver.settings import Settings, passes_of
 from jade_torch.solver.solution import History, Solution
 from jade_torch.solver.state import Constants, Problem, State
 from jade_torch.solver.updates import DualUpdate, SlackProject, TUpdate, WUpdate
@@ -64,7 +72,7 @@ class Solver(Compatible):
         self.sensors = LearnedArray(array) if learn_array else None
         self.settings = s = settings or Settings()
         self._virtual = VirtualArray.of(
-            array.sky, s.virtual_side, s.shortlisted and is_roomy(array, 1)
+            array.sky, s.virtual_side, bool(s.shortlisted) and is_roomy(array, 1)
         )
         self._directions = s.directions or min(max(3 * array.num_sensors // 2, 24), 96)
         self.focus = None
@@ -76,9 +84,10 @@ class Solver(Compatible):
                 s.noise_level,
                 learnable,
                 exponent=s.focus_exponent,
-                passes=s.focus_passes,
+                passes=passes_of(s),
                 shortlisted=s.shortlisted,
                 starts=s.focus_starts,
+                may_wait=s.tolerance is not None,
             )
         self.sweep = nn.ModuleList([TUpdate(), WUpdate(), SlackProject()])
         self.dual_update = DualUpdate()
@@ -116,15 +125,15 @@ class Solver(Compatible):
 
         # Choose the directions in which T must map the array to the virtual one.
         focused = self._focused(y, K, manifold)
+        rival, noise = self._clusters(manifold, y[..., None], focused, K)
         # Update T, W, the slack and the duals until the gaps close, and read W by ESPRIT.
         iterate, converged = self._first_stage(
-            algorithm, manifold, y[..., None], K, focused, start, history
+            algorithm, y[..., None], K, focused, noise, start, history
         )
         points = algorithm.read(iterate.state)
         # Move the constraint to what was read, and do so again.
         if self.rounds is not None and self.rounds.steps:
             rounds = Rounds(algorithm, manifold, self.rounds, self.layers.steps)
-            rival = clusters(manifold.sky, focused, K) if self._trusts_clusters else None
             iterate, points, converged = rounds.run(y[..., None], iterate, points, rival)
 
         direction, status = self._verdict(points, status, converged)
@@ -179,14 +188,25 @@ class Solver(Compatible):
         most = min(self.array.max_sources, self._virtual.max_sources)
         return check_num_sources(num_sources, self.array, most)
 
-    @property
-    def _trusts_clusters(self) -> bool:
-        """Whether Focus's clusters may fit better than what the head reads before the rounds.
+    def _clusters(
+        self, manifold: Manifold, y: Tensor, focused: Focused, K: int
+    ) -> tuple[Tensor | None, Tensor | None]:
+        """Points (B, K, D) at which the rounds may begin, and the noise (B,) if Focus measures it.
 
-        A start has won by them; and until the first stage has iterated, W misses a weak source.
+        They may fit better than what the head reads: a start has won by them, and until the first
+        stage has iterated, W misses a weak source.
         """
-        is_unsettled = self.focus is not None and not self.layers.steps
-        return is_unsettled or self.settings.focus_starts is not None
+        s = self.settings
+        passes = 1 if s.focus_steps is None else passes_of(s)
+        if self.focus is None:
+            return None, None
+        if passes is None:
+            return sources_in(manifold, y, focused, K)
+        is_trusted = self.rounds is not None and (s.focus_starts or not self.layers.steps)
+        return (
+            clusters(manifold.sky, focused, K) if is_trusted else None,
+            noise_left(manifold, y, focused, K) if passes > 1 else None,
+        )
 
     def _focused(self, y: Tensor, num_sources: int, manifold: Manifold) -> Focused:
         if self.focus is None:
@@ -197,10 +217,10 @@ class Solver(Compatible):
     def _first_stage(
         self,
         algorithm: Algorithm,
-        manifold: Manifold,
         y: Tensor,
         K: int,
         focused: Focused,
+        noise: Tensor | None,
         state: State | None,
         history: bool,
     ) -> tuple[Iterate, Tensor | None]:
@@ -214,9 +234,9 @@ class Solver(Compatible):
                 return Iterate(state, gaps, record), None
 
         sharpness, lambda_T, beta, beta_Z = self.start(0, focused.cues)
-        if s.focus_steps is not None and s.focus_passes > 1:
+        if noise is not None:
             # λ_T/β is the noise that T withstands, and β_Z how little x trusts Ty: both follow it.
-            boost = coarse(2 * noise_left(manifold, y, focused, K)) / s.noise_level
+            boost = coarse(2 * noise.detach()) / s.noise_level
             lambda_T, beta_Z = lambda_T * boost, beta_Z * boost.clamp_min(1)
         # The floor keeps every tolerance εᵢ finite.
         g = (sharpness * focused.log_gamma[:, None]).softmax(-1).clamp_min(1e-12)

@@ -14,8 +14,10 @@ class Settings:
     Attributes:
         focus_steps: steps of Focus. None skips it, and weighs the whole sky evenly.
         focus_passes: how often Focus runs. Each later pass takes σ from what the best one leaves.
+            None runs starts in their place: as many as K needs, at the noise that the first one
+            leaves. An easy scene runs only that one, if its noise is as `noise_level` assumes.
         focus_exponent: the power to which a step of Focus raises its ratio.
-        noise_level: σ in Focus's first pass, as a share of the power per sensor.
+        noise_level: σ in Focus's first pass or start, as a share of the power per sensor.
         directions: J, how many directions constrain T. None follows the aperture.
         virtual_side: the virtual array has this many sensors a side. None follows the aperture.
         transform_weight: λ_T, on ‖T‖².
@@ -39,9 +41,10 @@ class Settings:
         round_penalty: β_Z in the rounds.
         relaxation: α in the rounds, from 1 to under 2.
         shortlisted: with 48 sensors or more and few sources, Focus weighs only the directions
-            about the strongest peaks, and neither J nor M grows with the array.
-        focus_starts: in place of passes, Focus runs from several starts, which have so many sets
-            of constants among them. How many run follows K and the array, as the rounds then do
+            about the strongest peaks, and M does not grow with the array. None lets it grow,
+            and shortlists only a first start, where `focus_passes` is None.
+        focus_starts: Focus runs starts that never depend on the data, and have so many sets of
+            constants among them. How many run follows K and the array, as the rounds then do
             under `round_per_source`, and learned constants take the array as a feature.
     """
 
@@ -60,7 +63,7 @@ class Settings:
     sweeps: int = 1
     iterations: int = 120
     tolerance: float | None = 3e-3
-    focus_passes: int = 4
+    focus_passes: int | None = None
     focus_exponent: float = EXPONENT
     whitening: float | None = 1e-3
     first_stage: int | None = 0
@@ -68,13 +71,13 @@ class Settings:
     round_per_source: bool = False
     round_penalty: float = 0.3
     relaxation: float = 1.5
-    shortlisted: bool = False
+    shortlisted: bool | None = None
     focus_starts: int | None = None
 
     def __post_init__(self) -> None:
         for field in fields(self):
             value = getattr(self, field.name)
-            if value is None or field.type is bool:
+            if value is None or field.name in ("adaptive", "round_per_source", "shortlisted"):
                 continue
             if field.name in _WHOLE:
                 lowest, highest = _WHOLE[field.name]
@@ -85,10 +88,10 @@ class Settings:
                     )
             elif not (0 < value < math.inf or (value == 0 and field.name == "dual_step")):
                 raise ValueError(f"{field.name} must be positive and finite, got {value!r}")
-        if self.focus_starts is not None and (self.focus_passes > 1 or self.focus_steps is None):
+        if self.focus_starts and (self.focus_passes not in (None, 1) or self.focus_steps is None):
             raise ValueError(
-                "focus_starts takes the place of Focus's passes: give focus_passes=1 and a number "
-                "of focus_steps with it"
+                "focus_starts takes the place of Focus's passes: give a number of focus_steps with "
+                "it, and focus_passes=1 or none"
             )
 
 
@@ -103,6 +106,12 @@ _WHOLE = {
     "first_stage": (0, 10_000),
     "round_length": (1, 10_000),
 }
+
+
+def passes_of(settings: Settings) -> int | None:
+    """The passes of Focus; None if it runs starts at the noise that it measures."""
+    return 1 if settings.focus_starts else settings.focus_passes
+
 
 # One pass of Focus and one unwhitened stage: the paper's form, and that of version 1 weights.
 SINGLE_STAGE: dict[str, Any] = {
@@ -140,6 +149,7 @@ ONE_START = Settings(
     first_stage=1,
     round_length=5,
     round_per_source=True,
+    shortlisted=False,
 )
 
 # Where training starts.

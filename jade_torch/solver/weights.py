@@ -17,7 +17,7 @@ from jade_torch.solver.ialm import Solver
 from jade_torch.solver.settings import SINGLE_STAGE, Settings
 from jade_torch.storage import PathLike, atomic, envelope, existing_file, opened
 
-_KIND, _VERSION = "weights", 3
+_KIND, _VERSION = "weights", 4
 
 
 class Stored(NamedTuple):
@@ -63,7 +63,9 @@ def describe(solver: Solver) -> dict[str, Any] | None:
     if parts(solver) != parts(_build(solver.array, solver.settings, None, **learns)):
         return None
     values = {"array": array_to_dict(solver.array), "settings": dataclasses.asdict(solver.settings)}
-    return envelope(_KIND, _VERSION) | values | learns
+    # Version 4 only lets `focus_passes` be None, so other weights still open in release 0.3.
+    version = _VERSION if solver.settings.focus_passes is None else 3
+    return envelope(_KIND, version) | values | learns
 
 
 def rebuild(description: object, source: PathLike) -> Solver:

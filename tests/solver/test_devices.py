@@ -20,7 +20,8 @@ def fake_tensors():
 
 @pytest.mark.parametrize("learnable", [False, True])
 @pytest.mark.parametrize("sensors", [16, 96])
-def test_fixed_depth_solve_stays_on_its_device_and_never_waits(fake_tensors, learnable, sensors):
+@pytest.mark.parametrize("K", [2, 3])
+def test_fixed_depth_solve_stays_on_its_device_and_never_waits(fake_tensors, learnable, sensors, K):
     array = jt.Array.uca(sensors, sensors / 16)
     settings = jt.Settings(
         focus_steps=2, iterations=3, first_stage=1, tolerance=None, adaptive=True
@@ -28,8 +29,8 @@ def test_fixed_depth_solve_stays_on_its_device_and_never_waits(fake_tensors, lea
     solver = jt.Solver(array, settings, learnable=learnable).to("meta")
     with fake_tensors:
         y = torch.empty(3, sensors, dtype=torch.complex64, device="meta")
-        solution = solver(y, 2, history=True)
-    assert (solution.uv.device.type, solution.uv.shape) == ("meta", (3, 2, 2))
+        solution = solver(y, K, history=True)
+    assert (solution.uv.device.type, solution.uv.shape) == ("meta", (3, K, 2))
 
 
 @pytest.mark.parametrize("K", [2, 3])

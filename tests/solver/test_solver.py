@@ -45,7 +45,7 @@ def test_each_snapshot_stops_at_its_own_tolerance(ring, y):
     assert (solution.status == jt.Status.OK).all()
     assert ((worst < 1e-3).sum(-1) == 1).all()
     assert len(worst.isfinite().sum(-1).unique()) > 1
-    cut_short = jt.Solver(ring, jt.Settings(iterations=2))(y, 2)
+    cut_short = jt.Solver(ring, jt.Settings(iterations=2, **SINGLE_STAGE))(y, 2)
     assert (cut_short.status == jt.Status.ITERATION_LIMIT).all()
 
 

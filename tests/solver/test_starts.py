@@ -133,4 +133,64 @@ def test_starts_keep_their_perturbation_on_a_grid_that_is_cut(shortlisted):
 
 def test_starts_take_the_place_of_passes():
     with pytest.raises(ValueError, match="focus_passes=1"):
-        jt.Settings(focus_starts=4)
+        jt.Settings(focus_starts=4, focus_passes=4)
+
+
+def rows_run(solver, y, K):
+    """How many rows each run of Focus took."""
+    rows = []
+
+    def count(_, call):
+        if call[0] == 0:  # its first step
+            rows.append(len(call[2]) if call[2] is not None else None)
+
+    with solver.focus.schedule.register_forward_pre_hook(count):
+        solver(y, K)
+    return [len(y) if count is None else count for count in rows]
+
+
+def test_an_easy_scene_takes_a_second_start_only_if_its_noise_is_not_as_assumed(ring):
+    solver, far = jt.Solver(ring), {"min_separation": 0.6}
+    usual, loud, quiet = (snapshots(ring, 2, 4, snr_db=snr, **far) for snr in (18, 3, 50))
+    assert rows_run(solver, usual, 2) == [4]
+    assert rows_run(solver, torch.cat([usual, loud[:1], quiet[:2]]), 2) == [7, 3]
+    assert rows_run(solver, snapshots(ring, 1, 4, snr_db=50), 1) == [4]
+
+
+@pytest.mark.parametrize(("sensors", "K"), [(16, 2), (16, 4), (64, 6)])
+def test_a_focus_that_may_not_wait_gives_the_same_answers(sensors, K):
+    array = jt.Array.uca(sensors, sensors / 16)
+    y = snapshots(array, K, 6, snr_db=(0, 50))
+    waiting, steady = (jt.Focus(array, 6, passes=None, may_wait=w)(y, K) for w in (True, False))
+    torch.testing.assert_close(waiting.log_gamma.sort().values, steady.log_gamma.sort().values)
+
+
+def test_the_default_starts_hold_crowds_that_four_passes_lose(ring, oracle):
+    scenes = jt.simulate(ring, 5, 100, snr_db=30, min_elevation=20, min_separation=0.3)
+    starts, passes = (
+        oracle.score(jt.estimate(scenes.snapshots, ring, 5, method=m, refine=False), scenes, ring)
+        for m in (jt.Solver(ring), jt.Solver(ring, jt.Settings(focus_passes=4)))
+    )
+    assert starts[0] <= min(0.12, passes[0] / 2)
+
+
+@pytest.mark.parametrize(("K", "snr_db"), [(2, 3), (4, 20)])
+def test_gradcheck_through_the_default_starts(ring, K, snr_db):
+    solver = jt.Solver(ring, jt.Settings(focus_steps=4, iterations=4))
+    y = snapshots(ring, K, 2, snr_db=snr_db).requires_grad_()
+    torch.manual_seed(0)
+    assert torch.autograd.gradcheck(lambda y: in_order(solver(y, K).uv), y, fast_mode=True)
+
+
+def test_many_sensors_search_their_whole_grid_only_where_the_shortlist_fails(oracle):
+    array = jt.Array.uca(64, 4.0)
+    solver = jt.Solver(array)
+    assert rows_run(solver, snapshots(array, 2, 5, snr_db=0, min_separation=0.3), 2) == [5]
+
+    # A ring's high side lobes lead the shortlist astray in some of these.
+    scenes = jt.simulate(array, 6, 30, min_elevation=30, min_separation=0.15)
+    first, second, *_ = rows_run(solver, torch.from_numpy(scenes.snapshots), 6)
+    found = jt.estimate(scenes.snapshots, array, 6, method=solver, refine=False)
+    assert first == 30
+    assert second > 0
+    assert oracle.score(found, scenes, array)[0] == 0
