@@ -30,9 +30,20 @@ from jade_torch.model.linalg import (
     power,
     times_column,
 )
+from jade_torch.solver.esprit import EspritHead
 from jade_torch.solver.settings import Settings
 from jade_torch.solver.state import Constants, Problem, State
-from jade_torch.solver.updates import bordered, factor_step, gaps, is_one, objective
+from jade_torch.solver.updates import (
+    DualUpdate,
+    SlackProject,
+    TUpdate,
+    WUpdate,
+    bordered,
+    factor_step,
+    gaps,
+    is_one,
+    objective,
+)
 from jade_torch.solver.virtual import VirtualArray, square
 
 Update = Callable[[State, Problem, Constants], State]
@@ -107,6 +118,12 @@ class Algorithm(NamedTuple):
 
         # 3 and 7. A snapshot leaves the batch once it has converged.
         return iterate(step, start, (problem, data), len(steps))
+
+    @property
+    def is_stock(self) -> bool:
+        """Whether no module has been replaced by one of another kind."""
+        kinds = {type(module) for module in (*self.sweep, self.dual_update, self.head)}
+        return kinds <= {TUpdate, WUpdate, SlackProject, DualUpdate, EspritHead}
 
     def read(self, state: State) -> Tensor:
         """Line 10: the points (B, K, D) that ESPRIT reads from W."""

@@ -86,6 +86,11 @@ class Rounds(NamedTuple):
         best, least = last.best
         kept = last.estimate.misfit < _ASTRAY * least + 1e-9
         points = choose(kept, last.estimate.points, best)
+        # Ours overflow only where they run astray, but in a replaced module NaN is a fault.
+        if not self.algorithm.is_stock:
+            parts = last.estimate.points, *last.iterate.state
+            finite = torch.stack([part.isfinite().flatten(1).all(-1) for part in parts]).all(0)
+            points = points.where(finite[:, None, None], torch.nan)
         return last.iterate, points, None if done is None else done & kept
 
     def _step(self, index: int, last: _Round, y: Tensor) -> tuple[_Round, Tensor | None]:

@@ -1,5 +1,6 @@
 """The solver alone: rounds, whitening and a measured noise level take it to the bound."""
 
+import itertools
 from collections import Counter
 from dataclasses import replace
 
@@ -135,3 +136,30 @@ def test_without_rounds_the_error_stops_falling(ring, oracle):
     scenes = jt.simulate(ring, 2, 30, snr_db=60, min_elevation=20)
     result = alone(scenes, ring, **SINGLE_STAGE)
     assert np.median(oracle.distances(result, scenes.azimuth, scenes.elevation)) > 1e-3
+
+
+@pytest.mark.parametrize("tolerance", [None, 1e-9])
+@pytest.mark.parametrize("from_call", [0, 5])
+@pytest.mark.parametrize(
+    ("name", "field"),
+    [("t_update", "T"), ("w_update", "W"), ("slack_project", "E"), ("dual_update", "V")],
+)
+def test_nan_from_a_replaced_update_fails_its_snapshot(ring, name, field, from_call, tolerance):
+    solver = jt.Solver(ring, jt.Settings(iterations=8, tolerance=tolerance))
+    calls = itertools.count()
+
+    class Faulty(type(getattr(solver, name))):
+        def forward(self, state, problem, constants):
+            state = super().forward(state, problem, constants)
+            if next(calls) >= from_call:
+                getattr(state, field)[problem.y[:, 0, 0].imag == 0] = torch.nan
+            return state
+
+    y = torch.from_numpy(jt.simulate(ring, 2, 3).snapshots)
+    y[0, 0] = y[0, 0].abs()  # marks it, wherever it stands once others have left the batch
+    sound = solver(y, 2)
+    setattr(solver, name, Faulty())
+    found = solver(y, 2)
+    assert found.status[0] == jt.Status.NUMERICAL_FAILURE
+    assert found.uv[0].isnan().all()
+    torch.testing.assert_close((found.uv[1:], found.status[1:]), (sound.uv[1:], sound.status[1:]))
