@@ -2,6 +2,7 @@
 
 import dataclasses
 import textwrap
+import warnings
 
 import torch
 from torch import Tensor, nn
@@ -28,7 +29,15 @@ from jade_torch.solver.compatibility import Compatible
 from jade_torch.solver.esprit import EspritHead
 from jade_torch.solver.learned_array import LearnedArray
 from jade_torch.solver.rounds import INERTIA, Rounds, typical_features
-from jade_torch.solver.settings import Settings, passes_of
+from jade_torch.solver.settings import (
+    BEFORE_REFINE,
+    IdleSettingWarning,
+    Settings,
+    first_stage_of,
+    passes_of,
+    settings_trusted,
+    without_effect,
+)
 from jade_torch.solver.solution import History, Solution
 from jade_torch.solver.state import Constants, Problem, State
 from jade_torch.solver.updates import DualUpdate, SlackProject, TUpdate, WUpdate
@@ -71,6 +80,8 @@ class Solver(Compatible):
         self.array = array
         self.sensors = LearnedArray(array) if learn_array else None
         self.settings = s = settings or Settings()
+        for sentence in without_effect(s, array) if s is not BEFORE_REFINE else ():
+            warnings.warn(sentence, IdleSettingWarning, stacklevel=2)
         self._virtual = VirtualArray.of(
             array.sky, s.virtual_side, bool(s.shortlisted) and is_roomy(array, 1)
         )
@@ -95,7 +106,7 @@ class Solver(Compatible):
         features = FOCUS_FEATURES if self.focus is None else self.focus.schedule.typical
         at_start = 1.0, s.transform_weight, s.penalty, s.factor_penalty
         self.start = Schedule(at_start, 1, learnable, features)
-        first = s.iterations if s.first_stage is None else min(s.first_stage, s.iterations)
+        first = first_stage_of(s)
         defaults = (s.transform_weight, s.sparsity_weight, s.slack, s.dual_step, s.growth, s.growth)
         self.layers = Schedule(defaults, first, learnable, features)
         self.rounds = None
@@ -155,7 +166,8 @@ class Solver(Compatible):
 
     def for_array(self, array: Array) -> "Solver":
         """A solver for another array that shares this one's modules, but for `sensors`."""
-        other = Solver(array, self.settings)
+        with settings_trusted():
+            other = Solver(array, self.settings)
         for name, module in self.named_children():
             if module not in (self.focus, self.sensors):
                 setattr(other, name, module)
@@ -172,7 +184,7 @@ class Solver(Compatible):
         return f"{self.array}, constants: {state}\n{textwrap.fill(values, 90)}"
 
     def _untrained(self, settings: Settings) -> "Solver":
-        with torch.random.fork_rng(devices=[]):
+        with torch.random.fork_rng(devices=[]), settings_trusted():
             return Solver(self.array, settings, learnable=True)
 
     def _checked(self, y: Tensor, num_sources: int) -> int:

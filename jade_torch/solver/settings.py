@@ -1,15 +1,30 @@
 """The solver's settings."""
 
 import math
+import warnings
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from jade_torch.focus.focus import EXPONENT, NOISE_LEVEL, STEPS
+from jade_torch.focus.shortlist import is_roomy
+from jade_torch.model.array import Array
+
+
+class IdleSettingWarning(UserWarning):
+    """A setting was changed, but the other settings leave nothing that reads it."""
+
+
+def settings_trusted() -> AbstractContextManager:
+    """For settings that come from a file or from the package, and not from the caller."""
+    return warnings.catch_warnings(action="ignore", category=IdleSettingWarning)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """Constants of the solver. The defaults need no tuning, since snapshots are normalised.
+
+    A `Solver` warns of any that is changed to no effect.
 
     Attributes:
         focus_steps: steps of Focus. None skips it, and weighs the whole sky evenly.
@@ -35,7 +50,7 @@ class Settings:
         whitening: δ, in the data term's weight (TTᴴ + δI)⁻¹. None leaves the noise coloured.
         first_stage: how many of the iterations hold T to Focus's directions. The others go in
             rounds, whose constraint follows the estimate. None runs no rounds. Only these
-            iterations use `sparsity_weight`, `slack`, `growth` and `adaptive`.
+            iterations use `sparsity_weight`, `slack`, `factor_penalty`, `growth` and `adaptive`.
         round_length: iterations in a round.
         round_per_source: run at most K rounds, or 2 for one source; few sources settle sooner.
         round_penalty: β_Z in the rounds.
@@ -113,6 +128,42 @@ def passes_of(settings: Settings) -> int | None:
     return 1 if settings.focus_starts else settings.focus_passes
 
 
+def first_stage_of(settings: Settings) -> int:
+    """How many of the iterations are the first stage's."""
+    first, most = settings.first_stage, settings.iterations
+    return most if first is None else min(first, most)
+
+
+def without_effect(settings: Settings, array: Array) -> list[str]:
+    """A sentence for each group of settings that were changed, and that nothing will read."""
+    s, first = settings, first_stage_of(settings)
+    groups = [
+        (
+            not first,
+            "sparsity_weight slack growth adaptive factor_penalty",
+            "without a first stage: give `first_stage=` some of the iterations",
+        ),
+        (
+            first == s.iterations,
+            "round_length round_per_source round_penalty relaxation",
+            "without rounds: make `first_stage=` a number under `iterations=`",
+        ),
+        (not s.iterations, "dual_step sweeps whitening tolerance", "with `iterations=0`"),
+        (s.focus_steps is None, "focus_passes noise_level", "without Focus"),
+        (not s.focus_steps, "focus_exponent", "without steps of Focus"),
+        (first and s.growth == 1, "adaptive", "with `growth=1`"),
+        (s.shortlisted and not is_roomy(array, 1), "shortlisted", "on so few sensors"),
+    ]
+    sentences = []
+    for is_idle, names, cause in groups:
+        # None turns a part off, which is no mistake where it is off already.
+        changed = [n for n in names.split() if getattr(s, n) not in (None, getattr(Settings, n))]
+        if is_idle and changed:
+            listed = ", ".join(f"`{name}=`" for name in changed)
+            sentences.append(f"{listed} {'have' if changed[1:] else 'has'} no effect {cause}")
+    return sentences
+
+
 # One pass of Focus and one unwhitened stage: the paper's form, and that of version 1 weights.
 SINGLE_STAGE: dict[str, Any] = {
     "focus_passes": 1,
@@ -172,5 +223,6 @@ PAPER = Settings(
     adaptive=True,
     sweeps=2,
     iterations=40,
-    **SINGLE_STAGE,
+    whitening=None,
+    first_stage=None,
 )

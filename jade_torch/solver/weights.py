@@ -14,7 +14,7 @@ from jade_torch.model.array import Array, with_calibration
 from jade_torch.model.array_file import array_from_dict, array_to_dict
 from jade_torch.solver.coverage import Coverage, Sizes, alike, suited, warn_outside
 from jade_torch.solver.ialm import Solver
-from jade_torch.solver.settings import SINGLE_STAGE, Settings
+from jade_torch.solver.settings import SINGLE_STAGE, Settings, settings_trusted
 from jade_torch.storage import PathLike, atomic, envelope, existing_file, opened
 
 _KIND, _VERSION = "weights", 4
@@ -132,7 +132,7 @@ def _build(
     parameters: dict[str, torch.Tensor] | None = None,
     learn_array: bool = False,
 ) -> Solver:
-    with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
+    with torch.random.fork_rng(devices=[]), torch.inference_mode(False), settings_trusted():
         solver = Solver(array, settings, learnable=True, learn_array=learn_array)
         if parameters is not None:
             fresh = solver.sensors.state_dict(prefix="sensors.") if solver.sensors else {}

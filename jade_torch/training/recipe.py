@@ -9,7 +9,7 @@ import torch
 from jade_torch.model.array import Array
 from jade_torch.names import TRAINING_DEFAULTS as DEFAULTS
 from jade_torch.solver.ialm import Solver
-from jade_torch.solver.settings import ONE_START, SINGLE_STAGE, UNTRAINED
+from jade_torch.solver.settings import ONE_START, SINGLE_STAGE, UNTRAINED, settings_trusted
 from jade_torch.solver.weights import load_weights, shipped_for_any
 from jade_torch.training.data import SceneRanges
 
@@ -69,6 +69,6 @@ def first_solver(array: Array | None, recipe: Recipe, version: int) -> Solver:
     )
     if version == 1 or recipe["layers"] == 1:
         settings = dataclasses.replace(settings, **SINGLE_STAGE)
-    with torch.random.fork_rng(devices=[]):
+    with torch.random.fork_rng(devices=[]), settings_trusted():
         torch.manual_seed(recipe["seed"])
         return Solver(array, settings, learnable=True, learn_array=learn_array)

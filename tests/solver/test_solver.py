@@ -1,3 +1,4 @@
+import warnings
 from dataclasses import replace
 
 import pytest
@@ -5,7 +6,7 @@ import torch
 
 import jade_torch as jt
 from jade_torch.batching import iterate
-from jade_torch.solver.settings import SINGLE_STAGE
+from jade_torch.solver.settings import PAPER, SINGLE_STAGE
 
 SHORT = jt.Settings(focus_steps=4, iterations=3, first_stage=12, tolerance=None)
 
@@ -112,6 +113,54 @@ def test_loop_returns_retired_rows_in_their_places():
 def test_bad_settings_are_refused(wrong):
     with pytest.raises(ValueError, match=next(iter(wrong))):
         jt.Settings(**wrong)
+
+
+CHANGED = {
+    "noise_level": 0.2,
+    "directions": 40,
+    "virtual_side": 4,
+    "transform_weight": 1.0,
+    "sparsity_weight": 1.0,
+    "slack": 0.1,
+    "penalty": 1.0,
+    "factor_penalty": 1.0,
+    "dual_step": 0.5,
+    "growth": 2.0,
+    "adaptive": True,
+    "sweeps": 2,
+    "focus_passes": 2,
+    "focus_exponent": 1.0,
+    "whitening": 1.0,
+    "round_length": 2,
+    "round_per_source": True,
+    "round_penalty": 1.0,
+    "relaxation": 1.0,
+    "shortlisted": True,
+}
+
+
+@pytest.mark.parametrize(
+    "stages",
+    [{}, {"first_stage": 3}, {"first_stage": None}, {"iterations": 0}, {"focus_steps": None}],
+    ids=str,
+)
+def test_a_setting_changes_the_answer_or_is_named_in_a_warning(ring, y, stages):
+    plain = jt.Settings(**{"focus_steps": 2, "iterations": 14, "tolerance": None} | stages)
+    expected = jt.Solver(ring, plain)(y, 2).uv
+    for name, value in CHANGED.items():
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            found = jt.Solver(ring, replace(plain, **{name: value}))(y, 2).uv
+        assert found.equal(expected) == any(name in str(w.message) for w in caught), name
+
+
+def test_no_setting_of_the_package_or_of_a_file_is_warned_of(ring, tmp_path):
+    with pytest.warns(UserWarning, match="slack"):
+        solver = jt.Solver(ring, jt.Settings(slack=0.1, iterations=2), learnable=True)
+    with warnings.catch_warnings(action="error"):
+        jt.save_weights(solver, tmp_path / "weights.pt")
+        jt.load_weights(tmp_path / "weights.pt").for_array(ring)
+        for settings in (None, PAPER, jt.load_weights(array=ring).settings):
+            jt.Solver(ring, settings)
 
 
 def test_updates_have_names_and_can_be_replaced_either_way(ring, y):
