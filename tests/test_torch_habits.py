@@ -1,11 +1,14 @@
 """What PyTorch users do every day must work, and never change an answer silently."""
 
+import copy
+import pickle
 import subprocess
 import sys
 
 import numpy as np
 import pytest
 import torch
+from torch.utils._pytree import tree_map, tree_map_only
 
 import jade_torch as jt
 from jade_torch.results.boundary import working_device
@@ -50,6 +53,42 @@ def test_export_leaves_no_fake_tensor_behind():
     assert (
         subprocess.check_output([sys.executable, "-c", EXPORT], text=True) == "[[20.0], [50.0]]\n"
     )
+
+
+COPIES = {
+    "pickle": lambda tree: pickle.loads(pickle.dumps(tree)),
+    "deepcopy": copy.deepcopy,
+    "tree_map": lambda tree: tree_map(lambda leaf: leaf, tree),
+}
+
+
+@pytest.mark.parametrize("how", COPIES)
+def test_copies_keep_what_is_known_only_by_name(ring, y, how):
+    solution = jt.Solver(ring)(y, 2)
+    constants = jt.Constants(1, 2, 3, 4, 5, 6, delta=0.5, relaxation=1.5, sides=(3, 4))
+    found, same = COPIES[how]((solution, constants))
+    uv, _, _, _, _ = found
+    assert uv.equal(solution.uv)
+    assert found.direction.equal(solution.direction)
+    assert (*same, same.delta, same.relaxation, same.sides) == (*constants, 0.5, 1.5, (3, 4))
+
+
+def test_tree_map_reaches_what_is_known_only_by_name(ring, y):
+    solution = jt.Solver(ring)(y, 2)
+    first = tree_map_only(torch.Tensor, lambda rows: rows[0], solution)
+    assert first.direction.equal(solution.direction[0])
+    constants = jt.Constants(1, 2, 3, 4, 5, 6, delta=0.5, relaxation=1.5, sides=(3, 4))
+    doubled = tree_map(lambda leaf: 2 * leaf, constants)
+    assert (doubled.delta, doubled.relaxation, doubled.sides) == (1, 3, (3, 4))
+
+
+@pytest.mark.parametrize("how", ["pickle", "deepcopy"])
+def test_a_copy_of_an_array_is_read_only_too(ring, how):
+    array = jt.Array(ring.positions, coupling=np.arange(1, 17))
+    same = COPIES[how](array)
+    assert same == array
+    assert not same.positions.flags.writeable
+    assert not same.coupling.flags.writeable
 
 
 def test_autocast_changes_nothing(solver, y):

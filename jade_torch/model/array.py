@@ -250,6 +250,13 @@ class Array:
         layout = self._positions.tobytes(), self._positions.shape, self._wavelength
         return *layout, self.departures.key, self.sky.view
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A copy of a NumPy array is writeable, and a change would go unseen by every cache.
+        vars(self).update(state)
+        read_only(self._positions)
+        if self.coupling is not None:
+            read_only(self.coupling)
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Array) and self._key == other._key
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 from torch import Tensor
 
 from jade_torch.focus.focus import Focused
-from jade_torch.solver.state import State
+from jade_torch.solver.state import State, whole_pytree
 
 
 class History(NamedTuple):
@@ -24,6 +24,7 @@ class _Solution(NamedTuple):
     history: History | None
 
 
+@whole_pytree("direction")
 class Solution(_Solution):
     """What `Solver` returns: a tuple of five, and `direction`, which is known only by name.
 
@@ -38,10 +39,9 @@ class Solution(_Solution):
 
     direction: Tensor
 
-    def __new__(cls, *five: Any, direction: Tensor | None = None, **named: Any) -> Self:
+    def __new__(cls, *five: Any, direction: Any = None, **named: Any) -> Self:
         solution = super().__new__(cls, *five, **named)
-        if direction is not None:
-            solution.direction = direction
+        solution.direction = direction
         return solution
 
     def _replace(self, **changes: Any) -> Self:

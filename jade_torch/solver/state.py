@@ -4,11 +4,15 @@ N is the number of sensors, M of virtual sensors, J of constrained directions an
 Every tensor may have any leading shape.
 """
 
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, TypeVar
 
 from torch import Tensor
+from torch.utils import _pytree
 
 from jade_torch.model.linalg import Scalar
+
+Node = TypeVar("Node")
 
 
 class Problem(NamedTuple):
@@ -49,6 +53,40 @@ class State(NamedTuple):
         return self.Z[..., :-1, -1:]
 
 
+def whole_pytree(*leaves: str, static: tuple[str, ...] = ()) -> Callable[[type[Node]], type[Node]]:
+    """For a named tuple with more attributes: `tree_map` maps these `leaves`, and keeps the rest.
+
+    Args:
+        leaves, static: the attributes, each of which is a keyword of the constructor.
+    """
+
+    def register(cls: Any) -> Any:
+        names = *cls._fields, *leaves
+
+        def flatten(node: Any) -> tuple[list[Any], Any]:
+            return [getattr(node, n) for n in names], tuple(getattr(node, n) for n in static)
+
+        def with_keys(node: Any) -> tuple[list[Any], Any]:
+            values, kept = flatten(node)
+            return list(zip(map(_pytree.GetAttrKey, names), values, strict=True)), kept
+
+        def unflatten(values: Any, kept: Any) -> Any:
+            return cls(**dict(zip((*names, *static), (*values, *kept), strict=True)))
+
+        # PyTorch ignores the registration of a class that has all the methods of a named tuple.
+        cls._make = None
+        _pytree.register_pytree_node(
+            cls,
+            flatten,
+            unflatten,
+            serialized_type_name=f"jade_torch.{cls.__name__}",
+            flatten_with_keys_fn=with_keys,
+        )
+        return cls
+
+    return register
+
+
 class _Constants(NamedTuple):
     lambda_T: Scalar
     lambda_X: Scalar
@@ -58,6 +96,7 @@ class _Constants(NamedTuple):
     growth_Z: Scalar  # of beta_Z
 
 
+@whole_pytree("delta", "relaxation", static=("sides",))
 class Constants(_Constants):
     """The constants of one iteration: a tuple of six, and three more that are known only by name.
 
