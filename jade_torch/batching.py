@@ -32,6 +32,13 @@ def take(tree: Tree, rows: Tensor | np.ndarray) -> Tree:
     return map_tensors(lambda tensor: tensor.index_select(0, rows), tree)
 
 
+def along(tensor: Tensor, index: Tensor, dim: int) -> Tensor:
+    """`take_along_dim`, which would fix the size of an exported batch. Only `index` broadcasts."""
+    shape = list(tensor.shape)
+    shape[dim] = index.shape[dim]
+    return tensor.gather(dim, index.expand(shape))
+
+
 def concatenate(trees: Sequence[Tree]) -> Tree:
     """Join batches."""
     return trees[0] if len(trees) == 1 else map_tensors(lambda *parts: torch.cat(parts), *trees)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from jade_torch.batching import (
     Tree,
+    along,
     choose,
     concatenate,
     in_parts,
@@ -196,7 +197,7 @@ class Focus(nn.Module):
         assert self.starts is not None
         beams = _beams(manifold, Y)
         if which is None:
-            which = torch.arange(len(among), device=Y.device).repeat(len(Y))
+            which = torch.arange(len(among), device=Y.device).repeat(Y.shape[0])
             Y, beams, boost = _repeated((Y, beams, boost), len(among))
         scene = self._scene(beams, num_sources)
         gamma, course = self.starts(manifold, beams, scene, among, which)
@@ -285,7 +286,7 @@ class Focus(nn.Module):
         log_gamma = (start / start.sum(-1, keepdim=True)).log()
         change, features = torch.zeros_like(log_gamma), None
         if self.schedule.learnable:  # the noise features are not known before the first step
-            features = _with_noise_features(scene, scene.new_ones(len(scene), 5))
+            features = _with_noise_features(scene, scene.new_ones(scene.shape[0], 5))
 
         for step in range(self.steps):
             left = max(_FIRST_CUT >> step, 4 * self.keep)
@@ -317,7 +318,7 @@ class Focus(nn.Module):
             log_gamma = log_gamma.clamp(_LOWEST, _HIGHEST)
 
         kept_log_gamma, index = log_gamma.topk(min(keep, log_gamma.shape[-1]), sorted=False)
-        kept, grid_uv = grid.select(index), grid.points.expand(len(Y), -1, -1)
+        kept, grid_uv = grid.select(index), grid.points.expand(Y.shape[0], -1, -1)
         return Focused(kept.points, kept.atoms, kept_log_gamma, grid_uv, log_gamma, features)
 
     def make_plain(self) -> None:
@@ -336,7 +337,7 @@ def rows_at_once(manifold: Manifold, starts: int) -> int:
 
 def whole_sky(manifold: Manifold, y: Tensor, count: int) -> Focused:
     """In place of Focus: `count` evenly weighted points over the view, as the paper has it."""
-    points = manifold.sky.grid(count, y.device).to(manifold.positions).expand(len(y), -1, -1)
+    points = manifold.sky.grid(count, y.device).to(manifold.positions).expand(y.shape[0], -1, -1)
     even = torch.zeros_like(points[..., 0])
     return Focused(points, manifold.response(points), even, points, even, cues=None)
 
@@ -373,7 +374,7 @@ def sources_in(manifold: Manifold, Y: Tensor, focused: Focused, K: int) -> tuple
             return points, left
         with torch.no_grad():
             missed = losses(manifold, fit_at(manifold, Y, points, _PRUNING_RIDGE), _PRUNING_RIDGE)
-        points = points.take_along_dim(missed.topk(points.shape[-2] - 1).indices[..., None], 1)
+        points = along(points, missed.topk(points.shape[-2] - 1).indices[..., None], 1)
 
 
 def _gauss_newton(
@@ -410,10 +411,10 @@ def _as_short_as(like: Focused, found: Focused) -> Focused:
     kept = heaviest(found.log_gamma, like.uv.shape[1])
     grid = heaviest(found.grid_log_gamma, like.grid_uv.shape[1])
     return found._replace(
-        uv=found.uv.take_along_dim(kept[..., None], 1),
-        A=found.A.take_along_dim(kept[:, None], 2),
+        uv=along(found.uv, kept[..., None], 1),
+        A=along(found.A, kept[:, None], 2),
         log_gamma=found.log_gamma.gather(1, kept),
-        grid_uv=found.grid_uv.take_along_dim(grid[..., None], 1),
+        grid_uv=along(found.grid_uv, grid[..., None], 1),
         grid_log_gamma=found.grid_log_gamma.gather(1, grid),
     )
 

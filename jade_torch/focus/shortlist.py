@@ -59,11 +59,13 @@ def shortlist(
         The indices (B, S) of the grid's points about the peaks, and a basis (B, N, n) of them.
     """
     grid, indices, basis = manifold.grid, [], Y[..., :0]
+    scaled = manifold.sky.scaled
     for peak in range(num_sources + SPARE_PEAKS):
         if peak:
             beams = grid.beams(Y - basis @ (basis.mH @ Y)) / manifold.grid_norms
         at = grid.points[beams.argmax(-1)]
-        apart = torch.cdist(manifold.sky.scaled(at), manifold.sky.scaled(grid.points))
+        # Left to choose its mode, `cdist` would ask the size of an exported batch.
+        apart = torch.cdist(scaled(at), scaled(grid.points), compute_mode="use_mm_for_euclid_dist")
         indices.append(apart.topk(_ABOUT_A_PEAK, largest=False, sorted=False).indices)
         basis = torch.cat([basis, _span(manifold, at[:, None], basis)], -1)
     return torch.cat(indices, -1), basis

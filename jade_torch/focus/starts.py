@@ -55,7 +55,7 @@ class Starts(nn.Module):
         Returns:
             γ (B, G) up to a factor, and the course from there.
         """
-        own, offsets = None, beams.new_zeros(len(beams), self.steps, 1 + self.constants)
+        own, offsets = None, beams.new_zeros(beams.shape[0], self.steps, 1 + self.constants)
         if self.opening.learnable:
             kind = self._kinds(which + among.start)
             own, offsets = self.opening_offset.to(beams)[kind], self.step_offset.to(beams)[kind]

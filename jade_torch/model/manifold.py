@@ -43,7 +43,7 @@ class Dictionary(NamedTuple):
         if self.atoms.dim() == 2:  # one product for the whole batch
             rows = rows.flatten(0, 1)
         beams = power(rows @ self.atoms).view(
-            len(columns), columns.shape[-1], self.points.shape[-2]
+            columns.shape[0], columns.shape[-1], self.points.shape[-2]
         )
         return beams[:, 0] if columns.shape[-1] == 1 else beams.sum(1)
 
@@ -63,7 +63,7 @@ class Dictionary(NamedTuple):
         """Each snapshot's own directions, by index (B, J)."""
         if self.points.dim() == 2:
             return Dictionary(self.points[index], self.atoms.mT[index].mT)
-        rows = torch.arange(len(index), device=index.device)[:, None]
+        rows = torch.arange(index.shape[0], device=index.device)[:, None]
         return Dictionary(self.points[rows, index], self.atoms.mT[rows, index].mT)
 
 

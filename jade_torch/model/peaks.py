@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from jade_torch.batching import along
 from jade_torch.model.sky.base import Sky
 
 
@@ -28,7 +29,7 @@ def heaviest_clusters(
     for _ in range(count):
         # A direction's own weight counts extra, which centres the cluster on its peak.
         mass = (near @ weight[..., None])[..., 0] + weight / 2
-        members = near.take_along_dim(mass.argmax(-1)[:, None, None], 1)
+        members = along(near, mass.argmax(-1)[:, None, None], 1)
         share = members * (weight[:, None] + 1e-20)
         centroids.append(share @ points / share.sum(-1, keepdim=True))
         weight = weight * (1 - members[:, 0])

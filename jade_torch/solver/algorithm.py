@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from jade_torch.batching import iterate
+from jade_torch.batching import along, iterate
 from jade_torch.model.linalg import (
     Scalar,
     divide_positive,
@@ -187,7 +187,7 @@ def _distinct_columns(matrix: Tensor, count: int) -> Tensor:
     columns = []
     while True:
         length, index = power(matrix).sum(-2, keepdim=True).max(-1, keepdim=True)
-        column = matrix.take_along_dim(index, -1)
+        column = along(matrix, index, -1)
         columns.append(column)
         if len(columns) == count:
             return torch.cat(columns, -1)

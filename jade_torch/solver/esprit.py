@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from jade_torch.batching import along
 from jade_torch.model.directions import into_ball
 from jade_torch.model.linalg import eye_like, invert, load_diagonal, orthonormal, power, solve
 from jade_torch.runtime import exact
@@ -67,7 +68,7 @@ def _pairing_matrix(Psi: Tensor) -> Tensor:
     values = _eig(mixes)[0]
     apart = power(values[..., None] - values[..., None, :]) + 1e9 * eye_like(mixes.real)
     best = apart.amin((-2, -1)).argmax(-1)
-    return mixes.take_along_dim(best[..., None, None, None], -3)[..., 0, :, :]
+    return along(mixes, best[..., None, None, None], -3)[..., 0, :, :]
 
 
 def _eig(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from jade_torch.batching import choose, iterate
+from jade_torch.batching import along, choose, iterate
 from jade_torch.focus.crowding import ARRAY_FEATURES, array_features, rounds_needed
 from jade_torch.focus.schedule import Schedule
 from jade_torch.model.likelihood import fit_at
@@ -109,7 +109,7 @@ class Rounds(NamedTuple):
         features = _features(self.manifold.sky, estimate) if self.layers.learnable else None
         if features is not None and settings.focus_starts:
             of_array = features.new_tensor(array_features(self.manifold.sky)).expand(
-                len(features), -1
+                features.shape[0], -1
             )
             features = torch.cat([features, _strain(problem), of_array], -1)
         state, gain = new.state, _gain(problem, estimate.points.shape[-2])
@@ -179,9 +179,7 @@ def _carried_state(sky: Sky, state: State, before: Tensor, after: Tensor) -> Sta
     """`state`, with the columns of U and E in the order of the directions `after` (B, K, D)."""
     K, nearest = after.shape[-2], sky.distances(after, before).argmin(-1)
     columns = torch.cat([nearest + K * block for block in range(1 + sky.num_angles)], -1)[:, None]
-    return state._replace(
-        E=state.E.take_along_dim(columns, -1), U=state.U.take_along_dim(columns, -1)
-    )
+    return state._replace(E=along(state.E, columns, -1), U=along(state.U, columns, -1))
 
 
 def _features(sky: Sky, estimate: Estimate) -> Tensor:
@@ -204,7 +202,7 @@ def _strain(problem: Problem) -> Tensor:
 def _is_done(sky: Sky, before: Estimate, after: Estimate, tolerance: float) -> Tensor:
     """Whether (B,) the move changed the fitted signal by under `tolerance` times the noise."""
     nearest = sky.distances(after.points, before.points).argmin(-1, keepdim=True)  # of no order
-    offset = after.points - before.points.take_along_dim(nearest, 1)
+    offset = after.points - along(before.points, nearest, 1)
     move = sky.local(after.points, offset).double().mT.flatten(1)
     change = (move[:, None] @ after.curvature @ move[..., None]).flatten()
     return ~(change > tolerance * after.misfit + _ROUNDING)
