@@ -10,7 +10,6 @@ from functools import lru_cache
 
 import numpy as np
 import torch
-from scipy import fft
 
 from jade_torch.batching import alike
 from jade_torch.counting.penalty import FLOOR
@@ -23,6 +22,7 @@ from jade_torch.model.manifold import manifold_of
 from jade_torch.model.sky.base import CPU
 from jade_torch.model.steering import steering
 from jade_torch.results.sources import Outcomes
+from jade_torch.short_time import short_time
 
 _PASSES = 3  # each leaves an error of the last one's, times the relative bandwidth
 _RUNG = 0.02  # between the frequencies that are focused on, for an array of unit radius
@@ -72,8 +72,8 @@ class SubBands:
         if count:
             # Sine windows that overlap by half give every sample the same weight.
             window = np.sin(np.pi * (np.arange(M, dtype=np.float32) + 0.5) / M)
-            frames = np.lib.stride_tricks.sliding_window_view(rows, M, 0)[:: M // 2]
-            cells = np.ascontiguousarray(fft.fft(frames * window).T)
+            spectra = short_time(torch.from_numpy(rows).T, torch.from_numpy(window))
+            cells = np.ascontiguousarray(spectra.numpy().swapaxes(1, 2))
             self.covariances += cells @ cells.conj().swapaxes(1, 2)
         self._rest = rows[count * (M // 2) :].copy()
 

@@ -6,7 +6,7 @@ from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+import torch
 
 from jade_torch.counting.by_eigenvalues import signal_rank
 from jade_torch.counting.penalty import FLOOR
@@ -25,6 +25,7 @@ from jade_torch.diagnosis.noisy_channels import (
 from jade_torch.diagnosis.nulls import are_silent
 from jade_torch.diagnosis.wide_signals import smear
 from jade_torch.model.array import Array
+from jade_torch.short_time import short_time
 
 _AS_GOOD = 0.1  # an eigenvector with this share of the first one's power is trusted as much
 _SCENES = 8  # single snapshots that are fitted
@@ -149,9 +150,9 @@ def _cells(
     numbers = np.arange(max(low, 1), min(high + 1, frame // 2))
     if len(numbers) < 4:
         return np.zeros((0, 0, sound.shape[1])), numbers, frame
-    frames = np.lib.stride_tricks.sliding_window_view(sound.T.copy(), frame, 1)[:, :: frame // 2]
-    spectra = fft.rfft(frames * np.hanning(frame).astype(np.float32))
-    return spectra[..., numbers].T.copy(), numbers, frame
+    window = torch.from_numpy(np.hanning(frame).astype(np.float32))
+    cells = short_time(torch.from_numpy(sound.T.copy()), window, slice(numbers[0], numbers[-1] + 1))
+    return cells.numpy().copy(), numbers, frame
 
 
 def _strongest(cells: np.ndarray) -> np.ndarray:

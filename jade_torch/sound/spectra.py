@@ -9,6 +9,7 @@ from torch import Tensor
 from jade_torch.model.array import Array
 from jade_torch.model.departures import Channels
 from jade_torch.model.sky.base import CPU
+from jade_torch.short_time import short_time
 
 SHORTEST_FRAME = 32
 _BINS, _SENSOR_BINS = 200, 6400  # the most up to the top of the band, and times the sensors
@@ -55,11 +56,8 @@ class Spectrum(NamedTuple):
         """
         window = torch.hann_window(self.frame, device=sound.device)
         window = window * (2 / self.frame / window.square().sum()).sqrt()
-        frames = sound.unfold(-1, self.frame + 1, self.frame // 2)
-        now, later = (
-            torch.fft.rfft(part * window)[..., self.first : self.stop].permute(2, 1, 0)
-            for part in (frames[..., :-1], frames[..., 1:])
-        )
+        bins = slice(self.first, self.stop)
+        now, later = (short_time(part, window, bins) for part in (sound[:, :-1], sound[:, 1:]))
         advance = (later * now.conj()).sum(-1).angle().abs()  # of the phase, over one sample
         if channels is not None:
             now = now * now.new_tensor(1 / channels.at(self.centres(CPU).numpy()))[:, None]
