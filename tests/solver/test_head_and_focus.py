@@ -4,17 +4,18 @@ import torch
 
 import jade_torch as jt
 from jade_torch.model import manifold
-from jade_torch.model.normalise import normalise
-from jade_torch.solver.virtual import VirtualArray
+
+
+def normalised(scenes):
+    y = torch.from_numpy(scenes.snapshots)
+    return y / y.abs().square().mean(-1, keepdim=True).sqrt()
 
 
 def basis_of(uv):
     torch.manual_seed(0)
     mixing = torch.randn(len(uv), len(uv), dtype=torch.complex128)
-    return (
-        VirtualArray.of(jt.Array.uca(8, 0.5).sky, 5).response(torch.tensor(uv, dtype=torch.float64))
-        @ mixing
-    )
+    lattice = 0.45 * np.mgrid[:5, :5].reshape(2, -1).T
+    return torch.from_numpy(np.exp(2j * np.pi * lattice @ np.transpose(uv))) @ mixing
 
 
 @pytest.mark.parametrize(
@@ -56,7 +57,7 @@ def test_head_contains_a_bad_sample():
 
 
 def test_focus_follows_its_equation(ring, oracle):
-    y = normalise(torch.from_numpy(jt.simulate(ring, 2).snapshots)).y[0]
+    y = normalised(jt.simulate(ring, 2))[0]
     focused = jt.Focus(ring, steps=3, keep=10**4, noise_level=0.2)(y)
     A, y = np.exp(2j * np.pi * ring.positions @ focused.uv.numpy().T), y.numpy()
     gamma = np.abs(y.conj() @ A) ** 2
@@ -69,7 +70,7 @@ def test_focus_follows_its_equation(ring, oracle):
 
 def test_focus_is_the_same_without_its_table(monkeypatch):
     array = jt.Array.uca(9, 0.55)
-    y = normalise(torch.from_numpy(jt.simulate(array, 2, 3).snapshots)).y
+    y = normalised(jt.simulate(array, 2, 3))
     tabulated = jt.Focus(array, steps=3)(y).log_gamma.sort().values
     monkeypatch.setattr(manifold, "_MAX_TABLE", 0)
     manifold.manifold_of.cache_clear()
@@ -79,6 +80,6 @@ def test_focus_is_the_same_without_its_table(monkeypatch):
 
 
 def test_focus_gradcheck(ring):
-    y = normalise(torch.from_numpy(jt.simulate(ring, 2).snapshots)).y.requires_grad_()
+    y = normalised(jt.simulate(ring, 2)).requires_grad_()
     focus = jt.Focus(ring, steps=3)
     assert torch.autograd.gradcheck(lambda y: focus(y).log_gamma.sort().values, y)

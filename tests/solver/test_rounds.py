@@ -9,8 +9,8 @@ import pytest
 import torch
 
 import jade_torch as jt
-from jade_torch.solver.settings import SINGLE_STAGE
 
+SINGLE_STAGE = {"focus_passes": 1, "focus_exponent": 1, "whitening": None, "first_stage": None}
 SCATTERED = jt.Array(np.random.default_rng(2).uniform(-1, 1, (16, 2)))
 TWO_ROUNDS = jt.Settings(focus_steps=4, iterations=6, first_stage=2, round_length=2, tolerance=None)
 

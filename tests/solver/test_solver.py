@@ -6,8 +6,9 @@ import torch
 
 import jade_torch as jt
 from jade_torch.batching import iterate
-from jade_torch.solver.settings import PAPER, SINGLE_STAGE
+from jade_torch.solver.settings import PAPER
 
+SINGLE_STAGE = {"focus_passes": 1, "focus_exponent": 1, "whitening": None, "first_stage": None}
 SHORT = jt.Settings(focus_steps=4, iterations=3, first_stage=12, tolerance=None)
 
 

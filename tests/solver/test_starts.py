@@ -9,17 +9,16 @@ import torch
 
 import jade_torch as jt
 from jade_torch.focus import focus as focusing
-from jade_torch.model import manifold as manifolds
-from jade_torch.model.normalise import normalise
-from jade_torch.model.sky.base import CPU
-from jade_torch.solver.settings import UNTRAINED
 
+UNTRAINED = jt.load_weights(array=jt.Array.uca(16, 1.0)).settings
+CPU = torch.device("cpu")
 BRIEF = replace(UNTRAINED, focus_steps=3, iterations=3, round_length=1)
 
 
 def snapshots(array, K, count, **options):
     scenes = jt.simulate(array, K, count, min_elevation=20, **options)
-    return normalise(torch.from_numpy(scenes.snapshots)).y
+    y = torch.from_numpy(scenes.snapshots)
+    return y / y.abs().square().mean(-1, keepdim=True).sqrt()
 
 
 def jolted(array, settings=BRIEF):
@@ -53,17 +52,16 @@ def test_a_start_follows_its_equation():
     np.testing.assert_allclose(found[0], gamma, rtol=0.01, atol=1e-7)
 
 
-def test_the_best_of_several_starts_finds_what_the_first_misses(ring, oracle, monkeypatch):
+def test_the_best_of_several_starts_finds_what_the_first_misses(ring, oracle):
     scenes = jt.simulate(ring, 4, 120, min_elevation=20)
-    solver = jt.Solver(ring, replace(UNTRAINED, focus_steps=8, iterations=26))
+    several = replace(UNTRAINED, focus_steps=8, iterations=26)
 
-    def lost():
+    def lost(settings):
+        solver = jt.Solver(ring, settings)
         found = jt.estimate(scenes.snapshots, ring, 4, method=solver, refine=False)
         return oracle.score(found, scenes, ring)[0]
 
-    of_several = lost()
-    monkeypatch.setattr(focusing, "starts_needed", lambda *_: 1)
-    assert of_several < 0.6 * lost()
+    assert lost(several) < 0.6 * lost(replace(several, focus_starts=None))
 
 
 def test_untrained_starts_equal_fixed_ones(ring):
@@ -124,7 +122,7 @@ def test_later_rounds_repeat_the_third(ring):
 @pytest.mark.parametrize("shortlisted", [False, True])
 def test_starts_keep_their_perturbation_on_a_grid_that_is_cut(shortlisted):
     array = jt.Array.uca(64, 4.0)
-    assert manifolds.manifold_of(array, torch.complex128, CPU).grid.outer is None
+    assert jt.Solver(array).manifold(torch.complex128, CPU).grid.outer is None
     scenes = jt.simulate(array, 3, 2, snr_db=40, min_elevation=20)
     solver = jt.Solver(array, replace(BRIEF, focus_steps=6, shortlisted=shortlisted))
     found = solver(torch.from_numpy(scenes.snapshots), 3).uv
