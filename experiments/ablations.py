@@ -16,6 +16,7 @@ CHANGES = {
     "with a first stage of 12": {"first_stage": 12},
     "no rounds": {"first_stage": None, "iterations": 40},
     "no whitening": {"whitening": None},
+    "four passes in place of starts": {"focus_passes": 4},
     "one pass of Focus": {"focus_passes": 1},
     "no dual step": {"dual_step": 0},
     "no over-relaxation": {"relaxation": 1.0},

@@ -42,9 +42,10 @@ def error(solver: jt.Solver) -> float:
 trained = jt.load_weights(array=RING)
 solvers = {"trained": trained, "untrained": jt.Solver(RING, trained.settings)}
 solvers["defaults"] = jt.Solver(RING)
-for (passes, steps), most in product([(1, 8), (2, 10), (4, 12), (8, 12)], [3, 8]):
+for (passes, steps), most in product([(1, 8), (4, 12), (None, 8), (None, 12)], [3, 8]):
     depth = {"iterations": 4 * most, "tolerance": 0.03}
-    name = f"{passes} × {steps} Focus steps, up to {most} rounds"
+    focus = "starts of" if passes is None else f"{passes} ×"
+    name = f"{focus} {steps} Focus steps, up to {most} rounds"
     solvers[name] = jt.Solver(RING, jt.Settings(focus_passes=passes, focus_steps=steps, **depth))
 errors = {name: error(solver) for name, solver in solvers.items()}
 # Taking turns spreads a noisy machine's slow spells over all of them.
