@@ -4,7 +4,7 @@ from pathlib import Path
 import jade_torch
 
 LAYERS = [
-    "names storage progress batching runtime short_time",
+    "names storage progress batching runtime short_time values",
     "readers",
     "model",
     "focus",

@@ -8,11 +8,12 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from jade_torch.model.array import Array
-from jade_torch.model.directions import height, to_direction
+from jade_torch.model.directions import rest, to_direction
 from jade_torch.model.likelihood import Fit, fit_at
 from jade_torch.model.linalg import invert, load_diagonal
 from jade_torch.model.manifold import manifold_of
 from jade_torch.runtime import on_host
+from jade_torch.values import Values, detached, library_of, transformed
 
 
 def cramer_rao_bound(
@@ -78,27 +79,26 @@ def source_covariances(fit: Fit) -> Tensor:
     return blocks.diagonal(dim1=2, dim2=4).permute(0, 3, 1, 2)
 
 
-def broadside_of(direction: Tensor, covariance: Tensor, axis: Tensor) -> tuple[Tensor, Tensor]:
+def broadside_of(direction: Values, covariance: Values, axis: np.ndarray) -> tuple[Values, Values]:
     """Angles (...) from the plane across `axis` (3,), and their standard deviations, in degrees."""
-    along = direction @ axis
-    angle = torch.atan2(along, height(along[..., None])[..., 0])
+    xp, along = library_of(direction), transformed(direction, axis)
+    angle = xp.arctan2(along, rest(along * along))
     # A finite step inward, since the angle's slope is infinite at the line's ends.
-    inward = along.detach().abs() - (axis @ covariance @ axis).abs().sqrt()
-    return angle.rad2deg(), (angle.detach().abs() - inward.clamp(-1, 1).asin()).abs().rad2deg()
+    inward = abs(detached(along)) - abs(transformed(transformed(covariance, axis), axis)) ** 0.5
+    return xp.rad2deg(angle), xp.rad2deg(abs(abs(detached(angle)) - xp.arcsin(inward.clip(-1, 1))))
 
 
-def angle_deviations(direction: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+def angle_deviations(direction: Values, covariance: Values) -> tuple[Values, Values]:
     """Standard deviations (...) of azimuth and elevation, in degrees.
 
     Args:
         direction: (..., 3) unit vectors.
         covariance: (..., 3, 3), of those.
     """
-    uv, in_plane = direction[..., :2], covariance[..., :2, :2]
-    radius = torch.linalg.vector_norm(uv, dim=-1).clamp(1e-12, 1)
-    outward = uv / radius[..., None]
-    radial = (in_plane * outward[..., None] * outward[..., None, :]).sum((-2, -1)).abs()
-    sideways = (in_plane.diagonal(dim1=-2, dim2=-1).sum(-1) - radial).abs()
-    chord = (radial + covariance[..., 2, 2].abs()).sqrt()
-    elevation = 2 * (chord / 2).clamp_max(1).asin()
-    return (sideways.sqrt() / radius).rad2deg().clamp_max(180), elevation.rad2deg().clamp_max(90)
+    xp, u, v = library_of(direction), direction[..., 0], direction[..., 1]
+    uu, uv, vv = covariance[..., 0, 0], covariance[..., 0, 1], covariance[..., 1, 1]
+    squared = (u * u + v * v).clip(1e-24, 1)
+    radial = abs(u * u * uu + 2 * u * v * uv + v * v * vv) / squared
+    azimuth = xp.rad2deg(xp.sqrt(abs(uu + vv - radial) / squared))
+    half_chord = xp.sqrt((radial + abs(covariance[..., 2, 2])).clip(0, 2)) / 2
+    return azimuth.clip(0, 180), xp.rad2deg(2 * xp.arcsin(half_chord)).clip(0, 90)

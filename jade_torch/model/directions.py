@@ -8,41 +8,49 @@ import math
 import torch
 from torch import Tensor
 
+from jade_torch.values import Values, dot, library_of
+
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 # Keeps square roots, and so their gradients, finite at the zenith and the horizon.
 TINY = 1e-20
 
 
-def to_direction(azimuth: Tensor, elevation: Tensor) -> Tensor:
+def to_direction(azimuth: Values, elevation: Values) -> Values:
     """Unit vectors (..., 3) of angles (...) in degrees."""
-    azimuth, elevation = azimuth.deg2rad(), elevation.deg2rad()
-    level = elevation.cos()
-    return torch.stack([level * azimuth.cos(), level * azimuth.sin(), elevation.sin()], -1)
+    xp = library_of(azimuth)
+    azimuth, elevation = xp.deg2rad(azimuth), xp.deg2rad(elevation)
+    level = xp.cos(elevation)
+    return xp.stack([level * xp.cos(azimuth), level * xp.sin(azimuth), xp.sin(elevation)], -1)
 
 
-def to_angles(direction: Tensor) -> tuple[Tensor, Tensor]:
+def to_angles(direction: Values) -> tuple[Values, Values]:
     """Azimuth in [0, 360) and elevation in [−90, 90], degrees (...), of vectors (..., 3)."""
-    uv = direction[..., :2]
-    squared = uv.square().sum(-1)
-    u, v = uv.masked_fill(squared[..., None] < TINY, 0).unbind(-1)
-    azimuth = torch.atan2(v, u.masked_fill(squared < TINY, 1)).rad2deg()
-    elevation = torch.atan2(direction[..., 2], squared.clamp_min(TINY).sqrt()).rad2deg()
+    xp, u, v = library_of(direction), direction[..., 0], direction[..., 1]
+    squared = u * u + v * v
+    is_pole = squared < TINY
+    azimuth = xp.rad2deg(xp.arctan2(xp.where(is_pole, 0, v), xp.where(is_pole, 1, u)))
+    elevation = xp.rad2deg(xp.arctan2(direction[..., 2], xp.sqrt(squared.clip(TINY))))
     return wrap_azimuth(azimuth), elevation
 
 
-def wrap_azimuth(degrees: Tensor) -> Tensor:
+def wrap_azimuth(degrees: Values) -> Values:
     """The same angles in [0, 360)."""
     return degrees % 360 % 360  # a tiny negative angle first rounds up to 360
 
 
-def height(cosines: Tensor) -> Tensor:
+def rest(squared: Values) -> Values:
+    """What is left of a unit vector's length by cosines whose squares sum to `squared`."""
+    return library_of(squared).sqrt((1 - squared).clip(TINY))
+
+
+def height(cosines: Values) -> Values:
     """The length (..., 1) of what some of a unit vector's cosines (..., D) leave of it."""
-    return (1 - cosines.square().sum(-1, keepdim=True)).clamp_min(TINY).sqrt()
+    return rest(dot(cosines, cosines)[..., None])
 
 
-def lifted(cosines: Tensor) -> Tensor:
+def lifted(cosines: Values) -> Values:
     """Points (..., 2) of the unit disc, as unit vectors (..., 3) above it."""
-    return torch.cat([cosines, height(cosines)], -1)
+    return library_of(cosines).concatenate([cosines, height(cosines)], -1)
 
 
 def into_ball(cosines: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from jade_torch.model.linalg import Scalar
 
 # Coverage is whole within about two reaches of a centre, and gone beyond four.
-_COVERAGE = 20.0
+COVERAGE = 20.0
 _NEGLIGIBLE = -40.0  # an exponent, clear of denormals
 
 
@@ -90,13 +90,13 @@ class Bumps(NamedTuple):
             (squared * (-0.5 / size**2)).clamp_min(_NEGLIGIBLE).exp()
             for size in (self.width, self.reach)
         )
-        uncovered = (-_COVERAGE * close.sum(-1, keepdim=True)).clamp_min(_NEGLIGIBLE).exp()
+        uncovered = (-COVERAGE * close.sum(-1, keepdim=True)).clamp_min(_NEGLIGIBLE).exp()
         wide = pad(wide, (0, 1), value=1)
         value = (1 - uncovered) * wide
         if not slopes:
             return value
         inward = -(offsets @ self.axes).movedim(-1, -3)
-        entering = uncovered * (close * inward).sum(-1, keepdim=True) * (_COVERAGE / self.reach**2)
+        entering = uncovered * (close * inward).sum(-1, keepdim=True) * (COVERAGE / self.reach**2)
         return torch.cat([value, value * pad(inward, (0, 1)) / self.width**2 + wide * entering], -3)
 
 

@@ -76,11 +76,11 @@ class Manifold:
         self.positions = torch.tensor(self.sky.positions, dtype=dtype.to_real(), device=device)
         self._rates = rates_of(self.positions)
         frame = self.sky.frame[: self.positions.shape[1]]
-        self._gains = array.departures.gains(
+        self.gains = array.departures.gains(
             self.sky.sensors, array.wavelength, frame, self.positions
         )
         self.gain, self._coupling = _mean_gain(array), None
-        if array.coupling is not None or self._gains:
+        if array.coupling is not None or self.gains:
             C = np.eye(array.num_sensors) if array.coupling is None else array.coupling
             self._coupling = torch.tensor(C / self.gain, dtype=dtype, device=device)
 
@@ -91,7 +91,7 @@ class Manifold:
     def response(self, points: Tensor) -> Tensor:
         """A, (..., N, K), toward directions (..., K, D)."""
         waves = self.sky.waves(self.positions, points)
-        if self._gains:
+        if self.gains:
             waves = waves * self._gain(points, slopes=False)[..., 0, :, :].mT
         return self._couple(waves)
 
@@ -99,7 +99,7 @@ class Manifold:
         """A and its slope along each tangent, (..., N, (1 + m)·K), toward points (..., K, D)."""
         waves = self.sky.waves(self.positions, points)
         columns = self.sky.with_slopes(waves, self._rates, points)
-        if self._gains:
+        if self.gains:
             gain = self.sky.along_tangents(self._gain(points, slopes=True), points)
             jet = columns.mT.unflatten(-2, (1 + self.sky.num_angles, points.shape[-2]))
             columns = product(gain, jet).flatten(-3, -2).mT
@@ -123,7 +123,7 @@ class Manifold:
 
     def _gain(self, points: Tensor, slopes: bool) -> Tensor:
         toward = self.sky.toward(points, self.positions.shape[1])
-        return reduce(product, (gain(toward, slopes) for gain in self._gains))
+        return reduce(product, (gain(toward, slopes) for gain in self.gains))
 
     def _couple(self, ideal: Tensor) -> Tensor:
         return ideal if self._coupling is None else (ideal.mT @ self._coupling.mT).mT

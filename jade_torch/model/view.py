@@ -10,6 +10,7 @@ from torch import Tensor
 
 from jade_torch.model.directions import TINY, to_direction
 from jade_torch.runtime import on_host
+from jade_torch.values import Values, detached, dot, library_of
 
 Limits = tuple[float, float]
 
@@ -62,27 +63,29 @@ class View:
             )
         return View(self.azimuth, (max(low, min_elevation), high))
 
-    def nearest_azimuth(self, uv: Tensor) -> tuple[Tensor, Tensor]:
+    def nearest_azimuth(self, uv: Values) -> tuple[Values, Values]:
         """The azimuth in view (...) nearest each (u, v), in radians, and its reach along that."""
         # The zenith has no azimuth, nor its angle a gradient.
-        u, v = uv.where(uv.square().sum(-1, keepdim=True) > TINY, 1e-10).unbind(-1)
-        azimuth, excess = _nearest_on_arc(torch.atan2(v, u), *self.arc)
-        return azimuth, torch.hypot(u, v) * excess.cos()
+        xp = library_of(uv)
+        uv = xp.where(dot(uv, uv)[..., None] > TINY, uv, 1e-10)
+        azimuth, excess = _nearest_on_arc(xp.arctan2(uv[..., 1], uv[..., 0]), *self.arc)
+        return azimuth, xp.hypot(uv[..., 0], uv[..., 1]) * xp.cos(excess)
 
-    def nearest(self, direction: Tensor) -> Tensor:
+    def nearest(self, direction: Values) -> Values:
         """The nearest unit vectors (..., 3) in view. Those that are in view stay as they are."""
         if self.is_whole:
             return direction
-        azimuth, reach = self.nearest_azimuth(direction[..., :2])
+        xp, (azimuth, reach) = library_of(direction), self.nearest_azimuth(direction[..., :2])
         low, high = map(math.radians, self.elevation or (-90, 90))
-        elevation, _ = _nearest_on_arc(torch.atan2(direction[..., 2], reach), low, high - low)
-        nearest = to_direction(azimuth.rad2deg(), elevation.rad2deg())
-        rounding = 16 * torch.finfo(direction.dtype).eps
-        return direction.where((nearest - direction).abs().amax(-1, True) < rounding, nearest)
+        elevation, _ = _nearest_on_arc(xp.arctan2(direction[..., 2], reach), low, high - low)
+        nearest = to_direction(xp.rad2deg(azimuth), xp.rad2deg(elevation))
+        is_in = xp.amax(abs(nearest - direction), -1) < 16 * xp.finfo(direction.dtype).eps
+        return xp.where(is_in[..., None], direction, nearest)
 
-    def distance(self, direction: Tensor) -> Tensor:
+    def distance(self, direction: Values) -> Values:
         """How far (...) unit vectors (..., 3) lie outside, without a gradient."""
-        return torch.linalg.vector_norm(self.nearest(direction) - direction, dim=-1).detach()
+        offset = detached(self.nearest(direction) - direction)
+        return dot(offset, offset) ** 0.5
 
     def draw(self, rng: np.random.Generator, count: int) -> Tensor:
         """Unit vectors (count, 3), evenly over the view."""
@@ -99,10 +102,10 @@ class View:
         return ", ".join(parts) or "the whole sky"
 
 
-def _nearest_on_arc(angle: Tensor, first: float, width: float) -> tuple[Tensor, Tensor]:
+def _nearest_on_arc(angle: Values, first: float, width: float) -> tuple[Values, Values]:
     """The nearest angles on an arc, and by how much each was beyond it; all in radians."""
     turn = (angle - first - width / 2 + math.pi) % (2 * math.pi) - math.pi
-    allowed = turn.clamp(-width / 2, width / 2)
+    allowed = turn.clip(-width / 2, width / 2)
     return first + width / 2 + allowed, turn - allowed
 
 

@@ -113,8 +113,7 @@ def _angles(sky: Sky, direction: Tensor, covariance: Tensor) -> dict[str, Tensor
     for name, bar, is_unmeasured in zip(list(fields), bars, sky.unmeasured, strict=True):
         fields[f"{name}_std"] = bar * torch.nan if is_unmeasured else bar
     if sky.axis is not None:
-        axis = toward.new_tensor(sky.axis.tolist())
-        fields["broadside"], fields["broadside_std"] = broadside_of(toward, covariance, axis)
+        fields["broadside"], fields["broadside_std"] = broadside_of(toward, covariance, sky.axis)
     toward = toward.where(used[..., None], torch.nan)
     return {name: angle.where(used, torch.nan) for name, angle in fields.items()} | {
         "direction": toward,

@@ -93,7 +93,7 @@ class _Live(Manifold):
         self._source, array, like = source, source.array, self.positions
         C, weights, offsets = source.values(device)
         frame = self.sky.frame[: like.shape[1]]
-        self._gains = [
+        self.gains = [
             *array.departures.known.gains(self.sky.sensors, array.wavelength, frame, like),
             Displaced(offsets.to(like) @ like.new_tensor(frame.T)),
             Measured(source._pattern.bumps(frame, like), weights.to(dtype)),

@@ -18,6 +18,7 @@ from jade_torch.model.sky.lobes import LOW_LOBE, Lobes, bounded
 from jade_torch.model.steering import steering
 from jade_torch.model.view import View
 from jade_torch.runtime import untraced
+from jade_torch.values import Values, transformed
 
 CPU = torch.device("cpu")
 MAX_SOURCES = 16
@@ -52,6 +53,7 @@ class Sky(ABC):
         positions: (N, D) the sensors along the axes, or (N, 3) if they stand out of their plane.
         radius: of the ring whose beam is as narrow as the array's narrowest, in wavelengths.
         beamwidth: from a beam's peak to its first null, in `scaled` cosines.
+        stretch: the factor on the second cosine that makes the beam round.
         axis: (3,) toward the last sensor, if they lie on or near a line; otherwise None.
         unmeasured: whether the azimuth, and the elevation, are a mere convention.
     """
@@ -61,6 +63,7 @@ class Sky(ABC):
     measure: ClassVar[float]  # its length or its area
     axis: np.ndarray | None = None
     unmeasured = False, False
+    stretch = 1.0
 
     def __init__(self, sensors: np.ndarray, frame: np.ndarray, view: View) -> None:
         self.sensors, self.frame, self.view = sensors, frame, view
@@ -85,9 +88,9 @@ class Sky(ABC):
     def direction(self, cosines: Tensor) -> Tensor:
         """The unit vectors (..., 3) that are reported for points (..., D)."""
 
-    def cosines(self, direction: Tensor) -> Tensor:
+    def cosines(self, direction: Values) -> Values:
         """The points (..., D) of unit vectors (..., 3)."""
-        return direction @ self._axes(direction).mT
+        return transformed(direction, self.frame[: self.dimensions].T)
 
     def zoomed(self, direction: Tensor, zoom: Zoom) -> Tensor:
         """The points (B, K, D) at which a search sees unit vectors (B, K, 3)."""

@@ -6,11 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from jade_torch.batching import along
 from jade_torch.model.directions import height, into_ball, lifted, rings_of_degrees, sunflower
 from jade_torch.model.sky.base import CPU, EDGE, SMALLEST_RADIUS, Sky, named
 from jade_torch.model.sky.line import MAX_LENGTH, PLUMB
 from jade_torch.model.sky.lobes import Lobes, lobes_in_plane
 from jade_torch.model.view import View
+from jade_torch.values import Values, library_of, transformed
 
 MAX_RADIUS = 24.0  # wavelengths; for a long array, the geometric mean of its two reaches
 _NO_RELIEF = 1e-9  # wavelengths
@@ -32,7 +34,7 @@ class FlatSky(Sky):
         super().__init__(sensors, frame, view)
         self._narrow, self._reach = self._narrow_radius(), np.abs(self.positions).max(0)
         length = max(self.radius, SMALLEST_RADIUS)
-        self._stretch = max(self._narrow / self.radius, _NARROWEST / length)
+        self.stretch = max(self._narrow / self.radius, _NARROWEST / length)
         self._grid_aspect = length / max(self._narrow, SMALLEST_RADIUS)
         self._is_two_sided = sees_behind(frame[2], view)
         if np.abs(sensors @ frame[2]).max() > _NO_RELIEF:
@@ -53,24 +55,24 @@ class FlatSky(Sky):
     def is_two_sided(self) -> bool:
         return self._is_two_sided
 
-    def direction(self, cosines: Tensor) -> Tensor:
+    def direction(self, cosines: Values) -> Values:
         if not self.is_two_sided:
-            return lifted(cosines) @ cosines.new_tensor(self.frame.tolist())
+            return transformed(lifted(cosines), self.frame)
         front, back = self._either_side(cosines)
         is_behind = self.view.distance(back) + EDGE < self.view.distance(front)
-        return back.where(is_behind[..., None], front)
+        return library_of(cosines).where(is_behind[..., None], back, front)
 
     def tangents(self, cosines: Tensor, axes: int) -> Tensor | None:
-        if axes == 2 and self._stretch == 1:
+        if axes == 2 and self.stretch == 1:
             return None
-        plane = cosines.new_tensor([[1, 0], [0, 1 / self._stretch]]).expand(*cosines.shape, 2)
+        plane = cosines.new_tensor([[1, 0], [0, 1 / self.stretch]]).expand(*cosines.shape, 2)
         if axes == 2:
             return plane
         tilt = -cosines / height(cosines).clamp_min(_LOWEST_HEIGHT)
         return torch.cat([plane, plane @ tilt[..., None]], -1)
 
     def scaled(self, cosines: Tensor) -> Tensor:
-        return cosines if self._stretch == 1 else cosines * cosines.new_tensor([1, self._stretch])
+        return cosines if self.stretch == 1 else cosines * cosines.new_tensor([1, self.stretch])
 
     @property
     def grid_size(self) -> int:
@@ -84,14 +86,14 @@ class FlatSky(Sky):
 
     def virtual_sides(self, spacing: float, most: int) -> tuple[int, ...]:
         long, short = (round(2 * radius / spacing) for radius in (self.radius, self._narrow))
-        if self._stretch == 1:
+        if self.stretch == 1:
             return (min(max(long, 5), 8, math.isqrt(most)),) * 2
         short = min(max(short, 3), math.isqrt(most // 2))
         return min(max(long, 5), most // short), short
 
     @property
     def virtual_scales(self) -> tuple[float, ...] | None:
-        if self._stretch == 1 or self._narrow >= SMALLEST_RADIUS:
+        if self.stretch == 1 or self._narrow >= SMALLEST_RADIUS:
             return None
         return 1.0, self._narrow / min(self.radius, SMALLEST_RADIUS)
 
@@ -107,9 +109,9 @@ class FlatSky(Sky):
         narrow = math.sqrt(2) * float(self.positions[:, 1].std())
         return narrow if narrow < _ROUND * self.radius else self.radius
 
-    def _either_side(self, cosines: Tensor) -> tuple[Tensor, Tensor]:
-        frame, above = cosines.new_tensor(self.frame.tolist()), lifted(cosines)
-        return above @ frame, (above * above.new_tensor([1, 1, -1])) @ frame
+    def _either_side(self, cosines: Values) -> tuple[Values, Values]:
+        above = lifted(cosines)
+        return transformed(above, self.frame), transformed(above, self.frame * [[1], [1], [-1]])
 
     def _into_disc(self, cosines: Tensor) -> Tensor:
         return into_ball(cosines)
@@ -121,7 +123,7 @@ class FlatSky(Sky):
         sides = torch.stack(self._either_side(cosines), -2)
         shifts = self.cosines(self.view.nearest(sides) - sides)
         least = self.scaled(shifts).square().sum(-1).argmin(-1)
-        return cosines + shifts.take_along_dim(least[..., None, None], -2)[..., 0, :]
+        return cosines + along(shifts, least[..., None, None], -2)[..., 0, :]
 
     def _spread(self, points: int) -> Tensor:
         spread = sunflower(round(points * self._grid_aspect), CPU)
@@ -138,4 +140,4 @@ def sees_behind(normal: np.ndarray, view: View) -> bool:
     by_azimuth = view.azimuth is not None and math.hypot(*normal[:2]) >= PLUMB
     if not (by_elevation or by_azimuth):
         return False
-    return bool(view.nearest(torch.from_numpy(-normal)).numpy() @ normal < -PLUMB)
+    return bool(view.nearest(-normal) @ normal < -PLUMB)

@@ -9,6 +9,7 @@ from torch import Tensor
 from jade_torch.model.directions import into_ball
 from jade_torch.model.sky.flat import MAX_RADIUS, FlatSky
 from jade_torch.model.view import Limits, View
+from jade_torch.values import Values
 
 
 class LevelSky(FlatSky):
@@ -28,22 +29,22 @@ class LevelSky(FlatSky):
         return float(np.linalg.norm(self.sensors, axis=1).max()) / MAX_RADIUS
 
     @property
-    def radii(self) -> Limits:
+    def bounds(self) -> Limits:
         """The view's inner and outer radius in (u, v)."""
         low, high = self._off_plane
         return math.sin(math.radians(90 - high)), math.sin(math.radians(90 - low))
 
     @property
     def share(self) -> float:
-        inner, outer = self.radii
+        inner, outer = self.bounds
         return (outer**2 - inner**2) * self.view.arc[1] / (2 * math.pi)
 
     def room(self, count: int) -> float:
-        (inner, outer), width = self.radii, self.view.arc[1]
+        (inner, outer), width = self.bounds, self.view.arc[1]
         length = max(min(width, 3) * outer, outer - inner)
         return max(0.8 * math.sqrt(self.share / count), length / (2 * count + 1))
 
-    def cosines(self, direction: Tensor) -> Tensor:
+    def cosines(self, direction: Values) -> Values:
         return direction[..., :2]
 
     def draw(self, rng: np.random.Generator, count: int, min_elevation: float) -> Tensor:
@@ -63,4 +64,6 @@ class LevelSky(FlatSky):
         if self.is_whole:
             return into_ball(cosines)
         azimuth, reach = self.view.nearest_azimuth(cosines)
-        return reach.clamp(*self.radii)[..., None] * torch.stack([azimuth.cos(), azimuth.sin()], -1)
+        return reach.clamp(*self.bounds)[..., None] * torch.stack(
+            [azimuth.cos(), azimuth.sin()], -1
+        )

@@ -1,19 +1,36 @@
 """The sky of a line of sensors: an interval, each point of which is a cone about the line."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from jade_torch.model.directions import TINY, height
+from jade_torch.model.directions import TINY, rest
 from jade_torch.model.sky.base import CPU, EDGE, Sky, named
 from jade_torch.model.sky.lobes import Lobes, lobes_in_plane
 from jade_torch.model.view import View
+from jade_torch.values import Values, constant, library_of, transformed
 
 MAX_LENGTH = 128.0  # wavelengths, from the centroid to the farthest sensor
 # Lines and planes within this many radians of the horizontal or the vertical count as such.
 PLUMB = 0.02
+
+
+class _Cut(NamedTuple):
+    """One of the two places where each cone meets a plane, or comes nearest."""
+
+    basis: np.ndarray  # (3, 3): the line, the way across it toward the plane, and the way aside
+    offset: float  # the plane lies at offset − slope·cosine along the second of those
+    slope: float
+
+    def of(self, cosines: Values) -> Values:
+        """Unit vectors (..., 3), on the cones of `cosines` (..., 1)."""
+        xp, radius = library_of(cosines), rest(cosines * cosines)
+        rise = (self.offset - self.slope * cosines).clip(-radius, radius)
+        run = xp.sqrt((radius * radius - rise * rise).clip(TINY))
+        return transformed(xp.concatenate([cosines, rise, run], -1), self.basis)
 
 
 class LineSky(Sky):
@@ -26,8 +43,15 @@ class LineSky(Sky):
         self.axis = frame[0]
         self._is_vertical = math.hypot(*frame[0, :2]) < PLUMB
         self.unmeasured = abs(frame[0, 2]) >= PLUMB, not self._is_vertical
-        ends = view.nearest(torch.from_numpy(np.outer([-1, 1], frame[0]))).numpy() @ frame[0]
-        self._low, self._high = ends.clip(-1, 1).tolist()
+        ends = view.nearest(np.outer([-1, 1], frame[0])) @ frame[0]
+        self.bounds = tuple(ends.clip(-1, 1).tolist())
+        # A source is reported on one of these planes: that nearest the horizon, or a view's edge.
+        low, high = view.elevation or (0, 0)
+        planes = [(np.array([0, 0, 1]), math.sin(math.radians(min(max(0, low), high))))]
+        if not view.is_all_around:
+            edges = np.cumsum(view.arc)
+            planes += [(np.array([-math.sin(edge), math.cos(edge), 0]), 0.0) for edge in edges]
+        self.cuts = [cut for plane in planes for cut in _cuts(frame, *plane)]
 
     @property
     def description(self) -> str:
@@ -47,25 +71,20 @@ class LineSky(Sky):
     def is_two_sided(self) -> bool:
         return self.view.azimuth is not None and not self._is_vertical
 
-    def direction(self, cosines: Tensor) -> Tensor:
+    def direction(self, cosines: Values) -> Values:
         """The point of each cone that is in view and nearest the horizon, in front if it can be."""
-        low, high = self.view.elevation or (0, 0)
-        planes = [(np.array([0, 0, 1]), math.sin(math.radians(min(max(0, low), high))))]
-        if not self.view.is_all_around:
-            edges = np.cumsum(self.view.arc)
-            planes += [(np.array([-math.sin(edge), math.cos(edge), 0]), 0.0) for edge in edges]
-        cuts = [cut for plane in planes for cut in self._cuts(cosines.clamp(-1, 1), *plane)]
+        xp, cosines = library_of(cosines), cosines.clip(-1, 1)
         if self.is_whole:
-            return cuts[0]
-        options = torch.stack(cuts, -2)
-        outside = (self.view.distance(options) - EDGE).clamp_min(0)
-        backward = -options @ options.new_tensor(self.frame[2].tolist())
-        cost = outside / EDGE + options[..., 2].abs() + EDGE * backward
-        return options.take_along_dim(cost.argmin(-1)[..., None, None], -2)[..., 0, :]
+            return self.cuts[0].of(cosines)
+        options = xp.stack([cut.of(cosines) for cut in self.cuts], -2)
+        outside = (self.view.distance(options) - EDGE).clip(0)
+        cost = outside / EDGE + abs(options[..., 2]) - EDGE * transformed(options, self.frame[2])
+        is_least = cost.argmin(-1)[..., None] == constant(np.arange(len(self.cuts)), cosines)
+        return (options * is_least[..., None]).sum(-2)
 
     @property
     def share(self) -> float:
-        return (self._high - self._low) / 2
+        return (self.bounds[1] - self.bounds[0]) / 2
 
     @property
     def grid_size(self) -> int:
@@ -87,23 +106,8 @@ class LineSky(Sky):
     def beside(self, cosines: Tensor, gap: Tensor, turn: Tensor) -> Tensor:
         return cosines + gap.copysign(turn.cos())[:, None]
 
-    def _cuts(self, cosines: Tensor, normal: np.ndarray, offset: float) -> list[Tensor]:
-        """Where each cone meets the plane normal·d = offset, or comes nearest; in front first."""
-        axis, _, front = self.frame
-        across = normal - (normal @ axis) * axis
-        length, radius = float(np.linalg.norm(across)), height(cosines)
-        centre = cosines * cosines.new_tensor(axis.tolist())
-        if length < PLUMB:  # the plane is parallel to the cone's rim
-            return [centre + radius * cosines.new_tensor(front.tolist())]
-        aside = np.cross(axis, across)
-        aside *= math.copysign(1, aside @ front)
-        toward, sideways = (cosines.new_tensor((v / length).tolist()) for v in (across, aside))
-        rise = ((offset - float(normal @ axis) * cosines) / length).clamp(-radius, radius)
-        run = (radius.square() - rise.square()).clamp_min(TINY).sqrt()
-        return [centre + rise * toward + sign * run * sideways for sign in (1, -1)]
-
     def _clip(self, cosines: Tensor) -> Tensor:
-        return cosines.clamp(self._low, self._high)
+        return cosines.clamp(*self.bounds)
 
     def _spread(self, points: int) -> Tensor:
         return (2 * torch.arange(points, dtype=torch.float64, device=CPU)[:, None] + 1) / points - 1
@@ -113,6 +117,18 @@ class LineSky(Sky):
         offsets, heights = lobes_in_plane(np.pad(self.positions, [(0, 0), (0, 1)]), (reach, 0))
         kept = [index for index, offset in enumerate(offsets) if offset[0] > 0]
         return Lobes([offsets[index][:1] for index in kept], [heights[index] for index in kept])
+
+
+def _cuts(frame: np.ndarray, normal: np.ndarray, offset: float) -> list[_Cut]:
+    """With the plane normal·d = offset; in front first."""
+    axis, _, front = frame
+    across = normal - (normal @ axis) * axis
+    if (length := float(np.linalg.norm(across))) < PLUMB:  # the plane is parallel to a cone's rim
+        return [_Cut(frame, 0.0, 0.0)]
+    aside = np.cross(axis, across)
+    aside *= math.copysign(1, aside @ front)
+    bases = (np.array([axis, across / length, sign * aside / length]) for sign in (1, -1))
+    return [_Cut(basis, offset / length, float(normal @ axis) / length) for basis in bases]
 
 
 def line_frame(sensors: np.ndarray, axis: np.ndarray) -> np.ndarray:

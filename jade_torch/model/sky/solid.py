@@ -9,10 +9,11 @@ from torch import Tensor
 from jade_torch.model.directions import TINY, rings_of_degrees, spiral
 from jade_torch.model.sky.base import CPU, Sky
 from jade_torch.model.sky.lobes import Lobes, lobes_on_sphere
+from jade_torch.values import Values
 
 MAX_RADIUS = 12.0  # wavelengths
 # Tangents run east and north about this pole. It has none, so it lies where no round angle does.
-_POLE = (0.31, 0.53, 0.79)
+POLE = (0.31, 0.53, 0.79)
 
 
 class SolidSky(Sky):
@@ -28,10 +29,10 @@ class SolidSky(Sky):
     def oversize(self) -> float:
         return float(np.linalg.norm(self.sensors, axis=1).max()) / MAX_RADIUS
 
-    def direction(self, cosines: Tensor) -> Tensor:
+    def direction(self, cosines: Values) -> Values:
         return cosines
 
-    def cosines(self, direction: Tensor) -> Tensor:
+    def cosines(self, direction: Values) -> Values:
         return direction
 
     def covariance(self, direction: Tensor, of_tangents: Tensor, is_linear: bool = False) -> Tensor:
@@ -39,7 +40,7 @@ class SolidSky(Sky):
         return tangents.mT @ of_tangents @ tangents
 
     def tangents(self, cosines: Tensor, axes: int) -> Tensor:
-        east = torch.linalg.cross(cosines.new_tensor(_POLE).expand_as(cosines), cosines)
+        east = torch.linalg.cross(cosines.new_tensor(POLE).expand_as(cosines), cosines)
         east = torch.nn.functional.normalize(east, dim=-1)
         return torch.stack([east, torch.linalg.cross(cosines, east)], -2)
 

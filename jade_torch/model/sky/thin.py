@@ -9,6 +9,7 @@ from jade_torch.model.sky.base import named
 from jade_torch.model.sky.flat import FlatSky
 from jade_torch.model.sky.line import LineSky, line_frame
 from jade_torch.model.view import View
+from jade_torch.values import Values, library_of, transformed
 
 # The line's own report stands unless the data refute it by so many standard deviations.
 _REFUTED = 3.0
@@ -29,12 +30,11 @@ class ThinSky(FlatSky):
             "would report it, unless the data show another place on its cone"
         )
 
-    def conventional(self, direction: Tensor, covariance: Tensor) -> Tensor:
-        usual = self._line.direction(self._line.cosines(direction))
-        across = self._axes(direction)[1]
-        variance = across @ covariance @ across
-        stands = ((usual - direction) @ across).square() < _REFUTED**2 * variance
-        return usual.where(stands[..., None], direction)
+    def conventional(self, direction: Values, covariance: Values) -> Values:
+        usual, across = self._line.direction(self._line.cosines(direction)), self.frame[1]
+        variance = transformed(transformed(covariance, across), across)
+        stands = transformed(usual - direction, across) ** 2 < _REFUTED**2 * variance
+        return library_of(direction).where(stands[..., None], usual, direction)
 
     def peaks(self, level: float) -> float:
         return max(super().peaks(level), self._line.peaks(level))

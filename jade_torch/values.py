@@ -1,0 +1,48 @@
+"""For formulas that serve NumPy arrays and tensors alike, through the names that the two share.
+
+On a few numbers, NumPy takes a fifth of PyTorch's time for each operation.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Values = Any  # a NumPy array or a tensor
+
+
+def library_of(values: Values) -> Any:
+    """`numpy` or `torch`."""
+    return torch if isinstance(values, Tensor) else np
+
+
+def constant(numbers: np.ndarray, like: Values) -> Values:
+    """`numbers`, ready to be combined with `like`."""
+    return like.new_tensor(numbers.tolist()) if isinstance(like, Tensor) else numbers
+
+
+def detached(values: Values) -> Values:
+    """Without a gradient."""
+    return values.detach() if isinstance(values, Tensor) else values
+
+
+def copied(values: Values) -> Values:
+    """In memory of its own."""
+    return values.clone() if isinstance(values, Tensor) else values.copy()
+
+
+def dot(first: Values, second: Values) -> Values:
+    """The sum (...) of the products along the last axis of real (..., n)."""
+    if isinstance(first, Tensor):
+        return (first * second).sum(-1)
+    return np.einsum("...i,...i->...", first, second)
+
+
+def transformed(vectors: Values, matrix: np.ndarray) -> Values:
+    """`vectors` (..., n) times one `matrix` (n, k) or vector (n,)."""
+    if isinstance(vectors, Tensor):
+        return vectors @ constant(matrix, vectors)
+    # NumPy would multiply a stack one small matrix at a time.
+    rows = vectors.reshape(-1, len(matrix)).dot(matrix)
+    return rows.reshape(vectors.shape[:-1] + matrix.shape[1:])
