@@ -1,0 +1,252 @@
+"""Find the K directions that explain a snapshot best, and say when others come close."""
+
+import math
+
+from jade_torch.search.kernels.descent import ROUGH, copy, descend
+from jade_torch.search.kernels.fit import fit, freedom, strength
+from jade_torch.search.kernels.greedy import add_source, drop_source, find_peaks, scan
+from jade_torch.search.kernels.jit import inlined, kernel
+from jade_torch.search.kernels.restarts import RIDGE, restart
+from jade_torch.search.kernels.sky import at, clip, distance, dot, minus, plus, put
+from jade_torch.search.records import MOST_SOURCES, SPARE, Record
+
+FEW = 3  # among more sources than these, side lobes add up to false peaks
+_MOST_STARTS, _MOST_HITS = 40, 6
+# Hypotheses belong to one basin when each source has a partner within this many beamwidths.
+_SAME = 0.35
+# Noise under this share of a source's power is too little for a wrong basin, among few sources.
+_CLEAN = 0.04
+# Another basin is a rival unless the best is more likely by this much, as a natural logarithm.
+_DECISIVE = 3.0
+# Noise earns over this share of the penalty on one more source once in about a hundred scenes.
+_NOISELIKE = 0.75
+# Misfits under this differ by rounding alone.
+_EXACT = 1e-7
+# Among so many degrees of freedom, a source that was missed stands out of the residual.
+_AMPLE = 40
+
+
+@kernel
+def attempt(model: Record, work: Record, grid: Record, K: int, by_way_of: int) -> None:
+    """Grow `work.current` to a size, prune it to K, descend, and enter it among the best."""
+    sources = work.current
+    while sources.size < max(K, by_way_of):  # a strong source left on the grid hides a weak one
+        descend(model, work, sources, 3, ROUGH, 0.0)
+        add_source(model, work, grid, sources)
+    while sources.size > K:
+        descend(model, work, sources, 3, ROUGH, RIDGE)
+        drop_source(work, sources)
+    descend(model, work, sources, 8, ROUGH, 0.0)
+    rank(model, work, sources)
+
+
+@kernel
+def rank(model: Record, work: Record, sources: Record) -> None:
+    """Update the best hypothesis, its hits and its rival."""
+    best, cost = work.best, _cost(model, sources)
+    if not work.hits:
+        copy(best, sources)
+        copy(work.rival, sources)
+        work.hits, work.rival.misfit = 1, math.inf
+    elif _is_near(model.sky, best, sources) and _is_near(model.sky, sources, best):
+        work.hits += 1
+        if cost < _cost(model, best):
+            copy(best, sources)
+    elif cost < _cost(model, best):
+        copy(work.rival, best)
+        copy(best, sources)
+        work.hits = 1
+    elif cost < _cost(model, work.rival):
+        copy(work.rival, sources)
+
+
+@inlined
+def widen(model: Record, work: Record, grid: Record, task: Record) -> bool:
+    """Try other basins unless the best is clear. Says whether the answer is ambiguous."""
+    K, settled = work.best.size, True
+    _exchange(model, work, grid)
+    for is_second in (False, True):
+        if _is_clear(model, work, grid, task):
+            break
+        if K > 1 and not is_second:
+            _branch(model, work, grid)
+            continue
+        # One source has no other basin than the other lobes; nor have few before many sensors.
+        if (FEW if has_room(model, K) else 1) < K:
+            settled = _repeat(model, work, grid)
+        _relocate(model, work, grid)
+        break
+    odds = math.log((work.rival.misfit + _EXACT) / (work.best.misfit + _EXACT))
+    return not settled or max(freedom(model, K, work.columns), 1) * odds < _DECISIVE
+
+
+@inlined
+def _exchange(model: Record, work: Record, grid: Record) -> None:
+    """Try two sources with their cosines along an arm exchanged, which an L can hardly tell."""
+    sky, best, sources = model.sky, work.best, work.current
+    for k in range(best.size):
+        for other in range(k):
+            for arm in range(sky.arms):
+                p, q = at(best.points, k), at(best.points, other)
+                gap, shift = dot(minus(q, p), at(sky.arm_axes, arm)), at(sky.arm_duals, arm)
+                copy(sources, best)
+                put(sources.points, k, clip(sky, plus(p, gap, shift)))
+                put(sources.points, other, clip(sky, plus(q, -gap, shift)))
+                fit(model, work, sources, 0.0)
+                weaker = model.sensors * min(best.powers[k], best.powers[other])
+                if sources.misfit < best.misfit + weaker / 4:
+                    attempt(model, work, grid, best.size, best.size)
+
+
+@inlined
+def _branch(model: Record, work: Record, grid: Record) -> None:
+    """Leave the greedy path: by way of too many sources, and at its first step."""
+    K, sources = work.best.size, work.current
+    copy(sources, work.best)
+    spare = K - 1 if has_room(model, K) else min(K - 1, SPARE)
+    attempt(model, work, grid, K, min(K + spare, model.sensors - 1, MOST_SOURCES + SPARE))
+    if K <= FEW and not are_few(model, K):
+        scan(model, work, grid, 0)
+        find_peaks(model, work, grid, len(work.peaks))
+        for peak in range(1, len(work.peaks)):
+            sources.size = 1
+            put(sources.points, 0, at(work.peaks, peak))
+            attempt(model, work, grid, K, K)
+
+
+@inlined
+def _repeat(model: Record, work: Record, grid: Record) -> bool:
+    """Restart until the best directions have been reached often enough; says whether they were."""
+    K = work.best.size
+    work.hits = 1  # the first starts go wrong in the same scenes, so together they count once
+    for index in range(_MOST_STARTS):
+        noise = work.best.misfit / max(freedom(model, K, 1), 1)
+        restart(model, work, grid, index, min(K + SPARE, model.sensors - 1), noise)
+        attempt(model, work, grid, K, K)
+        if work.hits >= min(K + 2, _MOST_HITS):
+            return True
+    return work.hits >= min(K, _MOST_HITS - 1)
+
+
+@inlined
+def _relocate(model: Record, work: Record, grid: Record) -> None:
+    """Move each source of the best hypothesis to its rival peaks."""
+    K, others, sources = work.best.size, work.others, work.current
+    # The grid can rank near-equal peaks wrongly, so the source's own may be any of these.
+    peaks = 4 if K == 1 else 2
+    copy(work.table[K], work.best)
+    for k in range(K):
+        copy(others, work.table[K])
+        put(others.points, k, at(others.points, K - 1))
+        others.size = K - 1
+        fit(model, work, others, 1e-3)
+        scan(model, work, grid, K - 1)
+        find_peaks(model, work, grid, peaks)
+        for peak in range(peaks):
+            copy(sources, others)
+            put(sources.points, K - 1, at(work.peaks, peak))
+            sources.size = K
+            attempt(model, work, grid, K, K)
+
+
+@kernel
+def prior(model: Record, work: Record, sources: Record) -> float:
+    """The ridge of a Gaussian prior on the amplitudes: noise power over source power.
+
+    It vanishes with the noise, and stops close sources merging into a huge opposed pair.
+    """
+    noise = sources.misfit / max(freedom(model, sources.size, work.columns), 1)
+    return noise * sources.size / min(max(strength(sources), 1e-3), 4.0)
+
+
+@kernel
+def closest_pair(sky: Record, sources: Record) -> float:
+    """In beamwidths; infinite for one source."""
+    least = math.inf
+    for k in range(sources.size):
+        for other in range(k):
+            least = min(least, distance(sky, at(sources.points, k), at(sources.points, other)))
+    return least / sky.beamwidth
+
+
+@kernel
+def has_room(model: Record, K: int) -> bool:
+    """Whether the sensors are so many that a wrong basin of K sources shows in the residual."""
+    return freedom(model, K, 1) >= _AMPLE and are_few(model, K)
+
+
+@kernel
+def are_few(model: Record, K: int) -> bool:
+    """Whether K sources' responses and slopes fill no more than half of the space."""
+    return 2 * (1 + model.sky.angles) * K <= model.sensors > 4 * K
+
+
+@inlined
+def _is_clear(model: Record, work: Record, grid: Record, task: Record) -> bool:
+    """Whether no other basin is likely to match the best."""
+    best, N, sky = work.best, model.sensors, model.sky
+    K, misfit = best.size, best.misfit + _EXACT
+    degrees = max(freedom(model, K, work.columns), 1)
+    for k in range(K):
+        # Moving a source to its highest side lobe would cost at least about this much.
+        on_a_lobe = best.powers[k] * N * (1 - _highest_lobe(sky, at(best.points, k)) ** 2)
+        if degrees * math.log1p(on_a_lobe / misfit) <= 2 * _DECISIVE:
+            return False
+    if K == 1 and misfit < 0.2 * N:
+        return True
+    # Two estimates on top of each other are usually one source, with another missed.
+    if closest_pair(sky, best) < 0.25:
+        return False
+    # A wrong basin cannot fit K independent columns: it would have to span the same subspace.
+    if 2 * K < N and work.columns >= K:
+        weakest = 0.0
+        for n in range(N):
+            weakest += work.Y[K - 1, 0, n] ** 2 + work.Y[K - 1, 1, n] ** 2
+        if misfit < _CLEAN * weakest:
+            return True
+    # Many sources leave so little that a wrong basin, too, fits cleanly.
+    is_clean = misfit < _CLEAN / K * freedom(model, K, 1) and are_few(model, K)
+    if not (is_clean or (K <= FEW and has_room(model, K))):
+        return False
+    # Even a small residual proves nothing unless it looks like noise.
+    more = work.table[K + 1]
+    if not (task.counts and task.sources > K and more.misfit < misfit):
+        copy(more, best)
+        fit(model, work, more, 0.0)
+        add_source(model, work, grid, more)
+        fit(model, work, more, 0.0)
+    gain = math.log(misfit / (more.misfit + _EXACT))
+    return gain < _NOISELIKE * (task.penalty[K + 1] - task.penalty[K])
+
+
+@kernel
+def _highest_lobe(sky: Record, p: Record) -> float:
+    """A bound on the correlation of a point with another lobe in view."""
+    for index in range(sky.lobes):
+        for sign in (1.0, -1.0):
+            q = plus(p, sign, at(sky.lobe_offsets, index))
+            outside = minus(clip(sky, q), q)
+            if dot(outside, outside) <= (sky.beamwidth / 2) ** 2:
+                return sky.lobe_heights[index]
+    return sky.other_lobes
+
+
+@kernel
+def _cost(model: Record, sources: Record) -> float:
+    """The most probable hypothesis has a low misfit, without outsized amplitudes."""
+    K = sources.size
+    cost = (model.sensors - K) * math.log(sources.misfit + 1e-12)
+    cost += K * math.log1p(strength(sources))
+    return cost if cost < math.inf else math.inf
+
+
+@kernel
+def _is_near(sky: Record, sources: Record, others: Record) -> bool:
+    """Whether each of the first has a partner among the others."""
+    for k in range(sources.size):
+        least = math.inf
+        for other in range(others.size):
+            least = min(least, distance(sky, at(sources.points, k), at(others.points, other)))
+        if least >= _SAME * sky.beamwidth:
+            return False
+    return True

@@ -1,0 +1,157 @@
+"""From one snapshot to its sources: start, search, count, doubts and error bars."""
+
+import math
+from collections.abc import Callable
+
+from jade_torch.model.status import Status
+from jade_torch.search.kernels.basins import attempt, prior, rank, widen
+from jade_torch.search.kernels.count import count
+from jade_torch.search.kernels.descent import copy, descend
+from jade_torch.search.kernels.fit import fit, freedom
+from jade_torch.search.kernels.jit import inlined, kernel
+from jade_torch.search.kernels.report import report
+from jade_torch.search.kernels.sky import at, clip, put
+from jade_torch.search.kernels.weak import sift
+from jade_torch.search.records import Effort, Record
+
+_OK, _LIMIT, _NOT_FINITE, _ALL_ZERO, _FAILURE, _NO_SOURCE = map(int, Status)
+_AS_GIVEN, _, _GLOBAL = map(int, Effort)
+
+
+def solver_of_rows(source: int) -> Callable[..., int]:
+    """The function that Python calls. Numba keys its cache on the digest of the `source` in it."""
+
+    def solve_rows(
+        model: Record,
+        grid: Record,
+        work: Record,
+        task: Record,
+        Y: Record,
+        frequency: Record,
+        starts: Record,
+        sources: Record,
+        verdicts: Record,
+        first: int,
+        last: int,
+    ) -> int:
+        for b in range(first, last):
+            work[0].frequency = frequency[b] if len(frequency) else 1.0
+            _solve(model[0], grid, work[0], task[0], Y[b], starts[b], sources[b], verdicts[b])
+        return source
+
+    return solve_rows
+
+
+@inlined
+def _solve(
+    model: Record,
+    grid: Record,
+    work: Record,
+    task: Record,
+    Y: Record,
+    starts: Record,
+    sources: Record,
+    verdict: Record,
+) -> None:
+    """Fill the `sources` (slots,) and the `verdict` of `Y` (N, L), given `starts` (S, k, 3)."""
+    scale, best, K = _load(work, Y), work.best, task.sources
+    _blank(sources, verdict, scale)
+    if verdict.status != _NO_SOURCE:
+        return
+    _use_columns(model, work, Y.shape[1])
+    work.hits = 0
+    if task.counts:
+        K = count(model, work, grid, task)
+        if not K:
+            return
+    # The last start is the count's, or else greedy's own.
+    for start in range(len(starts) + (task.effort == _GLOBAL or not len(starts))):
+        first = work.current
+        first.size = starts.shape[1] if start < len(starts) else 0
+        for k in range(first.size):
+            put(first.points, k, clip(model.sky, at(starts[start], k)))
+        if task.counts:
+            copy(first, work.table[K])
+        if task.effort == _AS_GIVEN:
+            rank(model, work, first)
+        else:
+            attempt(model, work, grid, K, K)
+
+    verdict.status, ridge = _OK, 0.0
+    if task.effort == _GLOBAL:
+        verdict.ambiguous = widen(model, work, grid, task)
+        ridge = prior(model, work, best)
+    if task.effort != _AS_GIVEN and not descend(model, work, best, 40, 1e-6, ridge):
+        verdict.status = _LIMIT
+
+    _use_columns(model, work, task.signal_columns)
+    fit(model, work, best, 0.0)
+    for k in range(K):
+        work.weak[k] = False
+    if task.sifts and sift(model, work, task):
+        fit(model, work, best, 0.0)
+    verdict.signal_residual = min(best.misfit / work.energy, 1.0)
+    noise = best.misfit / max(freedom(model, K, task.looks), 0.5)
+    if work.columns < Y.shape[1]:
+        _use_columns(model, work, Y.shape[1])
+        fit(model, work, best, 0.0)
+    if best.misfit < math.inf:
+        verdict.count, verdict.residual = K, min(best.misfit / work.energy, 1.0)
+        report(model, work, sources, noise, scale)
+    else:
+        verdict.status, verdict.residual = _FAILURE, math.nan
+
+
+@kernel
+def _load(work: Record, Y: Record) -> float:
+    """Copy `Y` in, with ‖Y‖² = N. Gives its scale: 0 if it is all zero, and NaN if not finite."""
+    (N, L), peak = Y.shape, 0.0
+    for n in range(N):
+        for column in range(L):
+            z = Y[n, column]
+            if not (abs(z.real) < math.inf and abs(z.imag) < math.inf):
+                return math.nan
+            work.Y[column, 0, n], work.Y[column, 1, n] = z.real, z.imag
+            peak = max(peak, abs(z.real), abs(z.imag))
+    if not peak:
+        return 0.0
+    # Dividing by the peak first keeps the squares from overflowing.
+    _divide(work.Y, N, L, peak)
+    rms = math.sqrt(_energy(work.Y, N, L) / N)
+    _divide(work.Y, N, L, rms)
+    return peak * rms
+
+
+@kernel
+def _divide(Y: Record, N: int, L: int, divisor: float) -> None:
+    for column in range(L):
+        for n in range(N):
+            Y[column, 0, n] /= divisor
+            Y[column, 1, n] /= divisor
+
+
+@kernel
+def _energy(Y: Record, N: int, L: int) -> float:
+    total = 0.0
+    for column in range(L):
+        for n in range(N):
+            total += Y[column, 0, n] ** 2 + Y[column, 1, n] ** 2
+    return total
+
+
+@kernel
+def _use_columns(model: Record, work: Record, columns: int) -> None:
+    work.columns, work.energy = columns, _energy(work.Y, model.sensors, columns)
+
+
+@kernel
+def _blank(sources: Record, verdict: Record, scale: float) -> None:
+    verdict.status = _NO_SOURCE if scale > 0 else _ALL_ZERO if scale == 0 else _NOT_FINITE
+    verdict.count, verdict.ambiguous = 0, False
+    verdict.residual = verdict.signal_residual = 1.0 if scale > 0 else math.nan
+    for slot in range(len(sources)):
+        source = sources[slot]
+        source.amplitude, source.weak = complex(math.nan, math.nan), False
+        for i in range(3):
+            source.point[i] = source.direction[i] = math.nan
+            put(source.covariance, i, (math.nan, math.nan, math.nan))

@@ -1,0 +1,133 @@
+"""An array, as the records and the grid that the compiled loops read."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from jade_torch.model.array import Array
+from jade_torch.model.gains import Displaced, Facing, Measured, Near
+from jade_torch.model.manifold import manifold_of
+from jade_torch.model.sky.base import CPU, Sky
+from jade_torch.model.sky.flat import FlatSky
+from jade_torch.model.sky.level import LevelSky
+from jade_torch.model.sky.line import LineSky
+from jade_torch.model.sky.lobes import LOW_LOBE, bounded
+from jade_torch.model.sky.solid import POLE, SolidSky
+from jade_torch.model.sky.thin import ThinSky
+from jade_torch.runtime import untraced
+from jade_torch.search import records
+from jade_torch.search.records import MOST_LOBES, TILE, Record
+
+_KINDS = {
+    LineSky: records.LINE,
+    LevelSky: records.LEVEL,
+    FlatSky: records.FLAT,
+    ThinSky: records.THIN,
+    SolidSky: records.SOLID,
+}
+# A descent follows every choice from the grid, so it can be sparser than that of Focus.
+_DENSITY = 0.5
+_PAIRS, _SHARPNESS = 1000, 1000  # that vote for the arms; a power on the cosine between two
+_SCATTER = 3.2  # the deviation of log γ at a restart
+
+
+class Tables(NamedTuple):
+    """All that the loops know of an array."""
+
+    model: np.ndarray  # (1,) of `records.MODEL`
+    grid: np.ndarray  # as `kernels/greedy.py` describes it
+
+
+@lru_cache(maxsize=16)
+@untraced
+def tables_of(array: Array) -> Tables:
+    """The cached tables of an array."""
+    manifold, N = manifold_of(array, torch.complex128, CPU), array.num_sensors
+    whole = np.zeros(1, records.MODEL)
+    model = whole[0]
+    _describe_sky(model["sky"], array.sky)
+    _fill(model, sensors=N, positions=manifold.positions.T, bias=array.departures.bias)
+    model["gain"] = manifold.gain
+    model["draws"] = np.random.default_rng(0).lognormal(0, _SCATTER, records.DRAWS)
+    for gain in manifold.gains:
+        match gain:
+            case Facing(omnidirectional, faces):
+                _fill(model, is_facing=True, omnidirectional=omnidirectional, faces=faces.T)
+            case Near(offsets, squared, distance):
+                _fill(model, distance=distance, offsets=offsets.T, squared=squared)
+            case Displaced(offsets):
+                _fill(model, positions=(manifold.positions + offsets).T)
+            case Measured((axes, centres, width, reach), weights):
+                _fill(model, bumps=len(centres), bump_axes=axes, centres=centres)
+                _fill(model, width=width, reach=reach, weights=weights)
+    C = (np.eye(N) if array.coupling is None else array.coupling) / manifold.gain
+    if np.count_nonzero(C) > np.count_nonzero(C.diagonal()):
+        _fill(model, gains=np.ones(N), is_coupled=True, coupling=np.stack([C.T.real, C.T.imag], 1))
+    else:
+        _fill(model, gains=C.diagonal(), has_gains=(C.diagonal() != 1).any())
+
+    size = array.sky.grid_size * (_DENSITY if array.sky.num_angles > 1 else 0.85)
+    points = array.sky.grid(max(round(size / TILE), 1) * TILE, CPU)[: records.MOST_GRID]
+    grid = np.zeros((math.ceil(len(points) / TILE), 4 + 2 * (N + N % 2), TILE), np.float32)
+    grid[:, : points.shape[1]], grid[:, 3] = points[0, :, None], 1  # what pads the last tile
+    for tile, some in zip(grid, points.split(TILE), strict=True):
+        atoms, used = manifold.response(some).numpy(), tile[:, : len(some)]
+        used[: some.shape[1]], used[3] = some.T, np.square(abs(atoms)).sum(0) + 1e-12
+        used[4 : 4 + 2 * N : 2], used[5 : 4 + 2 * N : 2] = atoms.real, atoms.imag
+    return Tables(whole, grid)
+
+
+def _describe_sky(record: Record, sky: Sky) -> None:
+    (first, width), (low, high) = sky.view.arc, np.radians(sky.view.elevation or (-90, 90))
+    heights = [bounded(height) for height in [*sky.lobes.heights, LOW_LOBE]]
+    listed = min(len(heights) - 1, MOST_LOBES)
+    _fill(
+        record,
+        kind=_KINDS[type(sky)],
+        angles=sky.num_angles,
+        beamwidth=sky.beamwidth,
+        stretch=sky.stretch,
+        frame=sky.frame,
+        pole=POLE,
+        is_whole=sky.is_whole,
+        azimuth=(first + width / 2, width / 2),
+        elevation=((low + high) / 2, (high - low) / 2),
+        bounds=sky.bounds if isinstance(sky, LineSky | LevelSky) else (0, 1),
+        is_two_sided=sky.is_two_sided,
+        lobes=listed,
+        lobe_offsets=np.reshape(sky.lobes.offsets[:listed], (listed, sky.dimensions)),
+        lobe_heights=heights[:listed],
+        other_lobes=heights[listed],
+    )
+    if sky.dimensions > 1:  # in a plane, an exchange along one arm is one along the other
+        axes = _arms(sky.positions[:, : sky.dimensions])
+        duals = np.linalg.pinv(axes).T
+        _fill(record, arms=3 if sky.dimensions == 3 else 1, arm_axes=axes, arm_duals=duals)
+    if isinstance(sky, LineSky):
+        bases, offsets, slopes = zip(*sky.cuts, strict=True)
+        _fill(record, cuts=len(bases), cut_bases=bases, cut_offsets=offsets, cut_slopes=slopes)
+
+
+def _arms(positions: np.ndarray) -> np.ndarray:
+    """The D independent directions (D, D) along which most pairs of sensors (N, D) lie."""
+    first, second = np.triu_indices(len(positions), 1)
+    pairs = (positions[first] - positions[second])[:: len(first) // _PAIRS + 1]
+    pairs = pairs / np.linalg.norm(pairs, axis=1, keepdims=True).clip(1e-12)
+    votes, arms = (abs(pairs @ pairs.T).clip(0.9) ** _SHARPNESS).sum(1), pairs[:0]
+    for _ in range(positions.shape[1]):
+        spanned = np.linalg.norm(pairs @ np.linalg.pinv(arms) @ arms, axis=1)
+        arms = np.vstack([arms, pairs[(votes * (1 - spanned**2)).argmax()]])
+    return arms
+
+
+def _fill(record: Record, **fields: object) -> None:
+    """Write values into the corners of fields, which may be larger."""
+    for name, given in fields.items():
+        value = np.asarray(given)
+        if value.ndim:
+            record[name][tuple(map(slice, value.shape))] = value
+        else:
+            record[name] = value
