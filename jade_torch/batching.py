@@ -17,7 +17,7 @@ Key = TypeVar("Key", bound=Hashable)
 def map_tensors(function: Callable[..., Tensor], *trees: Any) -> Any:
     """Apply `function` across the matching tensors of trees of one structure."""
     first = trees[0]
-    if isinstance(first, Tensor):
+    if isinstance(first, Tensor | np.ndarray):
         return function(*trees)
     if not isinstance(first, tuple):
         return first

@@ -2,8 +2,9 @@
 
 from types import SimpleNamespace
 
-METHODS = ("jade", "unrolled", "paper", "music", "rb-music", "lasso", "nomp", "sbl")
+METHODS = ("ml", "jade", "unrolled", "paper", "music", "rb-music", "lasso", "nomp", "sbl")
 BENCHMARK_METHODS = (*METHODS, "jade-unrefined", "unrolled-unrefined")
+WIDEBAND = "wideband"  # the one method for sound
 CONVENTION = (
     "Angles are in degrees: azimuth counter-clockwise from +x, elevation up from the x-y plane."
 )

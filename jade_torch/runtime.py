@@ -35,6 +35,21 @@ def untraced(build: Callable[P, R]) -> Callable[P, R]:
     return wrapper
 
 
+def gradient_free(compute: Callable[[Tensor], tuple], values: Tensor) -> tuple:
+    """`compute(values)` on a plain tensor, which NumPy can read even inside `torch.func`."""
+
+    class Plain(torch.autograd.Function):
+        @staticmethod
+        def forward(values: Tensor) -> tuple:
+            return tuple(compute(values))
+
+        @staticmethod
+        def setup_context(ctx: Any, inputs: tuple, output: tuple) -> None:
+            ctx.mark_non_differentiable(*output)
+
+    return Plain.apply(values)
+
+
 def exact(forward: Callable[P, R]) -> Callable[P, R]:
     """Run a module's `forward` in full precision, and outside `torch.compile`.
 

@@ -6,7 +6,10 @@ from torch import Tensor
 from jade_torch.focus.focus import EXPONENT, Focus, clusters
 from jade_torch.model.array import Array
 from jade_torch.model.manifold import manifold_of
-from jade_torch.search.descent import Seen, descend
+from jade_torch.model.status import Status
+from jade_torch.results.sources import Observation
+from jade_torch.search.ml import locate
+from jade_torch.search.records import Effort
 
 
 def sbl(array: Array, Y: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
@@ -21,5 +24,6 @@ def sbl(array: Array, Y: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
     start = clusters(
         array.sky, focus.best_pass(Y.to(single.dtype), num_sources, single), num_sources
     )
-    fit, converged = descend(manifold, Seen(Y), start.double(), steps=30, tolerance=1e-6)
-    return fit.points, converged
+    observed = Observation(Y, starts=start[:, None])
+    points, status, _ = locate(array, observed, num_sources, Effort.LOCAL)
+    return points, status == Status.OK

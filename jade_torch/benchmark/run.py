@@ -128,7 +128,8 @@ def _estimators(
     weights: PathLike | None,
     device: torch.device,
 ) -> dict[str, Estimator]:
-    if taken := set(custom) & set(BENCHMARK_METHODS):
+    # Programs may have called a method of their own "ml" before there was a built-in one.
+    if taken := set(custom) & (set(BENCHMARK_METHODS) - {"ml"} | set(methods or ())):
         raise ValueError(f"the name {min(taken)!r} is a built-in method's: choose another")
     found = {}
     for name in METHODS if methods is None else methods:

@@ -48,7 +48,7 @@ def demo(
 
     print(f"One snapshot at {snr:g} dB on {array.num_sensors} sensors, ", end="")
     print(f"radius {array.radius:.3g} wavelengths.\nThe array is {array.sky.description}.")
-    print(f"{CONVENTION}\n")
+    print(f"The method is {result.method}. {CONVENTION}\n")
     if array.sky.axis is None:
         _compare(scene, result)
     else:

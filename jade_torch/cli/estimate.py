@@ -9,6 +9,7 @@ from jade_torch.cli import options as o
 from jade_torch.cli.array_flags import ArrayFlags
 from jade_torch.cli.flag_groups import with_flag_groups
 from jade_torch.cli.reading_flags import RecordingFlags
+from jade_torch.names import METHODS
 
 
 @with_flag_groups()
@@ -31,8 +32,11 @@ def estimate(
     sources: Annotated[
         int | None, o.solving(metavar="K", help="How many sources.  [default: count them]")
     ] = None,
-    method: o.Method = "jade",
-    refine: Annotated[bool, o.solving(help="End jade and unrolled on the likelihood.")] = True,
+    method: Annotated[
+        str | None,
+        o.solving(help=f"{', '.join(METHODS)}.  [default: ml, or jade with --no-refine or a GPU]"),
+    ] = None,
+    refine: Annotated[bool, o.solving(help="End jade and unrolled with the search.")] = True,
     weights: o.Weights = None,
     device: o.Device = "cpu",
     style: Annotated[

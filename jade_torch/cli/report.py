@@ -56,17 +56,18 @@ def report(
         broadside=first.broadside is not None,
         signals=estimates.tells_signals,
     )
+    title = f"{estimates.describe()}. The method is {first.method}"
     if style != "table":
-        note(f"{estimates.describe()}. {CONVENTION}")
+        note(f"{title}. {CONVENTION}")
     if style == "json":
-        context = {"convention": CONVENTION, "length_unit": estimates.unit}
+        context = {"convention": CONVENTION, "length_unit": estimates.unit, "method": first.method}
         output.print_json(stream, context | {"dead_channels": first.dead_channels})
     elif style == "jsonl":
         output.print_lines(stream)
     elif style == "csv":
         output.print_csv(stream, extras)
     else:
-        print(f"{estimates.describe()}.\n{CONVENTION}\n")
+        print(f"{title}.\n{CONVENTION}\n")
         output.print_table(stream, extras)
     tell()
     if plot:

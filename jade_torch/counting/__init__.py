@@ -1,1 +1,1 @@
-"""How many sources there are: the rule, and two ways to apply it."""
+"""How many sources there are: the rule, and how it is applied to any method."""

@@ -4,9 +4,6 @@ import math
 from functools import lru_cache
 
 import numpy as np
-import torch
-from torch import Tensor
-from torch.nn.functional import pad
 
 from jade_torch.model.array import Array
 
@@ -16,24 +13,6 @@ FALSE_ALARM = 1e-3  # the chance that noise adds a source
 FLOOR = 0.004
 # The penalty is about twice what the strongest peak of noise earns. Misfit gets the same margin.
 MARGIN = 2.0
-
-
-def costs(array: Array, residual: Tensor, looks: int = 1) -> Tensor:
-    """The cost (B, K + 1) of 0, 1, … K sources, which leave these shares of the power."""
-    penalties = [penalty(array, K, looks) for K in range(residual.shape[-1])]
-    return residual.clamp_min(1e-12).log() + residual.new_tensor(penalties)
-
-
-def best_count(array: Array, residual: Tensor, looks: int = 1, floor: float = FLOOR) -> Tensor:
-    """The count (B,) of least cost, among those whose last source explains over the `floor`.
-
-    A next source that falls under the floor shows the size of this array's misfit, so the last
-    must also stand clear of that.
-    """
-    explained = -residual.cummin(-1).values.diff(dim=-1)
-    misfit = pad(explained.where(explained <= floor, 0)[:, 1:], (0, 1))
-    barred = pad(explained <= (MARGIN * misfit).clamp_min(floor), (1, 0))
-    return costs(array, residual, looks).masked_fill(barred, torch.inf).argmin(-1)
 
 
 @lru_cache(maxsize=256)

@@ -1,6 +1,6 @@
 """The sources of covariance matrices, solved in batches of those that are alike."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -17,13 +17,14 @@ from jade_torch.covariances.signals import with_signals
 from jade_torch.diagnosis import doubts
 from jade_torch.diagnosis.dead_channels import live_channels
 from jade_torch.diagnosis.leaving_out import unusable_channels
-from jade_torch.methods.fitting import find_sources
-from jade_torch.methods.registry import Locate, Located, Method, bind
+from jade_torch.methods.registry import Method, bind
+from jade_torch.methods.running import assess
 from jade_torch.model.array import Array, check_num_sources
 from jade_torch.model.manifold import manifold_of
 from jade_torch.model.sky.base import Sky
 from jade_torch.model.status import Status
 from jade_torch.results.sources import (
+    Located,
     Observation,
     Outcomes,
     Sources,
@@ -31,12 +32,12 @@ from jade_torch.results.sources import (
     padded,
     unusable,
 )
-from jade_torch.search.descent import Seen
 from jade_torch.solver.ialm import Solver
 from jade_torch.storage import PathLike
 
 _RECOUNTS = 2
 _BATCH_ENTRIES = 2**20  # matrices times columns times directions
+Locate = Callable[[Tensor, int], Located]  # from roots (B, N, L) and K
 
 
 class Task(NamedTuple):
@@ -78,8 +79,9 @@ def _without(
     if not len(rows := np.flatnonzero(is_usable)):
         return
     level = R.diagonal(dim1=1, dim2=2).abs().mean(-1, keepdim=True).sqrt()
+    directions = max(method.directions, array.sky.grid_size)
     for kind in kinds_of(R[rows] / largest[rows, None, None], L, array, slots):
-        size = max(_BATCH_ENTRIES // (method.directions * kind.observed.Y.shape[-1]), 1)
+        size = max(_BATCH_ENTRIES // (directions * kind.observed.Y.shape[-1]), 1)
         for start in range(0, len(kind.rows), size):
             part = slice(start, start + size)
             observed = kind.observed._replace(Y=kind.observed.Y[part])
@@ -125,18 +127,16 @@ def _fit(method: Method, kind: Kind, K: int | None, slots: int) -> Sources:
     if K is None and not kind.most:
         return no_sources(len(Y), slots, Y.device)
     is_faint = not kind.distinct and kind.observed.looks >= 2 * N
-    strategy = one_by_one if method.searches and is_faint else jointly
+    strategy = one_by_one if method.effort and is_faint else jointly
     manifold = manifold_of(method.array, Y.dtype, Y.device)
+    locate = partial(strategy, method) if kind.distinct else _once_each(partial(strategy, method))
 
-    def locate(seen: Seen, K: int, _: Tensor | None) -> Located:
-        return strategy(method, seen.Y, K)
-
-    columns = method._replace(locate=locate if kind.distinct else _once_each(locate))
+    def solve(observed: Observation, count: int) -> Sources:
+        return assess(method, observed, locate(observed.Y, count), sifts=K is not None)
 
     def fit(observed: Observation) -> Sources:
         if K is not None:
-            return find_sources(columns, observed, K)
-        solve = partial(find_sources, columns, counted=True)
+            return solve(observed, K)
         return padded(
             count_by_trial(solve, method.array, observed, kind.most, kind.distinct), slots
         )
@@ -166,10 +166,10 @@ def _once_each(locate: Locate) -> Locate:
     solved: dict[int, list[Located]] = {}
     places: dict[int, dict[bytes, int]] = {}
 
-    def remembering(seen: Seen, K: int, _: Tensor | None) -> Located:
-        keys, known = [Y.tobytes() for Y in seen.Y.numpy(force=True)], places.setdefault(K, {})
+    def remembering(Y: Tensor, K: int) -> Located:
+        keys, known = [root.tobytes() for root in Y.numpy(force=True)], places.setdefault(K, {})
         if new := {key: row for row, key in enumerate(keys) if key not in known}:
-            solved.setdefault(K, []).append(locate(Seen(seen.Y[[*new.values()]]), K, None))
+            solved.setdefault(K, []).append(locate(Y[[*new.values()]], K))
             known |= {key: place for place, key in enumerate(new, len(known))}
         return take(concatenate(solved[K]), np.array([known[key] for key in keys]))
 

@@ -12,6 +12,7 @@ from jade_torch.covariances.batches import Task, solve_covariances
 from jade_torch.diagnosis import doubts
 from jade_torch.diagnosis.detector import FaultDetector, judged
 from jade_torch.diagnosis.examination import examine_covariance
+from jade_torch.methods.registry import chosen, name_of
 from jade_torch.model.array import Array
 from jade_torch.model.geometry import whole_number
 from jade_torch.results import boundary
@@ -30,7 +31,7 @@ def estimate_covariance(
     num_sources: int | None = None,
     *,
     num_snapshots: int | None = None,
-    method: str | Solver = "jade",
+    method: str | Solver | None = None,
     refine: bool = True,
     weights: PathLike | None = None,
     device: boundary.Device | None = None,
@@ -53,7 +54,7 @@ def estimate_covariance(
         raise ValueError(f"expected a covariance of shape ({N}, {N}), got {tuple(values.shape)}")
     if num_snapshots is not None and whole_number(num_snapshots, "num_snapshots") < 1:
         raise ValueError(f"num_snapshots must be at least 1, got {num_snapshots}")
-    device = boundary.working_device(values, device)
+    method, device = chosen(method, refine, device), boundary.working_device(values, device)
     with boundary.computing(values, differentiable=False):
         R = boundary.as_complex(values, device).to(torch.complex128)
         if (R - R.mH).nan_to_num().abs().max() > 1e-3 * R.nan_to_num().abs().max():
@@ -93,5 +94,5 @@ def check_powers(R: Tensor) -> Tensor:
 
 def _reported(outcomes: Outcomes, task: Task, like: Any) -> Result:
     found, (dead,), (why,) = outcomes
-    result = boundary.to_result(found, task.array.sky, like, (), dead)
+    result = boundary.to_result(found, task.array.sky, like, (), name_of(task.method), dead)
     return doubts.warn(result, doubts.causes_for(task.array), lambda _: why)

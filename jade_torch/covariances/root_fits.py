@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from jade_torch.methods.registry import Located, Method
+from jade_torch.methods.registry import Method
+from jade_torch.methods.running import locate
 from jade_torch.model.linalg import energy, power
 from jade_torch.model.manifold import manifold_of
-from jade_torch.search.descent import Seen
+from jade_torch.results.sources import Located, Observation
 
 _SWEEPS = 3
 # A search costs as much again for each column, and the weakest add little.
@@ -15,7 +16,7 @@ _MOST_COLUMNS = 64
 
 def jointly(method: Method, Y: Tensor, num_sources: int) -> Located:
     """Fit all the sources at once to the K leading columns. They may be coherent."""
-    return method.locate(Seen(_leading_columns(Y, num_sources)), num_sources, None)
+    return locate(method, Observation(_leading_columns(Y, num_sources)), num_sources)
 
 
 def one_by_one(method: Method, Y: Tensor, num_sources: int) -> Located:
@@ -33,8 +34,8 @@ def one_by_one(method: Method, Y: Tensor, num_sources: int) -> Located:
         rest = R - parts.sum(0) + parts[k]
         eigenvalues, vectors = torch.linalg.eigh(rest)
         root = (vectors * eigenvalues.clamp_min(1e-12).sqrt()[:, None]).flip(-1)
-        seen = Seen(_leading_columns(root, min(N - 1, _MOST_COLUMNS)))
-        found, status, ambiguous[k] = method.locate(seen, 1, None)
+        observed = Observation(_leading_columns(root, min(N - 1, _MOST_COLUMNS)))
+        found, status, ambiguous[k] = locate(method, observed, 1)
         a, points[:, k] = manifold.response(found.double()), found[:, 0]
         size = energy(a)[:, None, None]
         parts[k] = ((a.mH @ rest @ a).real / size - noise).clamp_min(0) / size * a @ a.mH

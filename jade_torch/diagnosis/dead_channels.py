@@ -45,7 +45,7 @@ def are_dead(channel_power: np.ndarray, num_snapshots: np.ndarray) -> np.ndarray
     return (level < _DEAD * median[:, None]) & (num_snapshots >= _ENOUGH_SNAPSHOTS)[:, None]
 
 
-def live_channels(array: Array, dead: tuple[int, ...], method: object = "jade") -> list[int]:
+def live_channels(array: Array, dead: tuple[int, ...], method: object = "ml") -> list[int]:
     """The other channels, if `method` can find with them all that the whole array does."""
     live = [channel for channel in range(array.num_sensors) if channel not in dead]
     found = f"dead channels ({', '.join(map(str, dead))})"
@@ -55,12 +55,12 @@ def live_channels(array: Array, dead: tuple[int, ...], method: object = "jade") 
             "wiring and the channels, or give the live channels alone with their positions"
         )
     if dead and (not isinstance(method, str) or method in ("unrolled", "rb-music")):
-        raise ValueError(f"{found} break the array that this method needs: use the method 'jade'")
+        raise ValueError(f"{found} break the array that this method needs: use the method 'ml'")
     return live
 
 
 @lru_cache(maxsize=64)
-def can_spare(array: Array, channels: tuple[int, ...], method: object = "jade") -> bool:
+def can_spare(array: Array, channels: tuple[int, ...], method: object = "ml") -> bool:
     """Whether `live_channels` allows these to be left out."""
     try:
         live_channels(array, channels, method)

@@ -96,7 +96,7 @@ class FaultDetector:
             if len(samples) <= _FEW or times[key] > 1 or fault.kind in _PASSING
         )
 
-    def left_out(self, method: object = "jade") -> Channels:
+    def left_out(self, method: object = "ml") -> Channels:
         """The channels that are noise, if `method` can do without them."""
         found = self.latest.faults if self.latest else ()
         if not (found and (noisy := channels_with(found, "noisy"))):

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,9 +20,10 @@ from jade_torch.model.normalise import normalise
 from jade_torch.model.status import Status
 from jade_torch.results import boundary
 from jade_torch.results.result import Result
+from jade_torch.results.sources import Observation
 from jade_torch.runtime import on_host
-from jade_torch.search.descent import ROUGH, Seen, descend
-from jade_torch.search.greedy import with_one_more
+from jade_torch.search.ml import locate
+from jade_torch.search.records import Effort
 
 _POOR = "the sources found leave much of the signal unexplained"
 _MORE_SOURCES = f"{_POOR}, and another would explain it: ask for more, or let them be counted"
@@ -68,6 +70,7 @@ class Causes(NamedTuple):
     ambiguous: str
 
 
+@lru_cache(maxsize=64)
 def causes_for(array: Array) -> Causes:
     """Those of narrowband data."""
     if array.sky.is_two_sided:
@@ -94,6 +97,8 @@ def warn(result: Result, causes: Causes, why_poor: Callable[[Result], str]) -> R
     """Warn if most estimates are in doubt. Results on a GPU are left alone, to spare a wait."""
     if isinstance(result.count, Tensor) and result.count.device.type != "cpu":
         return result
+    if not (result.poor_fit | result.ambiguous).any():
+        return result
     empty = (result.status == Status.NO_SOURCE).sum()
     half = ((result.count > 0).sum() + empty) / 2
     if result.poor_fit.sum() > half:
@@ -113,24 +118,22 @@ def of_snapshots(
     K = int(np.bincount(count[poor & (count > 0)]).argmax())
     rows, cpu = np.flatnonzero(poor & (count == K))[:_SAMPLE], torch.device("cpu")
     direction = torch.from_numpy(on_host(result.direction)).reshape(len(count), -1, 3)[rows, :K]
-    zoom = None
-    if wavelength is not None:
+    if wavelength is not None:  # the phases depend on frequency·cosines
         own = np.broadcast_to(wavelength, result.count.shape).ravel()[rows]
-        zoom = torch.from_numpy(array.wavelength / own)[:, None, None]
+        direction = direction * torch.from_numpy(array.wavelength / own)[:, None, None]
     manifold, N = manifold_of(array, torch.complex128, cpu), array.num_sensors
-    seen = Seen(
-        normalise(boundary.as_complex(on_host(y[rows]), cpu).to(manifold.dtype)).y[..., None]
-    )
-    fit = fit_at(manifold, seen.Y, array.sky.zoomed(direction.double().nan_to_num(), zoom))
+    Y = normalise(boundary.as_complex(on_host(y[rows]), cpu).to(manifold.dtype)).y[..., None]
+    fit = fit_at(manifold, Y, array.sky.cosines(direction.double().nan_to_num()))
 
-    by_channel = power(seen.Y - manifold.response(fit.points) @ fit.amplitude).sum((0, 2))
+    by_channel = power(Y - manifold.response(fit.points) @ fit.amplitude).sum((0, 2))
     worst = by_channel.topk(2)
     if N >= 8 and worst.values.sum() > (0.5 + 2 / N) * by_channel.sum():
         return _CHANNELS.format(*sorted(worst.indices.tolist()))
     # Equal sources may pass only together.
     wider = fit
     for more in range(K + 1, min(K + 3, N // 3) + 1):
-        wider, _ = descend(manifold, seen, with_one_more(manifold, seen, wider.points), 4, ROUGH)
+        observed = Observation(Y, starts=wider.points[:, None])
+        wider = fit_at(manifold, Y, locate(array, observed, more, Effort.LOCAL).points)
         if (fit.misfit / wider.misfit).log().median() > penalty(array, more) - penalty(array, K):
             return more_sources(were_counted)
     return NOISE

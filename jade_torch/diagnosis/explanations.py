@@ -16,12 +16,12 @@ from jade_torch.model.array import Array
 from jade_torch.model.linalg import energy, orthonormal, power
 from jade_torch.model.manifold import Manifold, manifold_of
 from jade_torch.model.sky.base import CPU
-from jade_torch.search.descent import ROUGH, Seen, descend, descend_each
-from jade_torch.search.greedy import greedy
+from jade_torch.results.sources import Observation
+from jade_torch.search.ml import locate
+from jade_torch.search.records import Effort
 
 MOST_SOURCES = 3  # that are fitted to find a fault
 _SUSPECTS = 8  # channels that fit worst
-_STEPS = 6  # of a descent
 # An explanation must leave no more than this share of the misfit, however sure it is. Another that
 # leaves under so many times as much is its equal.
 _DECISIVE, _EQUAL = 0.3, 2.0
@@ -61,7 +61,7 @@ def explain(array: Array, scenes: np.ndarray, counts: range) -> list[Fault] | No
         strays, starts = _strays(manifold, Y, K, suspects)
         tried = [*_rewirings(manifold, Y, K, suspects), *strays]
         # A search that has merely missed two close sources must not blame a channel.
-        again = descend_each(manifold, Seen(Y), starts, _STEPS).misfit.amin(-1)
+        again = energy(residual_of(manifold, Y, K, starts))
         plain = float(again.minimum(energy(residual)).sum().clamp_min(1e-12))
         if K == 1 and not array.departures.facts:
             tried += _other_speed(array, Y)
@@ -110,9 +110,10 @@ def _strays(
     kept = 1 - torch.eye(Y.shape[1], dtype=torch.float64)[suspects]
     kept, held = kept.repeat_interleave(len(Y), 0)[..., None], Y.repeat(len(suspects), 1, 1)
     filled = held * kept
-    points = greedy(manifold, Seen(filled), K)
+    starts = None
     for _ in range(3):
-        points = descend(manifold, Seen(filled), points, 2, ROUGH)[0].points
+        points = _descended(manifold, filled, K, starts)
+        starts = points[:, None]
         A = manifold.response(points)
         predicted = A @ torch.linalg.lstsq(A * kept, held * kept).solution
         filled = held * kept + predicted * (1 - kept)
@@ -144,11 +145,15 @@ def _other_speed(array: Array, Y: Tensor) -> Iterator[_Explanation]:
         yield _Explanation(float(misfits(free).sum()), 0.5, Fault("speed", value=factor))
 
 
-def residual_of(manifold: Manifold, Y: Tensor, K: int) -> Tensor:
+def _descended(manifold: Manifold, Y: Tensor, K: int, starts: Tensor | None) -> Tensor:
+    """Points (B, K, D), from the best of `starts` (B, S, K, D) or else from the greedy path."""
+    observed = Observation(Y, starts=starts)
+    return locate(manifold.array, observed, K, Effort.LOCAL).points.nan_to_num()
+
+
+def residual_of(manifold: Manifold, Y: Tensor, K: int, starts: Tensor | None = None) -> Tensor:
     """What K sources leave of `Y` (B, N, L)."""
-    seen = Seen(Y)
-    points = descend(manifold, seen, greedy(manifold, seen, K), _STEPS, ROUGH)[0].points
-    basis = orthonormal(manifold.response(points), 1e-9)
+    basis = orthonormal(manifold.response(_descended(manifold, Y, K, starts)), 1e-9)
     return Y - basis @ (basis.mH @ Y)
 
 

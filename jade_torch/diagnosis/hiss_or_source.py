@@ -8,12 +8,10 @@ from jade_torch.counting.by_eigenvalues import signal_rank
 from jade_torch.diagnosis.dead_channels import working_array
 from jade_torch.model.array import Array
 from jade_torch.model.likelihood import fit_at
-from jade_torch.model.linalg import energy
 from jade_torch.model.manifold import manifold_of
 from jade_torch.model.sky.base import CPU
-from jade_torch.search.descent import Seen
-from jade_torch.search.greedy import greedy
-from jade_torch.search.refine import search
+from jade_torch.results.sources import Observation
+from jade_torch.search.ml import locate
 
 
 def confirmed(
@@ -52,8 +50,6 @@ def _misfit(array: Array, R: np.ndarray, K: int) -> np.ndarray:
     manifold = manifold_of(array, torch.complex128, CPU)
     values, vectors = torch.linalg.eigh(torch.from_numpy(R).to(torch.complex128))
     excess = (values[:, -K:] - values[:, :-K].mean(-1, keepdim=True)).clamp_min(0)
-    Y = vectors[..., -K:] * excess.sqrt()[:, None]
-    scale = energy(Y).clamp_min(1e-300) / array.num_sensors
-    seen = Seen(Y / scale.sqrt()[:, None, None])
-    points = search(manifold, seen, greedy(manifold, seen, K)).points
-    return (fit_at(manifold, seen.Y, points).misfit * scale).numpy()
+    Y = (vectors[..., -K:] * excess.sqrt()[:, None]).flip(-1)
+    points = locate(array, Observation(Y), K).points.nan_to_num()
+    return fit_at(manifold, Y, points).misfit.numpy()

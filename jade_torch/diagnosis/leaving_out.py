@@ -17,7 +17,7 @@ def unusable_channels(
     R: np.ndarray,
     num_snapshots: Sequence[int | None],
     array: Array,
-    method: object = "jade",
+    method: object = "ml",
     known: Channels = (),
 ) -> tuple[np.ndarray, list[str]]:
     """Those (B, N) that are silent, noise or `known` to be bad, in covariances (B, N, N).

@@ -133,7 +133,6 @@ class Focus(nn.Module):
         self.shortlisted, self.may_wait = shortlisted, may_wait
         if passes is None:
             starts = starts or 1
-        self.start_count: int | None = None  # in place of as many as K needs
         defaults = noise_level, exponent, 1.0, 1.0, 1.0, 1.0
         typical = FOCUS_FEATURES + ARRAY_FEATURES if starts else FOCUS_FEATURES
         self.schedule = Schedule(defaults, steps, learnable, typical)
@@ -224,7 +223,7 @@ class Focus(nn.Module):
         return choose(in_doubt, again(first, left, Y)[0], first)
 
     def _best_start(self, manifold: Manifold, Y: Tensor, K: int, boost: Scalar = 1.0) -> Focused:
-        among = range(self.start_count or starts_needed(manifold.sky, K))
+        among = range(starts_needed(manifold.sky, K))
         if len(among) == 1:
             return self.from_starts(manifold, Y, K, among, boost=boost)
         # Single precision tells the best start in half the time.
@@ -239,7 +238,7 @@ class Focus(nn.Module):
             which = left.nan_to_num(torch.inf).view(-1, S).argmin(-1)
             return take(found, which + S * torch.arange(Y.shape[0], device=Y.device)), which
 
-        parts = in_parts((Y, boost), rows_at_once(manifold, len(among)))
+        parts = in_parts((Y, boost), _rows_at_once(manifold, len(among)))
         best, which = concatenate([contest(*part) for part in parts])
         inputs = Y, manifold.grid.atoms, *self.parameters()
         has_gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
@@ -330,7 +329,7 @@ class Focus(nn.Module):
         return f"steps={self.steps}, passes={self.passes}, keep={self.keep}"
 
 
-def rows_at_once(manifold: Manifold, starts: int) -> int:
+def _rows_at_once(manifold: Manifold, starts: int) -> int:
     """How many snapshots to run together from so many starts each."""
     return max(MAX_ENTRIES // (starts * len(manifold.grid_norms)), 1)
 
@@ -393,9 +392,9 @@ def coarse(noise: Tensor) -> Tensor:
     return ((2 * noise.nan_to_num(1).clamp(2e-3, 2).log2()).round() / 2).exp2()[:, None, None]
 
 
-def scatter(index: int, like: Tensor, deviation: float = 2.0) -> Tensor:
+def scatter(index: int, like: Tensor) -> Tensor:
     """Log-normal factors (G,) for `like` (B, G). They depend on `index` alone, not on the batch."""
-    draws = np.random.default_rng(index).normal(scale=deviation, size=like.shape[-1])
+    draws = np.random.default_rng(index).normal(scale=2, size=like.shape[-1])
     return torch.from_numpy(draws).to(like).exp()
 
 

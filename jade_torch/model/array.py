@@ -52,8 +52,9 @@ class Array:
         elevation_range: likewise, from the lower to the higher, within −90 to 90.
 
     Attributes:
-        sky, departures: what the sensors can tell of a direction, and how they differ from ideal
-            ones. Both are for the package's own use.
+        sky, departures, centroid: what the sensors can tell of a direction, how they differ from
+            ideal ones, and their mean (3,) in wavelengths, unless it is the origin. These are for
+            the package's own use.
 
     >>> Array.uca(8, radius=0.06, wavelength=0.12)
     Array(8 sensors, radius 0.5 wavelengths)
@@ -76,6 +77,7 @@ class Array:
 
         sensors = in_space(points) / self._wavelength
         self.sky = sky_of(sensors - sensors.mean(0), View.of(azimuth_range, elevation_range))
+        self.centroid = sensors.mean(0) if np.abs(sensors.mean(0)).max() > 1e-12 else None
         if self.sky.lobes.are_grating:
             cure = "set a" if self.sky.is_whole else "narrow the"
             warnings.warn(

@@ -37,7 +37,7 @@ def fit_at(manifold: Manifold, Y: Tensor, points: Tensor, ridge: Scalar = 0.0) -
     # The Schur complement: inner products of the slopes and of Y, outside the span of A.
     outside = gram[:, K:, K:] - gram[:, K:, :K] @ explained
     amplitude = explained[..., slopes:]
-    per_slope = cat([amplitude] * m, -2).conj_physical()
+    per_slope = cat([amplitude] * m, -2).conj()
     return Fit(
         points=points,
         amplitude=amplitude,
@@ -52,8 +52,3 @@ def losses(manifold: Manifold, fit: Fit, ridge: Scalar = 0.0) -> Tensor:
     A = manifold.response(fit.points)
     alone = invert(load_diagonal(A.mH @ A, ridge + _RIDGE)).real.diagonal(dim1=-2, dim2=-1)
     return power(fit.amplitude).sum(-1) / alone
-
-
-def freedom(manifold: Manifold, Y: Tensor, num_sources: int) -> float:
-    """How many complex numbers of `Y` (..., N, L) K sources leave, and at least one."""
-    return max(manifold.sky.freedom(num_sources, Y.shape[-1]), 1)

@@ -12,9 +12,18 @@ _WORST_DEG = 180.0
 
 def paired_costs(cost: Tensor) -> Tensor:
     """The entries (B, K) of each cost matrix (B, K, K) that pair rows and columns most cheaply."""
-    matrices = cost.detach().cpu().numpy()
-    columns = [linear_sum_assignment(matrix)[1].tolist() for matrix in matrices]
-    return cost.gather(-1, torch.tensor(columns, device=cost.device)[..., None])[..., 0]
+    return cost.gather(-1, _partners(cost))[..., 0]
+
+
+def in_order_of(others: Tensor, points: Tensor) -> Tensor:
+    """`points` (B, K, D), each in the place of the one of `others` that it pairs with."""
+    return points.take_along_dim(_partners(squared_distances(others, points)), 1)
+
+
+def _partners(cost: Tensor) -> Tensor:
+    """The column (B, K, 1) of each row."""
+    columns = [linear_sum_assignment(matrix)[1].tolist() for matrix in cost.numpy(force=True)]
+    return torch.tensor(columns, dtype=torch.long, device=cost.device).view(*cost.shape[:2], 1)
 
 
 def squared_distances(truth: Tensor, found: Tensor) -> Tensor:

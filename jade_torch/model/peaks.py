@@ -34,10 +34,3 @@ def heaviest_clusters(
         centroids.append(share @ points / share.sum(-1, keepdim=True))
         weight = weight * (1 - members[:, 0])
     return sky.onto(torch.cat(centroids, 1))
-
-
-def closest_pair(sky: Sky, points: Tensor) -> Tensor:
-    """The least distance (B,) between two of the directions (B, K, D); infinite for one."""
-    apart = sky.distances(points, points)
-    apart.diagonal(dim1=-2, dim2=-1).fill_(torch.inf)
-    return apart.amin((-2, -1))

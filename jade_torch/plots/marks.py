@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jade_torch.results.result import Result, Values
+from jade_torch.results.result import Result
 from jade_torch.runtime import on_host
+from jade_torch.values import Values
 
 _TRACK_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288"]
 _TRACK_COLOURS += ["#882255", "#999933"]

@@ -11,6 +11,7 @@ from jade_torch.storage import PathLike, atomic, check_writable
 
 # Okabe and Ito's colours, which stay distinct under the common colour blindnesses.
 _STYLES = {
+    "ml": ("#332288", "h", "-"),
     "jade": ("#0072B2", "o", "-"),
     "jade-unrefined": ("#0072B2", "o", "--"),
     "unrolled": ("#D55E00", "s", "-"),
@@ -30,7 +31,7 @@ ECHO: dict[str, Any] = {
     "mew": 0.7,
     "label": "same signal as a stronger one",
 }
-_SPARE = [("#332288", "<"), ("#882255", ">"), ("#117733", "*"), ("#999933", "p"), ("#661100", "h")]
+_SPARE = [("#44AA99", "<"), ("#882255", ">"), ("#117733", "*"), ("#999933", "p"), ("#661100", "h")]
 _SHIELD = "\N{ZERO WIDTH SPACE}"  # a legend leaves out any label that starts with an underscore
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 

@@ -4,14 +4,14 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
-from jade_torch.batching import map_tensors
 from jade_torch.counting.penalty import MAX_COUNT
 from jade_torch.diagnosis.faults import Fault
+from jade_torch.methods.registry import name_of
 from jade_torch.model.array import Array
 from jade_torch.model.sky.base import Sky
 from jade_torch.model.sky_map import SkyMap
+from jade_torch.names import WIDEBAND
 from jade_torch.recordings.opening import Opened
 from jade_torch.results import boundary
 from jade_torch.results.result import Result
@@ -54,9 +54,10 @@ class Batch(NamedTuple):
     ) -> "Batch":
         """With a row of the result for each outcome."""
         slots = request.num_sources or MAX_COUNT
-        found = map_tensors(Tensor.cpu, padded(outcomes.sources, slots))
+        found = padded(outcomes.sources, slots)
         dead = tuple(sorted(set().union(*outcomes.dead)))
-        result = boundary.to_result(found, sky, None, (len(found.count),), dead)
+        method = WIDEBAND if array is None else name_of(request.method)
+        result = boundary.to_result(found, sky, None, (len(found.count),), method, dead)
         return cls(result, sky, outcomes, array, sky_map)
 
 

@@ -4,6 +4,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from jade_torch.methods.registry import chosen
 from jade_torch.recordings.estimating import estimate_staged
 from jade_torch.recordings.findings import Request
 from jade_torch.recordings.opening import Layout, Source, open_with_array
@@ -33,7 +34,7 @@ def estimate_recording(
     hop: int | str | None = None,
     combine: bool = False,
     num_snapshots: int | None = None,
-    method: str | Solver = "jade",
+    method: str | Solver | None = None,
     refine: bool = True,
     weights: PathLike | None = None,
     device: boundary.Device | None = None,
@@ -81,13 +82,14 @@ def estimate_recording(
     misplaced: dict[str, object] = {"`num_snapshots=`": kind != "covariance" and num_snapshots}
     if kind == "sound":
         misplaced |= {"`frequency=`": frequency}
-        misplaced |= {"`weights=`": weights, "`method=`": method != "jade"}
+        misplaced |= {"`weights=`": weights, "`method=`": method not in (None, "jade")}
         misplaced |= {"`refine=False`": not refine}
         misplaced |= {"`directivity=`": directivity, "`distance=`": distance}
     elif kind == "covariance":
         misplaced |= {"`window=`": window is not None}
     opened.refuse(misplaced)
     windows = Windows.of(window, hop, opened.recording)
+    method = chosen(method, refine, device)
     request = Request(num_sources, combine, num_snapshots, method, refine, weights, where)
 
     staged = stage(opened, band, remove_dc)

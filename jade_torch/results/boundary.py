@@ -14,7 +14,8 @@ from jade_torch.model.directions import to_angles
 from jade_torch.model.sky.base import Sky
 from jade_torch.results.result import Result
 from jade_torch.results.sources import Sources
-from jade_torch.runtime import full_precision
+from jade_torch.runtime import full_precision, on_host
+from jade_torch.values import Values, copied, detached
 
 Device = str | torch.device
 
@@ -34,8 +35,7 @@ def as_complex(values: Any, device: torch.device) -> Tensor:
     if not isinstance(values, Tensor):
         single = values.dtype.char in "efF"
         values = torch.from_numpy(np.array(values, np.complex64 if single else np.complex128))
-    single = values.dtype in (torch.complex64, torch.float32, torch.float16, torch.bfloat16)
-    return values.to(device, torch.complex64 if single else torch.complex128)
+    return values.to(device, _complex_dtype(values))
 
 
 def working_device(values: Any, device: Device | None) -> torch.device:
@@ -79,44 +79,45 @@ def to_result(
     sky: Sky,
     like: Any,
     leading: tuple[int, ...],
+    method: str,
     dead_channels: tuple[int, ...] = (),
 ) -> Result:
     """Reshape to `leading`, and return NumPy arrays, or tensors as precise as `like`, beside it."""
-    fields = _angles(sky, sources.direction, sources.covariance) | {
-        "amplitude": sources.amplitude,
-        "count": sources.count,
-        "residual": sources.residual,
-        "poor_fit": sources.poor_fit,
-        "status": sources.status,
-        "ambiguous": sources.ambiguous,
-        "weak": sources.weak,
-        "signal": sources.signal,
-    }
-    shaped = {name: value.reshape(leading + value.shape[1:]) for name, value in fields.items()}
-    if not isinstance(like, Tensor):
-        arrays = {name: value.cpu().numpy() for name, value in shaped.items()}
-        return Result(**arrays, dead_channels=dead_channels)
-    dtype = as_complex(like.new_empty(0), like.device).dtype
-    kinds = {torch.float64: dtype.to_real(), torch.complex128: dtype}
-    tensors = {k: v.to(like.device, kinds.get(v.dtype, v.dtype)) for k, v in shaped.items()}
-    tensors["azimuth"] = tensors["azimuth"] % 360  # single precision can round up to 360
-    return Result(**tensors, dead_channels=dead_channels)
+    if not isinstance(like, Tensor) and isinstance(sources.count, Tensor):
+        sources = Sources(*map(on_host, sources))
+    if len(leading) != 1:
+        sources = Sources(*[part.reshape(leading + part.shape[1:]) for part in sources])
+    fields = sources._asdict() | _angles(sky, sources.direction, sources.covariance)
+    del fields["covariance"], fields["signal_residual"]
+    if isinstance(like, Tensor):
+        dtype = _complex_dtype(like)
+        kinds = {torch.float64: dtype.to_real(), torch.complex128: dtype}
+        tensors = {name: torch.as_tensor(v, device=like.device) for name, v in fields.items()}
+        fields = {name: v.to(kinds.get(v.dtype, v.dtype)) for name, v in tensors.items()}
+        fields["azimuth"] = fields["azimuth"] % 360  # single precision can round up to 360
+    return Result(**fields, method=method, dead_channels=dead_channels)
 
 
-def _angles(sky: Sky, direction: Tensor, covariance: Tensor) -> dict[str, Tensor]:
+def _complex_dtype(values: Tensor) -> torch.dtype:
+    single = values.dtype in (torch.complex64, torch.float32, torch.float16, torch.bfloat16)
+    return torch.complex64 if single else torch.complex128
+
+
+def _angles(sky: Sky, direction: Values, covariance: Values) -> dict[str, Values]:
     """The fields of a `Result` that say where its sources are."""
-    used = direction.isfinite().all(-1)
-    # Unused slots must not leak NaN into the gradient.
-    toward = sky.conventional(direction.where(used[..., None], 0), covariance)
+    used = None
+    if isinstance(direction, Tensor):  # unused slots must not leak NaN into the gradient
+        used = direction.isfinite().all(-1)
+        direction = direction.where(used[..., None], 0)
+    toward = sky.conventional(direction, covariance)
     fields = dict(zip(("azimuth", "elevation"), to_angles(toward), strict=True))
-    bars = angle_deviations(toward.detach(), covariance)
+    bars = angle_deviations(detached(toward), covariance)
     for name, bar, is_unmeasured in zip(list(fields), bars, sky.unmeasured, strict=True):
-        fields[f"{name}_std"] = bar * torch.nan if is_unmeasured else bar
+        fields[f"{name}_std"] = bar * np.nan if is_unmeasured else bar
     if sky.axis is not None:
         fields["broadside"], fields["broadside_std"] = broadside_of(toward, covariance, sky.axis)
-    toward = toward.where(used[..., None], torch.nan)
-    return {name: angle.where(used, torch.nan) for name, angle in fields.items()} | {
-        "direction": toward,
-        "uv": toward[..., :2].clone(),
-        "uv_covariance": covariance[..., :2, :2].clone(),
-    }
+    if used is not None:
+        toward = toward.where(used[..., None], torch.nan)
+        fields = {name: angle.where(used, torch.nan) for name, angle in fields.items()}
+    copies = {"direction": toward, "uv": toward[..., :2], "uv_covariance": covariance[..., :2, :2]}
+    return fields | {name: copied(value) for name, value in copies.items()}

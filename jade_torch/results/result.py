@@ -11,8 +11,8 @@ import torch
 from jade_torch.model.directions import to_direction, wrap_azimuth
 from jade_torch.model.status import Status
 from jade_torch.names import CONVENTION
+from jade_torch.values import Values
 
-Values = Any  # NumPy arrays for NumPy input, and tensors for tensors
 _SHOWN = 6
 
 
@@ -42,6 +42,7 @@ class Result:
         start: (...) the first sample of each window. Without windows, the last three are None.
         time: (...) the middle of each window in seconds; NaN without a sample rate.
         track: (..., K) a number from 1 that follows a signal through the windows; 0 if unused.
+        method: the name of what ran, such as "ml" or "jade"; "wideband" for a sound.
     """
 
     azimuth: Values
@@ -65,6 +66,7 @@ class Result:
     broadside: Values = None
     broadside_std: Values = None
     signal: Values = None
+    method: str | None = None
 
     def __post_init__(self) -> None:
         for name, like in (("ambiguous", self.count), ("weak", self.azimuth)):
@@ -74,9 +76,7 @@ class Result:
             used = self.azimuth < math.inf
             object.__setattr__(self, "signal", used.cumsum(-1) * used)
         if self.direction is None:
-            toward = to_direction(torch.as_tensor(self.azimuth), torch.as_tensor(self.elevation))
-            is_tensor = isinstance(self.azimuth, torch.Tensor)
-            object.__setattr__(self, "direction", toward if is_tensor else toward.numpy())
+            object.__setattr__(self, "direction", to_direction(self.azimuth, self.elevation))
 
     def __len__(self) -> int:
         if not self.count.shape:
@@ -93,7 +93,7 @@ class Result:
         picked = {
             name: value[(*leading, *[slice(None)] * (value.ndim - self.count.ndim))]
             for name, value in vars(self).items()
-            if name != "dead_channels" and value is not None
+            if name not in ("dead_channels", "method") and value is not None
         }
         return replace(self, **picked)
 
@@ -107,7 +107,8 @@ class Result:
     def __repr__(self) -> str:
         shape = tuple(self.count.shape)
         total = math.prod(shape)
-        lines = [f"Result of {total} snapshot{'s' * (total != 1)}. {CONVENTION}"]
+        by = f", by the method {self.method}" if self.method else ""
+        lines = [f"Result of {total} snapshot{'s' * (total != 1)}{by}. {CONVENTION}"]
         for flat in range(min(total, _SHOWN)):
             index = tuple(int(i) for i in np.unravel_index(flat, shape))
             lines += self._describe(index)

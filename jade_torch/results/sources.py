@@ -1,6 +1,8 @@
-"""What was observed and the sources found in it, as batches of tensors."""
+"""What was observed and the sources found in it, in batches, as tensors or NumPy arrays."""
 
+import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -8,42 +10,97 @@ import torch
 from torch import Tensor
 
 from jade_torch.batching import concatenate, map_tensors, take
-from jade_torch.model.sky.base import Zoom
+from jade_torch.model.array import Array
+from jade_torch.model.sky.base import Sky
 from jade_torch.model.status import Status
-from jade_torch.search.descent import Seen
+from jade_torch.values import Values, constant, detached, library_of, transformed
+
+# A fit is poor when the noise it implies passes this share of the power: an SNR under 9.5 dB.
+_POOR = 0.1
 
 
 class Observation(NamedTuple):
-    """Normalised data: one snapshot, or the root of a covariance with its strongest column first.
+    """All that is known of each snapshot.
 
-    The leading `signal_columns` count as `looks` snapshots when noise is measured.
+    Attributes:
+        Y: (B, N, L) complex. One snapshot, or the root of a covariance: orthogonal columns, the
+            strongest first.
+        signal_columns, looks: when noise is measured, so many of the leading columns, or all, count
+            as so many snapshots.
+        frequency: (B,) over the array's own, as a NumPy array. Only the search heeds it.
+        starts: (B, S, k, D) points, S guesses of k sources each, from which the search descends.
     """
 
-    Y: Tensor  # (B, N, L) complex, with ‖Y‖² = N
-    signal_columns: int = 1
+    Y: Values
+    signal_columns: int | None = None
     looks: int = 1
-    zoom: Zoom = None
+    frequency: np.ndarray | None = None
+    starts: Values | None = None
 
-    @property
-    def seen(self) -> Seen:
-        """All the columns, in the double precision that a search takes."""
-        return Seen(self.Y.to(torch.complex128), self.zoom)
+
+class Located(NamedTuple):
+    """The directions that a method found, before their amplitudes and error bars."""
+
+    points: Tensor  # (B, K, D)
+    status: Tensor  # (B,)
+    ambiguous: Tensor  # (B,)
 
 
 class Sources(NamedTuple):
     """The sources of a batch, strongest first, in float64. Unused slots are NaN."""
 
-    direction: Tensor  # (B, K, 3) unit vectors in the user's frame
-    covariance: Tensor  # (B, K, 3, 3)
-    amplitude: Tensor  # (B, K) complex
-    count: Tensor  # type: ignore[assignment]  # (B,)
-    residual: Tensor  # (B,) the share of all the power left unexplained
-    signal_residual: Tensor  # (B,) likewise, of the signal columns
-    poor_fit: Tensor  # (B,)
-    status: Tensor  # (B,)
-    ambiguous: Tensor  # (B,)
-    weak: Tensor  # (B, K)
-    signal: Tensor  # (B, K) from 1, shared by sources that carry one signal; 0 in unused slots
+    direction: Values  # (B, K, 3) unit vectors in the user's frame
+    covariance: Values  # (B, K, 3, 3)
+    amplitude: Values  # (B, K) complex
+    count: Values  # (B,)
+    residual: Values  # (B,) the share of all the power left unexplained
+    signal_residual: Values  # (B,) likewise, of the signal columns
+    poor_fit: Values  # (B,)
+    status: Values  # (B,)
+    ambiguous: Values  # (B,)
+    weak: Values  # (B, K)
+    signal: Values  # (B, K) from 1, shared by sources that carry one signal; 0 in unused slots
+
+
+def sources_at(
+    array: Array,
+    observed: Observation,
+    direction: Values,
+    covariance: Values,
+    amplitude: Values,
+    weak: Values,
+    *,
+    count: Values,
+    status: Values,
+    residual: Values,
+    signal_residual: Values,
+    ambiguous: Values,
+) -> Sources:
+    """Complete a fit, in which the phase of each `amplitude` is that at the sensors' centroid."""
+    xp, sky, looks = library_of(direction), array.sky, observed.looks
+    if observed.Y.shape[-1] == 1 and array.centroid is not None:
+        lead = transformed(detached(direction), array.centroid)
+        lead = lead if observed.frequency is None else lead * observed.frequency[:, None]
+        amplitude = amplitude * xp.exp(-2j * math.pi * lead)
+    if sky.is_two_sided:
+        ambiguous = ambiguous | (sky.has_mirror(direction) & ~weak).any(-1)
+    poor_fit = signal_residual > constant(_poor_residuals(sky, looks), signal_residual)[count]
+    number = constant(np.arange(1, weak.shape[1] + 1), count)
+    signal = number * (number <= count[:, None])
+    overall = count, residual, signal_residual, poor_fit, status, ambiguous
+    return Sources(direction, covariance, amplitude, *overall, weak, signal)
+
+
+@lru_cache(maxsize=64)
+def _poor_residuals(sky: Sky, looks: int) -> np.ndarray:
+    """The share of the power over which a fit of 0, 1, … sources is poor."""
+    N = len(sky.sensors)
+    return _POOR * sky.freedom(np.arange(N + 1), looks).clip(0.5) / (N * looks)
+
+
+def on_device(sources: Sources, device: torch.device) -> Sources:
+    """The same, as tensors."""
+    return Sources(*(torch.as_tensor(part, device=device) for part in sources))
 
 
 class Outcome(NamedTuple):

@@ -1,1 +1,1 @@
-"""The likelihood search, which may follow the solver and is no part of the paper's method."""
+"""The method `ml`: a compiled maximum-likelihood search, which is no part of the paper's method."""

@@ -30,7 +30,6 @@ from jade_torch.solver.esprit import EspritHead
 from jade_torch.solver.learned_array import LearnedArray
 from jade_torch.solver.rounds import INERTIA, Rounds, typical_features
 from jade_torch.solver.settings import (
-    BEFORE_REFINE,
     IdleSettingWarning,
     Settings,
     first_stage_of,
@@ -80,7 +79,7 @@ class Solver(Compatible):
         self.array = array
         self.sensors = LearnedArray(array) if learn_array else None
         self.settings = s = settings or Settings()
-        for sentence in without_effect(s, array) if s is not BEFORE_REFINE else ():
+        for sentence in without_effect(s, array):
             warnings.warn(sentence, IdleSettingWarning, stacklevel=2)
         self._virtual = VirtualArray.of(
             array.sky, s.virtual_side, bool(s.shortlisted) and is_roomy(array, 1)

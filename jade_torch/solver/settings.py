@@ -173,17 +173,6 @@ SINGLE_STAGE: dict[str, Any] = {
     "focus_starts": None,
 }
 
-# Refine gains nothing from a converged start, so before it the solver is brief.
-BEFORE_REFINE = Settings(
-    focus_steps=5,
-    focus_exponent=1.4,
-    focus_passes=1,
-    iterations=1,
-    first_stage=1,
-    tolerance=None,
-    shortlisted=True,
-)
-
 # Where training of version 2 started. With few layers, and noise down to 0 dB, steps are bolder.
 ONE_START = Settings(
     noise_level=0.025,

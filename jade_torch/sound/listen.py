@@ -25,7 +25,7 @@ from jade_torch.model.sky.base import Sky
 from jade_torch.model.sky_map import SkyMap, scattered_map
 from jade_torch.model.status import Status
 from jade_torch.model.view import View
-from jade_torch.names import SPEED_OF_SOUND
+from jade_torch.names import SPEED_OF_SOUND, WIDEBAND
 from jade_torch.results import boundary
 from jade_torch.results.result import Result
 from jade_torch.results.sources import Outcome, no_sources, unusable
@@ -193,7 +193,7 @@ def estimate_sound(
     view, device = View.of(azimuth_range, elevation_range), boundary.working_device(values, device)
     listener = Listener(points, sample_rate, num_sources, speed, band, view, device, channels)
     heard = listener.detector.judged(listener.hear_all(sound).outcome)
-    result = boundary.to_result(heard.sources, listener.array.sky, values, (), heard.dead)
+    result = boundary.to_result(heard.sources, listener.array.sky, values, (), WIDEBAND, heard.dead)
     return doubts.warn(result, CAUSES, lambda _: heard.why_poor)
 
 

@@ -3,7 +3,6 @@ import pytest
 import torch
 
 import jade_torch as jt
-from jade_torch.counting import by_search
 from jade_torch.focus.shortlist import shortlist
 from jade_torch.model.manifold import manifold_of
 
@@ -11,8 +10,7 @@ PANEL = jt.Array(0.5 * np.mgrid[:8, :8].reshape(2, -1).T)
 
 
 @pytest.mark.parametrize("array", [jt.Array.ula(64), jt.Array.uca(64, 4.0), PANEL], ids=repr)
-def test_few_sources_are_counted_at_the_bound_without_a_restart(array, monkeypatch):
-    monkeypatch.setattr(by_search, "restart", None)
+def test_few_sources_are_counted_at_the_bound(array):
     scenes = jt.simulate(array, 3, 20, min_elevation=20, min_separation=0.4)
     result = jt.estimate(scenes.snapshots, array)
     assert (result.count == 3).all()

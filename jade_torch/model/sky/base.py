@@ -14,23 +14,18 @@ from torch import Tensor
 
 from jade_torch.model.directions import TINY, height, lifted
 from jade_torch.model.geometry import places
-from jade_torch.model.sky.lobes import LOW_LOBE, Lobes, bounded
+from jade_torch.model.sky.lobes import Lobes
 from jade_torch.model.steering import steering
 from jade_torch.model.view import View
 from jade_torch.runtime import untraced
-from jade_torch.values import Values, transformed
+from jade_torch.values import Values, constant, transformed
 
 CPU = torch.device("cpu")
 MAX_SOURCES = 16
-# Phases depend on frequency·cosines alone. So a snapshot of a lower frequency than the array's is
-# searched with that array, in a sky that is smaller by its zoom: (B, 1, 1), at most 1.
-Zoom = Tensor | None
 # Directions this near the view are in it: near a sky's rim, rounding moves them by as much.
 EDGE = 1e-3
 # Under a degree off the array's plane, a source and its mirror image are one.
 _IN_PLANE = 0.015
-# A search asks of so many of the highest lobes whether they fall in view.
-_LOBES_TRIED = 32
 # However narrow the view, its grid has this many points.
 _FEWEST_POINTS = 48
 # Arrays of a smaller radius, in wavelengths, have no beam to speak of.
@@ -85,30 +80,19 @@ class Sky(ABC):
     # Between the sky and the user's frame
 
     @abstractmethod
-    def direction(self, cosines: Tensor) -> Tensor:
+    def direction(self, cosines: Values) -> Values:
         """The unit vectors (..., 3) that are reported for points (..., D)."""
 
     def cosines(self, direction: Values) -> Values:
         """The points (..., D) of unit vectors (..., 3)."""
         return transformed(direction, self.frame[: self.dimensions].T)
 
-    def zoomed(self, direction: Tensor, zoom: Zoom) -> Tensor:
-        """The points (B, K, D) at which a search sees unit vectors (B, K, 3)."""
-        return self.cosines(direction if zoom is None else direction * zoom)
-
-    def unzoomed(self, cosines: Tensor, zoom: Zoom) -> Tensor:
-        """Undo `zoomed`."""
-        return self.direction(cosines if zoom is None else cosines / zoom)
-
-    def reported(
-        self, cosines: Tensor, of_tangents: Tensor, zoom: Zoom = None
-    ) -> tuple[Tensor, Tensor]:
+    def reported(self, cosines: Tensor, of_tangents: Tensor) -> tuple[Tensor, Tensor]:
         """Unit vectors and their covariances (..., 3, 3), from those along the tangents."""
-        direction = self.unzoomed(cosines, zoom)
-        of_tangents = of_tangents if zoom is None else of_tangents / zoom[..., None] ** 2
+        direction = self.direction(cosines)
         return direction, self.covariance(direction.detach(), of_tangents)
 
-    def conventional(self, direction: Tensor, covariance: Tensor) -> Tensor:
+    def conventional(self, direction: Values, covariance: Values) -> Values:
         """Unit vectors (..., 3), with what their covariances leave open set by convention."""
         return direction
 
@@ -117,14 +101,13 @@ class Sky(ABC):
         """Whether the view, and no convention, says on which side of the array a source is."""
         return False
 
-    def has_mirror(self, direction: Tensor) -> Tensor:
+    def has_mirror(self, direction: Values) -> Values:
         """Which (...) unit vectors (..., 3) have an image in view, on the array's other side."""
         if not self.is_two_sided:
-            return torch.zeros_like(direction[..., 0], dtype=torch.bool)
-        normal = direction.new_tensor(self.frame[2].tolist())
-        off_plane = direction @ normal
-        image = direction - 2 * off_plane[..., None] * normal
-        return (self.view.distance(image) < EDGE) & (off_plane.abs() > _IN_PLANE)
+            return direction[..., 0] > math.inf
+        off_plane = transformed(direction, self.frame[2])
+        image = direction - 2 * off_plane[..., None] * constant(self.frame[2], direction)
+        return (self.view.distance(image) < EDGE) & (abs(off_plane) > _IN_PLANE)
 
     def covariance(self, direction: Tensor, of_tangents: Tensor, is_linear: bool = False) -> Tensor:
         """That (..., 3, 3) of unit vectors (..., 3), from that along their tangents (..., m, m).
@@ -132,7 +115,7 @@ class Sky(ABC):
         The part that the array does not see has an infinite slope at the sky's rim. So it is given
         the slope of a step inward of one deviation, unless the answer `is_linear` in `of_tangents`.
         """
-        cosines, axes = self.cosines(direction), self._axes(direction)
+        cosines, axes = self.cosines(direction), constant(self.frame[: self.dimensions], direction)
         if (tangents := self.tangents(cosines, self.dimensions)) is not None:
             of_tangents = tangents.mT @ of_tangents @ tangents
         unseen = torch.nn.functional.normalize(direction - cosines @ axes, dim=-1)
@@ -144,11 +127,6 @@ class Sky(ABC):
         return jacobian.mT @ of_tangents @ jacobian
 
     # Plane waves
-
-    @property
-    def can_zoom(self) -> bool:
-        """Whether phases depend on frequency·cosines alone."""
-        return self.positions.shape[1] == self.num_angles
 
     def waves(self, positions: Tensor, cosines: Tensor) -> Tensor:
         """The responses (..., N, K) to points (..., K, D), of sensors placed as `positions` are."""
@@ -196,11 +174,6 @@ class Sky(ABC):
             return offset
         return (tangents * offset[..., None, :]).sum(-1) / tangents.square().sum(-1)
 
-    def slope(self, cosines: Tensor, gradient: Tensor) -> Tensor:
-        """A `gradient` (..., D) at points (..., D), along the tangents (..., m)."""
-        tangents = self.tangents(cosines, self.dimensions)
-        return gradient if tangents is None else (tangents * gradient[..., None, :]).sum(-1)
-
     def scaled(self, cosines: Tensor) -> Tensor:
         """Points or offsets (..., D), in which a beam is as wide in every direction."""
         return cosines
@@ -222,14 +195,13 @@ class Sky(ABC):
         """The same sky, without its view."""
         return type(self)(self.sensors, self.frame, View())
 
-    def clip(self, cosines: Tensor, zoom: Zoom = None) -> Tensor:
+    @abstractmethod
+    def clip(self, cosines: Tensor) -> Tensor:
         """The nearest points (..., D) in view."""
-        return self._clip(cosines) if zoom is None else self._clip(cosines / zoom) * zoom
 
-    def contains(self, cosines: Tensor, margin: float = 1e-6, zoom: Zoom = None) -> Tensor:
+    def contains(self, cosines: Tensor, margin: float = 1e-6) -> Tensor:
         """Which (...) of the points (..., D) are within `margin` of the view."""
-        cosines = cosines if zoom is None else cosines / zoom.to(cosines.dtype)
-        return (self._clip(cosines) - cosines).square().sum(-1) <= margin**2
+        return (self.clip(cosines) - cosines).square().sum(-1) <= margin**2
 
     def covers(self, other: Sky) -> bool:
         """Whether all that `other` has in view is in this view too."""
@@ -273,7 +245,7 @@ class Sky(ABC):
 
     # What the sensors can tell
 
-    def freedom(self, num_sources: int, looks: int = 1) -> float:
+    def freedom(self, num_sources: Values, looks: int = 1) -> Values:
         """How many complex numbers K sources leave of so many snapshots."""
         return (len(self.sensors) - num_sources) * looks - num_sources * self.num_angles / 2
 
@@ -315,17 +287,6 @@ class Sky(ABC):
         """Which (...) of the points (..., D) have another in view that looks nearly the same."""
         return self._lands(cosines, self.lobes.aliases, 0.01).any(-1)
 
-    def highest_lobe(self, cosines: Tensor, zoom: Zoom = None) -> Tensor | float:
-        """A bound (B, K) on the correlation of points (B, K, D) with another lobe in view."""
-        heights, offsets = self.lobes.heights, self.lobes.offsets[:_LOBES_TRIED]
-        if not heights:
-            return bounded(LOW_LOBE)
-        zoom = None if zoom is None else zoom[..., None]
-        lands = self._lands(cosines, offsets, self.beamwidth / 2, zoom)
-        untried = bounded(max(heights[_LOBES_TRIED:], default=LOW_LOBE))
-        tried = cosines.new_tensor([bounded(height) for height in heights[:_LOBES_TRIED]])
-        return (lands * tried).amax(-1).clamp_min(untried)
-
     # Scenes
 
     def draw(self, rng: np.random.Generator, count: int, min_elevation: float) -> Tensor:
@@ -342,9 +303,6 @@ class Sky(ABC):
         return cosines + gap[:, None] * torch.stack([turn.cos(), turn.sin()], -1)
 
     @abstractmethod
-    def _clip(self, cosines: Tensor) -> Tensor: ...
-
-    @abstractmethod
     def _spread(self, points: int) -> Tensor:
         """About so many points over the whole sky, evenly, in float64 on the CPU."""
 
@@ -352,15 +310,10 @@ class Sky(ABC):
     def _lobes(self) -> Lobes:
         """Over the whole sky."""
 
-    def _lands(
-        self, cosines: Tensor, offsets: list[list[float]], margin: float, zoom: Zoom = None
-    ) -> Tensor:
+    def _lands(self, cosines: Tensor, offsets: list[list[float]], margin: float) -> Tensor:
         """Whether (..., L) points (..., D) stay in view when moved either way by each offset."""
         at, shift = cosines[..., None, :], cosines.new_tensor(offsets).view(-1, self.dimensions)
-        return self.contains(at + shift, margin, zoom) | self.contains(at - shift, margin, zoom)
-
-    def _axes(self, like: Tensor) -> Tensor:
-        return like.new_tensor(self.frame[: self.dimensions].tolist())
+        return self.contains(at + shift, margin) | self.contains(at - shift, margin)
 
 
 def named(vector: np.ndarray) -> str:

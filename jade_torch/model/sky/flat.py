@@ -116,7 +116,7 @@ class FlatSky(Sky):
     def _into_disc(self, cosines: Tensor) -> Tensor:
         return into_ball(cosines)
 
-    def _clip(self, cosines: Tensor) -> Tensor:
+    def clip(self, cosines: Tensor) -> Tensor:
         cosines = self._into_disc(cosines)
         if self.is_whole:
             return cosines

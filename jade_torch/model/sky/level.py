@@ -60,7 +60,7 @@ class LevelSky(FlatSky):
         low, high = self.view.elevation or (0, 90)
         return max(low, -high, 0), max(high, -low)
 
-    def _clip(self, cosines: Tensor) -> Tensor:
+    def clip(self, cosines: Tensor) -> Tensor:
         if self.is_whole:
             return into_ball(cosines)
         azimuth, reach = self.view.nearest_azimuth(cosines)

@@ -106,7 +106,7 @@ class LineSky(Sky):
     def beside(self, cosines: Tensor, gap: Tensor, turn: Tensor) -> Tensor:
         return cosines + gap.copysign(turn.cos())[:, None]
 
-    def _clip(self, cosines: Tensor) -> Tensor:
+    def clip(self, cosines: Tensor) -> Tensor:
         return cosines.clamp(*self.bounds)
 
     def _spread(self, points: int) -> Tensor:

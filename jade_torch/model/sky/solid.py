@@ -85,7 +85,7 @@ class SolidSky(Sky):
         angle = 2 * (gap[:, None] / 2).asin()
         return angle.cos() * cosines + angle.sin() * heading[:, 0]
 
-    def _clip(self, cosines: Tensor) -> Tensor:
+    def clip(self, cosines: Tensor) -> Tensor:
         return self.view.nearest(self.onto(cosines))
 
     def _spread(self, points: int) -> Tensor:

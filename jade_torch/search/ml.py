@@ -1,0 +1,80 @@
+"""The search's two calls: one for whole sources, and one for their directions alone."""
+
+from functools import lru_cache
+
+import numpy as np
+import torch
+
+from jade_torch.counting.penalty import FLOOR, MARGIN, penalty
+from jade_torch.model.array import Array
+from jade_torch.results.sources import Located, Observation, Sources, sources_at
+from jade_torch.runtime import on_host
+from jade_torch.search import compiled, records
+from jade_torch.search.records import Effort
+from jade_torch.search.tables import tables_of
+
+_OWN_FREQUENCY = np.empty(0)
+
+
+def search(
+    array: Array,
+    observed: Observation,
+    slots: int,
+    effort: Effort = Effort.GLOBAL,
+    *,
+    counts: bool = False,
+    sifts: bool = False,
+) -> Sources:
+    """The sources of each snapshot, as NumPy arrays.
+
+    Args:
+        array, observed: the sensors, and what they heard.
+        slots: K, or if it `counts`, the most sources.
+        effort: how far to look beyond the starts, or beyond the greedy path if there are none.
+        counts: whether to find K too.
+        sifts: whether to mark the sources that a count would not have kept.
+    """
+    found, verdicts = _run(array, observed, slots, effort, counts, sifts)
+    return sources_at(
+        array,
+        observed,
+        found["direction"],
+        found["covariance"],
+        found["amplitude"].copy(),
+        found["weak"].copy(),
+        **{name: verdicts[name].copy() for name in verdicts.dtype.names or ()},
+    )
+
+
+def locate(array: Array, observed: Observation, K: int, effort: Effort = Effort.GLOBAL) -> Located:
+    """The directions of K sources, as tensors beside `observed.Y`."""
+    found, verdicts = _run(array, observed, K, effort, False, False)
+    parts = found["point"][..., : array.sky.dimensions], verdicts["status"], verdicts["ambiguous"]
+    return Located(*(torch.from_numpy(part.copy()).to(observed.Y.device) for part in parts))
+
+
+def _run(
+    array: Array, observed: Observation, slots: int, effort: Effort, counts: bool, sifts: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    Y = np.ascontiguousarray(on_host(observed.Y), complex)
+    B, signal_columns = len(Y), observed.signal_columns or Y.shape[-1]
+    frequency = _OWN_FREQUENCY if observed.frequency is None else observed.frequency
+    if observed.starts is None:
+        starts = np.empty((B, 0, 0, 3))
+    else:
+        starts = np.zeros((*observed.starts.shape[:-1], 3))
+        starts[..., : array.sky.dimensions] = np.nan_to_num(on_host(observed.starts))
+    task = _task(array, slots, effort, counts, sifts, signal_columns, observed.looks)
+    found, verdicts = np.empty((B, slots), records.SOURCE), np.empty(B, records.VERDICT)
+    compiled.run(tables_of(array), task, Y, frequency, starts, found, verdicts)
+    return found, verdicts
+
+
+@lru_cache(maxsize=256)
+def _task(
+    array: Array, slots: int, effort: Effort, counts: bool, sifts: bool, columns: int, looks: int
+) -> np.ndarray:
+    penalties = np.zeros(records.TASK["penalty"].shape)
+    penalties[: slots + 2] = [penalty(array, K, looks) for K in range(slots + 2)]
+    fields = effort, slots, counts, sifts, columns, looks, FLOOR, MARGIN, penalties
+    return np.array([fields], records.TASK)
