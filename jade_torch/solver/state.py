@@ -53,6 +53,10 @@ class State(NamedTuple):
         return self.Z[..., :-1, -1:]
 
 
+class _Field(str):
+    """PyTorch ignores the registration of a named tuple whose fields' names are plain strings."""
+
+
 def whole_pytree(*leaves: str, static: tuple[str, ...] = ()) -> Callable[[type[Node]], type[Node]]:
     """For a named tuple with more attributes: `tree_map` maps these `leaves`, and keeps the rest.
 
@@ -73,8 +77,7 @@ def whole_pytree(*leaves: str, static: tuple[str, ...] = ()) -> Callable[[type[N
         def unflatten(values: Any, kept: Any) -> Any:
             return cls(**dict(zip((*names, *static), (*values, *kept), strict=True)))
 
-        # PyTorch ignores the registration of a class that has all the methods of a named tuple.
-        cls._make = None
+        cls._fields = tuple(map(_Field, cls._fields))
         _pytree.register_pytree_node(
             cls,
             flatten,
