@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from jade_torch.focus.focus import EXPONENT, Focus, clusters
+from jade_torch.focus.clusters import clusters
+from jade_torch.focus.focus import EXPONENT, Focus
 from jade_torch.model.array import Array
 from jade_torch.model.manifold import manifold_of
 from jade_torch.model.status import Status

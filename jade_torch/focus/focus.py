@@ -17,6 +17,7 @@ from jade_torch.batching import (
     take,
     with_leading_shape,
 )
+from jade_torch.focus.clusters import BOLD, Focused, noise_left, sources_in
 from jade_torch.focus.crowding import ARRAY_FEATURES, array_features, starts_needed
 from jade_torch.focus.schedule import FOCUS_FEATURES, Schedule
 from jade_torch.focus.shortlist import (
@@ -29,18 +30,14 @@ from jade_torch.focus.shortlist import (
 )
 from jade_torch.focus.starts import Course, Starts
 from jade_torch.model.array import Array
-from jade_torch.model.likelihood import fit_at, losses
 from jade_torch.model.linalg import (
     Scalar,
     energy,
     invert_positive,
     load_diagonal,
-    solve,
     times_column,
 )
 from jade_torch.model.manifold import Dictionary, Manifold, manifold_of
-from jade_torch.model.peaks import heaviest_clusters
-from jade_torch.model.sky.base import Sky
 from jade_torch.runtime import exact
 
 STEPS, NOISE_LEVEL, EXPONENT = 12, 0.018, 1.3  # as the solver has them by default
@@ -53,24 +50,8 @@ _PER_PEAK = 4  # directions kept from a shortlist
 MAX_ENTRIES = 2**18
 # A start's σ is at least this share of Σ's trace, or complex64 could not invert Σ.
 _LEAST_LOAD = 1e-6
-# Dampings of the step in `noise_left`: for passes, and for starts, whose clusters lie closer.
-_WARY, _BOLD = 0.1, 0.02
 # σ suits a noise from this share of it up to itself. Under that, it may hide a weak source.
 _QUIETEST = 1 / 8
-_SPARE_CLUSTERS = 2  # in a crowd, a side lobe can outweigh a source
-# On the amplitudes. The larger keeps two clusters of one source from hiding behind each other.
-_RIDGE, _PRUNING_RIDGE = 1e-3, 0.02
-
-
-class Focused(NamedTuple):
-    """The J heaviest directions of each snapshot."""
-
-    uv: Tensor  # (..., J, D) points of the array's sky, which for a level array are (u, v)
-    A: Tensor  # (..., N, J) complex
-    log_gamma: Tensor  # (..., J): the logarithm of each direction's power
-    grid_uv: Tensor  # (..., G, D): the points that they were chosen from
-    grid_log_gamma: Tensor  # (..., G)
-    cues: Tensor | None  # (..., 7), or 10 with starts: a `Schedule`'s features, if it learns
 
 
 class _Opening(NamedTuple):
@@ -252,7 +233,7 @@ class Focus(nn.Module):
         """The noise power (B,) by which a start is judged."""
         if self.passes is None:
             return sources_in(manifold, Y, found, K)[1]
-        return noise_left(manifold, Y, found, K, _BOLD)
+        return noise_left(manifold, Y, found, K, BOLD)
 
     def _boost(self, noise: Tensor, K: int) -> Tensor:
         """The factor (B, 1, 1) that suits σ to a measured `noise` (B,)."""
@@ -339,52 +320,6 @@ def whole_sky(manifold: Manifold, y: Tensor, count: int) -> Focused:
     points = manifold.sky.grid(count, y.device).to(manifold.positions).expand(y.shape[0], -1, -1)
     even = torch.zeros_like(points[..., 0])
     return Focused(points, manifold.response(points), even, points, even, cues=None)
-
-
-def clusters(sky: Sky, focused: Focused, count: int) -> Tensor:
-    """The centroids (B, count, D) of the heaviest clusters among the directions kept."""
-    return heaviest_clusters(sky, focused.uv, focused.log_gamma.exp(), count, 0.4 * sky.beamwidth)
-
-
-@torch.no_grad()
-def noise_left(
-    manifold: Manifold, y: Tensor, focused: Focused, num_sources: int, damping: float = _WARY
-) -> Tensor:
-    """The noise power (B,) that the K heaviest clusters leave in `y` (B, N, L).
-
-    The clusters lie off the sources, so this is the misfit after one Gauss-Newton step.
-    """
-    return _gauss_newton(manifold, y, clusters(manifold.sky, focused, num_sources), damping)[1]
-
-
-def sources_in(manifold: Manifold, Y: Tensor, focused: Focused, K: int) -> tuple[Tensor, Tensor]:
-    """The points (B, K, D) that the clusters suggest for `Y` (B, N, L), and the noise (B,) left.
-
-    The clusters take one Gauss-Newton step. Where starts compete, there are spare ones at first,
-    and after each step the one that is missed least goes.
-    """
-    sky = manifold.sky
-    most = min(K + _SPARE_CLUSTERS * (starts_needed(sky, K) > 1), max(Y.shape[-2] - 1, K))
-    points = clusters(sky, focused, most)
-    while True:
-        step, left = _gauss_newton(manifold, Y, points, _BOLD)
-        points = sky.clip(sky.moved(points, -step))
-        if points.shape[-2] == K:
-            return points, left
-        with torch.no_grad():
-            missed = losses(manifold, fit_at(manifold, Y, points, _PRUNING_RIDGE), _PRUNING_RIDGE)
-        points = along(points, missed.topk(points.shape[-2] - 1).indices[..., None], 1)
-
-
-def _gauss_newton(
-    manifold: Manifold, Y: Tensor, points: Tensor, damping: float
-) -> tuple[Tensor, Tensor]:
-    """The step (B, mK) uphill from `points` (B, K, D), and the noise (B,) left by its opposite."""
-    sky, fit = manifold.sky, fit_at(manifold, Y, points, _RIDGE)
-    curvature = load_diagonal(fit.curvature, damping * Y.shape[-2] / sky.beamwidth**2)
-    step = solve(curvature, fit.gradient[..., None])[..., 0]
-    left = fit.misfit - (step * fit.gradient).sum(-1)
-    return step, left / max(sky.freedom(points.shape[-2]), 1)
 
 
 def coarse(noise: Tensor) -> Tensor:

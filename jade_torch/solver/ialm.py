@@ -8,15 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from jade_torch.batching import map_tensors, with_leading_shape
-from jade_torch.focus.focus import (
-    Focus,
-    Focused,
-    clusters,
-    coarse,
-    noise_left,
-    sources_in,
-    whole_sky,
-)
+from jade_torch.focus.clusters import Focused, clusters, noise_left, sources_in
+from jade_torch.focus.focus import Focus, coarse, whole_sky
 from jade_torch.focus.schedule import FOCUS_FEATURES, Schedule
 from jade_torch.focus.shortlist import is_roomy
 from jade_torch.model.array import Array, check_num_sources

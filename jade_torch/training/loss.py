@@ -7,8 +7,8 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
+from jade_torch.focus.clusters import Focused
 from jade_torch.focus.crowding import starts_needed
-from jade_torch.focus.focus import Focused
 from jade_torch.focus.starts import TRAINED_STARTS
 from jade_torch.model.array import Array
 from jade_torch.model.bound import source_covariances
