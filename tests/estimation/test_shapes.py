@@ -228,3 +228,30 @@ def test_labels_that_say_too_little_for_the_shape_are_refused():
     solver = jt.Solver(jt.Array(TETRAHEDRON), learnable=True)
     with pytest.raises(ValueError, match="give unit vectors"):
         loss_of(solver, torch.ones(3, 4, dtype=torch.complex64), torch.zeros(3, 1, 2))
+
+
+@pytest.mark.parametrize("tilt", [6, 12, 25, 40])
+@pytest.mark.parametrize("shape", [(2, 12), (4, 4)])
+def test_a_tilted_panel_reports_the_side_that_it_faces(shape, tilt, oracle):
+    panel = np.pad(np.argwhere(np.ones(shape)) * 0.45, [(0, 0), (0, 1)])
+    positions = Rotation.from_euler("y", tilt, degrees=True).apply(panel)
+    # One lies under the horizon, and the other's mirror image lies over it.
+    for azimuth, elevation in [(0, -tilt / 2), (180, 1.6 * tilt)]:
+        result = jt.estimate(oracle.response(positions, azimuth, elevation), jt.Array(positions), 1)
+        assert result.elevation[0] == pytest.approx(elevation, abs=0.2)
+
+
+@pytest.mark.parametrize(("radius", "gap"), [(1, 0.16), (1, 0.45), (1.5, 0.3)])
+def test_stacked_rings_tell_up_from_down(radius, gap, oracle, rng, gaussian):
+    ring = jt.Array.uca(20, radius).positions
+    positions = np.vstack([np.c_[ring, np.full(20, height)] for height in (0, gap)])
+    elevation = np.array([-60, -25, -10, 10, 45])
+    y = oracle.response(positions, 70, elevation) + 0.01 * gaussian(rng, 5, 40)
+    result = jt.estimate(y, jt.Array(positions), 1)
+    np.testing.assert_allclose(result.elevation[:, 0], elevation, atol=0.5)
+
+
+def test_slight_relief_leaves_the_upper_side_a_convention(ring, oracle, rng, gaussian):
+    positions = np.c_[ring.positions, 0.06 * (-1) ** np.arange(16) + 0.01 * ring.positions[:, 0]]
+    y = oracle.response(positions, rng.uniform(0, 360, 200), 8) + 0.3 * gaussian(rng, 200, 16)
+    assert jt.estimate(y, jt.Array(positions), 1).elevation.min() >= 0

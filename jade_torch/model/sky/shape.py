@@ -17,6 +17,9 @@ MIN_RADIUS = 0.005  # wavelengths, from the centroid to the farthest sensor
 # rms length. Ignoring the first misplaces at most the power that a source needs to be counted.
 _NEGLIGIBLE, _SLIGHT = 0.005, 0.05
 _MAX_RELIEF = 0.25  # the largest height off a flat array's plane, as a share of its radius
+# The rms relief, in wavelengths, that a level array may have. At this, a source 30° up and its
+# mirror image still correlate by 0.9. Any more, and the response tells up from down.
+_UNEVEN = 0.07
 _ROUNDING = 1 + 1e-9
 
 
@@ -55,6 +58,10 @@ def _fitting(sensors: np.ndarray, radius: float, view: View) -> Sky:
     is_level = np.abs(sensors[:, 2]).max() <= _MAX_RELIEF * radius
     # A long panel has little height for its radius even when it stands upright.
     is_level &= radius <= flat.MAX_RADIUS * _ROUNDING and not (is_flat and normal[2] < 0.5**0.5)
+    if is_flat or radius <= solid.MAX_RADIUS:  # no other sky could hold the rest
+        # The mirror is the sensors' own plane, which is level if it slopes no more than they stray.
+        is_level &= sensors[:, 2].std() <= max(_SLIGHT * min(width, 1), 2 * depth)
+        is_level &= depth <= _UNEVEN or radius > solid.MAX_RADIUS
     sky: Sky
     if is_level:
         sky = LevelSky(sensors, _facing(np.eye(3), view), view)
