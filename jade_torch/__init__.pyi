@@ -22,6 +22,7 @@ from .plots.sky import plot_sky as plot_sky
 from .readers import open_recording as open_recording
 from .recordings.checking import check_recording as check_recording
 from .recordings.plan import estimate_recording as estimate_recording
+from .recordings.tracks import Tracker as Tracker
 from .results.result import Result as Result
 from .search.refine import Refine as Refine
 from .solver.esprit import EspritHead as EspritHead

@@ -16,7 +16,7 @@ SMALL_RING = jt.Array.uca(6, 0.45)
 PUBLIC = """
     AmbiguityWarning Array BenchmarkResults Constants DualUpdate EspritHead Focus PoorFitWarning
     Problem Refine Result SceneDataModule SceneRanges Scenes Settings SlackProject Solution Solver
-    State Status Study TUpdate UnrolledModule WUpdate calibrate calibrate_sound
+    State Status Study TUpdate Tracker UnrolledModule WUpdate calibrate calibrate_sound
     calibration_errors check_recording cramer_rao_bound
     estimate estimate_covariance estimate_recording estimate_sound load_benchmark load_calibration
     load_weights open_recording plot_sky run_benchmark save_calibration save_weights simulate train

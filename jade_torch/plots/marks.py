@@ -67,7 +67,9 @@ def marks_of(result: Result, stride: int = 1) -> Marks:
     doubt = np.select([weak, ambiguous[..., None], poor[..., None]], [3, 2, 1]).reshape(-1, K)
     track, when, clock = None, stride * np.arange(len(doubt)), "snapshot"
     if result.track is not None:
-        track, when, clock = result.track.reshape(-1, K), np.ravel(result.time), "time (s)"
+        track = result.track.reshape(-1, K)
+    if result.time is not None:
+        when, clock = np.ravel(result.time), "time (s)"
         if np.isnan(when).any():
             when, clock = np.ravel(result.start), "the window's first sample"
 

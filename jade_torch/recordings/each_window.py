@@ -13,7 +13,7 @@ from jade_torch.model.status import Status
 from jade_torch.readers import Piece, Recording
 from jade_torch.recordings.findings import Batch, Finding
 from jade_torch.recordings.stream import Stretch
-from jade_torch.recordings.tracks import Tracker
+from jade_torch.recordings.tracks import STEP, Tracker
 from jade_torch.recordings.windows import Windows
 from jade_torch.results.sources import Outcome, Outcomes, unusable
 
@@ -40,15 +40,16 @@ def each_window(
 ) -> Iterator[Finding]:
     """A file's windows wait until they fill a batch, and those of a live stream never wait."""
     rate, any_usable = recording.sample_rate, False
-    tracker = Tracker(rate and windows.hop / rate)
+    hop = windows.hop / rate if rate else STEP
+    tracker = Tracker(hop)
 
     def estimated(ready: list[tuple[int, object]]) -> Iterator[Finding]:
         starts, digests = zip(*ready, strict=True)
         batch = solver.batch(digests, (yield from _despite_dropouts(solver, digests)))
         start = np.array(starts)
         time = (start + windows.length / 2) / (rate or math.nan)
-        track = tracker.link(batch.result, start // windows.hop)
-        yield batch._replace(result=replace(batch.result, start=start, time=time, track=track))
+        tracked = tracker.update(batch.result, hop * (start // windows.hop))
+        yield batch._replace(result=replace(tracked, start=start, time=time))
 
     waiting: list[tuple[int, object]] = []
     for window in windows.digested(stream, solver.digest, recording.num_channels):
