@@ -16,6 +16,10 @@ class FileError(ValueError):
     """A refusal with the file's name in front."""
 
 
+class Passing(Exception):
+    """Carries an error of the caller's own code through `reading`."""
+
+
 @contextmanager
 def reading(name: Path | str) -> Iterator[None]:
     """Silence library warnings, and raise every failure as a `FileError` about `name`."""
@@ -24,6 +28,8 @@ def reading(name: Path | str) -> Iterator[None]:
             yield
     except FileError:
         raise
+    except Passing as passing:
+        raise passing.args[0] from passing.args[0].__cause__
     except Refusal as refusal:
         raise FileError(f"{name}: {refusal}") from None
     except Exception as error:  # Libraries raise nearly every type on damaged input.

@@ -1,17 +1,20 @@
-"""The one path from files to samples."""
+"""The one path from files, or from memory, to samples."""
 
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jade_torch.readers.errors import Refusal, reading
 from jade_torch.readers.layout import IqLayout, Layout, SensorAxis
 from jade_torch.readers.matrices import from_variables
+from jade_torch.readers.memory import IN_MEMORY, from_memory, paths_or_samples
 from jade_torch.readers.pipe import follow_input
 from jade_torch.readers.recording import Piece, Recording
 from jade_torch.readers.registry import FORMATS, check_options, identify
@@ -21,7 +24,7 @@ STANDARD_INPUT = "standard input"
 
 
 def open_recording(
-    paths: str | os.PathLike | Sequence[str | os.PathLike],
+    paths: str | os.PathLike | Sequence[str | os.PathLike] | ArrayLike | Iterable[ArrayLike],
     *,
     sensors: int | None = None,
     variable: str | None = None,
@@ -40,7 +43,7 @@ def open_recording(
 
     Args:
         paths: One file; or one per channel, in order; or KrakenSDR frames, in order; or "-" for
-            standard input.
+            standard input. Or the samples: an array or a tensor (T, N), or an iterable of them.
         sensors: The array's size, which finds the sensor axis. Defaults to the file's geometry.
         variable: The variable that holds the data, in a file that has several.
         channels: Zero-based channels to keep, in the array's order.
@@ -58,10 +61,8 @@ def open_recording(
     Raises:
         ValueError: With one line giving the file, the cause and the cure. So may `pieces`.
     """
-    given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
-    if not given:
-        raise ValueError("no file given; name at least one")
-    label, files = _label(given), [Path(path) for path in given]
+    given, held = paths_or_samples(paths)
+    label, files = _label(given) if given else IN_MEMORY, [Path(path) for path in given]
     with reading(label):
         selection = None if channels is None else list(channels)
         layout = Layout(
@@ -77,11 +78,15 @@ def open_recording(
         )
         mapped = None if channels is not None or channel_map is None else list(channel_map)
         declared = file_format and file_format.lower()
-        source = (
-            follow_input(declared, layout)
-            if label == STANDARD_INPUT
-            else _read_mapped(files, declared, layout, mapped)
-        )
+        if label == STANDARD_INPUT:
+            source = follow_input(declared, layout)
+        elif given:
+            source = _read_mapped(partial(_read, files, declared), layout, mapped)
+        elif declared:
+            raise Refusal("is no file; leave out `file_format=`")
+        else:  # an iterator has no second try, and its blocks need none
+            retried = None if isinstance(held, Iterator) else mapped
+            source = _read_mapped(partial(from_memory, held), layout, retried)
         layout, map_notes = with_map(source, layout, mapped)
         rate = sample_rate or source.sample_rate
         if source.kind == "sound" and rate is None:
@@ -140,15 +145,15 @@ def _read(files: list[Path], declared: str | None, layout: Layout) -> Recording:
 
 
 def _read_mapped(
-    files: list[Path], declared: str | None, layout: Layout, mapped: list[int] | None
+    read: Callable[[Layout], Recording], layout: Layout, mapped: list[int] | None
 ) -> Recording:
     """An array of the sensors alone, or else a wider one that has the channels of the map."""
     try:
-        return _read(files, declared, layout)
+        return read(layout)
     except Refusal as refusal:
         if mapped:
             with suppress(Refusal):
-                return _read(files, declared, replace(layout, channels=mapped))
+                return read(replace(layout, channels=mapped))
         raise refusal from None
 
 

@@ -24,12 +24,12 @@ class Piece(NamedTuple):
 
 @dataclass(frozen=True)
 class Recording:
-    """An opened recording. It holds no open file; standard input can be read only once.
+    """An opened recording. It holds no open file; a stream can be read only once.
 
     Attributes:
         kind: What the pieces hold.
         num_channels: N, after channel selection.
-        length: Snapshots, sound samples or covariances in all; None for standard input.
+        length: Snapshots, sound samples or covariances in all; None for a stream.
         positions_m: (N, 2) or (N, 3) sensor positions in metres, if the file carries them.
         sample_rate: In Hz, if it is known.
         directions_deg: (length, 2) azimuth and elevation, if the file has one per snapshot.

@@ -24,7 +24,7 @@ from jade_torch.solver.weights import array_of
 from jade_torch.sound.listen import channels_of
 from jade_torch.storage import PathLike
 
-Source = Recording | PathLike | Sequence[PathLike]
+Source = Recording | PathLike | Sequence[PathLike] | ArrayLike | Iterable[ArrayLike]
 Layout = Array | ArrayLike | PathLike
 _PIECE = 2**19  # samples, over all channels
 
@@ -244,8 +244,10 @@ def _given(
 
 
 def _fits(source: Source, reading: dict[str, Any], sensors: int) -> bool:
-    if "-" in (source, *(map(str, source) if isinstance(source, list | tuple) else ())):
-        return False  # standard input cannot be tried twice
+    names = source if isinstance(source, list | tuple) else [source]
+    is_piped = any(isinstance(name, str | os.PathLike) and str(name) == "-" for name in names)
+    if is_piped or isinstance(source, Iterator):
+        return False  # a stream cannot be tried twice
     try:
         _opened(source, sensors, reading)
     except ValueError:
