@@ -12,6 +12,7 @@ from jade_torch.counting.penalty import MAX_COUNT
 from jade_torch.model.sky.base import Sky
 from jade_torch.sound.echoes import Kinship, kinship
 from jade_torch.sound.evidence import Evidence
+from jade_torch.sound.motion import has_stepped, has_travelled
 from jade_torch.sound.peaks import RIVAL, Peak, best_peak, explained, next_peak, strength
 
 _NEAR_VIEW = 0.1  # in cosines
@@ -92,11 +93,25 @@ def _judged(evidence: Evidence, peaks: list[Peak], known: Sequence[Peak]) -> lis
         peak = left.pop(strongest)
         heights.append(strength(evidence, gains[strongest]))
         kin = kinship(evidence, peak, gains[strongest], earlier) if earlier else Kinship(True)
-        if kin.original is None:
-            sources.append(Source(peak, len(sources), is_weak=not kin.is_own))
-        else:
+        if kin.original is not None:
             sources.append(Source(peak, sources[kin.original].signal, is_echo=True))
+        elif kin.is_own and (moved := _moved(evidence, peak, sources)):
+            sources.append(moved)
+        else:
+            sources.append(Source(peak, len(sources), is_weak=not kin.is_own))
     sources = sources[len(known) :]
     if any(s.is_weak and h > RIVAL * heights[0] for s, h in zip(sources, heights, strict=True)):
         sources[0] = sources[0]._replace(is_contested=True)
     return sources
+
+
+def _moved(evidence: Evidence, peak: Peak, sources: list[Source]) -> Source | None:
+    """`peak` as another place of one of the `sources`, if it is. A mere step is not counted."""
+    counted = [source for source in sources if not source.is_weak]
+    for source in counted:
+        if has_stepped(evidence, source.peak, peak):
+            return Source(peak, source.signal, is_weak=True)
+    for source in counted:
+        if has_travelled(evidence, source.peak, peak):
+            return Source(peak, source.signal, is_echo=True)
+    return None
