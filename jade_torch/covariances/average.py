@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from jade_torch.covariances.motion import Thinned
 from jade_torch.runtime import on_host
 
 _ROWS = 8192  # that are widened to double precision at once, and so stay in the cache
@@ -23,9 +24,11 @@ class Average:
     def __init__(self, num_sensors: int) -> None:
         self._total = np.zeros((2 * num_sensors,) * 2)  # of the real and imaginary parts, in turn
         self.used, self.scale, self._any_finite = 0, 0.0, False
+        self.thinned = Thinned()
 
     def add(self, snapshots: Any) -> "Average":
         """Take in (T, N) more, as NumPy or torch."""
+        self.thinned.add(snapshots)
         for start in range(0, len(snapshots), _ROWS):
             parts, scale = _parts(snapshots[start : start + _ROWS]), 1.0
             with np.errstate(all="ignore"):

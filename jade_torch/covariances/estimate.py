@@ -9,6 +9,7 @@ from torch import Tensor
 
 from jade_torch.covariances.average import Average, covariances_of
 from jade_torch.covariances.batches import Task, solve_covariances
+from jade_torch.covariances.motion import with_motion
 from jade_torch.diagnosis import doubts
 from jade_torch.diagnosis.detector import FaultDetector, judged
 from jade_torch.diagnosis.examination import examine_covariance
@@ -79,10 +80,10 @@ def solve_averages(
     task: Task, averages: Sequence[Average], device: torch.device, R: Tensor | None = None
 ) -> Outcomes:
     """`solve_covariances`, with amplitudes in the snapshots' unit. `R` may stand for their own."""
-    R = (covariances_of(averages) if R is None else R).to(device)
+    is_own, R = R is None, (covariances_of(averages) if R is None else R).to(device)
     outcomes = solve_covariances(task, R, [average.used for average in averages])
     outcomes.sources.amplitude.mul_(R.new_tensor([[average.scale] for average in averages]))
-    return outcomes
+    return with_motion(outcomes, [a.thinned for a in averages], task.array) if is_own else outcomes
 
 
 def check_powers(R: Tensor) -> Tensor:

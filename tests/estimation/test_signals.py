@@ -55,3 +55,30 @@ def test_a_track_follows_the_signal_whichever_path_is_stronger(ring, echoed, jad
     assert [row.split()[-2] for row in jade(command).out.splitlines()[-3:]] == ["1", "1", "2"]
     last = json.loads(jade(f"{command} --format json").out)["estimates"][-1]
     assert [source["signal"] for source in last["sources"]] == [1, 1, 2]
+
+
+@pytest.mark.parametrize("T", [100, 20_000])
+@pytest.mark.parametrize("way", [10, 40])
+def test_a_source_that_moves_is_one_signal(ring, rng, gaussian, way, T):
+    y = gaussian(rng, T, 1) * ring.steering(np.linspace(100, 100 + way, T), 20)
+    y += 0.05 * gaussian(rng, T, 16) + 0.5 * gaussian(rng, T, 1) * ring.steering(300, 50)
+    y[:, 3] = 0
+    (streamed,) = jt.estimate_recording(iter(np.array_split(y, 37)), ring, combine=True)
+    for result in (jt.estimate(y, ring, combine=True), streamed):
+        azimuth, signal = result.azimuth[: result.count], result.signal[: result.count]
+        assert result.count > 2
+        assert len(set(signal[azimuth < 200])) == 1
+        assert sorted(set(signal)) == [1, 2]
+
+
+@pytest.mark.parametrize("kind", ["real", "in turn", "fading", "beating"])
+def test_near_sources_that_change_with_time_stay_two(ring, rng, gaussian, kind):
+    t = np.linspace(0, 1, 2048)[:, None]
+    signals = {
+        "real": rng.normal(size=(2048, 2)),
+        "in turn": gaussian(rng, 2048, 2) * np.c_[t < 0.5, t >= 0.5],
+        "fading": gaussian(rng, 2048, 2) * np.c_[t, 1 - t],
+        "beating": np.exp(2j * np.pi * t * [100, 102]),
+    }[kind]
+    y = signals @ ring.steering([40, 48], 30) + 0.03 * gaussian(rng, 2048, 16)
+    assert jt.estimate(y, ring, combine=True).signal[:3].tolist() == [1, 2, 0]
