@@ -26,6 +26,7 @@ from jade_torch.short_time import short_time
 
 _PASSES = 3  # each leaves an error of the last one's, times the relative bandwidth
 _RUNG = 0.02  # between the frequencies that are focused on, for an array of unit radius
+_SLOPES = 0.05  # their weight beside the responses, which come first where not both can be turned
 _CLEARLY = 0.1  # a fall in the logarithm of a determinant
 _AT_THE_FOLD = 0.02  # the weight of a sub-band whose frequency is in doubt
 _FEWEST, _MOST, _ENTRIES = 32, 256, 2**22  # sub-bands, and the entries of their covariances
@@ -87,7 +88,9 @@ def solve_sub_bands(
         ratio = min(math.exp(rung * step), 1 / task.array.sky.oversize)
         tuned = task._replace(array=_tuned(task.array, ratio))
         some = [averages[row] for row in rows]
-        outcomes, plain = solve_averages(tuned, some, device), covariances_of(some).numpy()
+        plain = covariances_of(some).numpy()
+        R = [_central(plain[n], bands[row], ratio, tuned.array) for n, row in enumerate(rows)]
+        outcomes = solve_averages(tuned, some, device, torch.from_numpy(np.array(R)))
         for _ in range(_PASSES):
             R = [
                 _refocused(plain[n], bands[row], ratio, tuned.array, outcomes.at(np.array([n])))
@@ -101,6 +104,15 @@ def solve_sub_bands(
 @lru_cache(maxsize=64)
 def _tuned(array: Array, ratio: float) -> Array:
     return array if ratio == 1 else array.with_wavelength(array.wavelength / ratio)
+
+
+def _central(plain: np.ndarray, bands: SubBands, ratio: float, array: Array) -> np.ndarray:
+    """A first covariance (N, N), which favours the sub-bands that smear by less than a beam."""
+    if not bands.covariances.any():
+        return plain
+    weight = 1 / (1 + np.square((bands.ratios / ratio - 1) / array.sky.beamwidth))
+    R = np.tensordot(weight, bands.covariances, 1)
+    return R * (plain.trace() / R.trace()).real
 
 
 def _refocused(
@@ -133,8 +145,12 @@ def _focused(
     detuned = torch.from_numpy(ratios - 1)[:, None, None] * direction
     turn = steering(torch.tensor(array.sky.sensors), detuned).numpy()
     coupling = np.eye(N) if array.coupling is None else array.coupling
-    away = (coupling @ (turn * np.linalg.lstsq(coupling, home)[0]))[:, live]
-    home = np.broadcast_to(home[live], away.shape)
+    # The slopes go home too. Left behind, they would hold each source where it was thought to be.
+    slopes = _SLOPES * array.sky.positions[:, : array.sky.dimensions] / array.sky.radius
+    factors = np.c_[np.ones(N), slopes][..., None]
+    bare = np.linalg.lstsq(coupling, home)[0][:, None] * factors
+    away = (coupling @ (turn[:, :, None] * bare).reshape(len(R), N, -1))[:, live]
+    home = np.broadcast_to((coupling @ bare.reshape(N, -1))[live], away.shape)
 
     # T is the identity outside the span of both sets of responses, and else the nearest rotation.
     Q = np.linalg.qr(np.concatenate([home, away], -1))[0]

@@ -47,3 +47,19 @@ def test_a_wide_capture_gives_each_frequency_its_own_wavelength(
             [70, 250, 20, 50], abs=0.2
         )
     assert [fault.kind for fault in jt.check_recording(*arguments, **wave).faults] == ["wide"]
+
+
+@pytest.mark.parametrize("given", [True, False])
+@pytest.mark.parametrize(("size", "angles"), [(16, [65]), (16, [-20, 65]), (32, [50, 65])])
+def test_a_source_that_smears_over_beams_is_within_its_bars(size, angles, given, rng, gaussian):
+    positions, ratios = jt.Array.ula(size, 0.5).positions, 1 + 0.4 * np.fft.fftfreq(8192)
+    lead = np.outer(np.sin(np.radians(angles)), positions[:, 1])
+    waves = np.exp(2j * np.pi * ratios[:, None, None] * lead)
+    y = np.fft.ifft(np.einsum("tk,tkn->tn", gaussian(rng, 8192, len(angles)), waves), axis=0)
+    y = y / y.std() + 0.1 * gaussian(rng, 8192, size)
+    K, wave = len(angles) if given else None, {"frequency": 1e9, "sample_rate": 4e8}
+    (result,) = jt.estimate_recording(y, positions * LIGHT / 1e9, K, combine=True, **wave)
+    order = np.argsort(result.broadside[: result.count])
+    assert (result.count, result.poor_fit) == (len(angles), False)
+    assert (np.abs(result.broadside[order] - angles) < 4 * result.broadside_std[order]).all()
+    assert result.broadside_std[order].max() < 0.01
