@@ -50,3 +50,19 @@ def test_what_cannot_serve_is_refused(faulty, rng, gaussian):
         jt.calibrate(fixed, rig.nominal, 0, 0, blind=True)
     with pytest.raises(ValueError, match="azimuth and elevation, or"):
         jt.calibrate(fixed, rig.nominal)
+
+
+@pytest.mark.parametrize(
+    "nominal", [jt.Array.ula(2, 0.4), jt.Array.ula(3, 0.4), jt.Array.uca(3, 0.25)]
+)
+def test_the_bars_of_a_few_sensors_hold_phases_that_no_fit_shows(nominal, rng, gaussian):
+    N, ratios = nominal.num_sensors, []
+    for _ in range(8):
+        gains = np.exp(0.1 * rng.permutation(N) + 0.2j * rng.normal(size=N))
+        heard = jt.simulate(nominal, 1, 100, snr_db=40, min_elevation=30).snapshots * gains
+        found = jt.calibrate(heard, nominal, blind=True, model="gains")
+        result = jt.estimate(
+            nominal.steering(20, 40 * (nominal.sky.axis is None)) * gains, found, 1
+        )
+        ratios.append(((result.azimuth[0] - 20 + 180) % 360 - 180) / result.azimuth_std[0])
+    assert 0.4 < np.sqrt(np.mean(np.square(ratios))) < 2
