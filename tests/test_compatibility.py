@@ -214,3 +214,10 @@ def test_weights_version_4_give_the_same_answer():
     np.testing.assert_allclose(
         answer(solver), [[0.66343, 0.3829984], [-0.883022, -0.3214043]], atol=1e-5
     )
+
+
+@pytest.mark.parametrize("wavelength", [0.125, 0.121])
+def test_calibration_version_4(wavelength):
+    found = jt.load_calibration(DATA / "calibration-v4.json").with_wavelength(wavelength)
+    expected = [1, 2, -1j] * np.exp(-2j * np.pi * np.array([0, 0.3, -0.2]) / wavelength)
+    np.testing.assert_allclose(found.coupling / found.coupling[0, 0], np.diag(expected), atol=1e-4)

@@ -30,7 +30,8 @@ def calibrate(
         azimuth, elevation: (P,), or one for all, in degrees.
         model: "gains", "coupling", "pattern" for gains that depend on direction, or "auto" for
             the simplest that predicts left-out pilots as well as any.
-        wavelength: (P,) one per pilot, in place of the array's own.
+        wavelength: (P,) one per pilot, in place of the array's own. Where they differ, each
+            channel's delay is fitted too, and the result holds across their band.
         blind: the directions are not known, but are spread over the view. If left-out snapshots
             gain nothing, this warns and returns `array` as it is.
     """

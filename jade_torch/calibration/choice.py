@@ -4,14 +4,19 @@ from collections.abc import Iterator
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
+from scipy.special import fdtrc
 
+from jade_torch.calibration.cables import length_step, searched_lengths
 from jade_torch.calibration.pilots import Pilots
-from jade_torch.calibration.response_fit import SWEEPS, Model, Response, fit, misfits
+from jade_torch.calibration.response_fit import SWEEPS, Model, Response, amplitudes, fit, misfits
+from jade_torch.counting.penalty import FALSE_ALARM
 from jade_torch.model.array import Array, changed
+from jade_torch.model.departures import Cables
 
 Family = Literal["auto", "gains", "coupling", "pattern"]
 _ORDERS = (1, 2, 4, 8, 16, 32)
 _BRIEF = 40  # sweeps of a fit that is only compared
+_RETUNINGS = 3  # steps of the delays, each between two fits of the rest
 _FEWEST_FOR_PATTERN, _MOST_FOR_PATTERN = 6, 4000  # directions
 # Models are compared on at most so many pilots, and as many more for each sensor.
 _COMPARED, _PER_SENSOR = 500, 4
@@ -45,19 +50,43 @@ class Trial(NamedTuple):
         if model is None:
             return Response(np.eye(self.nominal.num_sensors, dtype=complex))
         # A sweep costs the square of the number of bumps for each pilot.
-        (y, toward, _), _, expected = self.at_most(_MOST_FOR_PATTERN) if model.order else self
-        return fit(y, expected, toward, self.nominal.sky, model, sweeps=sweeps)
+        pilots, nominal, expected = self.at_most(_MOST_FOR_PATTERN) if model.order else self
+        y, toward, wavelength = pilots
+        if not (model.delays and np.ptp(wavelength)):
+            return fit(y, expected, toward, nominal.sky, model, sweeps=sweeps)
+        detuning, response = 1 / wavelength - 1 / nominal.wavelength, None
+        span = np.array([wavelength.min(), wavelength.max()])
+        cables = Cables(searched_lengths(y, expected, detuning), nominal.wavelength, span)
+        for _ in range(_RETUNINGS):
+            bare = y / cables.at(wavelength)
+            response = fit(bare, expected, toward, nominal.sky, model, response, sweeps // 4)
+            fitted = response.of(expected, toward)
+            step = length_step(bare, amplitudes(bare, fitted) * fitted, detuning)
+            cables = cables._replace(lengths=cables.lengths + step)
+        bare = y / cables.at(wavelength)
+        return fit(bare, expected, toward, nominal.sky, model, response, sweeps)._replace(
+            cables=cables
+        )
+
+    def under(self, response: Response) -> np.ndarray:
+        """(P, N): what `response` expects of each pilot."""
+        fitted = response.of(self.expected, self.pilots.toward)
+        return fitted * response.cables.at(self.pilots.wavelength) if response.cables else fitted
 
     def left_out(self, model: Model | None) -> Iterator[tuple[np.ndarray, Response]]:
         """Masks (P,), each with the fit to the other pilots."""
         return ((held, self.where(~held).fit(model, _BRIEF)) for held in self.pilots.folds())
 
-    def misfits(self, model: Model | None) -> np.ndarray:
-        """(P,) of each pilot, when its direction is left out."""
-        (y, toward, _), left = self.pilots, np.empty(len(self.expected))
+    def predicted(self, model: Model | None) -> np.ndarray:
+        """The response (P, N) to each pilot, when its direction is left out."""
+        fitted = np.empty_like(self.expected)
         for held, response in self.left_out(model):
-            left[held] = misfits(y[held], response.of(self.expected[held], toward[held]))
-        return left
+            fitted[held] = self.where(held).under(response)
+        return fitted
+
+    def misfits(self, model: Model | None) -> np.ndarray:
+        """(P,) of each pilot, likewise."""
+        return misfits(self.pilots.y, self.predicted(model))
 
     def errors(self, model: Model | None) -> np.ndarray:
         """(P,) likewise, in degrees."""
@@ -71,15 +100,16 @@ def choose(trial: Trial, family: Family) -> Model | None:
     """The model of this family for these pilots, or None if `auto` finds no calibration better."""
     N, directions = trial.nominal.num_sensors, trial.pilots.num_directions
     _check(family, N, directions)
-    if family in ("gains", "coupling") or directions == 1:
-        return Model(coupling=family == "coupling")
     trial = trial.at_most(_COMPARED + _PER_SENSOR * N)
+    delays = _has_delays(trial)
+    if family in ("gains", "coupling") or directions == 1:
+        return Model(coupling=family == "coupling", delays=delays)
 
-    couplings = (False, True) if directions > N else (False,)
-    left = {Model(c): trial.misfits(Model(c)) for c in couplings if family == "auto"}
+    plain = [Model(c, delays=delays) for c in ((False, True) if directions > N else (False,))]
+    left = {model: trial.misfits(model) for model in plain if family == "auto"}
     if directions >= _FEWEST_FOR_PATTERN:
-        for coupling in couplings:
-            left |= _rising(trial, coupling)
+        for model in plain:
+            left |= _rising(trial, model)
     if family == "pattern":
         return _simplest(left)
 
@@ -104,11 +134,25 @@ def exceeds(first: np.ndarray, second: np.ndarray, margin: float = _SIGNIFICANT)
     return bool(excess.mean() > margin * excess.std() / np.sqrt(len(excess) - 1) + _NEGLIGIBLE)
 
 
-def _rising(trial: Trial, coupling: bool) -> dict[Model, np.ndarray]:
+def _has_delays(trial: Trial) -> bool:
+    """By an F-test, since two or three wavelengths leave none to spare for a check."""
+    (P, N), y = trial.expected.shape, trial.pilots.y
+    if not np.ptp(trial.pilots.wavelength):
+        return False
+    without, left = (
+        misfits(y, trial.under(trial.fit(Model(delays=delays), _BRIEF))).mean()
+        for delays in (False, True)
+    )
+    ratio = max(without - left - _NEGLIGIBLE, 0) / (left + 1e-30) * (2 * P - 3)
+    return bool(fdtrc(N - 1, (N - 1) * (2 * P - 3), ratio) < FALSE_ALARM)
+
+
+def _rising(trial: Trial, plain: Model) -> dict[Model, np.ndarray]:
     """The left-out misfits of patterns of rising order, until two running bring no gain."""
     left: dict[Model, np.ndarray] = {}
     for order in _ORDERS:
-        left[Model(coupling, order)] = trial.misfits(Model(coupling, order))
+        model = plain._replace(order=order)
+        left[model] = trial.misfits(model)
         if np.argmin([misfit.mean() for misfit in left.values()]) < len(left) - 2:
             break
     return left

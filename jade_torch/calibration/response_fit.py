@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jade_torch.model.array import Array, changed
-from jade_torch.model.departures import Pattern, read_only
+from jade_torch.model.departures import Cables, Pattern, read_only
 from jade_torch.model.patterns import blank_pattern, bumps_at, whitening
 from jade_torch.model.sky.base import Sky
 
@@ -23,9 +23,11 @@ class Model(NamedTuple):
 
     coupling: bool = False
     order: int = 0  # the highest harmonic in the patterns, about; 0 for none
+    delays: bool = False
 
     def __str__(self) -> str:
         first = "full coupling" if self.coupling else "gains"
+        first += " with delays" * self.delays
         return f"{first} and patterns of order {self.order}" if self.order else first
 
 
@@ -34,14 +36,16 @@ class Response(NamedTuple):
 
     C: np.ndarray  # (N, N)
     pattern: Pattern | None = None
+    cables: Cables | None = None
 
     def on(self, array: Array, bias: float = 0.0) -> Array:
         """`array`, with this in place of all that was measured before."""
         known, C = array.departures.known, read_only(self.C.copy())
-        return changed(array, replace(known, coupling=C, pattern=self.pattern, bias=bias))
+        measured = replace(known, coupling=C, pattern=self.pattern, cables=self.cables)
+        return changed(array, replace(measured, bias=bias))
 
     def of(self, a: np.ndarray, toward: np.ndarray) -> np.ndarray:
-        """The responses (P, N), from the nominal ones and their unit vectors (P, 3)."""
+        """The responses (P, N), less the cables, from the nominal ones toward (P, 3)."""
         if self.pattern:
             a = a * (1 + bumps_at(self.pattern, toward) @ self.pattern.weights)
         return a @ self.C.T
@@ -49,7 +53,7 @@ class Response(NamedTuple):
 
 def misfits(y: np.ndarray, response: np.ndarray) -> np.ndarray:
     """The power (P,) that each response (P, N) leaves in a sensor of its pilot."""
-    return _power(y - _amplitudes(y, response) * response).mean(-1)
+    return _power(y - amplitudes(y, response) * response).mean(-1)
 
 
 def fit(
@@ -76,7 +80,7 @@ def fit(
 
     for _ in range(sweeps):
         g = 1 + features @ W
-        s = _amplitudes(y, (g * a) @ C.T)
+        s = amplitudes(y, (g * a) @ C.T)
         sent, residual = s * a, y - s * ((g * a) @ C.T)
         misfit = _power(residual).sum()
         spent = N * (1 + on_patterns.dimensions + on_coupling.dimensions)
@@ -161,7 +165,8 @@ def _gains(y: np.ndarray, a: np.ndarray) -> np.ndarray:
     return np.linalg.eigh(aligned.T @ aligned.conj())[1][:, -1] * np.sqrt(y.shape[1])
 
 
-def _amplitudes(y: np.ndarray, response: np.ndarray) -> np.ndarray:
+def amplitudes(y: np.ndarray, response: np.ndarray) -> np.ndarray:
+    """(P, 1) of each response (P, N) in its pilot."""
     return ((response.conj() * y).sum(-1) / (_power(response).sum(-1) + 1e-30))[:, None]
 
 

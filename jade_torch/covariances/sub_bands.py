@@ -150,6 +150,8 @@ def _focused(
     factors = np.c_[np.ones(N), slopes][..., None]
     bare = np.linalg.lstsq(coupling, home)[0][:, None] * factors
     away = (coupling @ (turn[:, :, None] * bare).reshape(len(R), N, -1))[:, live]
+    if cables := array.departures.cables:
+        away *= cables.at(array.wavelength / ratios)[:, live, None]
     home = np.broadcast_to((coupling @ bare.reshape(N, -1))[live], away.shape)
 
     # T is the identity outside the span of both sets of responses, and else the nearest rotation.

@@ -23,7 +23,7 @@ from jade_torch.diagnosis.noisy_channels import (
     shared_power,
 )
 from jade_torch.diagnosis.nulls import are_silent
-from jade_torch.diagnosis.wide_signals import smear
+from jade_torch.diagnosis.wide_signals import smear, transit
 from jade_torch.model.array import Array
 from jade_torch.short_time import short_time
 
@@ -91,8 +91,8 @@ def examine_snapshots(y: np.ndarray, array: Array, apart: bool, spread: float = 
     heard = _others(N, dead)
     reference = int(np.nan_to_num(seen.shared[heard]).argmax())
     is_smeared = smear(array, spread) > FLOOR
-    transit = math.ceil(2 * array.radius * spread) if is_smeared else 0
-    late = renumbered(late_receivers(y[:, heard], reference, transit), heard)
+    allowed = transit(array, spread) if is_smeared else 0
+    late = renumbered(late_receivers(y[:, heard], reference, allowed), heard)
     if late or is_smeared:  # then no phase says anything of the wiring
         noisy = tuple(
             n for n in channels_with(found, "noisy") if n not in channels_with(late, "late")

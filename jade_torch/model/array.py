@@ -187,7 +187,7 @@ class Array:
 
     @property
     def coupling(self) -> NDArray[np.complex128] | None:
-        """(N, N) complex, or None for ideal sensors."""
+        """(N, N) complex, at this wavelength; or None for ideal sensors."""
         return self.departures.coupling
 
     @property
@@ -276,7 +276,7 @@ def changed(array: Array, departures: Departures | None = None, **changes: Any) 
     """`array`, with other departures, or with another layout, wavelength or view."""
     names = ("positions", "wavelength", "azimuth_range", "elevation_range")
     new = Array(**{name: getattr(array, name) for name in names} | changes)
-    new.departures = departures or array.departures
+    new.departures = (departures or array.departures).at(new.wavelength)
     return new
 
 
@@ -291,15 +291,19 @@ def with_view_of(array: Array, other: Array) -> Array:
 
 def with_calibration(array: Array, calibrated: Array) -> Array:
     """`array`, with the response of a calibration that was made for it."""
-    ours, theirs = (in_space(a.positions) / a.wavelength for a in (array, calibrated))
-    reach = _CALIBRATION_REACH * calibrated.radius
+    sizes = [a.radius * a.wavelength for a in (array, calibrated)]
+    scale, nearest = sizes[0] / sizes[1], calibrated.wavelength
+    ours = in_space(array.positions) / array.wavelength
+    if cables := calibrated.departures.cables:  # it holds across the band that was measured
+        nearest = float(np.clip(array.wavelength / scale, *cables.span))
+    theirs = in_space(calibrated.positions) / nearest
+    reach = _CALIBRATION_REACH * sizes[1] / nearest
     if ours.shape != theirs.shape or np.abs(ours - theirs).max() > reach:
         raise ValueError(
             f"the calibration is for {calibrated}, not for the layout of {array}: give the "
             "geometry, frequency and speed that it was made with, or calibrate again"
         )
-    sizes = [a.radius * a.wavelength for a in (array, calibrated)]
-    return changed(array, calibrated.departures.scaled(sizes[0] / sizes[1]))
+    return changed(array, calibrated.departures.scaled(scale))
 
 
 def described(array: Array, directivity: float | None, distance: float | None) -> Array:

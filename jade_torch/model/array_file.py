@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from jade_torch.model.array import AmbiguityWarning, Array
-from jade_torch.model.departures import Channels, Pattern
+from jade_torch.model.departures import Cables, Channels, Pattern
 from jade_torch.model.geometry import positive
 from jade_torch.storage import PathLike, envelope, opened, read_json, write_text
 
-_KIND, _VERSION = "calibration", 3
+_KIND, _VERSION = "calibration", 4
 _RANGES = ("azimuth_range", "elevation_range")
 
 
@@ -50,12 +50,16 @@ def array_from_dict(values: dict[str, Any]) -> Array:
         F = len(stored["frequencies"])
         shapes = zip(Channels._fields, [(F,), (F, N), (N,)], strict=True)
         parts["channels"] = Channels(*(_numbers(stored[name], shape) for name, shape in shapes))
-    array.departures = replace(array.departures, **parts)
+    if stored := values.get("cables"):
+        wavelength = positive(stored["wavelength"], "the wavelength")
+        span = np.array([positive(end, "the span") for end in _numbers(stored["span"], (2,))])
+        parts["cables"] = Cables(_numbers(stored["lengths"], (N,)), wavelength, span)
+    array.departures = replace(array.departures, **parts).at(array.wavelength)
     return array
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, Pattern | Channels):
+    if isinstance(value, Pattern | Channels | Cables):
         return {name: _plain(part) for name, part in value._asdict().items()}
     if np.iscomplexobj(value):
         return {"real": value.real.tolist(), "imag": value.imag.tolist()}
@@ -73,7 +77,9 @@ def _numbers(plain: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
 
 def save_calibration(array: Array, path: PathLike) -> None:
     """Write an array, with its response and its field of view, as JSON."""
-    write_text(path, json.dumps(envelope(_KIND, _VERSION) | {"array": array_to_dict(array)}) + "\n")
+    # Version 4 only adds cables, so other calibrations still open in release 0.3.
+    version = _VERSION if array.departures.cables else 3
+    write_text(path, json.dumps(envelope(_KIND, version) | {"array": array_to_dict(array)}) + "\n")
 
 
 def load_calibration(path: PathLike) -> Array:

@@ -50,6 +50,19 @@ class Channels(NamedTuple):
         return np.exp(np.transpose(logs) - 2j * np.pi * np.outer(frequencies, self.delays))
 
 
+class Cables(NamedTuple):
+    """Each channel's delay, as the length that the wave travels in that time."""
+
+    lengths: np.ndarray  # (N,)
+    wavelength: float  # at which the coupling is stated
+    span: np.ndarray  # (2,) the shortest and the longest wavelength that was measured
+
+    def at(self, wavelength: float | np.ndarray) -> np.ndarray:
+        """The factors (..., N) on the coupling's rows at other wavelengths (...)."""
+        detuning = 1 / np.asarray(wavelength) - 1 / self.wavelength
+        return np.exp(-2j * np.pi * detuning[..., None] * self.lengths)
+
+
 @dataclass(frozen=True, eq=False)
 class Departures:
     """The response is C·(g(d) ⊙ a₀(d)), with a₀ a plane wave. Lengths are in the positions' unit.
@@ -62,6 +75,7 @@ class Departures:
         offsets: (N, 3) from each sensor's stated place to where training found it.
         channels: what `estimate_sound` divides each channel by.
         bias: the deviation, in scaled cosines, of the error that a blind calibration could not see.
+        cables: how C changes with the wavelength.
     """
 
     coupling: np.ndarray | None = None
@@ -72,6 +86,7 @@ class Departures:
     channels: Channels | None = None
     bias: float = 0.0
     offsets: np.ndarray | None = None
+    cables: Cables | None = None
 
     @property
     def is_calibrated(self) -> bool:
@@ -105,7 +120,7 @@ class Departures:
     def key(self) -> tuple:
         """Equal for equal values."""
         parts = [self.coupling, self.centre, *(self.pattern or ()), self.offsets]
-        parts += self.channels or ()
+        parts += [*(self.channels or ()), *(self.cables or ())]
         values = (None if part is None else np.asarray(part).tobytes() for part in parts)
         return self.directivity, self.distance, self.bias, *values
 
@@ -150,15 +165,30 @@ class Departures:
             centre = positions.mean(0) - positions[kept].mean(0)
             centre += 0 if self.centre is None else self.centre
         offsets = None if self.offsets is None else self.offsets[kept]
-        return Departures(
-            coupling, self.directivity, self.distance, centre, pattern, channels, self.bias, offsets
+        cables = self.cables and self.cables._replace(lengths=self.cables.lengths[kept])
+        return replace(
+            self,
+            coupling=coupling,
+            centre=centre,
+            pattern=pattern,
+            channels=channels,
+            offsets=offsets,
+            cables=cables,
         )
+
+    def at(self, wavelength: float) -> Departures:
+        """With the coupling that holds at this wavelength."""
+        if self.cables is None or self.coupling is None or wavelength == self.cables.wavelength:
+            return self
+        coupling = read_only(self.cables.at(wavelength)[:, None] * self.coupling)
+        return replace(self, coupling=coupling, cables=self.cables._replace(wavelength=wavelength))
 
     def scaled(self, factor: float) -> Departures:
         """In a unit of length that is smaller by this factor."""
         centre, offsets = (None if x is None else factor * x for x in (self.centre, self.offsets))
         distance = self.distance and factor * self.distance
-        return replace(self, distance=distance, centre=centre, offsets=offsets)
+        cables = self.cables and Cables._make(factor * part for part in self.cables)
+        return replace(self, distance=distance, centre=centre, offsets=offsets, cables=cables)
 
 
 def stated(
