@@ -63,8 +63,8 @@ def describe(solver: Solver) -> dict[str, Any] | None:
     if parts(solver) != parts(_build(solver.array, solver.settings, None, **learns)):
         return None
     values = {"array": array_to_dict(solver.array), "settings": dataclasses.asdict(solver.settings)}
-    # Version 4 only lets `focus_passes` be None, so other weights still open in release 0.3.
-    version = _VERSION if solver.settings.focus_passes is None else 3
+    # Version 4 only adds cables and `focus_passes=None`, so other weights open in release 0.3.
+    version = _VERSION if solver.settings.focus_passes is None or "cables" in values["array"] else 3
     return envelope(_KIND, version) | values | learns
 
 

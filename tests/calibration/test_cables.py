@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+import torch
 
 import jade_torch as jt
 
@@ -86,3 +87,9 @@ def test_sub_bands_follow_the_cables(received, wide, rng, gaussian, rate):
     (result,) = jt.estimate_recording(y, wide, frequency=100e6, sample_rate=rate, combine=True)
     assert finds(result, 70)
     assert not result.poor_fit
+
+
+def test_weights_keep_the_cables_from_a_release_that_would_drop_them(wide, tmp_path):
+    jt.save_weights(jt.Solver(wide, jt.Settings(focus_passes=1), learnable=True), tmp_path / "w.pt")
+    assert torch.load(tmp_path / "w.pt", weights_only=True)["version"] == 4
+    assert jt.load_weights(tmp_path / "w.pt").array == wide
