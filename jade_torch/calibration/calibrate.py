@@ -8,6 +8,7 @@ from torch import Tensor
 
 from jade_torch.calibration.blind import NO_GAIN, best_gain, calibrate_blind
 from jade_torch.calibration.choice import Family, Trial, choose
+from jade_torch.calibration.misfit import lasting_misfit
 from jade_torch.calibration.pilots import combined, sample_of, usable_pilots
 from jade_torch.model.array import Array
 
@@ -47,7 +48,8 @@ def calibrate(
         raise ValueError("give the pilots' azimuth and elevation, or `blind=True`")
     known = usable_pilots(pilots, array, azimuth, elevation, wavelength)
     trial = Trial.of(combined([known]), array)
-    return trial.fit(choose(trial, model)).on(array)
+    chosen = choose(trial, model)
+    return trial.fit(chosen).on(array, misfit=lasting_misfit(sample_of([known]), array, chosen))
 
 
 def calibration_errors(

@@ -129,17 +129,35 @@ def combined(pieces: Iterable[Pilots]) -> Pilots:
     return Pilots(y, labels[:, :3], labels[:, 3])
 
 
+class Draw:
+    """At most `size` pilots, drawn evenly from any number that pass, in bounded memory."""
+
+    def __init__(self, size: int = _SAMPLE) -> None:
+        self._size, self._rng, self._lots = size, np.random.default_rng(0), np.empty(0)
+        self._kept: list[Pilots] = []
+
+    def of(self, piece: Pilots) -> Pilots:
+        """Draw from `piece`, and pass it on."""
+        lots = np.concatenate([self._lots, self._rng.random(len(piece.y))])
+        both = Pilots(*map(np.concatenate, zip(*self._kept, piece, strict=True)))
+        lowest = lots.argsort()[: self._size]
+        self._kept, self._lots = [both.where(lowest)], lots[lowest]
+        return piece
+
+    @property
+    def sample(self) -> Pilots:
+        """Those drawn so far."""
+        if not len(self._lots):
+            raise ValueError(_NONE_USABLE)
+        return self._kept[0]
+
+
 def sample_of(pieces: Iterable[Pilots], size: int = _SAMPLE) -> Pilots:
-    """At most so many, drawn evenly from any number, in bounded memory."""
-    rng, lots = np.random.default_rng(0), np.empty(0)
-    kept: list[Pilots] = []
+    """A `Draw` from all of them."""
+    draw = Draw(size)
     for piece in pieces:
-        lots = np.concatenate([lots, rng.random(len(piece.y))])
-        both, lowest = Pilots(*map(np.concatenate, zip(*kept, piece, strict=True))), lots.argsort()
-        kept, lots = [both.where(lowest[:size])], lots[lowest[:size]]
-    if not len(lots):
-        raise ValueError(_NONE_USABLE)
-    return kept[0]
+        draw.of(piece)
+    return draw.sample
 
 
 def _principal(rows: np.ndarray) -> np.ndarray:

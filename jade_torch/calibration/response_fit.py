@@ -38,11 +38,11 @@ class Response(NamedTuple):
     pattern: Pattern | None = None
     cables: Cables | None = None
 
-    def on(self, array: Array, bias: float = 0.0) -> Array:
+    def on(self, array: Array, bias: float = 0.0, misfit: float = 0.0) -> Array:
         """`array`, with this in place of all that was measured before."""
         known, C = array.departures.known, read_only(self.C.copy())
         measured = replace(known, coupling=C, pattern=self.pattern, cables=self.cables)
-        return changed(array, replace(measured, bias=bias))
+        return changed(array, replace(measured, bias=bias, misfit=misfit))
 
     def of(self, a: np.ndarray, toward: np.ndarray) -> np.ndarray:
         """The responses (P, N), less the cables, from the nominal ones toward (P, 3)."""

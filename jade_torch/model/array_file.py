@@ -33,7 +33,10 @@ def array_from_dict(values: dict[str, Any]) -> Array:
         if values.get("channels"):  # its wavelength is the top of a sound's band, which may alias
             warnings.simplefilter("ignore", AmbiguityWarning)
         array = Array(values["positions"], values["wavelength"], coupling=coupling, **given)
-    N, parts = array.num_sensors, dict[str, Any](bias=float(_numbers(values.get("bias", 0), ())))
+    N = array.num_sensors
+    parts: dict[str, Any] = {k: float(_numbers(values.get(k, 0), ())) for k in ("bias", "misfit")}
+    if not 0 <= parts["misfit"] <= 1:
+        raise ValueError("its misfit is no share of the power")
     for name, size in {"centre": (3,), "offsets": (N, 3)}.items():
         if name in values:
             parts[name] = _numbers(values[name], size)

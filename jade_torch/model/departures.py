@@ -76,6 +76,8 @@ class Departures:
         channels: what `estimate_sound` divides each channel by.
         bias: the deviation, in scaled cosines, of the error that a blind calibration could not see.
         cables: how C changes with the wavelength.
+        misfit: the share of a left-out pilot's power that the response leaves unexplained, beyond
+            the noise; 0 if it is unknown.
     """
 
     coupling: np.ndarray | None = None
@@ -87,6 +89,7 @@ class Departures:
     bias: float = 0.0
     offsets: np.ndarray | None = None
     cables: Cables | None = None
+    misfit: float = 0.0
 
     @property
     def is_calibrated(self) -> bool:
@@ -122,7 +125,7 @@ class Departures:
         parts = [self.coupling, self.centre, *(self.pattern or ()), self.offsets]
         parts += [*(self.channels or ()), *(self.cables or ())]
         values = (None if part is None else np.asarray(part).tobytes() for part in parts)
-        return self.directivity, self.distance, self.bias, *values
+        return self.directivity, self.distance, self.bias, self.misfit, *values
 
     def gains(
         self, sensors: np.ndarray, wavelength: float, frame: np.ndarray, like: Tensor

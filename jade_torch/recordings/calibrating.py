@@ -8,8 +8,16 @@ import numpy as np
 
 from jade_torch.calibration import blind, sounds
 from jade_torch.calibration.choice import Family, Trial, choose
+from jade_torch.calibration.misfit import lasting_misfit
 from jade_torch.calibration.outcome import Outcome, is_useless
-from jade_torch.calibration.pilots import Pilots, combined, directions_of, sample_of, usable_pilots
+from jade_torch.calibration.pilots import (
+    Draw,
+    Pilots,
+    combined,
+    directions_of,
+    sample_of,
+    usable_pilots,
+)
 from jade_torch.calibration.wrong_directions import OTHERWISE, likely_mistake
 from jade_torch.model.array import Array
 from jade_torch.model.departures import Channels
@@ -35,7 +43,8 @@ def from_pilots(takes: list[Take], family: Family) -> Outcome:
                 f"the pilots come from more than {_MOST_DIRECTIONS:,} directions: give fewer, "
                 "since a few thousand serve as well"
             )
-    pilots = combined(piece for take in takes for piece in _pilots(*take))
+    draw = Draw()
+    pilots = combined(draw.of(piece) for take in takes for piece in _pilots(*take))
     array = _array(takes[0][0], pilots)
     trial = Trial.of(pilots, array)
     model, checked, scores = choose(trial, family), trial.at_most(_CHECKED), None
@@ -54,8 +63,8 @@ def from_pilots(takes: list[Take], family: Family) -> Outcome:
                 f"the pilots are a median of {np.median(before):.0f}° from their directions, so "
                 f"nothing was saved. {mistake}"
             )
-    fitted = str(model or "unit gains")
-    return Outcome(trial.fit(model).on(array), fitted, checked.pilots.toward, scores)
+    calibrated = trial.fit(model).on(array, misfit=lasting_misfit(draw.sample, array, model))
+    return Outcome(calibrated, str(model or "unit gains"), checked.pilots.toward, scores)
 
 
 def from_sounds(takes: list[Take]) -> Outcome:
