@@ -13,6 +13,11 @@ from jade_torch.model.sky.base import CPU
 from jade_torch.results.sources import Observation
 from jade_torch.search.ml import locate
 
+_SMALL = 16  # sensors: the most for which a scene of any number of sources is fitted
+_UNEVEN = 1.5  # the most that half of the eigenvalues differ by, where they are all noise
+_LOOKS = 1000  # snapshots, beyond which the grid and the array's own errors set a fit's misfit
+_HISS = 0.4  # a whitened misfit; noise of its own on one channel leaves more
+
 
 def confirmed(
     noisy: np.ndarray, R: np.ndarray, looks: np.ndarray, array: Array, heard: list[int]
@@ -41,7 +46,31 @@ def confirmed(
         if whole is not None and without is not None and rank <= whole.sky.identifiable(rank):
             as_noise = _misfit(without, R[np.ix_(rows, rest, rest)], fewer)
             noisy[rows[_misfit(whole, R[rows], rank) < as_noise]] = False
+    for row in np.flatnonzero(noisy.any(-1)) if n <= _SMALL else ():
+        values = np.linalg.eigvalsh(R[row])
+        has_floor = values[(n - 1) // 2] < _UNEVEN * values[0]
+        if not has_floor and (whole := working_array(array, heard)) is not None:
+            by_chance = 2 * n**2 / min(looks[row], _LOOKS)
+            noisy[row] &= _crowd_misfit(whole, R[row]) > min(by_chance, _HISS)
     return noisy
+
+
+@torch.inference_mode()
+def _crowd_misfit(array: Array, R: np.ndarray) -> float:
+    """‖W·(R − M)·Wᴴ‖², where W whitens `R` and M is the nearest scene of uncorrelated sources.
+
+    They may outnumber the sensors, as on a nested array.
+    """
+    from scipy.optimize import nnls
+
+    values, vectors = np.linalg.eigh(R / R.trace().real)
+    W = (vectors / np.sqrt(values.clip(1e-9))).conj().T
+    grid = array.sky.grid(min(4 * array.sky.grid_size, 2048), CPU)
+    a = (W @ manifold_of(array, torch.complex128, CPU).response(grid).numpy()).T
+    parts = np.concatenate([a[..., None] * a.conj()[:, None], [W @ W.conj().T]])
+    # The real part of a Hermitian matrix is orthogonal to its imaginary part, so they can be added.
+    columns = (parts.real + parts.imag).reshape(len(parts), -1).T
+    return float(nnls(columns / np.linalg.norm(columns, axis=0), np.eye(len(R)).ravel())[1] ** 2)
 
 
 @torch.inference_mode()

@@ -242,3 +242,19 @@ def test_live_channels_that_were_not_chosen_are_named(jade, talker):
 def test_a_recording_of_nothing_is_all_dead(value, dtype):
     array = MICROPHONES if dtype is np.float32 else 10 * MICROPHONES
     assert faults_of(np.full((500, 6), value, dtype), array) == [Fault("dead", (*range(6),))]
+
+
+@pytest.mark.filterwarnings(
+    "ignore::jade_torch.PoorFitWarning", "ignore::jade_torch.AmbiguityWarning"
+)
+def test_more_sources_than_sensors_make_no_channel_dead(rng, gaussian):
+    nested = jt.Array(np.outer([0, 1, 2, 3, 7, 11], [0, 0.5]))
+    for K in [6, 7, 8] * 25:
+        A = nested.steering(np.linspace(-55, 55, K) + 3 * rng.normal(size=K), 0)
+        y = gaussian(rng, 1000, K) @ A + 0.3 * gaussian(rng, 1000, 6)
+        assert not jt.estimate_covariance(
+            y.T @ y.conj(), nested, 1, num_snapshots=1000
+        ).dead_channels
+    y = gaussian(rng, 1000, 3) @ A[::3] + 0.3 * gaussian(rng, 1000, 6)
+    y[:, 2] = y.std() * gaussian(rng, 1000)
+    assert jt.estimate_covariance(y.T @ y.conj(), nested, num_snapshots=1000).dead_channels == (2,)
