@@ -162,7 +162,7 @@ def doubt_for(faults: Iterable[Fault], count: int, left_out: Channels) -> Fault 
     for fault in faults:
         if fault.kind == "clipping":  # it adds ghosts, and hardly moves a source
             is_harmful = count > 1 and _value(fault) >= _DISTORTING
-        elif fault.kind in ("wide", "unlike_model"):
+        elif fault.kind in ("wide", "unlike_model", "crowded"):
             is_harmful = count > 1
         else:
             is_cured = bool(fault.channels) and set(fault.channels) <= set(left_out)

@@ -37,12 +37,16 @@ GEOMETRY = (
 )
 NOISE = (
     f"{_POOR}, and it looks like noise or diffuse echoes: the SNR is under 10 dB. If the signal "
-    "is known to be strong, check the geometry"
+    "is known to be strong, check the geometry and the calibration"
+)
+_UNCALIBRATED = (
+    f"{_POOR}, and it is no noise: the channels differ in phase or gain, so calibrate the "
+    "array, or check its geometry"
 )
 _CHANNELS = f"{_POOR}, most of it in channels {{}} and {{}}: are they swapped, or uncalibrated?"
 _NO_SOURCE = (
     "no source was found. The cause may be noise alone, more sources than one snapshot can count, "
-    "or a wrong geometry, such as swapped channels"
+    "a wrong geometry, such as swapped channels, or an array in need of calibration"
 )
 _ALIASES = (
     "other directions fit as well, because the sensors are far apart: {} field of view with "
@@ -125,7 +129,8 @@ def of_snapshots(
     Y = normalise(boundary.as_complex(on_host(y[rows]), cpu).to(manifold.dtype)).y[..., None]
     fit = fit_at(manifold, Y, array.sky.cosines(direction.double().nan_to_num()))
 
-    by_channel = power(Y - manifold.response(fit.points) @ fit.amplitude).sum((0, 2))
+    fitted = manifold.response(fit.points) @ fit.amplitude
+    by_channel = power(Y - fitted).sum((0, 2))
     worst = by_channel.topk(2)
     if N >= 8 and worst.values.sum() > (0.5 + 2 / N) * by_channel.sum():
         return _CHANNELS.format(*sorted(worst.indices.tolist()))
@@ -136,4 +141,14 @@ def of_snapshots(
         wider = fit_at(manifold, Y, locate(array, observed, more, Effort.LOCAL).points)
         if (fit.misfit / wider.misfit).log().median() > penalty(array, more) - penalty(array, K):
             return more_sources(were_counted)
-    return NOISE
+    return _UNCALIBRATED if _is_systematic(Y[..., 0].numpy(), fitted[..., 0].numpy()) else NOISE
+
+
+def _is_systematic(y: np.ndarray, fitted: np.ndarray) -> bool:
+    """Whether a fit (B, N) leaves what noise would not: phases alone, or one factor a channel."""
+    (B, N), left = y.shape, np.square(np.abs(y - fitted)).sum()
+    # Noise puts half of its power into the moduli, or a fifth where it drowns the source.
+    if B * (N - 1) >= 7 and N * np.abs(y).var(-1).sum() < 0.05 * left:
+        return True
+    gains = (y * fitted.conj()).sum(0) / (np.square(np.abs(fitted)).sum(0) + 1e-30)
+    return B >= 4 and bool(np.square(np.abs(y - gains * fitted)).sum() < 0.3 * left)

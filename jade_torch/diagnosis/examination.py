@@ -23,6 +23,7 @@ from jade_torch.diagnosis.noisy_channels import (
     shared_power,
 )
 from jade_torch.diagnosis.nulls import are_silent
+from jade_torch.diagnosis.stations import crowded
 from jade_torch.diagnosis.wide_signals import smear, transit
 from jade_torch.model.array import Array
 from jade_torch.short_time import short_time
@@ -99,8 +100,12 @@ def examine_snapshots(y: np.ndarray, array: Array, apart: bool, spread: float = 
         )
         return seen._replace(faults=(*_of_channels(dead, noisy), *late))
     live = _others(N, channels_with(found, "dead", "noisy"))
+    working = working_array(array, live)
+    if working is not None and (stations := crowded(y[:, live], working)):
+        # A fit of few sources to so many says nothing of the wiring either.
+        return seen._replace(faults=(*_of_channels(dead, channels_with(found, "noisy")), *stations))
     rows, is_open = y[y[:, live].any(1)], all(f.kind in ("dead", "noisy") for f in found)
-    if apart and is_open and len(rows) and (working := working_array(array, live)) is not None:
+    if apart and is_open and len(rows) and working is not None:
         scenes = rows[:: max(len(rows) // _SCENES, 1)][:_SCENES, live, None]
         explained = explain(working, scenes, range(1, MOST_SOURCES + 1))
         found += renumbered(explained or [], live)

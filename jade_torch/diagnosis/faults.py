@@ -32,6 +32,10 @@ _WORDS = {
         "the array is unlike its model, and a blind fit leaves only {value:.0%} of the misfit",
         "calibrate it, with known directions or `blind=True`",
     ),
+    "crowded": (
+        "{value:g} stations or more lie on different frequencies, too many for these sensors",
+        "pick one at a time with `band=`",
+    ),
     "wide": (
         "the samples span {value:.0%} of the carrier, too much for one wavelength",
         "`combine=True` and `window=` work in sub-bands, and `band=` picks one",
@@ -44,11 +48,12 @@ class Fault(NamedTuple):
 
     Attributes:
         kind: "dead", "unused", "noisy", "inverted", "late", "swapped", "mismatched", "clipping",
-            "speed", "geometry", "unlike_model" or "wide".
+            "speed", "geometry", "unlike_model", "crowded" or "wide".
         channels: those at fault, from 0 in the array's order; none if it is the whole array.
             Unused ones have the file's numbers.
         value: the samples of a delay, the share that is clipped, the factor on the speed, the share
-            of the misfit that a calibration leaves, or the sample rate over the carrier.
+            of the misfit that a calibration leaves, the number of stations, or the sample rate over
+            the carrier.
         rivals: other channels whose fault would look the same to this array.
 
     >>> Fault("late", (1, 3), 2).problem
