@@ -16,6 +16,7 @@ from jade_torch.diagnosis.explanations import MOST_SOURCES, explain
 from jade_torch.diagnosis.faults import Channels, Fault, channels_with, renumbered
 from jade_torch.diagnosis.hiss_or_source import confirmed
 from jade_torch.diagnosis.lags import late_receivers
+from jade_torch.diagnosis.levels import unlike_in_level
 from jade_torch.diagnosis.noisy_channels import (
     are_noisy,
     are_noisy_in_sound,
@@ -138,6 +139,7 @@ def examine_sound(
     if shared.max() > _COHERENT and (working := working_array(array, live)) is not None:
         bins = Bins(_strongest(cells[..., ~is_noisy]), numbers, frame, sample_rate / band[1])
         found += renumbered(mistimed(bins, working.sky, int(shared[live].argmax())), live)
+        found += renumbered(unlike_in_level(cells[..., ~is_noisy], np.abs(bins.u[:, 0])), live)
     return Examination(tuple(found), power, shared)
 
 

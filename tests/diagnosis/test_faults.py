@@ -258,3 +258,19 @@ def test_more_sources_than_sensors_make_no_channel_dead(rng, gaussian):
     y = gaussian(rng, 1000, 3) @ A[::3] + 0.3 * gaussian(rng, 1000, 6)
     y[:, 2] = y.std() * gaussian(rng, 1000)
     assert jt.estimate_covariance(y.T @ y.conj(), nested, num_snapshots=1000).dead_channels == (2,)
+
+
+@pytest.mark.parametrize("decibels", [6, -6, 12])
+def test_a_microphone_of_another_level_is_named(talker, decibels):
+    gains = 10 ** (decibels / 20 * (np.arange(6) == 4))
+    assert faults_of(talker() * gains, MICROPHONES) == [Fault("mismatched", (4,))]
+    mended = jt.calibrate_sound(talker(200) * gains, RATE, MICROPHONES, 200, 20)
+    assert faults_of(talker() * gains, mended) == []
+
+
+def test_slight_or_graded_levels_and_a_shadow_are_no_fault(talker):
+    assert faults_of(talker() * [1, 1, 1.3, 1, 0.8, 1], MICROPHONES) == []
+    assert faults_of(talker(0) * np.exp(12 * MICROPHONES[:, 0]), MICROPHONES) == []
+    spectra = np.fft.rfft(talker(), axis=0)
+    spectra[:, 4] /= 1 + np.square(np.linspace(0, 3, len(spectra)))
+    assert faults_of(np.fft.irfft(spectra, axis=0), MICROPHONES) == []
