@@ -17,7 +17,9 @@ from jade_torch.results.sources import Outcomes
 from jade_torch.runtime import on_host
 
 _STAGES, _FEWEST = 8, 8  # of a window; and the fewest snapshots in each
-_KEPT = 256  # snapshots: at least so many, if there are, and under twice as many
+_WAY = 1.5  # beamwidths, at most, between neighbouring places on a way
+_AT_ONCE = 64  # windows
+_KEPT = 128  # snapshots: at least so many, if there are, and under twice as many
 _SHARED, _TURNED = 0.5, 0.1  # of the beams' power, in phase; and of that, at most, in quadrature
 _SILENT = 0.05  # of a source's mean power, which may be another's that leaks into its beam
 
@@ -28,6 +30,9 @@ class Thinned:
     def __init__(self) -> None:
         self._pieces: list[np.ndarray] = []
         self._seen, self._stride = 0, 1
+
+    def __len__(self) -> int:
+        return -(-self._seen // self._stride)
 
     def add(self, snapshots: np.ndarray | torch.Tensor) -> None:
         """Take in the next (T, N)."""
@@ -47,25 +52,23 @@ class Thinned:
 
 def with_motion(outcomes: Outcomes, thinned: Sequence[Thinned], array: Array) -> Outcomes:
     """`outcomes`, in which the sources along one that moved share its signal."""
-    found = outcomes.sources
-    signal, counts = on_host(found.signal).copy(), found.count.tolist()
-    if not (several := np.flatnonzero(signal.max(-1) > 1).tolist()):
+    found, sky = outcomes.sources, array.sky
+    if found.signal.max() < 2:
         return outcomes
-    samples, manifold = (
-        {n: thinned[n].rows for n in several},
-        manifold_of(array, torch.cdouble, CPU),
-    )
-    kinds = ((counts[n], outcomes.dead[n], len(samples[n])) for n in several)
-    for (K, dead, T), members in alike(kinds):
-        if T < _STAGES * _FEWEST or array.num_sensors - len(dead) <= K:
-            continue
-        rows = np.array(several)[members]
-        points = array.sky.cosines(found.direction[rows, :K].cpu().nan_to_num())
-        A = np.delete(manifold.response(points).numpy(), dead, 1)
-        y = np.delete(np.array([samples[n] for n in rows], complex), dead, 2)
-        counted = ~on_host(found.weak)[rows, :K]
-        are_one = _go_together(A, y) & counted[:, None] & counted[..., None]
-        signal[rows, :K] = _renumbered(signal[rows, :K], are_one)
+    signal, counts = on_host(found.signal).copy(), found.count.tolist()
+    points, manifold = sky.cosines(found.direction.cpu()), manifold_of(array, torch.cdouble, CPU)
+    are_near = (sky.distances(points, points) < _WAY * sky.beamwidth).numpy()
+    may_join = are_near & (signal[:, None] != signal[..., None]) & ~on_host(found.weak)[:, None]
+    may_join &= may_join.swapaxes(1, 2)
+    suspects = np.flatnonzero(may_join.any((1, 2))).tolist()
+    kinds = ((counts[n], outcomes.dead[n], len(thinned[n]), n // _AT_ONCE) for n in suspects)
+    for (K, dead, T, _), members in alike(kinds):
+        if T >= _STAGES * _FEWEST and array.num_sensors - len(dead) > K:
+            rows = np.array(suspects)[members]
+            A = np.delete(manifold.response(points[rows, :K].nan_to_num()).numpy(), dead, 1)
+            y = np.delete(np.array([thinned[n].rows for n in rows], complex), dead, 2)
+            are_one = _go_together(A, y) & may_join[rows, :K, :K]
+            signal[rows, :K] = _renumbered(signal[rows, :K], are_one)
     return outcomes._replace(sources=found._replace(signal=found.signal.new_tensor(signal)))
 
 
