@@ -104,14 +104,14 @@ class Tracker:
             return (steps + (self._time if self._time > -math.inf else 0)).tolist()
         times = np.asarray(on_host(time))
         if times.dtype.kind not in "fiu" or not np.isfinite(times).all():
-            raise ValueError("`time=` must be finite real numbers: give it in seconds")
+            raise ValueError("`time` must be finite real numbers: give it in seconds")
         if times.size != math.prod(shape) or times.ndim > 1:
             raise ValueError(
-                f"expected `time=` of shape {shape}, one for each estimate, got {times.shape}"
+                f"expected `time` of shape {shape}, one for each estimate, got {times.shape}"
             )
         if (np.diff(times.astype(float).ravel(), prepend=self._time) < 0).any():
             raise ValueError(
-                "`time=` goes backward: give the estimates in order, or begin a new Tracker"
+                "`time` goes backward: give the estimates in order, or begin a new Tracker"
             )
         return times.astype(float).ravel().tolist()
 

@@ -45,7 +45,7 @@ def test_wrong_calls_are_refused_and_leave_the_tracker_as_it_was(ring, passing):
     tracker.update(results[0], time=1)
     for result, time, cause in [
         (passing, 2, "expected a Result"),
-        (results, 2, r"`time=` of shape \(4,\)"),
+        (results, 2, r"`time` of shape \(4,\)"),
         (results, [2, 3, 5, 4], "backward"),
         (results[1], 0.5, "backward"),
         (results[1], np.nan, "finite"),
