@@ -32,6 +32,7 @@ def test_readme_example_finds_its_sources():
         ("recordings", lambda names: abs(names["result"].azimuth[0] - 75) < 1e-3),
         ("radar", lambda names: names["found"].shape == (5, 3) and Path("targets.png").exists()),
         ("faults", lambda names: [f[:2] for f in names["health"].faults] == [("inverted", (3,))]),
+        ("calibration", lambda names: abs(names["found"].elevation[0] - 20) < 0.01),
         ("formats", lambda names: names["samples"].shape == (20, 8)),
     ],
 )
