@@ -6,8 +6,8 @@ import jade_torch as jt
 from jade_torch.benchmark.figures import curves_over_snr, draw_metric
 from jade_torch.plots.style import legend_below, panels
 
-# Refine makes `unrolled` as accurate as `jade`, so the network appears without it.
-METHODS = ["jade", "jade-unrefined", "unrolled-unrefined", "sbl", "nomp", "lasso", "rb-music"]
+# Refine would make both solvers as accurate as `ml`, so they appear without it.
+METHODS = ["ml", "jade-unrefined", "unrolled-unrefined", "sbl", "nomp", "lasso", "rb-music"]
 METHODS += ["music", "paper"]
 
 levels = range(0, 41, 10)

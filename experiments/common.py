@@ -51,6 +51,11 @@ def estimator(solver: jt.Solver, refine: bool) -> Estimator:
     return estimator_of(method=solver, refine=refine)
 
 
+def options(name: str) -> dict:
+    """The arguments of `estimate` for a method of the benchmark."""
+    return {"method": name.removesuffix("-unrefined"), "refine": not name.endswith("-unrefined")}
+
+
 def score(summary: Summary) -> str:
     """The lost share, and the efficiency of the rest."""
     efficiency = "-" if summary.lost.value > 0.95 else f"{summary.efficiency:.2f}"

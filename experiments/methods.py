@@ -3,23 +3,19 @@
 from functools import partial
 from pathlib import Path
 
-from common import RING, compare, publish_table, seconds
+from common import RING, compare, options, publish_table, seconds
 
 import jade_torch as jt
 
 USES = {
-    "jade": "The default: the fewest lost, with flags",
-    "unrolled": "The same search, from learned starts",
-    "unrolled-unrefined": "A fixed depth, inside your network",
-    "jade-unrefined": "The full iALM, with no weights",
+    "jade-unrefined": "The paper's solver, with gradients",
+    "unrolled-unrefined": "The same trained, at a fixed depth",
+    "ml": "The default: speed, counts and flags",
+    "jade": "The solver, and then the search",
     "sbl": "The best baseline",
 }
 CASES = [(2, 20), (4, 20), (5, 30), (6, 30)]  # sources, SNR in dB
 TRIALS, TIMED, TURNS = 500, 100, 3
-
-
-def options(name: str) -> dict:
-    return {"method": name.removesuffix("-unrefined"), "refine": not name.endswith("-unrefined")}
 
 
 def milliseconds(K: int, snr_db: float) -> dict[str, float]:

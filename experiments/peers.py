@@ -20,8 +20,8 @@ ON_A_LINE = {
 SLOW = {"doa_py l1_svd, 20 trials": line.on_a_line(line.l1_svd)}
 
 for table, array, ours, theirs, slow in [
-    ("peers", RING, ["jade", "music", "rb-music"], PEERS, {}),
-    ("peers-line", jt.Array.ula(16), ["jade", "jade-unrefined"], ON_A_LINE, SLOW),
+    ("peers", RING, ["ml", "jade-unrefined", "music", "rb-music"], PEERS, {}),
+    ("peers-line", jt.Array.ula(16), ["ml", "jade-unrefined"], ON_A_LINE, SLOW),
 ]:
     columns = [compare(ours, K, 20, 200, theirs, array) for K in (1, 2, 3)]
     for K, column in enumerate(columns if slow else (), 1):

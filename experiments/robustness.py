@@ -5,7 +5,16 @@ from common import compare, publish_figure, publish_table
 from jade_torch.benchmark.figures import draw_metric
 from jade_torch.plots.style import legend_below, panels
 
-METHODS = ["jade", "unrolled-unrefined", "sbl", "nomp", "lasso", "rb-music", "music"]
+METHODS = [
+    "ml",
+    "jade-unrefined",
+    "unrolled-unrefined",
+    "sbl",
+    "nomp",
+    "lasso",
+    "rb-music",
+    "music",
+]
 SEPARATIONS = [0.04, 0.07, 0.1, 0.15, 0.25, 0.4]
 GAIN_PERCENT = [0, 5, 10, 20]
 PHASE_DEG = [0, 3, 6, 12]

@@ -27,7 +27,7 @@ def row(name: str, scores: Counter, rooms: int) -> list[str]:
     return [name, *shares, *(f"{scores[key] / rooms:.0%}" for key in ("right", "over"))]
 
 
-rows, total = [["", "jade", *METHODS, "count right", "too many"]], Counter()
+rows, total = [["", "wideband", *METHODS, "count right", "too many"]], Counter()
 by_shape = {shape: Counter() for shape in SHAPES}
 for kind in KINDS:
     rooms = [scene(kind, index, SEED) for index in range(ROOMS)]

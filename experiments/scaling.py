@@ -8,7 +8,11 @@ from common import peak_mb, publish_table, run_alone, seconds
 
 import jade_torch as jt
 
-GREEDY = {"num_sources": 3, "method": "nomp"}
+WAYS = {  # how many snapshots are timed, and with which arguments
+    "ml, counting": (400, {}),
+    "ml, K given": (400, {"num_sources": 3}),
+    "jade-unrefined, K given": (40, {"num_sources": 3, "refine": False}),
+}
 LARGE = {
     "line of 64": jt.Array.ula(64),
     "line of 192": jt.Array.ula(192),
@@ -28,13 +32,14 @@ def measure(N: int, side: int, K: int) -> None:
     print(f"{ms:.3g} {peak_mb():.0f}")
 
 
-def against_greedy(array: jt.Array) -> list[str]:
-    """Ms per snapshot of `jade` counting three sources, and of `nomp` when it is told of them."""
-    scenes = jt.simulate(array, 3, 400, min_elevation=20)
-    calls = [partial(jt.estimate, scenes.snapshots, array, **o) for o in ({}, GREEDY)]
-    right = (calls[0]().count == 3).mean()
-    ours, theirs = np.min([[seconds(call) / 0.4 for call in calls] for _ in range(5)], 0)
-    return [f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.1f}×", f"{right:.1%}"]
+def on_large(array: jt.Array) -> list[str]:
+    """Ms per snapshot of three sources for each of `WAYS`, and the share that `ml` counts right."""
+    y = jt.simulate(array, 3, 400, min_elevation=20).snapshots
+    right, cells = (jt.estimate(y, array).count == 3).mean(), []
+    for size, how in WAYS.values():
+        call = partial(jt.estimate, y[:size], array, **how)
+        cells.append(f"{1e3 * min(seconds(call) for _ in range(3)) / size:.2g}")
+    return [*cells, f"{right:.1%}"]
 
 
 if sys.argv[1:]:
@@ -42,11 +47,12 @@ if sys.argv[1:]:
 else:
     cases = {f"N = {N}": (N, 0, 2) for N in (8, 16, 32, 64, 128)}
     cases |= {f"K = {K}": (16, 0, K) for K in (1, 3, 4, 5)}
-    cases |= {f"M = {side**2}, 20 iterations, unrefined": (16, side, 2) for side in (3, 5, 7, 9)}
+    cases |= {
+        f"M = {side**2}, 20 iterations of jade-unrefined": (16, side, 2) for side in (3, 5, 7, 9)
+    }
     measured = {name: run_alone(__file__, *map(str, case)).split() for name, case in cases.items()}
     base = float(measured["N = 16"][0])
     rows = [[name, f"{float(ms) / base:.1f}×", peak] for name, (ms, peak) in measured.items()]
     publish_table("scaling", [["", "time, against N = 16", "peak MB"], *rows])
-    rows = [[name, *against_greedy(array)] for name, array in LARGE.items()]
-    heading = ["array", "jade, counting (ms)", "nomp, K given (ms)", "ratio", "count right"]
-    publish_table("large", [heading, *rows])
+    rows = [[name, *on_large(array)] for name, array in LARGE.items()]
+    publish_table("large", [["array", *WAYS, "count right"], *rows])

@@ -1,11 +1,11 @@
-"""Both solvers on easy and hard scenes, inside and outside the training ranges."""
+"""The search and both solvers on easy and hard scenes, inside and outside the training ranges."""
 
 import numpy as np
 from common import compare, publish_table, score
 
 import jade_torch as jt
 
-METHODS = ["jade", "jade-unrefined", "unrolled", "unrolled-unrefined", "sbl"]
+METHODS = ["ml", "jade", "jade-unrefined", "unrolled-unrefined", "sbl"]
 EIGHT = {"array": jt.Array.uca(8, 0.5)}
 INSIDE = {
     "K = 1, 0 dB": (1, 0, {}),
@@ -39,7 +39,7 @@ for title, cases, trials in (("inside", INSIDE, 500), ("outside", OUTSIDE, 300))
         rows.append([name, *map(score, compare(METHODS, K, snr_db, trials, **options).values())])
     publish_table(f"scenes-{title}", rows)
 
-rows = [["array", "jade", "jade-unrefined", "sbl"]]
+rows = [["array", "ml", "jade-unrefined", "sbl"]]
 for name, array in ARRAYS.items():
     rows.append([name, *map(score, compare(rows[0][1:], 3, 20, 500, array=array).values())])
 publish_table("arrays", rows)

@@ -7,7 +7,7 @@ import jade_torch as jt
 from jade_torch.benchmark.statistics import LOST
 
 TRIALS, SNR_DB = 1000, 20
-METHODS = ["jade", "jade-unrefined", "unrolled-unrefined", "nomp"]
+METHODS = ["ml", "jade-unrefined", "unrolled-unrefined", "nomp"]
 
 
 def along_y(places: list[int]) -> np.ndarray:

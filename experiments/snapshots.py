@@ -2,7 +2,7 @@
 
 from common import compare, publish_table, score
 
-METHODS, LENGTHS = ["jade", "sbl", "nomp", "music", "rb-music"], [4, 16, 100]
+METHODS, LENGTHS = ["ml", "sbl", "nomp", "music", "rb-music"], [4, 16, 100]
 
 columns = [compare(METHODS, 3, 0, 200, num_snapshots=L) for L in LENGTHS]
 rows = [[name, *(score(column[name]) for column in columns)] for name in METHODS]

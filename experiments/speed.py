@@ -1,86 +1,155 @@
-"""Time per snapshot beside doa_py, in one run on one thread: two sources on the paper's ring.
+"""Time per snapshot beside doa_py and an FFT, in one run on one thread.
 
-`python speed.py cuda` prints the same for a GPU, and publishes nothing.
+`python speed.py cuda` prints the first table for a GPU, and publishes nothing.
 """
 
-import statistics
 import sys
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 import peer_methods as peer
 import torch
-from common import RING, publish_table, seconds
+from common import RING, options, publish_table, seconds
 
 import jade_torch as jt
 from jade_torch.benchmark.results import markdown_table
 from jade_torch.model.normalise import normalise
+from jade_torch.search.tables import tables_of
 
-DEVICE, ROUNDS = (sys.argv[1:] or ["cpu"])[0], 11
-REFERENCE = "doa_py music, 1° grid"
+DEVICE, ROUNDS = (sys.argv[1:] or ["cpu"])[0], 9
+Job = tuple[Callable[[], object], int]  # what to run, and on how many snapshots
+rng = np.random.default_rng(0)
 
-y = jt.simulate(RING, 2, 1000, min_elevation=20).snapshots
-noise = jt.simulate(RING, 0, 1000).snapshots
-wavelengths = np.random.default_rng(0).uniform(0.985, 1.015, len(y))  # as Bluetooth hops
-single = y.astype(np.complex64)
-counting = partial(jt.estimate, array=RING, device=DEVICE)
-jade = partial(counting, num_sources=2)
-unrolled = partial(jade, method="unrolled", refine=False)
-contenders = {  # what to run, and on how many snapshots
-    REFERENCE: (lambda: [peer.music_spectrum(row, RING, 2) for row in y[:20]], 20),
-    "doa_py uca_esprit": (lambda: peer.uca_esprit(y[:200], RING, 2), 200),
-    "jade, counting, batch of 1000": (lambda: counting(y), 1000),
-    "jade, counting, one call per snapshot": (lambda: [counting(row) for row in y[:20]], 20),
-    "jade, counting, batch of pure noise": (lambda: counting(noise), 1000),
-    "jade, K given, batch": (lambda: jade(y), 1000),
-    "jade, K given, batch, each at its own frequency": (
-        lambda: jade(y, wavelength=wavelengths),
-        1000,
-    ),
-    "jade, K given, one call per snapshot": (lambda: [jade(row) for row in y[:20]], 20),
-    "jade-unrefined, batch": (lambda: jade(single, refine=False), 1000),
-    "unrolled-unrefined, batch": (lambda: unrolled(y), 1000),
-    "unrolled-unrefined, one call per snapshot": (lambda: [unrolled(row) for row in y[:20]], 20),
-    "sbl, batch": (lambda: jade(y, method="sbl"), 1000),
-    "nomp, batch": (lambda: jade(y, method="nomp"), 1000),
-    "music, batch": (lambda: jade(y[:200], method="music"), 200),
-    "lasso, batch": (lambda: jade(y[:20], method="lasso"), 20),
-}
-# Taking turns spreads a noisy machine's slow spells over all of them. The first round warms up.
-rounds = [
-    {n: seconds(run) / size for n, (run, size) in contenders.items()} for _ in range(ROUNDS + 1)
-]
-rows = [["", "ms per snapshot", "range", "against doa_py music"]]
-for name in contenders:
-    ms = sorted(1e3 * times[name] for times in rounds[1:])
-    gain = statistics.median(times[REFERENCE] / times[name] for times in rounds[1:])
-    rows.append(
-        [
-            name,
-            f"{statistics.median(ms):.3g}",
-            f"{ms[0]:.3g} to {ms[-1]:.3g}",
-            f"{gain:.{int(gain < 10)}f}×",
-        ]
-    )
+
+def batch(y: np.ndarray, K: int | None, array: jt.Array = RING, **how: object) -> Job:
+    return partial(jt.estimate, y, array, K, device=DEVICE, **how), len(y)
+
+
+def calls(y: np.ndarray, K: int | None, **how: object) -> Job:
+    return lambda: [jt.estimate(row, RING, K, device=DEVICE, **how) for row in y], len(y)
+
+
+def microseconds(jobs: dict[str, Job]) -> dict[str, np.ndarray]:
+    """Taking turns spreads a noisy machine's slow spells over all. The first round warms up."""
+    rounds = [[seconds(run) / size for run, size in jobs.values()] for _ in range(ROUNDS + 1)]
+    return dict(zip(jobs, 1e6 * np.transpose(rounds[1:]), strict=True))
+
+
+def figure(value: float) -> str:
+    return f"{float(f'{value:.2g}'):,g}"
+
+
+def on_ring(K: int, count: int, snr_db: float = 20) -> np.ndarray:
+    return jt.simulate(RING, K, count, snr_db=snr_db, min_elevation=20).snapshots
+
+
+y, esprit = on_ring(2, 1000), "doa_py uca_esprit"
+hops = rng.uniform(0.985, 1.015, len(y))  # as Bluetooth makes
+ml, jade, unrolled = (options(name) for name in ("ml", "jade-unrefined", "unrolled-unrefined"))
+times = microseconds(
+    {
+        esprit: (lambda: peer.uca_esprit(y[:200], RING, 2), 200),
+        "doa_py music, 1° grid": (lambda: [peer.music_spectrum(r, RING, 2) for r in y[:10]], 10),
+        "ml, one call": calls(y[:100], 2, **ml),
+        "ml, one call, counting": calls(y[:100], None, **ml),
+        "ml, batch": batch(y, 2, **ml),
+        "ml, batch, counting": batch(y, None, **ml),
+        "ml, batch, each at its own frequency": batch(y, 2, wavelength=hops, **ml),
+        "ml, batch of four sources": batch(on_ring(4, 100), 4, **ml),
+        "ml, batch of six sources at 30 dB": batch(on_ring(6, 100, 30), 6, **ml),
+        "ml, batch of noise alone, counting": batch(on_ring(0, 200), None, **ml),
+        "jade-unrefined, one call": calls(y[:10], 2, **jade),
+        "jade-unrefined, batch": batch(y[:300], 2, **jade),
+        "jade, batch": batch(y[:300], 2, method="jade"),
+        "unrolled-unrefined, one call": calls(y[:10], 2, **unrolled),
+        "unrolled-unrefined, batch": batch(y[:300], 2, **unrolled),
+        "sbl, batch": batch(y[:300], 2, method="sbl"),
+        "nomp, batch": batch(y, 2, method="nomp"),
+        "music, batch": batch(y[:200], 2, method="music"),
+        "lasso, batch": batch(y[:20], 2, method="lasso"),
+    }
+)
+rows = [["", "µs per snapshot", "range", "time over uca_esprit's"]]
+for name, us in times.items():
+    cells = map(figure, (np.median(us), us.min(), us.max(), np.median(us / times[esprit])))
+    rows.append([name, *"{}|{} to {}|{}".format(*cells).split("|")])
 if DEVICE != "cpu":
     print(markdown_table(rows))
     sys.exit()
 publish_table("speed", rows)
 
-focus, batch, square = (
-    jt.Focus(RING),
-    normalise(torch.from_numpy(single[:256])).y,
-    torch.rand(1024, 1024),
-)
-grid = focus(batch).grid_uv.shape[1]
+
+def frame(array: jt.Array, cells: int, pairs: float) -> np.ndarray:
+    """A radar's cells, with a target at 10 to 30 dB in each, and in a share of them a second."""
+    level = 10 ** rng.uniform(0.5, 1.5, cells) * [np.ones(cells), rng.random(cells) < pairs]
+    level = level * np.exp(2j * np.pi * rng.random(level.shape))
+    waves = array.steering(rng.uniform(-50, 50, level.shape), rng.uniform(-8, 8, level.shape))
+    noise = jt.simulate(array, 0, cells, snr_db=0).snapshots
+    return np.einsum("kb,kbn->bn", level, waves) + noise
+
+
+def fft(array: jt.Array, y: np.ndarray) -> Job:
+    """The highest bin, of the sensors on their half-wave lattice, padded to 4 times or 16 bins."""
+    _, across, up = np.rint(2 * (array.positions - array.positions.min(0))).astype(int).T
+    shape = [max(4 * (side.max() + 1), 16) if side.any() else 1 for side in (across, up)]
+
+    def peak() -> np.ndarray:
+        lattice = np.zeros((len(y), across.max() + 1, up.max() + 1), complex)
+        lattice[:, across, up] = y
+        return abs(np.fft.fft2(lattice, shape)).reshape(len(y), -1).argmax(1)
+
+    return peak, len(y)
+
+
+def radar(transmitters: list[tuple[int, int]], receivers: list[int]) -> jt.Array:
+    """From places across and up, in half wavelengths."""
+    return jt.Array.mimo(
+        np.pad(transmitters, [(0, 0), (1, 0)]) / 2, np.outer(receivers, [0, 0.5, 0])
+    )
+
+
+cascade = [(9, 1), (10, 4), (11, 6), *((4 * k, 0) for k in range(9))]
+RADARS = {  # the array, its cells, the share of pairs, and K
+    "line of 8, K = 1": (radar([(0, 0), (4, 0)], [0, 1, 2, 3]), 2000, 0, 1),
+    "radar of 12, counting": (radar([(0, 0), (2, 1), (4, 0)], [0, 1, 2, 3]), 500, 0.2, None),
+    "radar of 192, counting": (radar(cascade, np.r_[:4, 11:15, 46:54].tolist()), 100, 0.2, None),
+}
+rows = [["", "ml, µs per cell", "FFT, µs per cell", "ratio"]]
+for name, (array, cells, pairs, K) in RADARS.items():
+    data = frame(array, cells, pairs)
+    ours, theirs = microseconds({"ml": batch(data, K, array), "FFT": fft(array, data)}).values()
+    rows.append([name, *(figure(np.median(us)) for us in (ours, theirs, ours / theirs))])
+publish_table("frames", rows)
+
+
+def gigaflops(operations: float, work: Callable[[], object]) -> float:
+    with torch.inference_mode():
+        return operations / min(seconds(work) for _ in range(ROUNDS)) / 1e9
+
+
+square, focus = torch.rand(1024, 1024), jt.Focus(RING)
+peak = gigaflops(2 * 1024**3, lambda: square @ square)
+rows = [["", "measured"], ["float32 matrix product, one thread", f"{peak:.0f} GFLOP/s"]]
+some = normalise(torch.from_numpy(y[:256].astype(np.complex64))).y
 # Per step, two real products with the G×N² table and a complex one with the N×G atoms.
-focus_flops = len(batch) * focus.steps * grid * (4 * 16**2 + 8 * 16)
-with torch.inference_mode():
-    peak = 2 * 1024**3 / min(seconds(lambda: square @ square) for _ in range(ROUNDS))
-    reached = focus_flops / min(seconds(lambda: focus(batch)) for _ in range(ROUNDS))
-rows = [["", "measured"], ["float32 matrix product, one thread", f"{peak / 1e9:.0f} GFLOP/s"]]
-rows.append(["Focus", f"{reached / 1e9:.0f} GFLOP/s, or {reached / peak:.0%} of that"])
-for name, run in (("jade", partial(jade, y)), ("unrolled-unrefined", partial(unrolled, single))):
+operations = len(some) * focus.steps * focus(some).grid_uv.shape[1] * (4 * 16**2 + 8 * 16)
+reached = {"Focus": gigaflops(operations, lambda: focus(some))}
+for name, array in {"ring of 16": RING, "ring of 64": jt.Array.uca(64, 4.0)}.items():
+    # Two sources take three scans of the grid, with 1, 2 and 3 vectors; the rest is not counted.
+    data = jt.simulate(array, 2, 500, min_elevation=20).snapshots
+    operations = len(data) * 6 * 4 * tables_of(array).grid[:, 4:].size
+    reached[f"ml on the {name}, its scans over its whole time"] = gigaflops(
+        operations, batch(data, 2, array)[0]
+    )
+rows += [
+    [name, f"{rate:.0f} GFLOP/s, or {rate / peak:.0%} of that"] for name, rate in reached.items()
+]
+for name, (run, _) in {
+    "ml": batch(np.tile(y, (5, 1)), 2),
+    "ml on four sources": batch(on_ring(4, 200), 4),
+    "unrolled-unrefined": batch(y, 2, **unrolled),
+}.items():
     best = {}
     for threads in (1, 2) * 4:
         torch.set_num_threads(threads)
