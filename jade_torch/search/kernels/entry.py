@@ -81,7 +81,9 @@ def _solve(
     if task.effort == _GLOBAL:
         verdict.ambiguous = widen(model, work, grid, task)
         ridge = prior(model, work, best)
-    if task.effort != _AS_GIVEN and not descend(model, work, best, 40, 1e-6, ridge):
+    # The more columns, the smaller a share of the misfit is a step of one deviation.
+    tolerance = 1e-6 / work.columns
+    if task.effort != _AS_GIVEN and not descend(model, work, best, 60, tolerance, ridge):
         verdict.status = _LIMIT
 
     _use_columns(model, work, task.signal_columns)
