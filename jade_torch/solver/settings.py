@@ -141,17 +141,17 @@ def without_effect(settings: Settings, array: Array) -> list[str]:
         (
             not first,
             "sparsity_weight slack growth adaptive factor_penalty",
-            "without a first stage: give `first_stage=` some of the iterations",
+            "without a first stage: give first_stage some of the iterations",
         ),
         (
             first == s.iterations,
             "round_length round_per_source round_penalty relaxation",
-            "without rounds: make `first_stage=` a number under `iterations=`",
+            "without rounds: make first_stage a number under iterations",
         ),
-        (not s.iterations, "dual_step sweeps whitening tolerance", "with `iterations=0`"),
+        (not s.iterations, "dual_step sweeps whitening tolerance", "with iterations=0"),
         (s.focus_steps is None, "focus_passes noise_level", "without Focus"),
         (not s.focus_steps, "focus_exponent", "without steps of Focus"),
-        (first and s.growth == 1, "adaptive", "with `growth=1`"),
+        (first and s.growth == 1, "adaptive", "with growth=1"),
         (s.shortlisted and not is_roomy(array, 1), "shortlisted", "on so few sensors"),
     ]
     sentences = []
@@ -159,7 +159,7 @@ def without_effect(settings: Settings, array: Array) -> list[str]:
         # None turns a part off, which is no mistake where it is off already.
         changed = [n for n in names.split() if getattr(s, n) not in (None, getattr(Settings, n))]
         if is_idle and changed:
-            listed = ", ".join(f"`{name}=`" for name in changed)
+            listed = ", ".join(changed)
             sentences.append(f"{listed} {'have' if changed[1:] else 'has'} no effect {cause}")
     return sentences
 
