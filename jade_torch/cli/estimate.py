@@ -1,9 +1,9 @@
 """`jade estimate`."""
 
 import math
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from jade_torch.cli import options as o
 from jade_torch.cli.array_flags import ArrayFlags
@@ -31,6 +31,18 @@ def estimate(
     combine: Annotated[bool, o.signal("--combine", help="All snapshots show one scene.")] = False,
     sources: Annotated[
         int | None, o.solving(metavar="K", help="How many sources.  [default: count them]")
+    ] = None,
+    max_sources: Annotated[
+        int | None, o.solving(metavar="K", help="The most to count, up to 32.  [default: 8]")
+    ] = None,
+    dynamic_range: Annotated[
+        float | None,
+        o.solving(metavar="DB", help="How far under the strongest to count.  [default: 24 to 35]"),
+    ] = None,
+    false_alarm: Annotated[float, o.solving(help="The chance that noise adds a source.")] = 1e-3,
+    noise: Annotated[
+        str | None,
+        o.solving(metavar="POWER", help="At each sensor, or a .npy file of its covariance."),
     ] = None,
     method: Annotated[
         str | None,
@@ -86,7 +98,22 @@ def estimate(
             weights=weights,
             device=device,
             progress=True,
+            max_sources=max_sources,
+            dynamic_range=dynamic_range,
+            false_alarm=false_alarm,
+            noise=None if noise is None else _noise(noise),
             **geometry.keywords | reading.keywords,
         )
         heading = 0.0 if compass and heading is None else heading
         report(estimates, style, heading, signed, plot, live)
+
+
+def _noise(text: str) -> Any:
+    import numpy as np
+
+    with suppress(ValueError):
+        return float(text)
+    try:
+        return np.load(text, allow_pickle=False)
+    except (OSError, ValueError, EOFError):
+        raise ValueError(f"--noise takes a power or a .npy file, and {text!r} is neither") from None

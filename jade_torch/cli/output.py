@@ -41,8 +41,8 @@ def entries_of(result: Result, heading: float | None, signed: bool) -> Iterator[
         columns["track"] = result.track
     rows = {name: values.reshape(-1, slots).tolist() for name, values in columns.items()}
     overall = (result.count, result.residual, result.poor_fit, result.status, result.ambiguous)
-    for index, (count, residual, poor, status, ambiguous) in enumerate(
-        zip(*(values.ravel().tolist() for values in overall), strict=True)
+    for index, (count, residual, poor, status, ambiguous, truncated) in enumerate(
+        zip(*(values.ravel().tolist() for values in (*overall, result.truncated)), strict=True)
     ):
         sources = [{name: row[index][k] for name, row in rows.items()} for k in range(count)]
         for source in sources:
@@ -57,6 +57,7 @@ def entries_of(result: Result, heading: float | None, signed: bool) -> Iterator[
             "poor_fit": poor,
             "status": Status(status).name.lower(),
             "ambiguous": ambiguous,
+            "truncated": truncated,
         }
 
 
@@ -79,7 +80,7 @@ def print_csv(entries: Iterable[Entry], extras: Extras) -> None:
     names = ["snapshot", "source", *_ANGLES, "amplitude", "phase", "residual", "poor_fit", "status"]
     names += ["bearing"] * extras.bearings + ["ambiguous", "weak"]
     names += ["start", "time", "track"] * extras.windows + [*_OF_A_LINE] * extras.broadside
-    names += ["signal"]
+    names += ["signal", "truncated"]
     print(",".join(names))
     for row in _rows(entries):
         print(",".join("" if row.get(name) is None else str(row[name]) for name in names))
@@ -110,7 +111,7 @@ def print_table(entries: Iterable[Entry], extras: Extras) -> None:
             for name, title, spec in columns
         )
         flags = row["poor_fit"], row["ambiguous"], row.get("weak", False)
-        print(*cells, verdict(row["status"], *flags), sep="  ")
+        print(*cells, verdict(row["status"], *flags) + ", truncated" * row["truncated"], sep="  ")
 
 
 def _rows(entries: Iterable[Entry]) -> Iterator[Entry]:

@@ -2,22 +2,22 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from jade_torch.batching import alike, concatenate, in_order, take
-from jade_torch.counting.by_trial import count_by_trial
-from jade_torch.counting.penalty import MAX_COUNT
+from jade_torch.counting.rule import DEFAULT, MOST_COUNTED, Rule
 from jade_torch.covariances.eigenvalues import Kind, effective_looks, kinds_of
 from jade_torch.covariances.root_fits import jointly, one_by_one
 from jade_torch.covariances.signals import with_signals
 from jade_torch.diagnosis import doubts
 from jade_torch.diagnosis.dead_channels import live_channels
 from jade_torch.diagnosis.leaving_out import unusable_channels
-from jade_torch.methods.registry import Method, bind
+from jade_torch.methods.count_by_trial import count_by_trial
+from jade_torch.methods.registry import Method, bind, for_noise
 from jade_torch.methods.running import assess
 from jade_torch.model.array import Array, check_num_sources
 from jade_torch.model.manifold import manifold_of
@@ -29,7 +29,6 @@ from jade_torch.results.sources import (
     Outcomes,
     Sources,
     no_sources,
-    padded,
     unusable,
 )
 from jade_torch.solver.ialm import Solver
@@ -48,29 +47,40 @@ class Task(NamedTuple):
     method: str | Solver
     refine: bool
     weights: PathLike | None
+    rule: Rule = DEFAULT
     left_out: tuple[int, ...] = ()  # channels that are known to be of no use
 
 
-def solve_covariances(task: Task, R: Tensor, num_snapshots: Sequence[int | None]) -> Outcomes:
-    """The outcomes of covariances (B, N, N), complex128, that each average so many snapshots."""
+def solve_covariances(
+    task: Task, R: Tensor, num_snapshots: Sequence[int | None], scales: Sequence[float] = (1.0,)
+) -> Outcomes:
+    """The outcomes of covariances (B, N, N), complex128, that each average so many snapshots.
+
+    Those were divided by their `scales`.
+    """
+    scale = R.real.new_tensor(scales).expand(len(R))
     are_out, why_poor = unusable_channels(
         R.numpy(force=True), num_snapshots, task.array, task.method, task.left_out
     )
     parts = []
     for (_, L), rows in alike(zip(map(bytes, are_out), num_snapshots, strict=True)):
         dead = tuple(np.flatnonzero(are_out[rows[0]]).tolist())
-        parts += [(rows[some], found) for some, found in _without(dead, task, R[rows], L)]
+        batches = _without(dead, task, R[rows], L, scale[rows])
+        parts += [(rows[some], found) for some, found in batches]
     return Outcomes.in_order(parts).doubted(why_poor)
 
 
 def _without(
-    dead: tuple[int, ...], task: Task, R: Tensor, L: int | None
+    dead: tuple[int, ...], task: Task, R: Tensor, L: int | None, scale: Tensor
 ) -> Iterator[tuple[np.ndarray, Outcomes]]:
     """The rows and the outcomes of each batch among covariances with the same `dead` channels."""
     live = live_channels(task.array, dead, task.method)
     array = task.array.subset(live) if dead else task.array
     method = bind(task.method, array, task.refine, task.weights)
-    R, slots = R[:, live][..., live] if dead else R, _slots(method, task.num_sources, L)
+    method, rule, W = for_noise(method, task.rule.without(live), task.refine)
+    array, R = method.array, R[:, live][..., live] if dead else R
+    R = R if W is None else R.new_tensor(W) @ R @ R.new_tensor(W).mH
+    slots = _slots(method, task, L)
     largest = R.abs().amax((1, 2))
     is_usable = ((largest > 0) & largest.isfinite()).numpy(force=True)
     if len(rows := np.flatnonzero(~is_usable)):
@@ -78,29 +88,28 @@ def _without(
         yield rows, Outcomes(unusable(status, slots), [dead] * len(rows), [""] * len(rows))
     if not len(rows := np.flatnonzero(is_usable)):
         return
-    level = R.diagonal(dim1=1, dim2=2).abs().mean(-1, keepdim=True).sqrt()
+    level = R.diagonal(dim1=1, dim2=2).abs().mean(-1, keepdim=True).sqrt() * scale[:, None]
+    noise = None if rule.noise is None else cast(float, rule.noise) / level[rows, 0].square()
     directions = max(method.directions, array.sky.grid_size)
-    for kind in kinds_of(R[rows] / largest[rows, None, None], L, array, slots):
+    for kind in kinds_of(R[rows] / largest[rows, None, None], L, array, rule, noise):
         size = max(_BATCH_ENTRIES // (directions * kind.observed.Y.shape[-1]), 1)
         for start in range(0, len(kind.rows), size):
-            part = slice(start, start + size)
-            observed = kind.observed._replace(Y=kind.observed.Y[part])
-            some = kind._replace(rows=kind.rows[part], observed=observed, clear=kind.clear[part])
+            some = take(kind, np.arange(len(kind.rows))[start : start + size])
             found = _fit(method, some, task.num_sources, slots)
             found = with_signals(found, some, array, L)
             found = found._replace(amplitude=found.amplitude.abs() * level[rows[some.rows]] + 0j)
             yield rows[some.rows], _judged(found, some, array.sky, dead, task.num_sources is None)
 
 
-def _slots(method: Method, num_sources: int | None, num_snapshots: int | None) -> int:
-    array, N = method.array, method.array.num_sensors
+def _slots(method: Method, task: Task, num_snapshots: int | None) -> int:
     # A solver without Refine sees one snapshot, whatever it is given.
-    most = (
-        array.max_sources if method.differentiable else array.sky.identifiable(num_snapshots or N)
+    rank = 1 if method.differentiable else num_snapshots or method.array.num_sensors
+    most = method.array.sky.identifiable(rank)
+    if task.num_sources is not None:
+        return check_num_sources(task.num_sources, method.array, most)
+    return method.array.sky.identifiable(
+        rank, task.rule.max_sources if method.effort else min(most, task.rule.max_sources)
     )
-    if num_sources is None:
-        return min(most, MAX_COUNT)
-    return check_num_sources(num_sources, array, most)
 
 
 def _judged(
@@ -110,9 +119,14 @@ def _judged(
     ranks, columns = kind.clear.tolist(), kind.observed.Y.shape[-1]
     are_too_few = found.count < found.count.new_tensor(ranks)
     # Coherent sources share an eigenvalue, which holds no more than one snapshot does.
-    most = found.count.new_tensor([sky.identifiable(rank or columns) for rank in ranks])
+    most = found.count.new_tensor(
+        [sky.identifiable(rank or columns, MOST_COUNTED) for rank in ranks]
+    )
     found = found._replace(
-        poor_fit=found.poor_fit | are_too_few, ambiguous=found.ambiguous | (found.count > most)
+        poor_fit=found.poor_fit | are_too_few,
+        ambiguous=found.ambiguous | (found.count > most),
+        truncated=found.truncated
+        | (found.count < found.count.new_tensor(kind.visible)) & were_counted,
     )
     why_poor = [
         doubts.more_sources(were_counted) if is_short else doubts.GEOMETRY if rank else doubts.NOISE
@@ -137,9 +151,9 @@ def _fit(method: Method, kind: Kind, K: int | None, slots: int) -> Sources:
     def fit(observed: Observation) -> Sources:
         if K is not None:
             return solve(observed, K)
-        return padded(
-            count_by_trial(solve, method.array, observed, kind.most, kind.distinct), slots
-        )
+        # Only the search can try more sources than it could report.
+        most = min(kind.most, slots + (method.estimator is None))
+        return count_by_trial(solve, method.array, observed, slots, most, min(kind.distinct, slots))
 
     def settled(observed: Observation, recounts: int) -> Sources:
         """Fewer looks can lower the count, which leaves more unexplained, and so on."""

@@ -10,10 +10,16 @@ from torch import Tensor
 
 from jade_torch.batching import alike
 from jade_torch.counting.by_eigenvalues import most_countable, signal_rank
+from jade_torch.counting.rule import Rule
 from jade_torch.model.array import Array
 from jade_torch.model.linalg import energy, eye_like, orthonormal
 from jade_torch.model.manifold import Manifold
+from jade_torch.model.sky.base import MAX_SOURCES
 from jade_torch.results.sources import Observation
+from jade_torch.runtime import on_host
+
+# Eigenvalues under this share of the power may be the rounding of single precision.
+_ROUNDING = 1e-6
 
 
 class Kind(NamedTuple):
@@ -21,45 +27,59 @@ class Kind(NamedTuple):
 
     rows: np.ndarray  # (B,) their indices
     observed: Observation  # their roots
-    distinct: int  # eigenvalues that stand clear of the noise, which set the least count
+    distinct: int  # eigenvalues that stand clear of the noise and the misfit: the least count
     most: int  # the largest count that is worth a trial
     clear: np.ndarray  # (B,) like `distinct`, by a test that holds from few snapshots too
+    visible: np.ndarray  # (B,) like `clear`, however small a share of the power they hold
 
 
-def kinds_of(R: Tensor, num_snapshots: int | None, array: Array, slots: int) -> Iterator[Kind]:
-    """Sort covariances (B, N, N), which each average so many snapshots."""
+def kinds_of(
+    R: Tensor, num_snapshots: int | None, array: Array, rule: Rule, noise: Tensor | None
+) -> Iterator[Kind]:
+    """Sort covariances (B, N, N), which each average so many snapshots.
+
+    `noise` (B,) is its share of the power, if that is known.
+    """
     # Under faint sources, noise fills the diagonal, and equalising that makes the noise white.
     weight = R.diagonal(dim1=1, dim2=2).real.clamp_min(1e-12).rsqrt()
     roots, spectra = _roots(torch.stack([R, R * weight[:, None] * weight[..., None]]))
     N, ranks = R.shape[-1], (spectra > 1e-6 * spectra[..., :1]).sum(-1)
+    (near, far), known = rule.floors(array), on_host(noise)
 
     L = num_snapshots or 4 * N
     size = min(N, L)  # the others are zero, whatever the scene
     limit = N - array.sky.num_angles if L >= 2 * N else size // 2
-    clear = signal_rank(spectra[..., :size], max(N, L), limit).min(0)
-
-    plain, when_white = signal_rank(spectra, L, slots)
-    for (rank, white_rank, distinct), rows in alike(
-        zip(*ranks, plain * (when_white > 0), strict=True)
-    ):
+    clear, visible = (
+        signal_rank(spectra[..., :size], max(N, L), limit, floor).min(0)
+        for floor in (max(near, far), _ROUNDING)
+    )
+    slots = array.sky.identifiable(L, max(rule.max_sources, MAX_SOURCES) + 1)
+    plain, when_white = signal_rank(spectra, L, slots, max(near, far), known)
+    # A source's eigenvalue holds only the part of its power that stronger ones do not span.
+    faint = signal_rank(spectra, L, slots, far / N, known).min(0)
+    keys = zip(*ranks, plain * (when_white > 0), faint, strict=True)
+    for (rank, white_rank, distinct, faint), rows in alike(keys):
         rank, distinct = int(rank), int(distinct)
         L = num_snapshots or (rank if rank < N else 4 * N)
+        own = None
         if L < 2 * N:  # too few for the eigenvalues to tell signal from noise
-            which, columns, distinct, looks = 0, rank, 0, max(L, rank)
+            which, columns, distinct, looks, own = 0, rank, 0, max(L, rank), noise
         elif not distinct:
             which, columns, looks = 1, int(white_rank), L
         else:
             # Averaging shrinks the noise but not the array's own errors, which are the same in
             # every snapshot. So each column that stands out of the noise counts as one snapshot.
-            which, columns, looks = 0, rank, distinct
-        signal_columns = distinct or columns
-        most = min(max(array.sky.identifiable(signal_columns), distinct), slots)
+            which, columns, looks = 0, rank, min(max(distinct, int(faint)), rank)
+        signal_columns = looks if distinct else columns
+        most = max(array.sky.identifiable(signal_columns, slots), distinct)
         bounds = np.full(len(rows), most)
-        if not distinct:
-            bounds = most_countable(array, spectra[which, rows], looks, most)
+        if not distinct and own is None:
+            bounds = most_countable(array, spectra[which, rows], looks, most, rule.false_alarm)
         for bound, members in alike(bounds.tolist()):
-            observed = Observation(roots[which, rows[members], :, :columns], signal_columns, looks)
-            yield Kind(rows[members], observed, distinct, bound, clear[rows[members]])
+            some = rows[members]
+            Y, stated = roots[which, some, :, :columns], None if own is None else own[some]
+            observed = Observation(Y, signal_columns, looks, noise=stated, rule=rule)
+            yield Kind(some, observed, distinct, bound, clear[some], visible[some])
 
 
 def effective_looks(manifold: Manifold, observed: Observation, points: Tensor) -> list[int]:

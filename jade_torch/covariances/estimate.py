@@ -7,6 +7,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from jade_torch.counting.penalty import FALSE_ALARM
+from jade_torch.counting.rule import Rule
 from jade_torch.covariances.average import Average, covariances_of
 from jade_torch.covariances.batches import Task, solve_covariances
 from jade_torch.covariances.motion import with_motion
@@ -36,6 +38,10 @@ def estimate_covariance(
     refine: bool = True,
     weights: PathLike | None = None,
     device: boundary.Device | None = None,
+    max_sources: int | None = None,
+    dynamic_range: float | None = None,
+    false_alarm: float = FALSE_ALARM,
+    noise: ArrayLike | None = None,
 ) -> Result:
     """Find the sources, coherent or not, of one covariance matrix. Dead channels are left out.
 
@@ -45,7 +51,8 @@ def estimate_covariance(
         num_sources: K, or None to count them. Sources that are not coherent may number N − 2.
         num_snapshots: how many were averaged, which sets how weak a source can be counted.
             By default 4N, or the matrix's rank if that is deficient.
-        method, refine, weights, device: as in `estimate`.
+        method, refine, weights, device, max_sources, dynamic_range, false_alarm, noise: as in
+            `estimate`.
 
     Returns:
         One estimate, of leading shape (). Its amplitudes are rms values, without a phase.
@@ -60,7 +67,8 @@ def estimate_covariance(
         R = boundary.as_complex(values, device).to(torch.complex128)
         if (R - R.mH).nan_to_num().abs().max() > 1e-3 * R.nan_to_num().abs().max():
             raise ValueError("the covariance is not Hermitian: expected the whole of E[y·yᴴ]")
-        task = Task(array, num_sources, method, refine, weights)
+        rule = Rule.of(N, num_sources, max_sources, dynamic_range, false_alarm, noise)
+        task = Task(array, num_sources, method, refine, weights, rule)
         outcomes = solve_covariances(task, check_powers(R)[None], [num_snapshots])
         outcomes = judged(outcomes, examine_covariance(on_host(R), array, num_snapshots).faults)
     return _reported(outcomes, task, values)
@@ -81,8 +89,7 @@ def solve_averages(
 ) -> Outcomes:
     """`solve_covariances`, with amplitudes in the snapshots' unit. `R` may stand for their own."""
     is_own, R = R is None, (covariances_of(averages) if R is None else R).to(device)
-    outcomes = solve_covariances(task, R, [average.used for average in averages])
-    outcomes.sources.amplitude.mul_(R.new_tensor([[average.scale] for average in averages]))
+    outcomes = solve_covariances(task, R, [a.used for a in averages], [a.scale for a in averages])
     return with_motion(outcomes, [a.thinned for a in averages], task.array) if is_own else outcomes
 
 

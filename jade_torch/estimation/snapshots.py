@@ -3,17 +3,19 @@
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from jade_torch.batching import alike, choose, reuse_freed_memory
-from jade_torch.counting.penalty import MAX_COUNT
+from jade_torch.counting.penalty import FALSE_ALARM
+from jade_torch.counting.rule import Rule
 from jade_torch.covariances.batches import Task
 from jade_torch.covariances.estimate import estimate_together
 from jade_torch.diagnosis import doubts
 from jade_torch.estimation.wavelengths import by_wavelength
-from jade_torch.methods.registry import Method, bind, chosen, name_of
+from jade_torch.methods.registry import Method, bind, chosen, for_noise, name_of
 from jade_torch.methods.running import find_sources
 from jade_torch.model.array import Array, check_num_sources
 from jade_torch.model.manifold import manifold_of
@@ -28,6 +30,7 @@ from jade_torch.search.ml import search
 from jade_torch.search.records import Effort
 from jade_torch.solver.ialm import Solver
 from jade_torch.storage import PathLike
+from jade_torch.values import transformed
 
 # Snapshots times directions in one batch: enough to hide the cost of each operation.
 BATCH_ENTRIES = {"cpu": 600_000, "cuda": 12_000_000}
@@ -45,6 +48,10 @@ def estimate(
     wavelength: ArrayLike | None = None,
     device: boundary.Device | None = None,
     differentiable: bool = False,
+    max_sources: int | None = None,
+    dynamic_range: float | None = None,
+    false_alarm: float = FALSE_ALARM,
+    noise: ArrayLike | None = None,
 ) -> Result:
     """Find the azimuth and elevation of the sources in each snapshot.
 
@@ -64,6 +71,13 @@ def estimate(
         device: where to compute; by default, where `y` is. The search always runs on the CPU.
         differentiable: give the refined angles of a tensor a gradient in `y`, by implicit
             differentiation at the optimum.
+        max_sources: the slots of a count: 8 by default and at most 32, or as many as the array
+            identifies.
+        dynamic_range: how many dB under the strongest source another may be counted, at any
+            distance from it. By default that is 24 dB beside it, and 35 dB from 4 beamwidths on.
+        false_alarm: the chance that noise adds a source to the count.
+        noise: its power at each sensor, as one number or (N,), or its covariance (N, N). By default
+            it is white, and measured from the residual.
 
     >>> array = Array.uca(16, radius=1.0)
     >>> y = array.steering(40, 30) + 0.5j * array.steering(200, 60)
@@ -77,6 +91,7 @@ def estimate(
     leading, rows = tuple(values.shape[:-1]), values.reshape(-1, array.num_sensors)
     method, device = chosen(method, refine, device), boundary.working_device(values, device)
     wavelength = on_host(wavelength)
+    rule = Rule.of(array.num_sensors, num_sources, max_sources, dynamic_range, false_alarm, noise)
     if differentiable and (combine or not isinstance(values, Tensor)):
         raise ValueError(
             "a gradient is offered for single snapshots in a tensor: pass a tensor without "
@@ -86,16 +101,16 @@ def estimate(
     if combine:
         if wavelength is not None:
             raise ValueError("combined snapshots share one wavelength: give it in the array")
-        task = Task(array, num_sources, method, refine, weights)
+        task = Task(array, num_sources, method, refine, weights, rule)
         return estimate_together(rows, values, task, device)
 
     K = None if num_sources is None else check_num_sources(num_sources, array)
-    slots = K or min(array.max_sources, MAX_COUNT)
+    slots = K or array.sky.identifiable(1, rule.max_sources)
     # The search takes each snapshot at its own wavelength, but its gradient does not.
     shared = (method == "ml" or (method == "jade" and refine)) and not differentiable
     sources = None
     for tuned, members, frequency in by_wavelength(array, wavelength, leading, shared):
-        bound = bind(method, tuned, refine, weights)
+        bound, white, W = for_noise(bind(method, tuned, refine, weights), rule, refine)
         if differentiable and not (bound.differentiable or bound.ends_at_optimum):
             raise ValueError(f"{method!r} ends on a grid, which has no gradient: use 'ml'")
         size = max(BATCH_ENTRIES.get(device.type, 2**20) // bound.directions, 1)
@@ -104,9 +119,13 @@ def estimate(
             index: Any = part if members is None else members[part]
             y = rows[index]
             own = None if frequency is None else frequency[part]
-            observed = Observation(y[..., None], frequency=own)
+            y = y if W is None else transformed(boundary.as_double(y), W.T)
+            power = None if white.noise is None else np.full(len(y), white.noise)
+            observed = Observation(y[..., None], frequency=own, noise=power, rule=white)
             if bound.estimator is None and bound.effort and not differentiable:
-                found = search(tuned, observed, slots, bound.effort, counts=not K, sifts=bool(K))
+                found = search(
+                    bound.array, observed, slots, bound.effort, counts=not K, sifts=bool(K)
+                )
             else:
                 with boundary.computing(values, bound.differentiable or differentiable):
                     found = _on_tensors(bound, observed, K, slots, device)
@@ -133,6 +152,9 @@ def _on_tensors(
     if len(observed.Y) > 16:
         reuse_freed_memory()
     y, scale, status = normalise(boundary.as_complex(observed.Y[..., 0], device))
+    if observed.noise is not None:
+        size = scale.detach()[:, 0].double()
+        observed = observed._replace(noise=size.new_tensor(observed.noise) / size / size)
 
     def solve(Y: Tensor) -> Sources:
         with torch.set_grad_enabled(method.differentiable and torch.is_grad_enabled()):

@@ -5,7 +5,7 @@ All is in PyTorch, so that it stays on the device and never waits for it.
 
 import torch
 
-from jade_torch.counting.penalty import FLOOR, penalty
+from jade_torch.counting.penalty import penalties, under_floor
 from jade_torch.model.array import Array
 from jade_torch.model.bound import source_covariances
 from jade_torch.model.likelihood import fit_at, losses
@@ -28,13 +28,20 @@ def fitted(array: Array, observed: Observation, located: Located, sifts: bool) -
     fit, total = fit_at(manifold, signal, points.detach()), energy(signal)
     misfit, weak = fit.misfit.clamp_min(0), points[..., 0] > torch.inf
     if sifts:
-        loss = losses(manifold, fit)
-        needed = penalty(array, K, looks) - penalty(array, K - 1, looks)
-        gain = (loss / misfit.clamp_min(1e-12)[:, None]).log1p()
-        weak = (gain < needed) | (loss < FLOOR * total[:, None])
+        known, loss = observed.noise is not None, losses(manifold, fit) / total[:, None]
+        earlier, asked = penalties(sky, K, looks, observed.rule.false_alarm, known)[-2:].tolist()
+        left = (misfit / total if observed.noise is None else observed.noise).clamp_min(1e-12)[
+            :, None
+        ]
+        weak = under_floor(manifold, observed.rule.floors(array), signal, fit, loss)
+        weak |= (loss / left if known else (loss / left).log1p()) < asked - earlier
     fit = fit if signal.shape == Y.shape else fit_at(manifold, Y, points.detach())
 
-    noise = misfit / max(sky.freedom(K, looks), 0.5)
+    degrees = max(sky.freedom(K, looks), 0.5)
+    noise = misfit / degrees
+    if observed.noise is not None:  # it holds, unless the array misfits
+        stated = observed.noise / looks
+        noise = stated.where(noise < stated * (1 + 3 / degrees**0.5 + 3 / degrees), noise)
     of_tangents = source_covariances(fit) * noise[:, None, None, None]
     of_tangents = load_diagonal(of_tangents, array.departures.bias**2)
     direction, covariance = sky.reported(points, of_tangents)
@@ -54,4 +61,5 @@ def fitted(array: Array, observed: Observation, located: Located, sifts: bool) -
         residual=(fit.misfit / array.num_sensors).clamp(0, 1),
         signal_residual=(misfit / total).clamp(0, 1),
         ambiguous=located.ambiguous,
+        truncated=torch.zeros_like(located.ambiguous),
     )

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +13,7 @@ from jade_torch.baselines.lasso import lasso
 from jade_torch.baselines.music import music, real_beams, real_beamspace_music
 from jade_torch.baselines.nomp import nomp
 from jade_torch.baselines.sbl import sbl
+from jade_torch.counting.rule import Rule, whitened
 from jade_torch.model.array import Array
 from jade_torch.model.normalise import one_snapshot
 from jade_torch.model.status import Status
@@ -39,6 +41,7 @@ class Method(NamedTuple):
     directions: int  # how many it holds for each snapshot, which sets the size of a batch
     differentiable: bool = False
     ends_at_optimum: bool = True  # of the likelihood, which can then give a gradient
+    solver: Solver | None = None
 
 
 def chosen(method: str | Solver | None, refine: bool, device: Device | None) -> str | Solver:
@@ -46,6 +49,16 @@ def chosen(method: str | Solver | None, refine: bool, device: Device | None) -> 
     if method is not None:
         return method
     return "ml" if refine and (device is None or str(device).startswith("cpu")) else "jade"
+
+
+def for_noise(method: Method, rule: Rule, refine: bool) -> tuple[Method, Rule, np.ndarray | None]:
+    """The method and the rule for snapshots W·y, whose noise is white; and W, if it is needed."""
+    array, rule, W = whitened(method.array, rule)
+    if W is None:
+        return method, rule, None
+    if method.solver is None or method.name == "paper":
+        return _built_in(method.name, array, refine), rule, W
+    return _solver(method.name, method.solver.for_array(array), refine), rule, W
 
 
 def name_of(method: str | Solver) -> str:
@@ -111,7 +124,7 @@ def _solver(name: str, solver: Solver, refine: bool) -> Method:
     # The iALM's matrices weigh about as much as a grid of N² directions, and more in rounds.
     directions = 3 * max(array.sky.grid_size, array.num_sensors**2)
     effort = Effort.GLOBAL if refine else None
-    return Method(name, array, estimator, effort, directions, not refine, refine)
+    return Method(name, array, estimator, effort, directions, not refine, refine, solver)
 
 
 def _baseline(name: str, array: Array, find: _Baseline, directions: int) -> Method:

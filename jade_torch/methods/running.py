@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from jade_torch.batching import alike, in_order, take
-from jade_torch.counting.by_trial import count_by_trial
+from jade_torch.methods.count_by_trial import count_by_trial
 from jade_torch.methods.fitting import fitted
 from jade_torch.methods.registry import Method
 from jade_torch.model.status import Status
@@ -52,7 +52,7 @@ def find_sources(method: Method, observed: Observation, K: int | None, slots: in
     if K is not None:
         return solve(observed, K)
     if method.effort is None:
-        return count_by_trial(solve, method.array, observed, slots)
+        return count_by_trial(solve, method.array, observed, slots, method.array.max_sources)
     # The search counts, and each snapshot is then solved once, for its own K.
     counted = on_device(ml.search(method.array, observed, slots, counts=True), observed.Y.device)
     parts = []
@@ -60,7 +60,8 @@ def find_sources(method: Method, observed: Observation, K: int | None, slots: in
         found = take(counted, rows)
         if count:
             starts = method.array.sky.cosines(found.direction[:, None, :count])
-            found = padded(solve(take(observed, rows)._replace(starts=starts), count), slots)
+            solved = padded(solve(take(observed, rows)._replace(starts=starts), count), slots)
+            found = solved._replace(truncated=found.truncated)
         parts.append((rows, found))
     return in_order(parts)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 
-from jade_torch.counting.penalty import MAX_COUNT
+from jade_torch.counting.rule import DEFAULT, Rule
 from jade_torch.diagnosis.faults import Fault
 from jade_torch.methods.registry import name_of
 from jade_torch.model.array import Array
@@ -30,6 +30,7 @@ class Request(NamedTuple):
     refine: bool
     weights: PathLike | None
     device: torch.device
+    rule: Rule = DEFAULT
 
 
 class Batch(NamedTuple):
@@ -53,7 +54,7 @@ class Batch(NamedTuple):
         sky_map: Callable[[], SkyMap | None] = lambda: None,
     ) -> "Batch":
         """With a row of the result for each outcome."""
-        slots = request.num_sources or MAX_COUNT
+        slots = request.num_sources or request.rule.max_sources
         found = padded(outcomes.sources, slots)
         dead = tuple(sorted(set().union(*outcomes.dead)))
         method = WIDEBAND if array is None else name_of(request.method)

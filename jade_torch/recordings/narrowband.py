@@ -51,6 +51,8 @@ def each_snapshot(
     for piece, *_ in stream:
         dead = tuple(sorted(set(silent) - {*monitor.nulls} | {*monitor.left_out(request.method)}))
         working, live = subset(dead), np.delete(np.arange(array.num_sensors), dead)
+        options |= vars(request.rule.without(live.tolist()))
+        options |= {"max_sources": None} if request.num_sources else {}
         sky_map = lazy_map(array, seen.add(piece.samples).covariance)
         wavelengths = opened.wavelengths(piece)
         for start in range(0, len(wavelengths), _SNAPSHOTS):
@@ -159,7 +161,9 @@ def _solve_matrices(array: Array, request: Request, R: torch.Tensor) -> Outcomes
 
 
 def _task(array: Array, request: Request) -> Task:
-    return Task(array, request.num_sources, request.method, request.refine, request.weights)
+    return Task(
+        array, request.num_sources, request.method, request.refine, request.weights, request.rule
+    )
 
 
 class _Span:

@@ -4,6 +4,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from jade_torch.counting.penalty import FALSE_ALARM
+from jade_torch.counting.rule import Rule
 from jade_torch.methods.registry import chosen
 from jade_torch.recordings.estimating import estimate_staged
 from jade_torch.recordings.findings import Request
@@ -39,6 +41,10 @@ def estimate_recording(
     weights: PathLike | None = None,
     device: boundary.Device | None = None,
     progress: bool = False,
+    max_sources: int | None = None,
+    dynamic_range: float | None = None,
+    false_alarm: float = FALSE_ALARM,
+    noise: ArrayLike | None = None,
     **reading: Any,
 ) -> Estimates:
     """Find the sources in a recording of any length, as it is read.
@@ -62,6 +68,7 @@ def estimate_recording(
         combine: take all the snapshots as one scene.
         num_snapshots: how many each covariance averages.
         method, refine, weights, device: as in `estimate`.
+        max_sources, dynamic_range, false_alarm, noise: likewise, for all but a sound.
         progress: whether to show a progress bar.
     """
     where = boundary.working_device(None, device)
@@ -83,14 +90,18 @@ def estimate_recording(
     if kind == "sound":
         misplaced |= {"`frequency=`": frequency}
         misplaced |= {"`weights=`": weights, "`method=`": method not in (None, "jade")}
-        misplaced |= {"`refine=False`": not refine}
+        misplaced |= {"`refine=False`": not refine, "`noise=`": noise is not None}
+        misplaced |= {"`max_sources=`": max_sources, "`dynamic_range=`": dynamic_range}
+        misplaced |= {"`false_alarm=`": false_alarm != FALSE_ALARM}
         misplaced |= {"`directivity=`": directivity, "`distance=`": distance}
     elif kind == "covariance":
         misplaced |= {"`window=`": window is not None}
     opened.refuse(misplaced)
     windows = Windows.of(window, hop, opened.recording)
     method = chosen(method, refine, device)
-    request = Request(num_sources, combine, num_snapshots, method, refine, weights, where)
+    limits = max_sources, dynamic_range, false_alarm, noise
+    rule = Rule.of(len(opened.positions), num_sources, *limits)
+    request = Request(num_sources, combine, num_snapshots, method, refine, weights, where, rule)
 
     staged = stage(opened, band, remove_dc)
     estimated = estimate_staged(staged, request, windows, progress)

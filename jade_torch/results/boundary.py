@@ -38,6 +38,11 @@ def as_complex(values: Any, device: torch.device) -> Tensor:
     return values.to(device, _complex_dtype(values))
 
 
+def as_double(values: Any) -> Any:
+    """In complex128, where they are."""
+    return values.to(torch.complex128) if isinstance(values, Tensor) else values.astype(complex)
+
+
 def working_device(values: Any, device: Device | None) -> torch.device:
     """The device that was asked for, if it can be used; else the one that holds the values."""
     if device is None:

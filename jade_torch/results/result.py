@@ -36,6 +36,7 @@ class Result:
         poor_fit: (...) whether much is unexplained, or a fault puts the answer in doubt.
         status: (...) values of `Status`.
         ambiguous: (...) whether other directions fit about as well, or the search never settled.
+        truncated: (...) whether more stands out of the noise than the count's limits let through.
         weak: (..., K) whether the count would not have kept the source.
         signal: (..., K) a number from 1, which sources that carry one signal share; 0 if unused.
         dead_channels: those left out of a covariance, a combination or a sound, as silent or noise.
@@ -67,9 +68,14 @@ class Result:
     broadside_std: Values = None
     signal: Values = None
     method: str | None = None
+    truncated: Values = None
 
     def __post_init__(self) -> None:
-        for name, like in (("ambiguous", self.count), ("weak", self.azimuth)):
+        for name, like in (
+            ("ambiguous", self.count),
+            ("truncated", self.count),
+            ("weak", self.azimuth),
+        ):
             if getattr(self, name) is None:
                 object.__setattr__(self, name, like > math.inf)
         if self.signal is None:
@@ -128,6 +134,7 @@ class Result:
         title += verdict(
             status.name.lower(), bool(self.poor_fit[index]), bool(self.ambiguous[index])
         )
+        title += ", truncated" * bool(self.truncated[index])
         if not math.isnan(residual := self.residual[index].item()):
             title += f", residual {residual:.1%}"
         return [title] + [self._source((*index, k)) for k in range(count)]

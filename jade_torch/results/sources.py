@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from jade_torch.batching import concatenate, map_tensors, take
+from jade_torch.counting.rule import DEFAULT, Rule
 from jade_torch.model.array import Array
 from jade_torch.model.sky.base import Sky
 from jade_torch.model.status import Status
@@ -29,6 +30,9 @@ class Observation(NamedTuple):
             as so many snapshots.
         frequency: (B,) over the array's own, as a NumPy array. Only the search heeds it.
         starts: (B, S, k, D) points, S guesses of k sources each, from which the search descends.
+            Those that are not finite are left out.
+        noise: (B,) its power at each sensor in the unit of Y, if that is known.
+        rule: the limits on a count.
     """
 
     Y: Values
@@ -36,6 +40,8 @@ class Observation(NamedTuple):
     looks: int = 1
     frequency: np.ndarray | None = None
     starts: Values | None = None
+    noise: Values | None = None
+    rule: Rule = DEFAULT
 
 
 class Located(NamedTuple):
@@ -58,6 +64,7 @@ class Sources(NamedTuple):
     poor_fit: Values  # (B,)
     status: Values  # (B,)
     ambiguous: Values  # (B,)
+    truncated: Values  # (B,)
     weak: Values  # (B, K)
     signal: Values  # (B, K) from 1, shared by sources that carry one signal; 0 in unused slots
 
@@ -75,6 +82,7 @@ def sources_at(
     residual: Values,
     signal_residual: Values,
     ambiguous: Values,
+    truncated: Values,
 ) -> Sources:
     """Complete a fit, in which the phase of each `amplitude` is that at the sensors' centroid."""
     xp, sky, looks = library_of(direction), array.sky, observed.looks
@@ -87,7 +95,7 @@ def sources_at(
     poor_fit = signal_residual > constant(_poor_residuals(sky, looks), signal_residual)[count]
     number = constant(np.arange(1, weak.shape[1] + 1), count)
     signal = number * (number <= count[:, None])
-    overall = count, residual, signal_residual, poor_fit, status, ambiguous
+    overall = count, residual, signal_residual, poor_fit, status, ambiguous, truncated
     return Sources(direction, covariance, amplitude, *overall, weak, signal)
 
 
@@ -155,7 +163,7 @@ def no_sources(batch: int, slots: int, device: torch.device) -> Sources:
     nan = torch.full((batch, slots, 3, 3), torch.nan, dtype=torch.float64, device=device)
     one, zero = nan.new_ones(batch), torch.zeros(batch, dtype=torch.long, device=device)
     direction, amplitude = nan[..., 0].clone(), torch.complex(nan[..., 0, 0], nan[..., 0, 0])
-    flags = zero == 0, zero + Status.NO_SOURCE, zero.bool(), direction[..., 0] == 0
+    flags = zero == 0, zero + Status.NO_SOURCE, zero.bool(), zero.bool(), direction[..., 0] == 0
     signal = zero.new_zeros(batch, slots)
     return Sources(direction, nan, amplitude, zero, one, one.clone(), *flags, signal)
 
@@ -169,15 +177,11 @@ def unusable(status: Tensor, slots: int) -> Sources:
 
 
 def padded(sources: Sources, slots: int) -> Sources:
-    """`sources`, with unused slots up to `slots`."""
+    """`sources`, with so many slots."""
     B, K = sources.weak.shape
     if slots == K:
         return sources
-    spare = no_sources(B, slots - K, sources.weak.device)
-    return sources._replace(
-        direction=torch.cat([sources.direction, spare.direction], 1),
-        covariance=torch.cat([sources.covariance, spare.covariance], 1),
-        amplitude=torch.cat([sources.amplitude, spare.amplitude], 1),
-        weak=torch.cat([sources.weak, spare.weak], 1),
-        signal=torch.cat([sources.signal, spare.signal], 1),
-    )
+    spare = no_sources(B, max(slots - K, 0), sources.weak.device)
+    names = "direction", "covariance", "amplitude", "weak", "signal"
+    pairs = {name: [getattr(sources, name)[:, :slots], getattr(spare, name)] for name in names}
+    return sources._replace(**{name: torch.cat(pair, 1) for name, pair in pairs.items()})

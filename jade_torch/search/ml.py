@@ -5,7 +5,8 @@ from functools import lru_cache
 import numpy as np
 import torch
 
-from jade_torch.counting.penalty import FLOOR, MARGIN, penalty
+from jade_torch.counting.penalty import MARGIN, penalties
+from jade_torch.counting.rule import Rule
 from jade_torch.model.array import Array
 from jade_torch.results.sources import Located, Observation, Sources, sources_at
 from jade_torch.runtime import on_host
@@ -13,7 +14,7 @@ from jade_torch.search import compiled, records
 from jade_torch.search.records import Effort
 from jade_torch.search.tables import tables_of
 
-_OWN_FREQUENCY = np.empty(0)
+_NONE = np.empty(0)
 
 
 def search(
@@ -58,23 +59,34 @@ def _run(
 ) -> tuple[np.ndarray, np.ndarray]:
     Y = np.ascontiguousarray(on_host(observed.Y), complex)
     B, signal_columns = len(Y), observed.signal_columns or Y.shape[-1]
-    frequency = _OWN_FREQUENCY if observed.frequency is None else observed.frequency
+    frequency = _NONE if observed.frequency is None else observed.frequency
+    noise = _NONE if observed.noise is None else np.array(on_host(observed.noise), float)
     if observed.starts is None:
         starts = np.empty((B, 0, 0, 3))
     else:
         starts = np.zeros((*observed.starts.shape[:-1], 3))
-        starts[..., : array.sky.dimensions] = np.nan_to_num(on_host(observed.starts))
-    task = _task(array, slots, effort, counts, sifts, signal_columns, observed.looks)
+        starts[..., : array.sky.dimensions] = on_host(observed.starts)
+    asked = slots, effort, counts, sifts, signal_columns, observed.looks
+    task = _task(array, observed.rule, observed.noise is not None, *asked)
     found, verdicts = np.empty((B, slots), records.SOURCE), np.empty(B, records.VERDICT)
-    compiled.run(tables_of(array), task, Y, frequency, starts, found, verdicts)
+    compiled.run(tables_of(array), task, Y, frequency, noise, starts, found, verdicts)
     return found, verdicts
 
 
 @lru_cache(maxsize=256)
 def _task(
-    array: Array, slots: int, effort: Effort, counts: bool, sifts: bool, columns: int, looks: int
+    array: Array,
+    rule: Rule,
+    knows_noise: bool,
+    slots: int,
+    effort: Effort,
+    counts: bool,
+    sifts: bool,
+    columns: int,
+    looks: int,
 ) -> np.ndarray:
-    penalties = np.zeros(records.TASK["penalty"].shape)
-    penalties[: slots + 2] = [penalty(array, K, looks) for K in range(slots + 2)]
-    fields = effort, slots, counts, sifts, columns, looks, FLOOR, MARGIN, penalties
+    reach = array.sky.identifiable(1, records.MOST_SOURCES + 1) if counts else slots
+    asked = np.zeros(records.TASK["penalty"].shape)
+    asked[: reach + 2] = penalties(array.sky, reach + 1, looks, rule.false_alarm, knows_noise)
+    fields = effort, slots, reach, counts, sifts, columns, looks, *rule.floors(array), MARGIN, asked
     return np.array([fields], records.TASK)

@@ -105,11 +105,13 @@ MODEL = _record(
 TASK = _record(
     effort=np.int64,
     sources=np.int64,  # K, or the most that may be counted
+    reach=np.int64,  # the most that a count tries, so as to know when there are more
     counts=bool,
     sifts=bool,  # whether to find which sources the count would not have kept
     signal_columns=np.int64,
     looks=np.int64,
-    floor=float,
+    near=float,  # the floors
+    far=float,
     margin=float,
     penalty=_real(_K + 1),  # for 0, 1, … sources
 )
@@ -126,6 +128,9 @@ HYPOTHESIS = _record(
 WORK = _record(
     # The snapshot
     frequency=float,  # over the array's own
+    noise=float,  # over the mean power; 0 if it is not known
+    sensors=np.int64,
+    angles=np.int64,
     columns=np.int64,
     energy=float,
     Y=_real(_L, 2, _N),
@@ -145,6 +150,7 @@ WORK = _record(
     rival=HYPOTHESIS,  # the best of any other basin
     hits=np.int64,  # how many starts have reached `best`
     table=(HYPOTHESIS, (_K + 1,)),  # the best of each size
+    floors=_real(_K + 1),  # what the last source of each must explain
     weak=(np.int8, (_K,)),
     # Scratch
     system=_real(2 * _K, 2 * _K),
@@ -173,4 +179,5 @@ VERDICT = _record(
     residual=float,
     signal_residual=float,
     ambiguous=bool,
+    truncated=bool,
 )

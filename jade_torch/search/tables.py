@@ -31,7 +31,7 @@ _KINDS = {
 # A descent follows every choice from the grid, so it can be sparser than that of Focus.
 _DENSITY = 0.5
 _PAIRS, _SHARPNESS = 1000, 1000  # that vote for the arms; a power on the cosine between two
-_SCATTER = 3.2  # the deviation of log γ at a restart
+_SCATTER = 3.8  # the deviation of log γ at a restart
 
 
 class Tables(NamedTuple):

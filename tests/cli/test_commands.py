@@ -48,7 +48,7 @@ def test_json_csv_and_table_agree(jade, snapshots):
     first, bad, _ = content["estimates"]
     assert content["length_unit"] == "wavelengths"
     flags = {"poor_fit": False, "status": "not_finite", "ambiguous": False}
-    assert bad == {"sources": [], "residual": None} | flags
+    assert bad == {"sources": [], "residual": None, "truncated": False} | flags
     expected = {"azimuth": 200, "elevation": 60, "amplitude": 0.5, "phase": 90}
     expected |= {"azimuth_std": 0, "elevation_std": 0, "weak": False, "signal": 2}
     assert first["sources"][1] == pytest.approx(expected, abs=1e-3)
@@ -65,7 +65,7 @@ def test_doubt_shows_in_every_format(jade, ring, tmp_path):
     command = f"estimate y.npy {RING} --sources 3 --compass"
     assert jade(command).out.splitlines()[-1].endswith("  ambiguous, weak")
     header, first, _, last = jade(f"{command} --format csv").out.splitlines()
-    assert header.endswith("poor_fit,status,bearing,ambiguous,weak,signal")
+    assert header.endswith("poor_fit,status,bearing,ambiguous,weak,signal,truncated")
     assert (first.split(",")[-3:-1], last.split(",")[-3:-1]) == (
         ["True", "False"],
         ["True", "True"],

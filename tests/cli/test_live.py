@@ -40,7 +40,7 @@ def test_a_stream_cut_in_mid_sample_gives_every_finished_window(piped):
 def test_windows_in_a_table_and_in_csv(piped):
     command = f"{LIVE} --hop 50 --sample-rate 1000"
     rows = list(csv.DictReader(piped(Y.tobytes(), f"{command} --format csv").out.splitlines()))
-    assert list(rows[1].items())[-4:-1] == [("start", "50"), ("time", "0.1"), ("track", "1")]
+    assert list(rows[1].items())[-5:-2] == [("start", "50"), ("time", "0.1"), ("track", "1")]
     assert piped(Y.tobytes(), command).out.splitlines()[-1].split()[:4] == [
         "250",
         "0.300",

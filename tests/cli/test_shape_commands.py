@@ -102,7 +102,7 @@ def test_a_line_gives_its_broadside_and_no_bar_that_it_cannot_measure(jade, pair
     assert source["elevation_std"] is None
 
     row, _ = csv.DictReader(jade(f"{command} --format csv").out.splitlines())
-    assert list(row)[-5:] == ["ambiguous", "weak", "broadside", "broadside_std", "signal"]
+    assert list(row)[-6:-1] == ["ambiguous", "weak", "broadside", "broadside_std", "signal"]
     assert (float(row["broadside"]), row["elevation_std"]) == (source["broadside"], "")
 
     cells = jade(command).out.splitlines()[-2].split()

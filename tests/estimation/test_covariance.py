@@ -149,7 +149,7 @@ def test_the_eigenvalues_spare_searches_and_change_no_count(rng, gaussian, monke
     faint = np.linspace(0, 0.4, 40)[:, None, None] * gaussian(rng, 40, 1000, 1)
     scenes = gaussian(rng, 40, 1000, 5) + faint * array.steering(60, 20)
 
-    def no_bound(array, spectra, looks, most):
+    def no_bound(array, spectra, looks, most, _):
         return np.full(len(spectra), most)
 
     def counts():

@@ -95,7 +95,7 @@ def test_spare_sources_are_weak_and_split_no_real_one(ring, K, asked):
 
 @pytest.mark.parametrize("method", ["jade", "nomp"])
 def test_a_source_under_the_floor_is_weak_but_still_located(ring, method):
-    result = jt.estimate([1, 0.02] @ ring.steering([10, 200], 40), ring, 2, method=method)
+    result = jt.estimate([1, 0.01] @ ring.steering([10, 200], 40), ring, 2, method=method)
     assert result.weak.tolist() == [False, True]
     assert result.azimuth[1] == pytest.approx(200, abs=1e-3)
     assert str(result).count("weak") == 1

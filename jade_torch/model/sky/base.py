@@ -249,7 +249,7 @@ class Sky(ABC):
         """How many complex numbers K sources leave of so many snapshots."""
         return (len(self.sensors) - num_sources) * looks - num_sources * self.num_angles / 2
 
-    def identifiable(self, rank: int) -> int:
+    def identifiable(self, rank: int, limit: int = MAX_SOURCES) -> int:
         """The most sources in snapshots of this rank L, at P distinct places.
 
         They hold 2PL numbers, of which a source takes m + 2L. One snapshot of a line is sure to
@@ -258,7 +258,7 @@ class Sky(ABC):
         P, m = self._places, self.num_angles
         L = max(min(rank, P - m), 1)
         most = (P + 1 - m) // 2 if L == 1 else (2 * P * L - 1) // (2 * L + m)
-        return min(max(most, 1), MAX_SOURCES)
+        return min(max(most, 1), limit)
 
     @abstractmethod
     def virtual_sides(self, spacing: float, most: int) -> tuple[int, ...]:

@@ -43,20 +43,20 @@ def attempt(model: Record, work: Record, grid: Record, K: int, by_way_of: int) -
 @kernel
 def rank(model: Record, work: Record, sources: Record) -> None:
     """Update the best hypothesis, its hits and its rival."""
-    best, cost = work.best, _cost(model, sources)
+    best, cost = work.best, _cost(work, sources)
     if not work.hits:
         copy(best, sources)
         copy(work.rival, sources)
         work.hits, work.rival.misfit = 1, math.inf
     elif _is_near(model.sky, best, sources) and _is_near(model.sky, sources, best):
         work.hits += 1
-        if cost < _cost(model, best):
+        if cost < _cost(work, best):
             copy(best, sources)
-    elif cost < _cost(model, best):
+    elif cost < _cost(work, best):
         copy(work.rival, best)
         copy(best, sources)
         work.hits = 1
-    elif cost < _cost(model, work.rival):
+    elif cost < _cost(work, work.rival):
         copy(work.rival, sources)
 
 
@@ -72,12 +72,12 @@ def widen(model: Record, work: Record, grid: Record, task: Record) -> bool:
             _branch(model, work, grid)
             continue
         # One source has no other basin than the other lobes; nor have few before many sensors.
-        if (FEW if has_room(model, K) else 1) < K:
+        if (FEW if has_room(work, K) else 1) < K:
             settled = _repeat(model, work, grid)
         _relocate(model, work, grid)
         break
     odds = math.log((work.rival.misfit + _EXACT) / (work.best.misfit + _EXACT))
-    return not settled or max(freedom(model, K, work.columns), 1) * odds < _DECISIVE
+    return not settled or max(freedom(work, K, work.columns), 1) * odds < _DECISIVE
 
 
 @inlined
@@ -93,7 +93,7 @@ def _exchange(model: Record, work: Record, grid: Record) -> None:
                 put(sources.points, k, clip(sky, plus(p, gap, shift)))
                 put(sources.points, other, clip(sky, plus(q, -gap, shift)))
                 fit(model, work, sources, 0.0)
-                weaker = model.sensors * min(best.powers[k], best.powers[other])
+                weaker = work.sensors * min(best.powers[k], best.powers[other])
                 if sources.misfit < best.misfit + weaker / 4:
                     attempt(model, work, grid, best.size, best.size)
 
@@ -103,9 +103,9 @@ def _branch(model: Record, work: Record, grid: Record) -> None:
     """Leave the greedy path: by way of too many sources, and at its first step."""
     K, sources = work.best.size, work.current
     copy(sources, work.best)
-    spare = K - 1 if has_room(model, K) else min(K - 1, SPARE)
-    attempt(model, work, grid, K, min(K + spare, model.sensors - 1, MOST_SOURCES + SPARE))
-    if K <= FEW and not are_few(model, K):
+    spare = K - 1 if has_room(work, K) else min(K - 1, SPARE)
+    attempt(model, work, grid, K, min(K + spare, work.sensors - 1, MOST_SOURCES + SPARE))
+    if K <= FEW and not are_few(work, K):
         scan(model, work, grid, 0)
         find_peaks(model, work, grid, len(work.peaks))
         for peak in range(1, len(work.peaks)):
@@ -120,8 +120,8 @@ def _repeat(model: Record, work: Record, grid: Record) -> bool:
     K = work.best.size
     work.hits = 1  # the first starts go wrong in the same scenes, so together they count once
     for index in range(_MOST_STARTS):
-        noise = work.best.misfit / max(freedom(model, K, 1), 1)
-        restart(model, work, grid, index, min(K + SPARE, model.sensors - 1), noise)
+        noise = work.best.misfit / max(freedom(work, K, 1), 1)
+        restart(model, work, grid, index, min(K + SPARE, work.sensors - 1), noise)
         attempt(model, work, grid, K, K)
         if work.hits >= min(K + 2, _MOST_HITS):
             return True
@@ -150,12 +150,12 @@ def _relocate(model: Record, work: Record, grid: Record) -> None:
 
 
 @kernel
-def prior(model: Record, work: Record, sources: Record) -> float:
+def prior(work: Record, sources: Record) -> float:
     """The ridge of a Gaussian prior on the amplitudes: noise power over source power.
 
     It vanishes with the noise, and stops close sources merging into a huge opposed pair.
     """
-    noise = sources.misfit / max(freedom(model, sources.size, work.columns), 1)
+    noise = sources.misfit / max(freedom(work, sources.size, work.columns), 1)
     return noise * sources.size / min(max(strength(sources), 1e-3), 4.0)
 
 
@@ -170,23 +170,23 @@ def closest_pair(sky: Record, sources: Record) -> float:
 
 
 @kernel
-def has_room(model: Record, K: int) -> bool:
+def has_room(work: Record, K: int) -> bool:
     """Whether the sensors are so many that a wrong basin of K sources shows in the residual."""
-    return freedom(model, K, 1) >= _AMPLE and are_few(model, K)
+    return freedom(work, K, 1) >= _AMPLE and are_few(work, K)
 
 
 @kernel
-def are_few(model: Record, K: int) -> bool:
+def are_few(work: Record, K: int) -> bool:
     """Whether K sources' responses and slopes fill no more than half of the space."""
-    return 2 * (1 + model.sky.angles) * K <= model.sensors > 4 * K
+    return 2 * (1 + work.angles) * K <= work.sensors > 4 * K
 
 
 @inlined
 def _is_clear(model: Record, work: Record, grid: Record, task: Record) -> bool:
     """Whether no other basin is likely to match the best."""
-    best, N, sky = work.best, model.sensors, model.sky
+    best, N, sky = work.best, work.sensors, model.sky
     K, misfit = best.size, best.misfit + _EXACT
-    degrees = max(freedom(model, K, work.columns), 1)
+    degrees = max(freedom(work, K, work.columns), 1)
     for k in range(K):
         # Moving a source to its highest side lobe would cost at least about this much.
         on_a_lobe = best.powers[k] * N * (1 - _highest_lobe(sky, at(best.points, k)) ** 2)
@@ -200,13 +200,13 @@ def _is_clear(model: Record, work: Record, grid: Record, task: Record) -> bool:
     # A wrong basin cannot fit K independent columns: it would have to span the same subspace.
     if 2 * K < N and work.columns >= K:
         weakest = 0.0
-        for n in range(N):
+        for n in range(model.sensors):
             weakest += work.Y[K - 1, 0, n] ** 2 + work.Y[K - 1, 1, n] ** 2
         if misfit < _CLEAN * weakest:
             return True
     # Many sources leave so little that a wrong basin, too, fits cleanly.
-    is_clean = misfit < _CLEAN / K * freedom(model, K, 1) and are_few(model, K)
-    if not (is_clean or (K <= FEW and has_room(model, K))):
+    is_clean = misfit < _CLEAN / K * freedom(work, K, 1) and are_few(work, K)
+    if not (is_clean or (K <= FEW and has_room(work, K))):
         return False
     # Even a small residual proves nothing unless it looks like noise.
     more = work.table[K + 1]
@@ -232,10 +232,10 @@ def _highest_lobe(sky: Record, p: Record) -> float:
 
 
 @kernel
-def _cost(model: Record, sources: Record) -> float:
+def _cost(work: Record, sources: Record) -> float:
     """The most probable hypothesis has a low misfit, without outsized amplitudes."""
     K = sources.size
-    cost = (model.sensors - K) * math.log(sources.misfit + 1e-12)
+    cost = (work.sensors - K) * math.log(sources.misfit + 1e-12)
     cost += K * math.log1p(strength(sources))
     return cost if cost < math.inf else math.inf
 

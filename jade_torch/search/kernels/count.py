@@ -1,13 +1,14 @@
-"""The model order: the K of least log(residual) + penalty(K), from a table of the best fits."""
+"""The model order, by the rule of `counting/penalty.py`, from a table of the best fits."""
 
 import math
 
 from jade_torch.search.kernels.basins import FEW, has_room
 from jade_torch.search.kernels.descent import ROUGH, copy, descend
-from jade_torch.search.kernels.fit import fit, strength
+from jade_torch.search.kernels.fit import beam_power, measure_losses, strength
 from jade_torch.search.kernels.greedy import add_source, drop_source
 from jade_torch.search.kernels.jit import inlined, kernel
 from jade_torch.search.kernels.restarts import RIDGE, restart
+from jade_torch.search.kernels.sky import at, distance
 from jade_torch.search.records import SPARE, Record
 
 # The greedy count stands if it leaves under this share of the power; ten times that for one.
@@ -16,124 +17,159 @@ _EXPLAINED = 0.01
 _PROMISE = (2.2, 1.7, 1.2, 0.0)
 # The strongest peak of noise earns about half of the penalty on a source.
 _NOISE_FALLS_SHORT = 0.3
+# A source no stronger than misfit pays this share more, so that clean scenes gain no false ones.
+_FAINT = 0.2
+# Shares of the power under this differ by rounding alone.
+_EXACT = 1e-10
 
 
 @inlined
-def count(model: Record, work: Record, grid: Record, task: Record) -> int:
-    """The number of sources, whose directions are then those of `work.table` at that size."""
-    slots, sources = task.sources, work.current
-    clear_table(work, slots)
-    sources.size = K = 0
-    fit(model, work, sources, 0.0)
-    while sources.size < slots:
+def count(model: Record, work: Record, grid: Record, task: Record, restarts: bool) -> int:
+    """The number of sources, whose directions are then those of `work.table` at that size.
+
+    The greedy path sets out from `work.current`. The count may be over the task's slots.
+    """
+    reach, sources, K = task.reach, work.current, 0
+    clear_table(work, reach)
+    sources.size = min(sources.size, reach)
+    enter(model, work, task, sources, 4, RIDGE)
+    while sources.size < reach:
         add_source(model, work, grid, sources)
-        enter(model, work, sources, 4, RIDGE, slots)
-        before, after = _left(work, sources.size - 1), _left(work, sources.size)
-        K = best_count(work, task, slots, task.floor)
-        is_spent = after <= task.floor or before <= 2 * task.floor
-        if is_spent and not task.floor < before - after <= task.margin * task.floor:
+        enter(model, work, task, sources, 4, RIDGE)
+        K = best_count(work, task, reach, True)
+        size = sources.size
+        # Before many sensors each source stands out by itself, and one more tells enough.
+        if size >= K + (1 if K and has_room(work, K) else 2) and _is_noise(work, task, K, size):
             break
-        if sources.size >= K + _past(model, K) and _has_met_noise(model, work, task, K):
-            break
+        if size > K + FEW and _left(work, size - 1) - _left(work, size) < max(task.near, task.far):
+            break  # it is the array's misfit, which goes on and on
+    tried = sources.size
     # A source that was added later may have taken the place of an earlier one.
     drop_source(work, sources)
-    while sources.size > 1:
-        enter(model, work, sources, 3, RIDGE, slots)
+    while sources.size > (work.table[1].misfit < math.inf):
+        enter(model, work, task, sources, 3, RIDGE)
         drop_source(work, sources)
-    K = best_count(work, task, slots, task.floor)
+    K = best_count(work, task, reach, True)
 
     # Restarts look for so many sources, where the greedy path may have gone wrong.
     depth = K if K > 2 else 0
     is_explained = _left(work, K) <= _EXPLAINED * (10 if K == 1 else 1)
-    if has_room(model, K) and (is_explained or (K <= FEW and _has_met_noise(model, work, task, K))):
+    if has_room(work, K) and (is_explained or (K <= FEW and _is_noise(work, task, K, tried))):
         depth = 0
     elif not is_explained:
-        depth = min(max(K, 2 * FEW), slots)
-    index = 0
-    for wave in range(len(_PROMISE) if depth else 0):
+        depth = max(K, 2 * FEW)
+    index, size = 0, min(min(depth, task.sources) + SPARE, work.sensors - 1)
+    for wave in range(len(_PROMISE) if depth and restarts and K <= task.sources else 0):
         while index < 2 << wave:
             noise = 1.0
-            for size in range(slots + 1):
-                noise = min(noise, _left(work, size))
-            restart(model, work, grid, index, min(depth + SPARE, model.sensors - 1), noise)
+            for each in range(reach + 1):
+                noise = min(noise, _left(work, each))
+            restart(model, work, grid, index, size, noise)
             while sources.size:  # each start passes through every K as it drops its sources
-                enter(model, work, sources, 3, RIDGE, slots)
+                enter(model, work, task, sources, 3, RIDGE)
                 drop_source(work, sources)
             index += 1
-        earlier, K = K, best_count(work, task, slots, task.floor)
+        earlier, K = K, best_count(work, task, reach, True)
         # Noise, too, gives a source or two that nearly pass. It seldom gives many.
         behind = math.inf
-        for size in range(max(K, 2) + 2, slots + 1):
-            behind = min(behind, _cost(work, task, size) - _cost(work, task, K))
-        is_promising = behind < _PROMISE[wave] and _left(work, K) > 2 * task.floor
+        for more in range(max(K, 2) + 2, min(task.sources, reach) + 1):
+            behind = min(behind, cost(work, task, more) - cost(work, task, K))
+        is_promising = behind < _PROMISE[wave] and _left(work, K) > _EXPLAINED
         # A large count may be a smaller one that no start has reached yet.
-        if not (is_promising or earlier != K > 3):
+        if not (is_promising or earlier != K > FEW):
             break
     return K
 
 
 @kernel
-def clear_table(work: Record, slots: int) -> None:
+def clear_table(work: Record, reach: int) -> None:
     """Nothing has been tried but no source at all."""
-    for size in range(slots + 1):
-        work.table[size].size = size
+    for size in range(reach + 2):
+        work.table[size].size, work.floors[size] = size, 0.0
         work.table[size].misfit = math.inf if size else work.energy
 
 
 @kernel
 def enter(
-    model: Record, work: Record, sources: Record, steps: int, ridge: float, slots: int
+    model: Record, work: Record, task: Record, sources: Record, steps: int, ridge: float
 ) -> None:
     """Descend, and put the result in the table if it is the best of its size."""
-    descend(model, work, sources, steps, ROUGH, ridge)
-    left, entry = sources.misfit - ridge * strength(sources), work.table[sources.size]
-    if sources.size <= slots and left < entry.misfit:
+    entry, left = work.table[sources.size], 0.0
+    for _ in range(4):
+        descend(model, work, sources, steps, ROUGH, ridge)
+        left = max(sources.misfit - ridge * strength(sources), 0.0)
+        # The ridge, and a descent that stops at a share of it, must not hide what is left.
+        if left > ridge or left < _EXACT or sources.size > task.reach:
+            break
+        ridge = left / 30
+    if sources.size <= task.reach and left < entry.misfit:
         copy(entry, sources)
-        entry.misfit = left
+        entry.misfit, work.floors[sources.size] = left, _floor(model.sky, work, task, sources)
 
 
 @kernel
-def best_count(work: Record, task: Record, slots: int, floor: float) -> int:
-    """The count of least cost, among those whose last source explains over the `floor`.
+def best_count(work: Record, task: Record, most: int, has_floor: bool) -> int:
+    """The count of least cost, up to `most`, among those that clear the floor if there is one.
 
-    A next source that falls under the floor shows the size of this array's misfit, so the last
-    must also stand clear of that.
+    A next source that explains little shows the size of this array's misfit, so the last must stand
+    clear of that. Where one beside a strong source does not, no fainter one is believed.
     """
-    best, before = 0, 1.0
-    for K in range(1, slots + 1):
+    best, before, shown = 0, 1.0, 0.0
+    for K in range(1, most + 1):
         after = min(before, _left(work, K))
-        following = after - min(after, _left(work, K + 1)) if slots > K else 0.0
-        needed = max(task.margin * following, floor) if following <= floor else floor
-        if before - after > needed and _cost(work, task, K) < _cost(work, task, best):
-            best = K
+        explained, following = before - after, after - min(after, _left(work, K + 1))
+        needed = max(work.floors[K], task.margin * following * (following <= task.near), shown)
+        if explained > (needed if has_floor else 0.0):
+            is_faint = has_floor and explained <= task.near
+            doubt = _FAINT * (task.penalty[K] - task.penalty[K - 1]) if is_faint else 0.0
+            best = K if cost(work, task, K) + doubt < cost(work, task, best) else best
+        elif work.floors[K] > task.far and explained <= task.margin * task.near:
+            shown = max(shown, explained)
         before = after
     return best
 
 
 @kernel
-def _has_met_noise(model: Record, work: Record, task: Record, K: int) -> bool:
-    """Whether the sources just past K explain no more than noise would, if anything.
-
-    Several equal sources may pass only together, but each then comes near its penalty.
-    """
-    past = min(K + _past(model, K), task.sources)
-    short, asked = _cost(work, task, past) - _cost(work, task, K), task.penalty[past]
-    asked -= task.penalty[K]
-    return short > _NOISE_FALLS_SHORT * asked or _left(work, K) - _left(work, past) < task.floor
+def cost(work: Record, task: Record, K: int) -> float:
+    """Of the best K sources."""
+    left = _left(work, K)
+    return (left / work.noise if work.noise else math.log(left)) + task.penalty[K]
 
 
 @kernel
-def _past(model: Record, K: int) -> int:
-    """How many sources past K are tried. Before many sensors, each stands out by itself."""
-    return 1 if K and has_room(model, K) else 2
+def _floor(sky: Record, work: Record, task: Record, sources: Record) -> float:
+    """What the least source of the latest fit must explain; infinite if any is under its floor."""
+    measure_losses(work, sources)
+    least, floor, strongest = math.inf, 0.0, 0.0
+    for k in range(sources.size):
+        work.step[k] = beam_power(work, k) / work.energy
+        strongest = max(strongest, min(sources.powers[k], work.energy / work.sensors))
+    for k in range(sources.size):
+        beside = 0.0
+        for other in range(sources.size):
+            apart = distance(sky, at(sources.points, k), at(sources.points, other)) / sky.beamwidth
+            if other != k:
+                beside = max(beside, task.near * work.step[other] / max(apart, 1.0) ** 2)
+        if sources.powers[k] < task.far * strongest:
+            return math.inf
+        if work.losses[k] <= beside * work.energy:
+            return math.inf
+        if work.losses[k] < least:
+            least, floor = work.losses[k], beside
+    return floor
+
+
+@kernel
+def _is_noise(work: Record, task: Record, K: int, size: int) -> bool:
+    """Whether the sources from K up to this size explain no more than noise would, if any.
+
+    Several equal sources may pass only together, but each then comes near its penalty.
+    """
+    short = cost(work, task, size) - cost(work, task, K)
+    return short >= _NOISE_FALLS_SHORT * (task.penalty[size] - task.penalty[K])
 
 
 @kernel
 def _left(work: Record, K: int) -> float:
     """The share of the power that the best K sources leave; infinite if none were tried."""
-    return max(work.table[K].misfit / work.energy, 1e-9)
-
-
-@kernel
-def _cost(work: Record, task: Record, K: int) -> float:
-    return math.log(_left(work, K)) + task.penalty[K]
+    return max(work.table[K].misfit / work.energy, _EXACT)

@@ -96,7 +96,8 @@ def _propose(
     for i in range(m * K):
         for j in range(i + 1):
             system[i, j] = work.curvature[i, j]
-        system[i, i] += mean * damping
+        # The mean would hold a far weaker source still.
+        system[i, i] += damping * min(mean, 100 * system[i, i] + 1e-6 * mean)
         step[i] = -work.gradient[i]
     for k in range(K if stiffness else 0):
         first, last = m * k, m * k + m - 1

@@ -5,12 +5,12 @@ from collections.abc import Callable
 
 from jade_torch.model.status import Status
 from jade_torch.search.kernels.basins import attempt, prior, rank, widen
-from jade_torch.search.kernels.count import count
+from jade_torch.search.kernels.count import best_count, count
 from jade_torch.search.kernels.descent import copy, descend
 from jade_torch.search.kernels.fit import fit, freedom
 from jade_torch.search.kernels.jit import inlined, kernel
 from jade_torch.search.kernels.report import report
-from jade_torch.search.kernels.sky import at, clip, put
+from jade_torch.search.kernels.sky import at, clip, dot, put
 from jade_torch.search.kernels.weak import sift
 from jade_torch.search.records import Effort, Record
 
@@ -28,6 +28,7 @@ def solver_of_rows(source: int) -> Callable[..., int]:
         task: Record,
         Y: Record,
         frequency: Record,
+        noise: Record,
         starts: Record,
         sources: Record,
         verdicts: Record,
@@ -36,6 +37,7 @@ def solver_of_rows(source: int) -> Callable[..., int]:
     ) -> int:
         for b in range(first, last):
             work[0].frequency = frequency[b] if len(frequency) else 1.0
+            work[0].noise = noise[b] if len(noise) else 0.0
             _solve(model[0], grid, work[0], task[0], Y[b], starts[b], sources[b], verdicts[b])
         return source
 
@@ -59,18 +61,25 @@ def _solve(
     if verdict.status != _NO_SOURCE:
         return
     _use_columns(model, work, Y.shape[1])
-    work.hits = 0
+    work.sensors, work.angles, work.hits = model.sensors, model.sky.angles, 0
+    work.noise = max(work.noise / scale / scale, 1e-300) if work.noise else 0.0
+    first, is_global = work.current, task.effort == _GLOBAL
     if task.counts:
-        K = count(model, work, grid, task)
+        first.size = 0
+        if len(starts) and not is_global:
+            _start_at(model.sky, first, starts[0])
+        counted = count(model, work, grid, task, is_global)
+        # Where the slots are too few, other basins would fit only what is left out.
+        K, is_global = min(counted, K), is_global and counted <= K
+        verdict.truncated = best_count(work, task, task.reach, False) > K
         if not K:
             return
     # The last start is the count's, or else greedy's own.
-    for start in range(len(starts) + (task.effort == _GLOBAL or not len(starts))):
-        first = work.current
-        first.size = starts.shape[1] if start < len(starts) else 0
-        for k in range(first.size):
-            put(first.points, k, clip(model.sky, at(starts[start], k)))
-        if task.counts:
+    for start in range(len(starts) + (task.counts or is_global or not len(starts))):
+        first.size = 0
+        if start < len(starts):
+            _start_at(model.sky, first, starts[start])
+        elif task.counts:
             copy(first, work.table[K])
         if task.effort == _AS_GIVEN:
             rank(model, work, first)
@@ -78,13 +87,18 @@ def _solve(
             attempt(model, work, grid, K, K)
 
     verdict.status, ridge = _OK, 0.0
-    if task.effort == _GLOBAL:
+    if is_global:
         verdict.ambiguous = widen(model, work, grid, task)
-        ridge = prior(model, work, best)
+    if task.effort == _GLOBAL:
+        ridge = prior(work, best)
     # The more columns, the smaller a share of the misfit is a step of one deviation.
     tolerance = 1e-6 / work.columns
     if task.effort != _AS_GIVEN and not descend(model, work, best, 60, tolerance, ridge):
         verdict.status = _LIMIT
+
+    if best.size < K:  # a start that was to be taken as it is was not finite
+        verdict.status, verdict.residual = _FAILURE, math.nan
+        return
 
     _use_columns(model, work, task.signal_columns)
     fit(model, work, best, 0.0)
@@ -93,7 +107,10 @@ def _solve(
     if task.sifts and sift(model, work, task):
         fit(model, work, best, 0.0)
     verdict.signal_residual = min(best.misfit / work.energy, 1.0)
-    noise = best.misfit / max(freedom(model, K, task.looks), 0.5)
+    degrees = max(freedom(work, K, task.looks), 0.5)
+    noise, known = best.misfit / degrees, work.noise / task.looks
+    if noise < known * (1 + 3 / math.sqrt(degrees) + 3 / degrees):  # or the array misfits
+        noise = known
     if work.columns < Y.shape[1]:
         _use_columns(model, work, Y.shape[1])
         fit(model, work, best, 0.0)
@@ -102,6 +119,16 @@ def _solve(
         report(model, work, sources, noise, scale)
     else:
         verdict.status, verdict.residual = _FAILURE, math.nan
+
+
+@kernel
+def _start_at(sky: Record, sources: Record, points: Record) -> None:
+    """Add those of `points` (k, 3) that are finite."""
+    for k in range(len(points)):
+        p = at(points, k)
+        if dot(p, p) < math.inf:
+            put(sources.points, sources.size, clip(sky, p))
+            sources.size += 1
 
 
 @kernel
@@ -149,7 +176,7 @@ def _use_columns(model: Record, work: Record, columns: int) -> None:
 @kernel
 def _blank(sources: Record, verdict: Record, scale: float) -> None:
     verdict.status = _NO_SOURCE if scale > 0 else _ALL_ZERO if scale == 0 else _NOT_FINITE
-    verdict.count, verdict.ambiguous = 0, False
+    verdict.count, verdict.ambiguous, verdict.truncated = 0, False, False
     verdict.residual = verdict.signal_residual = 1.0 if scale > 0 else math.nan
     for slot in range(len(sources)):
         source = sources[slot]

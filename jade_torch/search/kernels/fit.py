@@ -69,9 +69,24 @@ def measure_losses(work: Record, sources: Record) -> None:
 
 
 @kernel
-def freedom(model: Record, K: int, columns: int) -> float:
+def beam_power(work: Record, k: int) -> float:
+    """What source k of the latest fit would explain alone: ‖aᴴY‖²/‖a‖²."""
+    gram, own, total = work.gram, 1 / work.gram[k, k].real, 0.0
+    norm = own * own
+    for j in range(k):
+        norm += power(gram[k, j])
+    for column in range(work.columns):
+        z = scaled(work.cross[k, column], own)
+        for j in range(k):
+            z += gram[k, j] * work.cross[j, column]
+        total += power(z)
+    return total / norm
+
+
+@kernel
+def freedom(work: Record, K: int, columns: int) -> float:
     """How many complex numbers K sources leave of so many columns."""
-    return (model.sensors - K) * columns - K * model.sky.angles / 2
+    return (work.sensors - K) * columns - K * work.angles / 2
 
 
 @kernel

@@ -64,6 +64,13 @@ def _reweigh(model: Record, work: Record, J: int, sigma: float) -> None:
     """One step. With Σ = FFᴴ, both quadratic forms follow from F⁻¹[A, Y], row by row."""
     N, F, A, W = model.sensors, work.factor, work.atoms, work.whitened
     gamma, explained, novelty = work.gamma[0], work.gamma[1], work.gamma[2]
+    # Y follows the atoms, with no weight. Zeros fill the last vector of eight.
+    used, J = J, (J + work.columns + 7) // 8 * 8
+    for j in range(used, J):
+        gamma[j], column = 0, j - used
+        for i in range(N):
+            A[i, 0, j] = work.Y[column, 0, i] if column < work.columns else 0.0
+            A[i, 1, j] = work.Y[column, 1, i] if column < work.columns else 0.0
     for i in range(N):
         row = W[i]
         for j in range(J):
@@ -84,11 +91,8 @@ def _reweigh(model: Record, work: Record, J: int, sigma: float) -> None:
         scale = F[i, i].real
         for j in range(J):
             row[0, j], row[1, j] = np.float32(scale) * A[i, 0, j], np.float32(scale) * A[i, 1, j]
-        for column in range(work.columns):
-            row[0, J + column] = scale * work.Y[column, 0, i]
-            row[1, J + column] = scale * work.Y[column, 1, i]
         for k in range(i):
-            _add_multiple(row, scaled(F[i, k], -scale), W[k], J + work.columns)
+            _add_multiple(row, scaled(F[i, k], -scale), W[k], J)
 
     for j in range(J):
         explained[j], novelty[j] = 1e-12, 1e-6
@@ -100,7 +104,7 @@ def _reweigh(model: Record, work: Record, J: int, sigma: float) -> None:
         for j in range(J):
             beam[0, j] = beam[1, j] = 0
         for i in range(N):
-            _add_multiple(beam, complex(W[i, 0, J + column], -W[i, 1, J + column]), W[i], J)
+            _add_multiple(beam, complex(W[i, 0, used + column], -W[i, 1, used + column]), W[i], J)
         for j in range(J):
             explained[j] += beam[0, j] * beam[0, j] + beam[1, j] * beam[1, j]
     for j in range(J):

@@ -25,10 +25,11 @@ def sift(model: Record, work: Record, task: Record) -> bool:
     """
     best, sky, K = work.best, model.sky, work.best.size
     measure_losses(work, best)
-    needed = math.expm1(task.penalty[K] - task.penalty[K - 1]) * best.misfit
+    asked = task.penalty[K] - task.penalty[K - 1]
+    needed = asked * work.noise * work.energy if work.noise else math.expm1(asked) * best.misfit
     in_doubt = closest_pair(sky, best) < _CROWDED
     for k in range(K):
-        in_doubt |= work.losses[k] < 1.5 * max(needed, task.floor * work.energy)
+        in_doubt |= work.losses[k] < 1.5 * max(needed, max(task.near, task.far) * work.energy)
     if not in_doubt:
         return False
 
@@ -38,12 +39,12 @@ def sift(model: Record, work: Record, task: Record) -> bool:
     copy(sources, best)
     for size in range(K, -1, -1):
         if size:
-            enter(model, work, sources, 4, 0.0, K)
+            enter(model, work, task, sources, 4, 0.0)
             drop_source(work, sources)
         for k in range(K):
             put(work.table[size].points, k, at(sources.points, k))
-    counted = best_count(work, task, K, task.floor)
-    real = max(best_count(work, task, K, 0.0), counted)
+    counted = best_count(work, task, K, True)
+    real = max(best_count(work, task, K, False), counted)
     simpler = work.table[real].points
 
     # A spare source that noise could explain leaves the real ones where they lie without it.

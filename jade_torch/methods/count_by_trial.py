@@ -1,0 +1,97 @@
+"""The count for any method: solve for each number of sources in turn."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from jade_torch.batching import choose, iterate
+from jade_torch.counting.penalty import MARGIN, penalties, under_floor
+from jade_torch.model.array import Array
+from jade_torch.model.likelihood import fit_at, losses
+from jade_torch.model.linalg import energy
+from jade_torch.model.manifold import manifold_of
+from jade_torch.results.sources import Observation, Sources, no_sources, padded
+
+# Several equal sources may pass only together, so the count goes on past failures: always to this
+# K, then for this many, and beyond while the latest K is within this cost of the leader.
+_ALWAYS_TRIED, _PATIENCE, _PROMISE = 4, 2, 1.5
+
+
+class _Trial(NamedTuple):
+    sources: Sources
+    cost: Tensor  # (B,); infinite if a source is under the floor
+
+
+class _Standing(NamedTuple):
+    leader: _Trial
+    latest: _Trial
+    explained: Tensor  # (B,) by the latest source
+    least: Tensor  # (B,) cost, whatever the limits
+
+
+def count_by_trial(
+    solve: Callable[[Observation, int], Sources],
+    array: Array,
+    observed: Observation,
+    slots: int,
+    most: int,
+    at_least: int = 0,
+) -> Sources:
+    """Solve for each K from `at_least` to `most`, and keep the one of least cost that has slots."""
+    near, far = observed.rule.floors(array)
+    first, most = max(at_least, 1), min(most, slots + 1)
+    nothing = no_sources(len(observed.Y), slots + 1, observed.Y.device)
+
+    def step(index: int, last: _Standing, observed: Observation) -> tuple[_Standing, Tensor]:
+        K, before = first + index, last.latest.sources
+        found = padded(solve(observed, K), slots + 1)
+        residual, cost = found.signal_residual, _cost(array, observed, found.signal_residual, K)
+        explained = before.signal_residual - residual
+        if at_least == K:
+            forced = _Trial(found, cost)
+            return _Standing(forced, forced, explained + 1, cost), residual <= far
+        is_barred = _is_barred(array, observed, before, found, K, explained)
+        latest = _Trial(found, cost.masked_fill(is_barred, torch.inf))
+
+        # A next source that explains little shows the size of this array's misfit.
+        is_misfit = (explained <= near) & (last.explained <= MARGIN * explained)
+        leader = choose(
+            (last.latest.cost < last.leader.cost) & ~is_misfit, last.latest, last.leader
+        )
+        if slots < K:  # more are there, so as many as can be are taken
+            is_more = (latest.cost < leader.cost) & (explained > near)
+            leader = choose(is_more, last.latest, leader)
+            latest = latest._replace(cost=cost + torch.inf)
+        is_behind = ~(latest.cost < leader.cost)
+        hopeless = (leader.sources.count + _PATIENCE <= K) & (K >= _ALWAYS_TRIED)
+        hopeless &= ~(cost < leader.cost + _PROMISE) | is_barred
+        is_spent = (residual <= near) & is_behind | (residual <= far) & (at_least > 0)
+        return _Standing(leader, latest, explained, cost.minimum(last.least)), hopeless | is_spent
+
+    start = _Trial(nothing, _cost(array, observed, nothing.residual, 0))
+    standing = _Standing(start, start, nothing.residual, start.cost)
+    leader, latest, _, least = iterate(step, standing, observed, most - first + 1)[0]
+    found, cost = choose(latest.cost < leader.cost, latest, leader)
+    return padded(found, slots)._replace(truncated=least < cost)
+
+
+def _cost(array: Array, observed: Observation, residual: Tensor, K: int) -> Tensor:
+    known, looks = observed.noise is not None, observed.looks
+    asked = penalties(array.sky, K, looks, observed.rule.false_alarm, known)[-1].item()
+    cost = residual.clamp_min(1e-9).log() if observed.noise is None else residual / observed.noise
+    return cost + asked
+
+
+def _is_barred(
+    array: Array, observed: Observation, before: Sources, found: Sources, K: int, gain: Tensor
+) -> Tensor:
+    """Whether (B,) any of K sources is under the floor. Together they `gain` on those `before`."""
+    sky, Y = array.sky, observed.Y[..., : observed.signal_columns].detach().to(torch.complex128)
+    manifold, points = manifold_of(array, Y.dtype, Y.device), sky.cosines(found.direction.detach())
+    fit = fit_at(manifold, Y, points[:, :K])
+    apart = sky.distances(fit.points, sky.cosines(before.direction.detach()))
+    newest = apart.nan_to_num(torch.inf).amin(-1).argmax(-1, keepdim=True)
+    explained = (losses(manifold, fit) / energy(Y)[:, None]).scatter(1, newest, gain[:, None])
+    return under_floor(manifold, observed.rule.floors(array), Y, fit, explained).any(-1)
