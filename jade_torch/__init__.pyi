@@ -8,7 +8,7 @@ from .calibration.calibrate import calibration_errors as calibration_errors
 from .calibration.sounds import calibrate_sound as calibrate_sound
 from .covariances.estimate import estimate_covariance as estimate_covariance
 from .diagnosis.doubts import PoorFitWarning as PoorFitWarning
-from .estimation.snapshots import estimate as estimate
+from .estimation.estimate import estimate as estimate
 from .focus.focus import Focus as Focus
 from .model.array import AmbiguityWarning as AmbiguityWarning
 from .model.array import Array as Array

@@ -171,7 +171,7 @@ def test_a_bad_snapshot_leaves_the_others_their_gradient(ring, y):
     assert y.grad.any(-1).tolist() == [True, False, True, True]
 
 
-@pytest.mark.parametrize("options", [{"combine": True}, {"method": "music"}])
+@pytest.mark.parametrize("options", [{"combine": True, "refine": False}, {"method": "music"}])
 def test_a_gradient_that_cannot_be_given_is_refused(ring, y, options):
     with pytest.raises(ValueError, match="gradient"):
         jt.estimate(y, ring, 2, differentiable=True, **options)

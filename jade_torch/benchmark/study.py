@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from jade_torch.diagnosis import doubts
-from jade_torch.estimation.snapshots import estimate
+from jade_torch.estimation.estimate import estimate
 from jade_torch.methods.registry import bind
 from jade_torch.model.array import Array, check_num_sources
 from jade_torch.model.array_file import array_from_dict, array_to_dict

@@ -63,11 +63,11 @@ def under_floor(
     A source whose beam holds a share p of the power bars another at d beamwidths that has
     `explained` (B, K) under near·p·min(1, 1/d²), and one anywhere that is under far·p.
     """
-    (near, far), sky, A = floors, manifold.sky, manifold.response(fit.points)
+    (near, far), sky, A = floors, manifold.sky, manifold.heard_in(Y, manifold.response(fit.points))
     total = energy(Y)[:, None]
     beam = power(A.mH @ Y).sum(-1) / (power(A).sum(-2) * total)
     weight = (sky.beamwidth / sky.distances(fit.points, fit.points)).square().clamp_max(1)
     beside = (weight * (1 - eye_like(weight)) * beam[:, None]).amax(-1)
-    share = power(fit.amplitude).sum(-1) * Y.shape[-2] / total
+    share = power(fit.amplitude).sum(-1) * power(A).sum(-2) / total
     strongest = share.amax(-1, keepdim=True).clamp_max(1)
     return (explained <= near * beside) | (share < far * strongest)

@@ -36,7 +36,7 @@ from jade_torch.storage import PathLike
 
 _RECOUNTS = 2
 _BATCH_ENTRIES = 2**20  # matrices times columns times directions
-Locate = Callable[[Tensor, int], Located]  # from roots (B, N, L) and K
+Locate = Callable[[Observation, int], Located]
 
 
 class Task(NamedTuple):
@@ -52,11 +52,15 @@ class Task(NamedTuple):
 
 
 def solve_covariances(
-    task: Task, R: Tensor, num_snapshots: Sequence[int | None], scales: Sequence[float] = (1.0,)
+    task: Task,
+    R: Tensor,
+    num_snapshots: Sequence[int | None],
+    scales: Sequence[float] = (1.0,),
+    starts: np.ndarray | None = None,
 ) -> Outcomes:
     """The outcomes of covariances (B, N, N), complex128, that each average so many snapshots.
 
-    Those were divided by their `scales`.
+    Those were divided by their `scales`. `starts` (B, K, 3) are unit vectors.
     """
     scale = R.real.new_tensor(scales).expand(len(R))
     are_out, why_poor = unusable_channels(
@@ -65,13 +69,18 @@ def solve_covariances(
     parts = []
     for (_, L), rows in alike(zip(map(bytes, are_out), num_snapshots, strict=True)):
         dead = tuple(np.flatnonzero(are_out[rows[0]]).tolist())
-        batches = _without(dead, task, R[rows], L, scale[rows])
+        batches = _without(dead, task, R[rows], L, scale[rows], take(starts, rows))
         parts += [(rows[some], found) for some, found in batches]
     return Outcomes.in_order(parts).doubted(why_poor)
 
 
 def _without(
-    dead: tuple[int, ...], task: Task, R: Tensor, L: int | None, scale: Tensor
+    dead: tuple[int, ...],
+    task: Task,
+    R: Tensor,
+    L: int | None,
+    scale: Tensor,
+    starts: np.ndarray | None,
 ) -> Iterator[tuple[np.ndarray, Outcomes]]:
     """The rows and the outcomes of each batch among covariances with the same `dead` channels."""
     live = live_channels(task.array, dead, task.method)
@@ -95,6 +104,9 @@ def _without(
         size = max(_BATCH_ENTRIES // (directions * kind.observed.Y.shape[-1]), 1)
         for start in range(0, len(kind.rows), size):
             some = take(kind, np.arange(len(kind.rows))[start : start + size])
+            if starts is not None:
+                points = array.sky.cosines(R.real.new_tensor(starts[rows[some.rows], None]))
+                some = some._replace(observed=some.observed._replace(starts=points))
             found = _fit(method, some, task.num_sources, slots)
             found = with_signals(found, some, array, L)
             found = found._replace(amplitude=found.amplitude.abs() * level[rows[some.rows]] + 0j)
@@ -146,7 +158,7 @@ def _fit(method: Method, kind: Kind, K: int | None, slots: int) -> Sources:
     locate = partial(strategy, method) if kind.distinct else _once_each(partial(strategy, method))
 
     def solve(observed: Observation, count: int) -> Sources:
-        return assess(method, observed, locate(observed.Y, count), sifts=K is not None)
+        return assess(method, observed, locate(observed, count), sifts=K is not None)
 
     def fit(observed: Observation) -> Sources:
         if K is not None:
@@ -180,10 +192,13 @@ def _once_each(locate: Locate) -> Locate:
     solved: dict[int, list[Located]] = {}
     places: dict[int, dict[bytes, int]] = {}
 
-    def remembering(Y: Tensor, K: int) -> Located:
-        keys, known = [root.tobytes() for root in Y.numpy(force=True)], places.setdefault(K, {})
+    def remembering(observed: Observation, K: int) -> Located:
+        keys, known = (
+            [root.tobytes() for root in observed.Y.numpy(force=True)],
+            places.setdefault(K, {}),
+        )
         if new := {key: row for row, key in enumerate(keys) if key not in known}:
-            solved.setdefault(K, []).append(locate(Y[[*new.values()]], K))
+            solved.setdefault(K, []).append(locate(take(observed, np.array([*new.values()])), K))
             known |= {key: place for place, key in enumerate(new, len(known))}
         return take(concatenate(solved[K]), np.array([known[key] for key in keys]))
 

@@ -1,8 +1,10 @@
 """One scene seen in many snapshots, or through its covariance."""
 
+import statistics
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
@@ -13,7 +15,7 @@ from jade_torch.covariances.average import Average, covariances_of
 from jade_torch.covariances.batches import Task, solve_covariances
 from jade_torch.covariances.motion import with_motion
 from jade_torch.diagnosis import doubts
-from jade_torch.diagnosis.detector import FaultDetector, judged
+from jade_torch.diagnosis.detector import judged
 from jade_torch.diagnosis.examination import examine_covariance
 from jade_torch.methods.registry import chosen, name_of
 from jade_torch.model.array import Array
@@ -25,7 +27,7 @@ from jade_torch.runtime import on_host
 from jade_torch.solver.ialm import Solver
 from jade_torch.storage import PathLike
 
-_EXAMINED = 2**16  # snapshots, among which the sample that is examined lies
+_ENTRIES = 2**20  # of the covariances in a batch
 
 
 def estimate_covariance(
@@ -43,10 +45,10 @@ def estimate_covariance(
     false_alarm: float = FALSE_ALARM,
     noise: ArrayLike | None = None,
 ) -> Result:
-    """Find the sources, coherent or not, of one covariance matrix. Dead channels are left out.
+    """Find the sources, coherent or not, of each covariance matrix. Dead channels are left out.
 
     Args:
-        covariance: (N, N) Hermitian, E[y·yᴴ].
+        covariance: (..., N, N) Hermitian, E[y·yᴴ].
         array: the sensors.
         num_sources: K, or None to count them. Sources that are not coherent may number N − 2.
         num_snapshots: how many were averaged, which sets how weak a source can be counted.
@@ -55,41 +57,45 @@ def estimate_covariance(
             `estimate`.
 
     Returns:
-        One estimate, of leading shape (). Its amplitudes are rms values, without a phase.
+        Estimates of leading shape (...). Their amplitudes are rms values, without a phase.
     """
     values, N = boundary.as_numbers(covariance, "the covariance"), array.num_sensors
-    if tuple(values.shape) != (N, N):
-        raise ValueError(f"expected a covariance of shape ({N}, {N}), got {tuple(values.shape)}")
+    if tuple(values.shape[-2:]) != (N, N) or 0 in values.shape:
+        raise ValueError(
+            f"expected a covariance of shape ({N}, {N}), or a stack of them, got "
+            f"{tuple(values.shape)}"
+        )
     if num_snapshots is not None and whole_number(num_snapshots, "num_snapshots") < 1:
         raise ValueError(f"num_snapshots must be at least 1, got {num_snapshots}")
     method, device = chosen(method, refine, device), boundary.working_device(values, device)
+    rule = Rule.of(N, num_sources, max_sources, dynamic_range, false_alarm, noise)
+    task, stack = Task(array, num_sources, method, refine, weights, rule), values.reshape(-1, N, N)
+    size, parts, faults = max(_ENTRIES // N**2, 1), [], None
     with boundary.computing(values, differentiable=False):
-        R = boundary.as_complex(values, device).to(torch.complex128)
-        if (R - R.mH).nan_to_num().abs().max() > 1e-3 * R.nan_to_num().abs().max():
-            raise ValueError("the covariance is not Hermitian: expected the whole of E[y·yᴴ]")
-        rule = Rule.of(N, num_sources, max_sources, dynamic_range, false_alarm, noise)
-        task = Task(array, num_sources, method, refine, weights, rule)
-        outcomes = solve_covariances(task, check_powers(R)[None], [num_snapshots])
-        outcomes = judged(outcomes, examine_covariance(on_host(R), array, num_snapshots).faults)
-    return _reported(outcomes, task, values)
-
-
-def estimate_together(rows: Any, like: Any, task: Task, device: torch.device) -> Result:
-    """One estimate from all the snapshots (T, N)."""
-    with boundary.computing(like, differentiable=False):
-        detector = FaultDetector.of_snapshots(task.array)
-        detector.look(on_host(rows[:_EXAMINED]))
-        task = task._replace(left_out=detector.left_out(task.method))
-        outcomes = solve_averages(task, [Average(task.array.num_sensors).add(rows)], device)
-    return _reported(judged(outcomes, detector.faults), task, like)
+        for start in range(0, len(stack), size):
+            R = boundary.as_complex(stack[start : start + size], device).to(torch.complex128)
+            skew, whole = (M.nan_to_num().abs().amax((1, 2)) for M in (R - R.mH, R))
+            if (skew > 1e-3 * whole).any():
+                raise ValueError("the covariance is not Hermitian: expected the whole of E[y·yᴴ]")
+            outcomes = solve_covariances(task, check_powers(R), [num_snapshots] * len(R))
+            if faults is None:  # a fault of the array is in every one, so the first stands for all
+                faults = examine_covariance(on_host(R[0]), array, num_snapshots).faults
+            parts.append(judged(outcomes, faults))
+        outcomes = Outcomes.joined(parts)
+    return reported(outcomes, task, values, tuple(values.shape[:-2]))
 
 
 def solve_averages(
-    task: Task, averages: Sequence[Average], device: torch.device, R: Tensor | None = None
+    task: Task,
+    averages: Sequence[Average],
+    device: torch.device,
+    R: Tensor | None = None,
+    starts: np.ndarray | None = None,
 ) -> Outcomes:
     """`solve_covariances`, with amplitudes in the snapshots' unit. `R` may stand for their own."""
     is_own, R = R is None, (covariances_of(averages) if R is None else R).to(device)
-    outcomes = solve_covariances(task, R, [a.used for a in averages], [a.scale for a in averages])
+    looks, scales = [a.used for a in averages], [a.scale for a in averages]
+    outcomes = solve_covariances(task, R, looks, scales, starts)
     return with_motion(outcomes, [a.thinned for a in averages], task.array) if is_own else outcomes
 
 
@@ -100,7 +106,11 @@ def check_powers(R: Tensor) -> Tensor:
     return R
 
 
-def _reported(outcomes: Outcomes, task: Task, like: Any) -> Result:
-    found, (dead,), (why,) = outcomes
-    result = boundary.to_result(found, task.array.sky, like, (), name_of(task.method), dead)
-    return doubts.warn(result, doubts.causes_for(task.array), lambda _: why)
+def reported(outcomes: Outcomes, task: Task, like: Any, leading: tuple[int, ...]) -> Result:
+    """As a result of this `leading` shape, with a warning if most of them are in doubt."""
+    found, dead, why_poor = outcomes
+    left_out = tuple(sorted(set().union(*dead)))
+    result = boundary.to_result(
+        found, task.array.sky, like, leading, name_of(task.method), left_out
+    )
+    return doubts.warn(result, doubts.causes_for(task.array), lambda _: statistics.mode(why_poor))

@@ -67,7 +67,7 @@ def sources_in(manifold: Manifold, Y: Tensor, focused: Focused, K: int) -> tuple
         if points.shape[-2] == K:
             return points, left
         with torch.no_grad():
-            missed = losses(manifold, fit_at(manifold, Y, points, _PRUNING_RIDGE), _PRUNING_RIDGE)
+            missed = losses(fit_at(manifold, Y, points, _PRUNING_RIDGE))
         points = along(points, missed.topk(points.shape[-2] - 1).indices[..., None], 1)
 
 

@@ -254,17 +254,21 @@ class Focus(nn.Module):
 
     def _pass(self, manifold: Manifold, Y: Tensor, opening: _Opening, num_sources: int) -> Focused:
         if not self._shortlists(num_sources, is_first=opening.course is None):
-            return self._weigh(manifold.grid, Y, opening, self.keep)
+            found = self._weigh(manifold.grid, Y, opening, self.keep, manifold.has_gaps)
+            return found._replace(A=manifold.heard_in(Y, found.A))
         index, basis = shortlist(manifold, Y, opening.gamma, num_sources)
         near = in_span(manifold.grid.select(index), basis)
         keep = min(self.keep, _PER_PEAK * (num_sources + SPARE_PEAKS))
         found = self._weigh(near, basis.mH @ Y, opening.at(index), keep)
-        return found._replace(A=manifold.response(found.uv))
+        return found._replace(A=manifold.heard_in(Y, manifold.response(found.uv)))
 
-    def _weigh(self, grid: Dictionary, Y: Tensor, opening: _Opening, keep: int) -> Focused:
+    def _weigh(
+        self, grid: Dictionary, Y: Tensor, opening: _Opening, keep: int, has_gaps: bool = False
+    ) -> Focused:
         start, scene, boost, _ = opening
         log_gamma = (start / start.sum(-1, keepdim=True)).log()
         change, features = torch.zeros_like(log_gamma), None
+        pairs = (Y[..., :1] != 0) & (Y[..., :1] != 0).mT if has_gaps else None
         if self.schedule.learnable:  # the noise features are not known before the first step
             features = _with_noise_features(scene, scene.new_ones(scene.shape[0], 5))
 
@@ -279,7 +283,11 @@ class Focus(nn.Module):
             sigma, gamma = sigma * boost, log_gamma.exp()
             if course is not None:
                 sigma = sigma + _LEAST_LOAD * self.array.num_sensors * gamma.sum(-1)[:, None, None]
-            precision = invert_positive(load_diagonal(grid.covariance(gamma), sigma))
+            covariance = grid.covariance(gamma)
+            precision = invert_positive(
+                load_diagonal(covariance if pairs is None else covariance * pairs, sigma)
+            )
+            precision = precision if pairs is None else precision * pairs
             whitened = times_column(precision, Y)
             novelty = grid.quadratic(precision).clamp_min(1e-6)
             log_ratio = (grid.beams(whitened) / novelty + 1e-12).log()
@@ -319,7 +327,14 @@ def whole_sky(manifold: Manifold, y: Tensor, count: int) -> Focused:
     """In place of Focus: `count` evenly weighted points over the view, as the paper has it."""
     points = manifold.sky.grid(count, y.device).to(manifold.positions).expand(y.shape[0], -1, -1)
     even = torch.zeros_like(points[..., 0])
-    return Focused(points, manifold.response(points), even, points, even, cues=None)
+    return Focused(
+        points,
+        manifold.heard_in(y[..., None], manifold.response(points)),
+        even,
+        points,
+        even,
+        cues=None,
+    )
 
 
 def coarse(noise: Tensor) -> Tensor:

@@ -39,7 +39,7 @@ def has_missed(manifold: Manifold, Y: Tensor, points: Tensor, is_noisy: Tensor) 
 
     One would stand out of what they leave. Several could pass for noise, where it `is_noisy` (B,).
     """
-    grid, norms, basis = manifold.grid, manifold.grid_norms, _span(manifold, points, Y[..., :0])
+    grid, norms, basis = manifold.grid, manifold.grid_norms, _span(manifold, Y, points, Y[..., :0])
     rest = Y - basis @ (basis.mH @ Y)
     outside = (norms - grid.beams(basis)).maximum(1e-2 * norms + 1e-12)
     share = (grid.beams(rest) / outside).amax(-1) / energy(rest)
@@ -67,13 +67,13 @@ def shortlist(
         # Left to choose its mode, `cdist` would ask the size of an exported batch.
         apart = torch.cdist(scaled(at), scaled(grid.points), compute_mode="use_mm_for_euclid_dist")
         indices.append(apart.topk(_ABOUT_A_PEAK, largest=False, sorted=False).indices)
-        basis = torch.cat([basis, _span(manifold, at[:, None], basis)], -1)
+        basis = torch.cat([basis, _span(manifold, Y, at[:, None], basis)], -1)
     return torch.cat(indices, -1), basis
 
 
-def _span(manifold: Manifold, points: Tensor, known: Tensor) -> Tensor:
+def _span(manifold: Manifold, Y: Tensor, points: Tensor, known: Tensor) -> Tensor:
     """A basis of the responses and slopes at `points` (B, K, D), outside a `known` one."""
-    new = manifold.response_and_slopes(points)
+    new = manifold.heard_in(Y, manifold.response_and_slopes(points))
     new = new / power(new).sum(-2, keepdim=True).sqrt().clamp_min(1e-12)
     return orthonormal(new - known @ (known.mH @ new), 1e-4)
 

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from jade_torch.batching import choose, iterate
-from jade_torch.counting.penalty import MARGIN, penalties, under_floor
+from jade_torch.counting.penalty import MARGIN, under_floor
+from jade_torch.methods.fitting import cost_of, manifold_for
 from jade_torch.model.array import Array
 from jade_torch.model.likelihood import fit_at, losses
 from jade_torch.model.linalg import energy
-from jade_torch.model.manifold import manifold_of
 from jade_torch.results.sources import Observation, Sources, no_sources, padded
 
 # Several equal sources may pass only together, so the count goes on past failures: always to this
@@ -47,7 +47,7 @@ def count_by_trial(
     def step(index: int, last: _Standing, observed: Observation) -> tuple[_Standing, Tensor]:
         K, before = first + index, last.latest.sources
         found = padded(solve(observed, K), slots + 1)
-        residual, cost = found.signal_residual, _cost(array, observed, found.signal_residual, K)
+        residual, cost = found.signal_residual, cost_of(array, observed, found.signal_residual, K)
         explained = before.signal_residual - residual
         if at_least == K:
             forced = _Trial(found, cost)
@@ -70,18 +70,11 @@ def count_by_trial(
         is_spent = (residual <= near) & is_behind | (residual <= far) & (at_least > 0)
         return _Standing(leader, latest, explained, cost.minimum(last.least)), hopeless | is_spent
 
-    start = _Trial(nothing, _cost(array, observed, nothing.residual, 0))
+    start = _Trial(nothing, cost_of(array, observed, nothing.residual, 0))
     standing = _Standing(start, start, nothing.residual, start.cost)
     leader, latest, _, least = iterate(step, standing, observed, most - first + 1)[0]
     found, cost = choose(latest.cost < leader.cost, latest, leader)
     return padded(found, slots)._replace(truncated=least < cost)
-
-
-def _cost(array: Array, observed: Observation, residual: Tensor, K: int) -> Tensor:
-    known, looks = observed.noise is not None, observed.looks
-    asked = penalties(array.sky, K, looks, observed.rule.false_alarm, known)[-1].item()
-    cost = residual.clamp_min(1e-9).log() if observed.noise is None else residual / observed.noise
-    return cost + asked
 
 
 def _is_barred(
@@ -89,9 +82,9 @@ def _is_barred(
 ) -> Tensor:
     """Whether (B,) any of K sources is under the floor. Together they `gain` on those `before`."""
     sky, Y = array.sky, observed.Y[..., : observed.signal_columns].detach().to(torch.complex128)
-    manifold, points = manifold_of(array, Y.dtype, Y.device), sky.cosines(found.direction.detach())
+    manifold, points = manifold_for(array, observed), sky.cosines(found.direction.detach())
     fit = fit_at(manifold, Y, points[:, :K])
     apart = sky.distances(fit.points, sky.cosines(before.direction.detach()))
     newest = apart.nan_to_num(torch.inf).amin(-1).argmax(-1, keepdim=True)
-    explained = (losses(manifold, fit) / energy(Y)[:, None]).scatter(1, newest, gain[:, None])
+    explained = (losses(fit) / energy(Y)[:, None]).scatter(1, newest, gain[:, None])
     return under_floor(manifold, observed.rule.floors(array), Y, fit, explained).any(-1)

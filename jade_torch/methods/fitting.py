@@ -4,13 +4,14 @@ All is in PyTorch, so that it stays on the device and never waits for it.
 """
 
 import torch
+from torch import Tensor
 
 from jade_torch.counting.penalty import penalties, under_floor
 from jade_torch.model.array import Array
 from jade_torch.model.bound import source_covariances
 from jade_torch.model.likelihood import fit_at, losses
 from jade_torch.model.linalg import energy, load_diagonal, power
-from jade_torch.model.manifold import manifold_of
+from jade_torch.model.manifold import Manifold, manifold_of
 from jade_torch.model.status import Status
 from jade_torch.results.sources import Located, Observation, Sources, sources_at
 
@@ -22,22 +23,20 @@ def fitted(array: Array, observed: Observation, located: Located, sifts: bool) -
     as the last one added, with none moved.
     """
     sky, looks, Y = array.sky, observed.looks, observed.Y.detach().to(torch.complex128)
-    manifold, points = manifold_of(array, Y.dtype, Y.device), sky.clip(located.points.double())
+    manifold, points = manifold_for(array, observed), sky.clip(located.points.double())
     status = located.status.where(points.isfinite().flatten(1).all(-1), Status.NUMERICAL_FAILURE)
     K, signal = points.shape[1], Y[..., : observed.signal_columns]
     fit, total = fit_at(manifold, signal, points.detach()), energy(signal)
     misfit, weak = fit.misfit.clamp_min(0), points[..., 0] > torch.inf
     if sifts:
-        known, loss = observed.noise is not None, losses(manifold, fit) / total[:, None]
-        earlier, asked = penalties(sky, K, looks, observed.rule.false_alarm, known)[-2:].tolist()
-        left = (misfit / total if observed.noise is None else observed.noise).clamp_min(1e-12)[
-            :, None
-        ]
+        loss, left = losses(fit) / total[:, None], misfit / total
+        with_it = cost_of(array, observed, left, K)[:, None]
+        without = [cost_of(array, observed, left + each, K - 1) for each in loss.unbind(-1)]
         weak = under_floor(manifold, observed.rule.floors(array), signal, fit, loss)
-        weak |= (loss / left if known else (loss / left).log1p()) < asked - earlier
+        weak |= torch.stack(without, -1) < with_it
     fit = fit if signal.shape == Y.shape else fit_at(manifold, Y, points.detach())
 
-    degrees = max(sky.freedom(K, looks), 0.5)
+    degrees = (sky.freedom(K, looks) - _missing(observed).double()).clamp_min(0.5)
     noise = misfit / degrees
     if observed.noise is not None:  # it holds, unless the array misfits
         stated = observed.noise / looks
@@ -63,3 +62,28 @@ def fitted(array: Array, observed: Observation, located: Located, sifts: bool) -
         ambiguous=located.ambiguous,
         truncated=torch.zeros_like(located.ambiguous),
     )
+
+
+def cost_of(array: Array, observed: Observation, residual: Tensor, K: int) -> Tensor:
+    """What the count minimises (B,), for K sources that leave this share of the power."""
+    N, rule, missing = array.num_sensors, observed.rule, _missing(observed)
+    asked = [
+        penalties(array.sky, K, observed.looks, rule.false_alarm, observed.noise is not None, n)[-1]
+        for n in range(1 if observed.mask is None else N)
+    ]
+    penalty = residual.new_tensor([*map(float, asked), 0.0])[missing]
+    if observed.noise is None:
+        return residual.clamp_min(1e-10).log() + penalty
+    return residual * N / ((N - missing) * observed.noise) + penalty
+
+
+def manifold_for(array: Array, observed: Observation) -> Manifold:
+    """In double precision, and with the gaps of its mask."""
+    manifold = manifold_of(array, torch.complex128, observed.Y.device)
+    return manifold if observed.mask is None else manifold.with_gaps()
+
+
+def _missing(observed: Observation) -> Tensor:
+    if observed.mask is None:
+        return torch.zeros(len(observed.Y), dtype=torch.long, device=observed.Y.device)
+    return (~observed.mask).sum(-1)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from jade_torch.baselines.angle_grid import GRID_POINTS
 from jade_torch.baselines.lasso import lasso
@@ -19,15 +20,16 @@ from jade_torch.model.normalise import one_snapshot
 from jade_torch.model.status import Status
 from jade_torch.names import METHODS
 from jade_torch.results.boundary import Device
+from jade_torch.results.sources import Observation
 from jade_torch.search.records import Effort
 from jade_torch.solver.ialm import Solver
 from jade_torch.solver.settings import PAPER
 from jade_torch.solver.weights import load_weights
 from jade_torch.storage import PathLike
 
-# From columns (B, N, L) with ‖Y‖² = N, and K, to points (B, K, D) and their status (B,).
-Estimator = Callable[[Tensor, int], tuple[Tensor, Tensor]]
-# From an array and the same, to the points and whether they converged (B,).
+# From an observation with ‖Y‖² = N, and K, to points (B, K, D) and their status (B,).
+Estimator = Callable[[Observation, int], tuple[Tensor, Tensor]]
+# From an array, columns (B, N, L) and K, to the points and whether they converged (B,).
 _Baseline = Callable[[Array, Tensor, int], tuple[Tensor, Tensor | None]]
 
 
@@ -115,10 +117,16 @@ def _solver(name: str, solver: Solver, refine: bool) -> Method:
     # A few learned rounds end far above the rounding of single precision, which is faster.
     is_shallow = solver.rounds is not None and solver.rounds.learnable
 
-    def estimator(Y: Tensor, K: int) -> tuple[Tensor, Tensor]:
+    def estimator(observed: Observation, K: int) -> tuple[Tensor, Tensor]:
         # The search ends in double precision, so its start need not.
         single = refine or (is_shallow and torch.is_inference_mode_enabled())
-        solution = solver(one_snapshot(Y.to(torch.complex64) if single else Y), K)
+        y = one_snapshot(observed.Y.to(torch.complex64) if single else observed.Y)
+        # A subclass of the user's own need take these only if they are given.
+        given = {} if observed.mask is None else {"mask": observed.mask}
+        if observed.starts is not None and not refine:
+            starts = pad(observed.starts[:, 0, :K], (0, 0, 0, K), value=torch.nan)[:, :K]
+            given["init"] = array.sky.direction(starts)
+        solution = solver(y, K, **given)
         return array.sky.cosines(solution.direction), solution.status
 
     # The iALM's matrices weigh about as much as a grid of N² directions, and more in rounds.
@@ -128,8 +136,8 @@ def _solver(name: str, solver: Solver, refine: bool) -> Method:
 
 
 def _baseline(name: str, array: Array, find: _Baseline, directions: int) -> Method:
-    def estimator(Y: Tensor, K: int) -> tuple[Tensor, Tensor]:
-        points, converged = find(array, Y.to(torch.complex128), K)
+    def estimator(observed: Observation, K: int) -> tuple[Tensor, Tensor]:
+        points, converged = find(array, observed.Y.to(torch.complex128), K)
         finished = points[:, 0, 0] < 2 if converged is None else converged
         return points, torch.where(finished, Status.OK, Status.ITERATION_LIMIT)
 

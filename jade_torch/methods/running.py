@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from jade_torch.batching import alike, in_order, take
 from jade_torch.methods.count_by_trial import count_by_trial
@@ -18,15 +19,14 @@ def locate(method: Method, observed: Observation, K: int) -> Located:
     array = method.array
     if method.effort is None:
         assert method.estimator is not None
-        points, status = method.estimator(observed.Y, K)
+        points, status = method.estimator(observed, K)
         # Without a search, all that is known of rivals is whether a grating lobe is in view.
         return Located(points, status, array.sky.has_alias(points.detach()).any(-1))
     # A solver sees one snapshot, whatever it is given, and only many can hold more sources.
     if method.estimator is None or array.max_sources < K:
         return ml.locate(array, observed, K, method.effort)
-    points, status = method.estimator(observed.Y, K)
-    starts = points[:, None].double()
-    starts = starts if observed.starts is None else torch.cat([starts, observed.starts], 1)
+    points, status = method.estimator(observed, K)
+    starts = _together(points[:, None].double(), observed.starts)
     found = ml.locate(array, observed._replace(starts=starts), K, method.effort)
     return found._replace(status=_worse(found.status, status))
 
@@ -64,6 +64,15 @@ def find_sources(method: Method, observed: Observation, K: int | None, slots: in
             found = solved._replace(truncated=found.truncated)
         parts.append((rows, found))
     return in_order(parts)
+
+
+def _together(starts: Tensor, others: Tensor | None) -> Tensor:
+    """Two sets of starts (B, S, k, D) as one, with NaN where one has fewer sources."""
+    sets = [starts] if others is None else [starts, others]
+    most = max(each.shape[2] for each in sets)
+    return torch.cat(
+        [pad(each, (0, 0, 0, most - each.shape[2]), value=torch.nan) for each in sets], 1
+    )
 
 
 def _worse(status: Tensor, other: Tensor) -> Tensor:

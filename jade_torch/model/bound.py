@@ -24,17 +24,20 @@ def cramer_rao_bound(
     noise_power: ArrayLike,
     *,
     of: Literal["uv", "direction"] = "uv",
+    combine: bool = False,
 ) -> NDArray[np.float64]:
-    """The least covariance of an unbiased estimate from one snapshot, with unknown amplitudes.
+    """The least covariance of an unbiased estimate of each scene, with unknown amplitudes.
 
     It is given in direction cosines, where those that the array sees stay finite at its horizon.
 
     Args:
         array: the sensors.
         azimuth, elevation: (..., K) in degrees.
-        amplitude: (..., K) complex.
+        amplitude: (..., K) complex; or (..., L, K), for L snapshots of each scene.
         noise_power: (...) the variance of each sensor's complex noise.
         of: the first two cosines, or all three.
+        combine: whether the amplitudes are (..., L, K). It is needed only where they would also
+            broadcast against the angles, as for one scene, or for as many scenes as snapshots.
 
     Returns:
         Each source's covariance, (..., K, 2, 2) or (..., K, 3, 3). For a line, sources are taken
@@ -44,14 +47,24 @@ def cramer_rao_bound(
     >>> print(f"{bound[0, 0, 0] ** 0.5:.4f}")
     0.0040
     """
-    azimuth, elevation, amplitude = np.broadcast_arrays(
-        *map(on_host, (azimuth, elevation, amplitude))
-    )
+    azimuth, elevation = np.broadcast_arrays(on_host(azimuth), on_host(elevation))
+    amplitude = np.asarray(on_host(amplitude))
+    if not combine:
+        try:
+            azimuth, elevation, amplitude = np.broadcast_arrays(azimuth, elevation, amplitude)
+            amplitude = amplitude[..., None, :] if amplitude.ndim else amplitude
+        except ValueError:
+            combine = True
+    if combine and (amplitude.ndim < 2 or amplitude[..., 0, :].shape != azimuth.shape):
+        raise ValueError(
+            f"expected an amplitude for each of the angles {azimuth.shape}, or one for each of L "
+            f"snapshots of shape (..., L, K); got {amplitude.shape}"
+        )
     if azimuth.ndim == 0:
         raise ValueError("expected angles and amplitudes of shape (..., K), got scalars")
     if of not in ("uv", "direction"):
         raise ValueError(f"the bound is of 'uv' or of 'direction', got {of!r}")
-    bound = bound_over_snapshots(array, azimuth, elevation, amplitude[..., None, :], noise_power)
+    bound = bound_over_snapshots(array, azimuth, elevation, amplitude, noise_power)
     return bound[..., :2, :2] if of == "uv" else bound
 
 

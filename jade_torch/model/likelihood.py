@@ -22,6 +22,7 @@ class Fit(NamedTuple):
     misfit: Tensor  # (B,)
     gradient: Tensor  # (B, mK): half the misfit's gradient
     curvature: Tensor  # (B, mK, mK): half its Gauss-Newton Hessian
+    gram: Tensor  # (B, K, K) complex: AᴴA + ρI
 
 
 def fit_at(manifold: Manifold, Y: Tensor, points: Tensor, ridge: Scalar = 0.0) -> Fit:
@@ -31,9 +32,10 @@ def fit_at(manifold: Manifold, Y: Tensor, points: Tensor, ridge: Scalar = 0.0) -
     """
     K, m = points.shape[-2], manifold.sky.num_angles
     slopes = m * K
-    columns = cat([manifold.response_and_slopes(points).mT, Y.mT], -2).mT
+    columns = cat([manifold.heard_in(Y, manifold.response_and_slopes(points)).mT, Y.mT], -2).mT
     gram = columns.mH @ columns
-    explained = solve(load_diagonal(gram[:, :K, :K], ridge + _RIDGE), gram[:, :K, K:])
+    loaded = load_diagonal(gram[:, :K, :K], ridge + _RIDGE)
+    explained = solve(loaded, gram[:, :K, K:])
     # The Schur complement: inner products of the slopes and of Y, outside the span of A.
     outside = gram[:, K:, K:] - gram[:, K:, :K] @ explained
     amplitude = explained[..., slopes:]
@@ -44,11 +46,10 @@ def fit_at(manifold: Manifold, Y: Tensor, points: Tensor, ridge: Scalar = 0.0) -
         misfit=outside.real.diagonal(dim1=-2, dim2=-1)[:, slopes:].sum(-1),
         gradient=-(per_slope * outside[:, :slopes, slopes:]).real.sum(-1),
         curvature=(outside[:, :slopes, :slopes] * (per_slope @ per_slope.mH)).real,
+        gram=loaded,
     )
 
 
-def losses(manifold: Manifold, fit: Fit, ridge: Scalar = 0.0) -> Tensor:
+def losses(fit: Fit) -> Tensor:
     """How much (B, K) the misfit rises without each source, while the others stay in place."""
-    A = manifold.response(fit.points)
-    alone = invert(load_diagonal(A.mH @ A, ridge + _RIDGE)).real.diagonal(dim1=-2, dim2=-1)
-    return power(fit.amplitude).sum(-1) / alone
+    return power(fit.amplitude).sum(-1) / invert(fit.gram).real.diagonal(dim1=-2, dim2=-1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from functools import cached_property, lru_cache, reduce
 from typing import NamedTuple
@@ -70,6 +71,8 @@ class Dictionary(NamedTuple):
 class Manifold:
     """The response of `array` about its centroid, with a mean power of about 1 per sensor."""
 
+    has_gaps = False
+
     def __init__(self, array: Array, dtype: torch.dtype, device: torch.device) -> None:
         self.array, self.dtype, self.device = array, dtype, device
         self.sky = array.sky
@@ -86,7 +89,22 @@ class Manifold:
 
     def to(self, dtype: torch.dtype) -> Manifold:
         """The same response in another precision."""
-        return manifold_of(self.array, dtype, self.device)
+        other = self if dtype == self.dtype else self._in(dtype)
+        return other.with_gaps() if self.has_gaps else other
+
+    def with_gaps(self) -> Manifold:
+        """For snapshots in which exactly 0 stands for a sensor that is missing.
+
+        The gaps then follow a snapshot wherever it goes in a batch.
+        """
+        _ = self.grid_norms  # which the copy is to share
+        other = copy.copy(self)
+        other.has_gaps = True
+        return other
+
+    def heard_in(self, Y: Tensor, A: Tensor) -> Tensor:
+        """Responses (B, N, K), at the sensors that snapshots `Y` (B, N, L) have."""
+        return A * (Y[..., :1] != 0) if self.has_gaps else A
 
     def response(self, points: Tensor) -> Tensor:
         """A, (..., N, K), toward directions (..., K, D)."""
@@ -120,6 +138,9 @@ class Manifold:
     def grid_norms(self) -> Tensor:
         """‖a‖², (G,), which varies with direction once sensors are coupled or directional."""
         return torch.linalg.vector_norm(torch.view_as_real(self.grid.atoms), dim=(0, 2)).square()
+
+    def _in(self, dtype: torch.dtype) -> Manifold:
+        return manifold_of(self.array, dtype, self.device)
 
     def _gain(self, points: Tensor, slopes: bool) -> Tensor:
         toward = self.sky.toward(points, self.positions.shape[1])

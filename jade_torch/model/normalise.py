@@ -8,6 +8,8 @@ from torch import Tensor
 
 from jade_torch.model.status import Status
 
+_SOMETHING = 1e-12
+
 
 class Normalised(NamedTuple):
     """Snapshots that are safe to solve."""
@@ -17,8 +19,14 @@ class Normalised(NamedTuple):
     status: Tensor  # (B,): OK, NOT_FINITE or ALL_ZERO
 
 
-def normalise(y: Tensor) -> Normalised:
-    """Normalise snapshots (B, N) of any size that their dtype holds."""
+def normalise(y: Tensor, mask: Tensor | None = None) -> Normalised:
+    """Normalise snapshots (B, N) of any size that their dtype holds.
+
+    With a `mask` (B, N), the sensors that are missing become exactly 0, and no others are.
+    """
+    if mask is not None:
+        y, scale, status = normalise(y.where(mask, 0))
+        return Normalised((y + _SOMETHING * (y == 0)).where(mask, 0), scale, status)
     parts = torch.view_as_real(y.resolve_conj())
     peak = parts.detach().abs().amax((-2, -1), keepdim=True)
     status = (~peak.isfinite() * Status.NOT_FINITE + (peak == 0) * Status.ALL_ZERO)[:, 0, 0]

@@ -12,3 +12,4 @@ class Status(IntEnum):
     ALL_ZERO = 3
     NUMERICAL_FAILURE = 4
     NO_SOURCE = 5  # nothing was counted: noise, more sources than can be, or a wrong geometry
+    TOO_FEW_SENSORS = 6  # the mask leaves too few for the sources that were asked for

@@ -17,7 +17,7 @@ from jade_torch.covariances.batches import Task, solve_covariances
 from jade_torch.covariances.estimate import check_powers, solve_averages
 from jade_torch.covariances.sub_bands import SubBands, solve_sub_bands
 from jade_torch.diagnosis.dead_channels import dead_channels, live_channels, mean_power
-from jade_torch.estimation.snapshots import estimate
+from jade_torch.estimation.estimate import estimate
 from jade_torch.model.array import Array
 from jade_torch.model.sky_map import SkyMap, beamformer_map
 from jade_torch.readers import Piece

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
 from jade_torch.model.directions import to_direction, wrap_azimuth
 from jade_torch.model.status import Status
 from jade_torch.names import CONVENTION
-from jade_torch.values import Values
+from jade_torch.runtime import on_host
+from jade_torch.values import Values, constant
 
 _SHOWN = 6
 
@@ -106,15 +108,24 @@ class Result:
     def __iter__(self) -> Iterator["Result"]:
         return (self[index] for index in range(len(self)))
 
-    def bearing(self, heading: float = 0.0) -> Values:
-        """Compass bearings (..., K): degrees clockwise from north, when +x points at `heading`."""
-        return wrap_azimuth(heading - self.azimuth)
+    def bearing(self, heading: ArrayLike = 0.0) -> Values:
+        """Compass bearings (..., K): degrees clockwise from north, when +x points at `heading`.
+
+        That is one number, or one for each estimate (...).
+        """
+        given = np.asarray(on_host(heading))
+        if given.dtype.kind not in "iuf" or given.shape not in ((), tuple(self.count.shape)):
+            raise ValueError(
+                f"the heading must be a number of degrees, or one for each estimate of shape "
+                f"{tuple(self.count.shape)}; got {given.dtype} of shape {given.shape}"
+            )
+        return wrap_azimuth(constant(given[..., None], self.azimuth) - self.azimuth)
 
     def __repr__(self) -> str:
         shape = tuple(self.count.shape)
         total = math.prod(shape)
         by = f", by the method {self.method}" if self.method else ""
-        lines = [f"Result of {total} snapshot{'s' * (total != 1)}{by}. {CONVENTION}"]
+        lines = [f"Result of {total} estimate{'s' * (total != 1)}{by}. {CONVENTION}"]
         for flat in range(min(total, _SHOWN)):
             index = tuple(int(i) for i in np.unravel_index(flat, shape))
             lines += self._describe(index)

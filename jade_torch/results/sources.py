@@ -32,6 +32,7 @@ class Observation(NamedTuple):
         starts: (B, S, k, D) points, S guesses of k sources each, from which the search descends.
             Those that are not finite are left out.
         noise: (B,) its power at each sensor in the unit of Y, if that is known.
+        mask: (B, N), True for the sensors that are present. Y is 0 at the others.
         rule: the limits on a count.
     """
 
@@ -41,6 +42,7 @@ class Observation(NamedTuple):
     frequency: np.ndarray | None = None
     starts: Values | None = None
     noise: Values | None = None
+    mask: Values | None = None
     rule: Rule = DEFAULT
 
 
@@ -93,6 +95,11 @@ def sources_at(
     if sky.is_two_sided:
         ambiguous = ambiguous | (sky.has_mirror(direction) & ~weak).any(-1)
     poor_fit = signal_residual > constant(_poor_residuals(sky, looks), signal_residual)[count]
+    if observed.mask is not None:
+        present = observed.mask.sum(-1)
+        poor_fit = signal_residual * present > _POOR * (
+            sky.freedom(count) - array.num_sensors + present
+        ).clip(0.5)
     number = constant(np.arange(1, weak.shape[1] + 1), count)
     signal = number * (number <= count[:, None])
     overall = count, residual, signal_residual, poor_fit, status, ambiguous, truncated

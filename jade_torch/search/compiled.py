@@ -46,7 +46,13 @@ def _solve_rows() -> Callable[..., int]:
 
     signature = (
         *(array(records.MODEL), array(np.float32, 3), array(records.WORK), array(records.TASK)),
-        *(array(complex, 3, readonly=True), array(float), array(float), array(float, 4)),
+        *(
+            array(complex, 3, readonly=True),
+            array(float),
+            array(float),
+            array(bool, 2),
+            array(float, 4),
+        ),
         *(array(records.SOURCE, 2), array(records.VERDICT), numba.int64, numba.int64),
     )
     return build(solver_of_rows(digest(Path(__file__).parents[1])), signature)

@@ -12,7 +12,7 @@ _CONVERGED = 0.01
 
 
 def with_gradient(manifold: Manifold, Y: Tensor, points: Tensor, has_prior: bool) -> Tensor:
-    """`points` (B, K, D), unchanged in value, as the function of `Y` (B, N, 1) that the optimum is.
+    """`points` (B, K, D), unchanged in value, as the function of `Y` (B, N, L) that the optimum is.
 
     An optimum p, on the edge of the view too, is a zero of G(p, Y) = p − clip(p − η·gradient). So
     it moves by −(∂G/∂p)⁻¹·∂G/∂Y·dY.
@@ -22,7 +22,7 @@ def with_gradient(manifold: Manifold, Y: Tensor, points: Tensor, has_prior: bool
     def fixed_point_gap(at: Tensor, Y: Tensor) -> Tensor:
         fit = fit_at(manifold, Y, at)
         if has_prior:  # that of the search's last descent
-            noise = fit.misfit / max(sky.freedom(K), 1)
+            noise = fit.misfit / max(sky.freedom(K, Y.shape[-1]), 1)
             ridge = noise * K / energy(fit.amplitude).clamp(1e-3, 4)
             fit = fit_at(manifold, Y, at, ridge[:, None, None])
         eta = 1 / (fit.curvature.detach().diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True) + 1e-12)

@@ -14,7 +14,7 @@ from jade_torch.search import compiled, records
 from jade_torch.search.records import Effort
 from jade_torch.search.tables import tables_of
 
-_NONE = np.empty(0)
+_NONE, _ALL = np.empty(0), np.empty((0, 0), bool)
 
 
 def search(
@@ -35,6 +35,8 @@ def search(
         counts: whether to find K too.
         sifts: whether to mark the sources that a count would not have kept.
     """
+    if observed.mask is not None:
+        observed = observed._replace(mask=on_host(observed.mask))
     found, verdicts = _run(array, observed, slots, effort, counts, sifts)
     return sources_at(
         array,
@@ -67,17 +69,19 @@ def _run(
         starts = np.zeros((*observed.starts.shape[:-1], 3))
         starts[..., : array.sky.dimensions] = on_host(observed.starts)
     asked = slots, effort, counts, sifts, signal_columns, observed.looks
-    task = _task(array, observed.rule, observed.noise is not None, *asked)
+    mask = _ALL if observed.mask is None else np.array(on_host(observed.mask), order="C")
+    tasks = _tasks(array, observed.rule, observed.noise is not None, mask is not _ALL, *asked)
     found, verdicts = np.empty((B, slots), records.SOURCE), np.empty(B, records.VERDICT)
-    compiled.run(tables_of(array), task, Y, frequency, noise, starts, found, verdicts)
+    compiled.run(tables_of(array), tasks, Y, frequency, noise, mask, starts, found, verdicts)
     return found, verdicts
 
 
 @lru_cache(maxsize=256)
-def _task(
+def _tasks(
     array: Array,
     rule: Rule,
     knows_noise: bool,
+    has_gaps: bool,
     slots: int,
     effort: Effort,
     counts: bool,
@@ -85,8 +89,15 @@ def _task(
     columns: int,
     looks: int,
 ) -> np.ndarray:
-    reach = array.sky.identifiable(1, records.MOST_SOURCES + 1) if counts else slots
-    asked = np.zeros(records.TASK["penalty"].shape)
-    asked[: reach + 2] = penalties(array.sky, reach + 1, looks, rule.false_alarm, knows_noise)
-    fields = effort, slots, reach, counts, sifts, columns, looks, *rule.floors(array), MARGIN, asked
-    return np.array([fields], records.TASK)
+    """One for each number of sensors that may be missing."""
+    sky, tasks = array.sky, np.zeros(1 + has_gaps * array.num_sensors, records.TASK)
+    for missing in range(len(tasks)):
+        reach = sky.identifiable(1, records.MOST_SOURCES + 1, missing)
+        reach = reach if counts else min(slots, reach) if missing else slots
+        asked = np.zeros(records.TASK["penalty"].shape)
+        if reach:
+            alarms = rule.false_alarm, knows_noise, missing
+            asked[: reach + 2] = penalties(sky, reach + 1, looks, *alarms)
+        limits = *rule.floors(array), MARGIN, asked
+        tasks[missing] = effort, slots, reach, counts, sifts, columns, looks, *limits
+    return tasks

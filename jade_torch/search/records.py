@@ -101,7 +101,7 @@ MODEL = _record(
     draws=_single(DRAWS),  # log-normal factors, which scatter the restarts
 )
 
-# What is asked of every snapshot in a call.
+# What is asked of every snapshot that misses a given number of sensors.
 TASK = _record(
     effort=np.int64,
     sources=np.int64,  # K, or the most that may be counted
@@ -129,7 +129,8 @@ WORK = _record(
     # The snapshot
     frequency=float,  # over the array's own
     noise=float,  # over the mean power; 0 if it is not known
-    sensors=np.int64,
+    present=_real(_N),  # 1, or 0 for a sensor that is missing
+    sensors=np.int64,  # that are present
     angles=np.int64,
     columns=np.int64,
     energy=float,
@@ -159,9 +160,10 @@ WORK = _record(
     vector=_real(2, _N),
     jet=_complex(3, _N),
     probes=_single(_K + _L, 2, _N),
-    beam=_single(4, TILE),
+    beam=_single(5, TILE),
     peaks=_real(8, 3),
     score=_single(MOST_GRID),
+    spanned=_single(MOST_GRID),  # the share of each direction that the sources span
     index=(np.int64, (_J,)),
     gamma=_single(3, _J),
     atoms=_single(_N, 2, _J),

@@ -3,11 +3,13 @@
 import dataclasses
 import textwrap
 import warnings
+from contextlib import suppress
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from jade_torch.batching import map_tensors, with_leading_shape
+from jade_torch.batching import choose, map_tensors, with_leading_shape
 from jade_torch.focus.clusters import Focused, clusters, noise_left, sources_in
 from jade_torch.focus.focus import Focus, coarse, whole_sky
 from jade_torch.focus.schedule import FOCUS_FEATURES, Schedule
@@ -111,7 +113,14 @@ class Solver(Compatible):
 
     @exact
     def forward(
-        self, y: Tensor, num_sources: int, *, history: bool = False, start: State | None = None
+        self,
+        y: Tensor,
+        num_sources: int,
+        *,
+        history: bool = False,
+        start: State | None = None,
+        mask: Tensor | None = None,
+        init: Tensor | None = None,
     ) -> Solution:
         """Solve snapshots `y` (..., N), complex.
 
@@ -120,10 +129,17 @@ class Solver(Compatible):
             num_sources: K.
             history: whether to record the objective and the gaps.
             start: an earlier solution's `state` for the same snapshots, to continue from.
+            mask: (..., N) booleans, True for the sensors that are present.
+            init: (..., K, 3) unit vectors, at which the rounds begin if all K are finite.
         """
         K, leading = self._checked(y, num_sources), y.shape[:-1]
-        y, _, status = normalise(y.reshape(-1, y.shape[-1]))
+        if mask is not None:
+            mask = _for_each("mask", mask, y.shape, is_boolean=True).reshape(-1, y.shape[-1])
+        y, _, status = normalise(y.reshape(-1, y.shape[-1]), mask)
         manifold = self.manifold(y.dtype, y.device)
+        if mask is not None:
+            manifold = manifold.with_gaps()
+            status = status.where(self.array.sky.can_identify(K, mask), Status.TOO_FEW_SENSORS)
         algorithm = Algorithm(self.sweep, self.dual_update, self.head, self._virtual, self.settings)
 
         # Choose the directions in which T must map the array to the virtual one.
@@ -134,6 +150,11 @@ class Solver(Compatible):
             algorithm, y[..., None], K, focused, noise, start, history
         )
         points = algorithm.read(iterate.state)
+        if init is not None:
+            given = _for_each("init", init, (*leading, K, 3)).reshape(-1, K, 3).to(points)
+            is_given, given = given.isfinite().flatten(1).all(-1), self.array.sky.cosines(given)
+            points = choose(is_given, given, points)
+            rival = None if rival is None else choose(is_given, given, rival)
         # Move the constraint to what was read, and do so again.
         if self.rounds is not None and self.rounds.steps:
             rounds = Rounds(algorithm, manifold, self.rounds, self.layers.steps)
@@ -215,8 +236,9 @@ class Solver(Compatible):
     def _focused(self, y: Tensor, num_sources: int, manifold: Manifold) -> Focused:
         if self.focus is None:
             return whole_sky(manifold, y, self._directions)
-        # A Focus of the user's own need take a manifold only if the array is learned.
-        return self.focus(y, num_sources, *[manifold] * (self.sensors is not None))
+        # A Focus of the user's own need take a manifold only if it is not the array's own.
+        is_special = self.sensors is not None or manifold.has_gaps
+        return self.focus(y, num_sources, *[manifold] * is_special)
 
     def _first_stage(
         self,
@@ -271,3 +293,12 @@ class Solver(Compatible):
             direction.where((usable & ~failed)[:, None, None], torch.nan),
             status.masked_fill(usable & failed, Status.NUMERICAL_FAILURE),
         )
+
+
+def _for_each(name: str, given: Any, shape: tuple[int, ...], is_boolean: bool = False) -> Tensor:
+    """A user's tensor, broadcast to `shape`."""
+    if isinstance(given, Tensor) and (given.dtype == torch.bool) == is_boolean:
+        with suppress(RuntimeError):
+            return given.expand(shape)
+    kind = "boolean" if is_boolean else "real"
+    raise ValueError(f"{name} must be a {kind} tensor of shape {tuple(shape)}, or broadcast to it")

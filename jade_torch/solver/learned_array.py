@@ -102,8 +102,8 @@ class _Live(Manifold):
         mean_power = power(self.response(self.sky.grid(GAIN_GRID, device).to(like))).mean()
         self._coupling = self._coupling * mean_power.rsqrt()
 
-    def to(self, dtype: torch.dtype) -> Manifold:
-        return self if dtype == self.dtype else _Live(self._source, dtype, self.device)
+    def _in(self, dtype: torch.dtype) -> Manifold:
+        return _Live(self._source, dtype, self.device)
 
     @cached_property
     def grid(self) -> Dictionary:

@@ -150,7 +150,8 @@ def _assess(manifold: Manifold, y: Tensor, points: Tensor) -> Estimate:
 
 def _constraint_at(manifold: Manifold, virtual: VirtualArray, y: Tensor, points: Tensor) -> Problem:
     """The problem of a round at `points` (B, K, D): (1 + m)·K columns of equal length."""
-    A, B = manifold.response_and_slopes(points), virtual.response_and_slopes(points)
+    A = manifold.heard_in(y, manifold.response_and_slopes(points))
+    B = virtual.response_and_slopes(points)
     scale = (power(A).mean(-2, keepdim=True) + 1e-12).rsqrt()
     g = torch.ones_like(scale)
     if A.shape[-1] > A.shape[-2]:  # no T meets them all, and only the slopes can give way unbiased

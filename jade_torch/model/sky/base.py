@@ -249,16 +249,20 @@ class Sky(ABC):
         """How many complex numbers K sources leave of so many snapshots."""
         return (len(self.sensors) - num_sources) * looks - num_sources * self.num_angles / 2
 
-    def identifiable(self, rank: int, limit: int = MAX_SOURCES) -> int:
-        """The most sources in snapshots of this rank L, at P distinct places.
+    def identifiable(self, rank: int, limit: int = MAX_SOURCES, missing: int = 0) -> int:
+        """The most sources in snapshots of this rank L, at P distinct places; perhaps with gaps.
 
         They hold 2PL numbers, of which a source takes m + 2L. One snapshot of a line is sure to
         identify only P/2.
         """
-        P, m = self._places, self.num_angles
+        P, m = min(self._places, len(self.sensors) - missing), self.num_angles
         L = max(min(rank, P - m), 1)
         most = (P + 1 - m) // 2 if L == 1 else (2 * P * L - 1) // (2 * L + m)
-        return min(max(most, 1), limit)
+        return min(max(most, 0 if missing else 1), limit)
+
+    def can_identify(self, num_sources: int, mask: Tensor) -> Tensor:
+        """Which snapshots (B,) have enough sensors in their `mask` (B, N)."""
+        return mask.all(-1) | (mask.sum(-1) + 1 - self.num_angles >= 2 * num_sources)
 
     @abstractmethod
     def virtual_sides(self, spacing: float, most: int) -> tuple[int, ...]:

@@ -4,11 +4,11 @@ import math
 
 from jade_torch.search.kernels.descent import ROUGH, copy, descend
 from jade_torch.search.kernels.fit import fit, freedom, strength
-from jade_torch.search.kernels.greedy import add_source, drop_source, find_peaks, scan
+from jade_torch.search.kernels.greedy import add_source, drop_source, find_peaks, point_of, scan
 from jade_torch.search.kernels.jit import inlined, kernel
 from jade_torch.search.kernels.restarts import RIDGE, restart
 from jade_torch.search.kernels.sky import at, clip, distance, dot, minus, plus, put
-from jade_torch.search.records import MOST_SOURCES, SPARE, Record
+from jade_torch.search.records import MOST_SOURCES, SPARE, TILE, Record
 
 FEW = 3  # among more sources than these, side lobes add up to false peaks
 _MOST_STARTS, _MOST_HITS = 40, 6
@@ -20,6 +20,8 @@ _CLEAN = 0.04
 _DECISIVE = 3.0
 # Noise earns over this share of the penalty on one more source once in about a hundred scenes.
 _NOISELIKE = 0.75
+# The grid sees at least about this share of a lobe's power.
+_OFF_PEAK = 0.85
 # Misfits under this differ by rounding alone.
 _EXACT = 1e-7
 # Among so many degrees of freedom, a source that was missed stands out of the residual.
@@ -187,9 +189,11 @@ def _is_clear(model: Record, work: Record, grid: Record, task: Record) -> bool:
     best, N, sky = work.best, work.sensors, model.sky
     K, misfit = best.size, best.misfit + _EXACT
     degrees = max(freedom(work, K, work.columns), 1)
+    lobe = _highest_with_gaps(model, work, grid) if N < model.sensors else 0.0
     for k in range(K):
         # Moving a source to its highest side lobe would cost at least about this much.
-        on_a_lobe = best.powers[k] * N * (1 - _highest_lobe(sky, at(best.points, k)) ** 2)
+        highest = max(lobe, _highest_lobe(sky, at(best.points, k)))
+        on_a_lobe = best.powers[k] * N * (1 - highest**2)
         if degrees * math.log1p(on_a_lobe / misfit) <= 2 * _DECISIVE:
             return False
     if K == 1 and misfit < 0.2 * N:
@@ -229,6 +233,21 @@ def _highest_lobe(sky: Record, p: Record) -> float:
             if dot(outside, outside) <= (sky.beamwidth / 2) ** 2:
                 return sky.lobe_heights[index]
     return sky.other_lobes
+
+
+@inlined
+def _highest_with_gaps(model: Record, work: Record, grid: Record) -> float:
+    """Likewise for all the best sources, where missing sensors have changed the lobes."""
+    best, most = work.best, 0.0
+    fit(model, work, best, 0.0)
+    scan(model, work, grid, best.size)
+    for g in range(TILE * len(grid)):
+        if work.spanned[g] > most:
+            nearest = math.inf
+            for k in range(best.size):
+                nearest = min(nearest, distance(model.sky, point_of(grid, g), at(best.points, k)))
+            most = work.spanned[g] if nearest > model.sky.beamwidth else most
+    return math.sqrt(min(most / _OFF_PEAK, 1.0))
 
 
 @kernel

@@ -14,7 +14,7 @@ from jade_torch.search.kernels.sky import at, clip, dot, put
 from jade_torch.search.kernels.weak import sift
 from jade_torch.search.records import Effort, Record
 
-_OK, _LIMIT, _NOT_FINITE, _ALL_ZERO, _FAILURE, _NO_SOURCE = map(int, Status)
+_OK, _LIMIT, _NOT_FINITE, _ALL_ZERO, _FAILURE, _NO_SOURCE, _TOO_FEW = map(int, Status)
 _AS_GIVEN, _, _GLOBAL = map(int, Effort)
 
 
@@ -25,10 +25,11 @@ def solver_of_rows(source: int) -> Callable[..., int]:
         model: Record,
         grid: Record,
         work: Record,
-        task: Record,
+        tasks: Record,
         Y: Record,
         frequency: Record,
         noise: Record,
+        mask: Record,
         starts: Record,
         sources: Record,
         verdicts: Record,
@@ -38,7 +39,14 @@ def solver_of_rows(source: int) -> Callable[..., int]:
         for b in range(first, last):
             work[0].frequency = frequency[b] if len(frequency) else 1.0
             work[0].noise = noise[b] if len(noise) else 0.0
-            _solve(model[0], grid, work[0], task[0], Y[b], starts[b], sources[b], verdicts[b])
+            missing = 0
+            for n in range(Y.shape[1]):
+                work[0].present[n] = not len(mask) or mask[b, n]
+                missing += not work[0].present[n]
+            work[0].sensors = Y.shape[1] - missing
+            _solve(
+                model[0], grid, work[0], tasks[missing], Y[b], starts[b], sources[b], verdicts[b]
+            )
         return source
 
     return solve_rows
@@ -57,11 +65,13 @@ def _solve(
 ) -> None:
     """Fill the `sources` (slots,) and the `verdict` of `Y` (N, L), given `starts` (S, k, 3)."""
     scale, best, K = _load(work, Y), work.best, task.sources
-    _blank(sources, verdict, scale)
+    has_enough = task.reach >= (1 if task.counts else K)
+    _blank(sources, verdict, scale if has_enough else math.nan)
+    verdict.status = verdict.status if has_enough else _TOO_FEW
     if verdict.status != _NO_SOURCE:
         return
     _use_columns(model, work, Y.shape[1])
-    work.sensors, work.angles, work.hits = model.sensors, model.sky.angles, 0
+    work.angles, work.hits = model.sky.angles, 0
     work.noise = max(work.noise / scale / scale, 1e-300) if work.noise else 0.0
     first, is_global = work.current, task.effort == _GLOBAL
     if task.counts:
@@ -146,7 +156,7 @@ def _load(work: Record, Y: Record) -> float:
         return 0.0
     # Dividing by the peak first keeps the squares from overflowing.
     _divide(work.Y, N, L, peak)
-    rms = math.sqrt(_energy(work.Y, N, L) / N)
+    rms = math.sqrt(_energy(work.Y, N, L) / work.sensors)
     _divide(work.Y, N, L, rms)
     return peak * rms
 

@@ -39,7 +39,12 @@ def scan(model: Record, work: Record, grid: Record, K: int) -> None:
     for t in range(len(grid)):
         tile = grid[t]
         for g in range(TILE):
-            beam[2, g] = beam[3, g] = 0
+            beam[2, g], beam[3, g], beam[4, g] = 0, 0, tile[NORM, g]
+        for n in range(N if work.sensors < N else 0):
+            if not work.present[n]:
+                rows = tile[ATOMS + 2 * n :]
+                for g in range(TILE):
+                    beam[4, g] -= rows[0, g] * rows[0, g] + rows[1, g] * rows[1, g]
         for row in range(K + work.columns):
             _correlate(tile, probes[row], beam, N)
             total = beam[2] if row < K else beam[3]
@@ -47,8 +52,11 @@ def scan(model: Record, work: Record, grid: Record, K: int) -> None:
                 total[g] += beam[0, g] * beam[0, g] + beam[1, g] * beam[1, g]
         # Only the part of a response outside the span of the others can explain anything.
         for g in range(TILE):
-            unspanned = max(tile[NORM, g] - beam[2, g], np.float32(0)) + _UNSPANNED * tile[NORM, g]
+            norm = max(beam[4, g], np.float32(1e-6))
+            unspanned = max(norm - beam[2, g], np.float32(0)) + _UNSPANNED * norm
             work.score[TILE * t + g] = beam[3, g] / unspanned
+        for g in range(TILE if work.sensors < N else 0):
+            work.spanned[TILE * t + g] = beam[2, g] / max(beam[4, g], np.float32(1e-6))
 
 
 @kernel

@@ -35,6 +35,10 @@ def respond(model: Record, work: Record, sources: Record) -> None:
     if model.is_coupled:
         for row in range((1 + m) * K):
             _couple(model, work.B[row], work.vector)
+    for row in range((1 + m) * K if work.sensors < N else 0):
+        for n in range(N):
+            work.B[row, 0, n] *= work.present[n]
+            work.B[row, 1, n] *= work.present[n]
 
 
 @kernel

@@ -54,8 +54,8 @@ def _scatter(model: Record, work: Record, grid: Record, index: int) -> int:
         gamma[j] /= total
         t, g = work.index[j] // TILE, work.index[j] % TILE
         for n in range(model.sensors):
-            work.atoms[n, 0, j] = grid[t, ATOMS + 2 * n, g]
-            work.atoms[n, 1, j] = grid[t, ATOMS + 2 * n + 1, g]
+            work.atoms[n, 0, j] = grid[t, ATOMS + 2 * n, g] * work.present[n]
+            work.atoms[n, 1, j] = grid[t, ATOMS + 2 * n + 1, g] * work.present[n]
     return J
 
 
