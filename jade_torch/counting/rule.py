@@ -54,7 +54,9 @@ class Rule:
         """The shares of a source's power that another needs beside it, and anywhere."""
         if self.dynamic_range is not None:
             return 0.0, 10 ** (-self.dynamic_range / 10)
-        return FLOOR, SPURS
+        # A ghost cannot explain more than a calibration leaves. Past a tenth, the fit is poor.
+        scale = min(max(array.departures.misfit, FLOOR), 0.1) / FLOOR
+        return scale * FLOOR, scale * SPURS
 
     def without(self, live: list[int]) -> "Rule":
         """For these channels alone."""

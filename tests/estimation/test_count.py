@@ -159,3 +159,13 @@ def test_the_command_takes_the_limits_and_reports_them(jade, flags, rng, gaussia
     assert first(f"{flags} --dynamic-range 75 --noise noise.npy --false-alarm 1e-4") == (2, False)
     assert first(f"{flags} --dynamic-range 75 --noise 1e-10 --max-sources 1") == (1, True)
     assert "--noise" in jade("estimate y.npy --ula 16 --spacing 0.5 --noise loud").err
+
+
+def test_the_floor_rises_to_what_a_calibration_could_not_explain(rng, gaussian):
+    angles = rng.uniform(-60, 60, 200)
+    rough = 1 + 0.2 * np.cos(40 * np.outer(np.radians(angles), rng.normal(size=16)))
+    calibrated = jt.calibrate(LINE.steering(angles, 0) * rough, LINE, angles, 0, model="gains")
+    y = calibrated.steering(20, 0) + 0.025 * calibrated.steering(-30, 0)
+    assert jt.estimate(y, jt.Array(LINE.positions, coupling=calibrated.coupling)).count == 2
+    found = jt.estimate(y, calibrated)
+    assert (found.count, found.truncated) == (1, True)
