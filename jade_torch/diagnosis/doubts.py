@@ -58,7 +58,7 @@ MIRRORED = (
 )
 _UNDECIDED = (
     "other directions fit about as well: the data cannot decide on this many sources. Ask for "
-    "fewer, or combine more snapshots"
+    "fewer, combine more snapshots, or widen a field of view that a source may lie beyond"
 )
 _SAMPLE = 32  # snapshots that a diagnosis looks at
 

@@ -29,7 +29,7 @@ def run(tables: Tables, task: np.ndarray, *rows: np.ndarray) -> None:
             work = _idle_memory.pop()
         except IndexError:
             work = np.zeros(1, records.WORK)
-        solve_rows(tables.model, tables.grid, work, task, *rows, first, last)
+        solve_rows(tables.models, tables.grid, work, task, *rows, first, last)
         _idle_memory.append(work)
 
     share(solve, len(rows[0]))

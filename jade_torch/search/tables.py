@@ -9,7 +9,7 @@ import torch
 
 from jade_torch.model.array import Array
 from jade_torch.model.gains import Displaced, Facing, Measured, Near
-from jade_torch.model.manifold import manifold_of
+from jade_torch.model.manifold import Manifold, manifold_of
 from jade_torch.model.sky.base import CPU, Sky
 from jade_torch.model.sky.flat import FlatSky
 from jade_torch.model.sky.level import LevelSky
@@ -37,7 +37,7 @@ _SCATTER = 3.8  # the deviation of log γ at a restart
 class Tables(NamedTuple):
     """All that the loops know of an array."""
 
-    model: np.ndarray  # (1,) of `records.MODEL`
+    models: np.ndarray  # of `records.MODEL`: the array, and if it has a view, the same without
     grid: np.ndarray  # as `kernels/greedy.py` describes it
 
 
@@ -46,9 +46,25 @@ class Tables(NamedTuple):
 def tables_of(array: Array) -> Tables:
     """The cached tables of an array."""
     manifold, N = manifold_of(array, torch.complex128, CPU), array.num_sensors
-    whole = np.zeros(1, records.MODEL)
-    model = whole[0]
-    _describe_sky(model["sky"], array.sky)
+    skies = [array.sky] if array.sky.is_whole else [array.sky, array.sky.unlimited]
+    models = np.zeros(len(skies), records.MODEL)
+    for model, sky in zip(models, skies, strict=True):
+        _describe_sky(model["sky"], sky)
+        _describe_response(model, manifold)
+
+    size = array.sky.grid_size * (_DENSITY if array.sky.num_angles > 1 else 0.85)
+    points = array.sky.grid(max(round(size / TILE), 1) * TILE, CPU)[: records.MOST_GRID]
+    grid = np.zeros((math.ceil(len(points) / TILE), 4 + 2 * (N + N % 2), TILE), np.float32)
+    grid[:, : points.shape[1]], grid[:, 3] = points[0, :, None], 1  # what pads the last tile
+    for tile, some in zip(grid, points.split(TILE), strict=True):
+        atoms, used = manifold.response(some).numpy(), tile[:, : len(some)]
+        used[: some.shape[1]], used[3] = some.T, np.square(abs(atoms)).sum(0) + 1e-12
+        used[4 : 4 + 2 * N : 2], used[5 : 4 + 2 * N : 2] = atoms.real, atoms.imag
+    return Tables(models, grid)
+
+
+def _describe_response(model: Record, manifold: Manifold) -> None:
+    array, N = manifold.array, manifold.array.num_sensors
     _fill(model, sensors=N, positions=manifold.positions.T, bias=array.departures.bias)
     model["gain"] = manifold.gain
     model["draws"] = np.random.default_rng(0).lognormal(0, _SCATTER, records.DRAWS)
@@ -68,16 +84,6 @@ def tables_of(array: Array) -> Tables:
         _fill(model, gains=np.ones(N), is_coupled=True, coupling=np.stack([C.T.real, C.T.imag], 1))
     else:
         _fill(model, gains=C.diagonal(), has_gains=(C.diagonal() != 1).any())
-
-    size = array.sky.grid_size * (_DENSITY if array.sky.num_angles > 1 else 0.85)
-    points = array.sky.grid(max(round(size / TILE), 1) * TILE, CPU)[: records.MOST_GRID]
-    grid = np.zeros((math.ceil(len(points) / TILE), 4 + 2 * (N + N % 2), TILE), np.float32)
-    grid[:, : points.shape[1]], grid[:, 3] = points[0, :, None], 1  # what pads the last tile
-    for tile, some in zip(grid, points.split(TILE), strict=True):
-        atoms, used = manifold.response(some).numpy(), tile[:, : len(some)]
-        used[: some.shape[1]], used[3] = some.T, np.square(abs(atoms)).sum(0) + 1e-12
-        used[4 : 4 + 2 * N : 2], used[5 : 4 + 2 * N : 2] = atoms.real, atoms.imag
-    return Tables(whole, grid)
 
 
 def _describe_sky(record: Record, sky: Sky) -> None:

@@ -135,3 +135,14 @@ def test_a_shared_array_adds_no_aliases_beyond_the_horizon():
     result = jt.estimate(y, array.with_wavelength(1.1), 1, wavelength=1.09)
     np.testing.assert_allclose(result.uv[0], [np.cos(np.radians(5)), 0], atol=1e-5)
     assert not result.ambiguous
+
+
+@pytest.mark.parametrize("azimuth", [43, 50, 60])
+def test_a_source_just_out_of_view_is_flagged_and_makes_no_ghosts(azimuth, rng, gaussian):
+    array = jt.Array.ula(10, azimuth_range=(-40, 40))
+    y = array.steering([azimuth, 39.5], 0)[:, None] + 0.01 * gaussian(rng, 2, 30, 10)
+    for K in (None, 1):
+        outside, inside = jt.estimate(y, array, K)
+        assert (outside.count <= 1).all()
+        assert (outside.ambiguous | outside.poor_fit).all()
+        assert not (inside.ambiguous | inside.poor_fit).any()

@@ -9,6 +9,7 @@ from jade_torch.search.kernels.count import best_count, count
 from jade_torch.search.kernels.descent import copy, descend
 from jade_torch.search.kernels.fit import fit, freedom
 from jade_torch.search.kernels.jit import inlined, kernel
+from jade_torch.search.kernels.outside import fewest_beyond
 from jade_torch.search.kernels.report import report
 from jade_torch.search.kernels.sky import at, clip, dot, put
 from jade_torch.search.kernels.weak import sift
@@ -22,7 +23,7 @@ def solver_of_rows(source: int) -> Callable[..., int]:
     """The function that Python calls. Numba keys its cache on the digest of the `source` in it."""
 
     def solve_rows(
-        model: Record,
+        models: Record,
         grid: Record,
         work: Record,
         tasks: Record,
@@ -44,9 +45,8 @@ def solver_of_rows(source: int) -> Callable[..., int]:
                 work[0].present[n] = not len(mask) or mask[b, n]
                 missing += not work[0].present[n]
             work[0].sensors = Y.shape[1] - missing
-            _solve(
-                model[0], grid, work[0], tasks[missing], Y[b], starts[b], sources[b], verdicts[b]
-            )
+            model, unlimited, task = models[0], models[len(models) - 1], tasks[missing]
+            _solve(model, unlimited, grid, work[0], task, Y[b], starts[b], sources[b], verdicts[b])
         return source
 
     return solve_rows
@@ -55,6 +55,7 @@ def solver_of_rows(source: int) -> Callable[..., int]:
 @inlined
 def _solve(
     model: Record,
+    unlimited: Record,
     grid: Record,
     work: Record,
     task: Record,
@@ -101,6 +102,13 @@ def _solve(
         verdict.ambiguous = widen(model, work, grid, task)
     if task.effort == _GLOBAL:
         ridge = prior(work, best)
+    if is_global and not model.sky.is_whole:
+        descend(model, work, best, 20, 1e-4, 0.0)
+        fewest = fewest_beyond(model, unlimited, work, task)
+        verdict.ambiguous |= fewest > 0
+        if task.counts and 0 < fewest < K:
+            K, best.size = fewest, 0
+            _start_at(model.sky, best, work.table[K].points[:K])
     # The more columns, the smaller a share of the misfit is a step of one deviation.
     tolerance = 1e-6 / work.columns
     if task.effort != _AS_GIVEN and not descend(model, work, best, 60, tolerance, ridge):
