@@ -20,6 +20,8 @@ FLOOR = 0.004
 SPURS = 10**-3.5
 # The penalty is about twice what the strongest peak of noise earns. Misfit gets the same margin.
 MARGIN = 2.0
+# A source no stronger than misfit pays this share more, so that clean scenes gain no false ones.
+FAINT = 0.2
 
 
 @lru_cache(maxsize=256)
@@ -60,14 +62,15 @@ def under_floor(
 ) -> Tensor:
     """Which (B, K) sources of a `fit` to `Y` (B, N, L) may be ghosts of the others.
 
-    A source whose beam holds a share p of the power bars another at d beamwidths that has
-    `explained` (B, K) under near·p·min(1, 1/d²), and one anywhere that is under far·p.
+    One must have `explained` (B, K) near·Σp·min(1, 1/d²), over the others at d beamwidths whose
+    beams hold a share p of the power, or at most near. And it must have far times the strongest's
+    power.
     """
     (near, far), sky, A = floors, manifold.sky, manifold.heard_in(Y, manifold.response(fit.points))
     total = energy(Y)[:, None]
     beam = power(A.mH @ Y).sum(-1) / (power(A).sum(-2) * total)
     weight = (sky.beamwidth / sky.distances(fit.points, fit.points)).square().clamp_max(1)
-    beside = (weight * (1 - eye_like(weight)) * beam[:, None]).amax(-1)
+    beside = (weight * (1 - eye_like(weight)) * beam[:, None]).sum(-1).clamp_max(1)
     share = power(fit.amplitude).sum(-1) * power(A).sum(-2) / total
     strongest = share.amax(-1, keepdim=True).clamp_max(1)
     return (explained <= near * beside) | (share < far * strongest)

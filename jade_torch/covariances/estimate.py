@@ -62,8 +62,7 @@ def estimate_covariance(
     values, N = boundary.as_numbers(covariance, "the covariance"), array.num_sensors
     if tuple(values.shape[-2:]) != (N, N) or 0 in values.shape:
         raise ValueError(
-            f"expected a covariance of shape ({N}, {N}), or a stack of them, got "
-            f"{tuple(values.shape)}"
+            f"expected one or more covariances of shape ({N}, {N}), got {tuple(values.shape)}"
         )
     if num_snapshots is not None and whole_number(num_snapshots, "num_snapshots") < 1:
         raise ValueError(f"num_snapshots must be at least 1, got {num_snapshots}")

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from jade_torch.batching import choose, iterate
-from jade_torch.counting.penalty import MARGIN, under_floor
+from jade_torch.counting.penalty import FAINT, MARGIN, under_floor
 from jade_torch.methods.fitting import cost_of, manifold_for
 from jade_torch.model.array import Array
 from jade_torch.model.likelihood import fit_at, losses
@@ -29,6 +29,7 @@ class _Standing(NamedTuple):
     latest: _Trial
     explained: Tensor  # (B,) by the latest source
     least: Tensor  # (B,) cost, whatever the limits
+    unlimited: Tensor  # (B,) the count that has it
 
 
 def count_by_trial(
@@ -51,9 +52,10 @@ def count_by_trial(
         explained = before.signal_residual - residual
         if at_least == K:
             forced = _Trial(found, cost)
-            return _Standing(forced, forced, explained + 1, cost), residual <= far
+            return _Standing(forced, forced, explained + 1, cost, found.count), residual <= far
         is_barred = _is_barred(array, observed, before, found, K, explained)
-        latest = _Trial(found, cost.masked_fill(is_barred, torch.inf))
+        doubt = FAINT * (cost - cost_of(array, observed, residual, K - 1)) * (explained <= near)
+        latest = _Trial(found, (cost + doubt).masked_fill(is_barred, torch.inf))
 
         # A next source that explains little shows the size of this array's misfit.
         is_misfit = (explained <= near) & (last.explained <= MARGIN * explained)
@@ -68,13 +70,14 @@ def count_by_trial(
         hopeless = (leader.sources.count + _PATIENCE <= K) & (K >= _ALWAYS_TRIED)
         hopeless &= ~(cost < leader.cost + _PROMISE) | is_barred
         is_spent = (residual <= near) & is_behind | (residual <= far) & (at_least > 0)
-        return _Standing(leader, latest, explained, cost.minimum(last.least)), hopeless | is_spent
+        least = choose(cost < last.least, (cost, found.count), (last.least, last.unlimited))
+        return _Standing(leader, latest, explained, *least), hopeless | is_spent
 
     start = _Trial(nothing, cost_of(array, observed, nothing.residual, 0))
-    standing = _Standing(start, start, nothing.residual, start.cost)
-    leader, latest, _, least = iterate(step, standing, observed, most - first + 1)[0]
-    found, cost = choose(latest.cost < leader.cost, latest, leader)
-    return padded(found, slots)._replace(truncated=least < cost)
+    standing = _Standing(start, start, nothing.residual, start.cost, nothing.count)
+    leader, latest, *_, unlimited = iterate(step, standing, observed, most - first + 1)[0]
+    found = choose(latest.cost < leader.cost, latest, leader).sources
+    return padded(found, slots)._replace(truncated=unlimited > found.count)
 
 
 def _is_barred(

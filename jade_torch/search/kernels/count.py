@@ -2,6 +2,7 @@
 
 import math
 
+from jade_torch.counting.penalty import FAINT
 from jade_torch.search.kernels.basins import FEW, has_room
 from jade_torch.search.kernels.descent import ROUGH, copy, descend
 from jade_torch.search.kernels.fit import beam_power, measure_losses, strength
@@ -17,8 +18,6 @@ _EXPLAINED = 0.01
 _PROMISE = (2.2, 1.7, 1.2, 0.0)
 # The strongest peak of noise earns about half of the penalty on a source.
 _NOISE_FALLS_SHORT = 0.3
-# A source no stronger than misfit pays this share more, so that clean scenes gain no false ones.
-_FAINT = 0.2
 # Shares of the power under this differ by rounding alone.
 _EXACT = 1e-10
 
@@ -121,7 +120,7 @@ def best_count(work: Record, task: Record, most: int, has_floor: bool) -> int:
         needed = max(work.floors[K], task.margin * following * (following <= task.near), shown)
         if explained > (needed if has_floor else 0.0):
             is_faint = has_floor and explained <= task.near
-            doubt = _FAINT * (task.penalty[K] - task.penalty[K - 1]) if is_faint else 0.0
+            doubt = FAINT * (task.penalty[K] - task.penalty[K - 1]) if is_faint else 0.0
             best = K if cost(work, task, K) + doubt < cost(work, task, best) else best
         elif work.floors[K] > task.far and explained <= task.margin * task.near:
             shown = max(shown, explained)
@@ -149,7 +148,9 @@ def _floor(sky: Record, work: Record, task: Record, sources: Record) -> float:
         for other in range(sources.size):
             apart = distance(sky, at(sources.points, k), at(sources.points, other)) / sky.beamwidth
             if other != k:
-                beside = max(beside, task.near * work.step[other] / max(apart, 1.0) ** 2)
+                beside = min(
+                    beside + task.near * work.step[other] / max(apart, 1.0) ** 2, task.near
+                )
         if sources.powers[k] < task.far * strongest:
             return math.inf
         if work.losses[k] <= beside * work.energy:
