@@ -39,6 +39,16 @@ def dot(first: Values, second: Values) -> Values:
     return np.einsum("...i,...i->...", first, second)
 
 
+def trace(matrices: Values) -> Values:
+    """(...) of (..., 3, 3)."""
+    return matrices[..., 0, 0] + matrices[..., 1, 1] + matrices[..., 2, 2]
+
+
+def along_axis(matrices: Values, axis: np.ndarray) -> Values:
+    """The quadratic form (...) of `matrices` (..., n, n) at one `axis` (n,)."""
+    return transformed(transformed(matrices, axis), axis)
+
+
 def transformed(vectors: Values, matrix: np.ndarray) -> Values:
     """`vectors` (..., n) times one `matrix` (n, k) or vector (n,)."""
     if isinstance(vectors, Tensor):

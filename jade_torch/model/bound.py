@@ -13,7 +13,7 @@ from jade_torch.model.likelihood import Fit, fit_at
 from jade_torch.model.linalg import invert, load_diagonal
 from jade_torch.model.manifold import manifold_of
 from jade_torch.runtime import on_host
-from jade_torch.values import Values, detached, library_of, transformed
+from jade_torch.values import Values, along_axis, detached, library_of, transformed
 
 
 def cramer_rao_bound(
@@ -97,7 +97,7 @@ def broadside_of(direction: Values, covariance: Values, axis: np.ndarray) -> tup
     xp, along = library_of(direction), transformed(direction, axis)
     angle = xp.arctan2(along, rest(along * along))
     # A finite step inward, since the angle's slope is infinite at the line's ends.
-    inward = abs(detached(along)) - abs(transformed(transformed(covariance, axis), axis)) ** 0.5
+    inward = abs(detached(along)) - abs(along_axis(covariance, axis)) ** 0.5
     return xp.rad2deg(angle), xp.rad2deg(abs(abs(detached(angle)) - xp.arcsin(inward.clip(-1, 1))))
 
 

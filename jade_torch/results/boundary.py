@@ -114,7 +114,7 @@ def _angles(sky: Sky, direction: Values, covariance: Values) -> dict[str, Values
     if isinstance(direction, Tensor):  # unused slots must not leak NaN into the gradient
         used = direction.isfinite().all(-1)
         direction = direction.where(used[..., None], 0)
-    toward = sky.conventional(direction, covariance)
+    toward, covariance = sky.conventional(direction, covariance)
     fields = dict(zip(("azimuth", "elevation"), to_angles(toward), strict=True))
     bars = angle_deviations(detached(toward), covariance)
     for name, bar, is_unmeasured in zip(list(fields), bars, sky.unmeasured, strict=True):

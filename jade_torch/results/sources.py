@@ -92,8 +92,9 @@ def sources_at(
         lead = transformed(detached(direction), array.centroid)
         lead = lead if observed.frequency is None else lead * observed.frequency[:, None]
         amplitude = amplitude * xp.exp(-2j * math.pi * lead)
+    covariance = sky.widened(detached(direction), covariance)
     if sky.is_two_sided:
-        ambiguous = ambiguous | (sky.has_mirror(direction) & ~weak).any(-1)
+        ambiguous = ambiguous | (sky.has_mirror(direction, covariance) & ~weak).any(-1)
     poor_fit = signal_residual > constant(_poor_residuals(sky, looks), signal_residual)[count]
     if observed.mask is not None:
         present = observed.mask.sum(-1)

@@ -66,6 +66,7 @@ SKY = _record(
     cut_bases=_real(6, 3, 3),
     cut_offsets=_real(6),
     cut_slopes=_real(6),
+    mirror=_real(3),  # across a solid's thinnest side; 0 for other skies
     arms=np.int64,  # the directions along which most sensors lie from each other
     arm_axes=_real(3, 3),
     arm_duals=_real(3, 3),  # each changes the cosine along its own arm alone

@@ -112,6 +112,8 @@ def _describe_sky(record: Record, sky: Sky) -> None:
         axes = _arms(sky.positions[:, : sky.dimensions])
         duals = np.linalg.pinv(axes).T
         _fill(record, arms=3 if sky.dimensions == 3 else 1, arm_axes=axes, arm_duals=duals)
+    if sky.dimensions == 3:
+        _fill(record, mirror=np.linalg.eigh(sky.sensors.T @ sky.sensors)[1][:, 0])
     if isinstance(sky, LineSky):
         bases, offsets, slopes = zip(*sky.cuts, strict=True)
         _fill(record, cuts=len(bases), cut_bases=bases, cut_offsets=offsets, cut_slopes=slopes)

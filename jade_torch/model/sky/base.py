@@ -18,12 +18,14 @@ from jade_torch.model.sky.lobes import Lobes
 from jade_torch.model.steering import steering
 from jade_torch.model.view import View
 from jade_torch.runtime import untraced
-from jade_torch.values import Values, constant, transformed
+from jade_torch.values import Values, constant, trace, transformed
 
 CPU = torch.device("cpu")
 MAX_SOURCES = 16
 # Directions this near the view are in it: near a sky's rim, rounding moves them by as much.
 EDGE = 1e-3
+# The truth must lie within so many error bars.
+BARS = 4
 # Under a degree off the array's plane, a source and its mirror image are one.
 _IN_PLANE = 0.015
 # However narrow the view, its grid has this many points.
@@ -92,28 +94,37 @@ class Sky(ABC):
         direction = self.direction(cosines)
         return direction, self.covariance(direction.detach(), of_tangents)
 
-    def conventional(self, direction: Values, covariance: Values) -> Values:
-        """Unit vectors (..., 3), with what their covariances leave open set by convention."""
-        return direction
+    def conventional(self, direction: Values, covariance: Values) -> tuple[Values, Values]:
+        """Unit vectors (..., 3), with what is left open set by convention, and covariances."""
+        return direction, covariance
 
     @property
     def is_two_sided(self) -> bool:
         """Whether the view, and no convention, says on which side of the array a source is."""
         return False
 
-    def has_mirror(self, direction: Values) -> Values:
-        """Which (...) unit vectors (..., 3) have an image in view, on the array's other side."""
+    def widened(self, direction: Values, covariance: Values) -> Values:
+        """Covariances (..., 3, 3), with more where the curvature at `direction` is no guide."""
+        return covariance
+
+    def has_mirror(self, direction: Values, covariance: Values | None = None) -> Values:
+        """Which (...) unit vectors (..., 3) have an image in view, on the array's other side.
+
+        Given their `covariance` (..., 3, 3), that includes one which noise may have put outside.
+        """
         if not self.is_two_sided:
             return direction[..., 0] > math.inf
         off_plane = transformed(direction, self.frame[2])
         image = direction - 2 * off_plane[..., None] * constant(self.frame[2], direction)
-        return (self.view.distance(image) < EDGE) & (abs(off_plane) > _IN_PLANE)
+        margin = EDGE if covariance is None else EDGE + BARS * abs(trace(covariance)) ** 0.5
+        return (self.view.distance(image) < margin) & (abs(off_plane) > _IN_PLANE)
 
     def covariance(self, direction: Tensor, of_tangents: Tensor, is_linear: bool = False) -> Tensor:
         """That (..., 3, 3) of unit vectors (..., 3), from that along their tangents (..., m, m).
 
         The part that the array does not see has an infinite slope at the sky's rim. So it is given
-        the slope of a step inward of one deviation, unless the answer `is_linear` in `of_tangents`.
+        the slope of a step inward of one deviation, or outward of `BARS` if that is steeper, unless
+        the answer `is_linear` in `of_tangents`.
         """
         cosines, axes = self.cosines(direction), constant(self.frame[: self.dimensions], direction)
         if (tangents := self.tangents(cosines, self.dimensions)) is not None:
@@ -122,7 +133,12 @@ class Sky(ABC):
         length = torch.linalg.vector_norm(cosines, dim=-1, keepdim=True).clamp_min(TINY)
         radial = (cosines[..., None, :] @ of_tangents @ cosines[..., None])[..., 0].abs().sqrt()
         inward = length if is_linear else (length - radial / length).clamp_min(-1)
-        slope = cosines / length * (length + inward) / (height(length) + height(inward))
+        slope = (length + inward) / (height(length) + height(inward))
+        if not is_linear:
+            step = (BARS * radial / length).clamp_min(TINY)
+            outward = (length + step).clamp_max(1)
+            slope = slope.maximum((height(length) - height(outward)) / step)
+        slope = cosines / length * slope
         jacobian = axes - slope[..., None] * unseen[..., None, :]
         return jacobian.mT @ of_tangents @ jacobian
 

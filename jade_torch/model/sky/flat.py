@@ -12,7 +12,7 @@ from jade_torch.model.sky.base import CPU, EDGE, SMALLEST_RADIUS, Sky, named
 from jade_torch.model.sky.line import MAX_LENGTH, PLUMB
 from jade_torch.model.sky.lobes import Lobes, lobes_in_plane
 from jade_torch.model.view import View
-from jade_torch.values import Values, library_of, transformed
+from jade_torch.values import Values, along_axis, constant, library_of, trace, transformed
 
 MAX_RADIUS = 24.0  # wavelengths; for a long array, the geometric mean of its two reaches
 _NO_RELIEF = 1e-9  # wavelengths
@@ -61,6 +61,20 @@ class FlatSky(Sky):
         front, back = self._either_side(cosines)
         is_behind = self.view.distance(back) + EDGE < self.view.distance(front)
         return library_of(cosines).where(is_behind[..., None], back, front)
+
+    def widened(self, direction: Values, covariance: Values) -> Values:
+        """Relief seems to pin a source at the rim, where its height changes infinitely fast."""
+        if self.positions.shape[1] < 3:
+            return covariance
+        xp, normal = library_of(direction), self.frame[2]
+        in_plane = abs(trace(covariance) - along_axis(covariance, normal))
+        by_rim, leverage = (
+            2 * in_plane**0.5,
+            self.radius**2 / (2 * self.positions[:, 2].var() + 1e-30),
+        )
+        is_at_rim = transformed(direction, normal) ** 2 < by_rim
+        extra = xp.minimum(by_rim, in_plane * leverage) * is_at_rim
+        return covariance + extra[..., None, None] * constant(np.outer(normal, normal), covariance)
 
     def tangents(self, cosines: Tensor, axes: int) -> Tensor | None:
         if axes == 2 and self.stretch == 1:

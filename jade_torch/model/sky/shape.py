@@ -9,7 +9,7 @@ from jade_torch.model.sky.flat import FlatSky, sees_behind
 from jade_torch.model.sky.level import LevelSky
 from jade_torch.model.sky.line import LineSky, line_frame, toward_first
 from jade_torch.model.sky.solid import SolidSky
-from jade_torch.model.sky.thin import ThinSky
+from jade_torch.model.sky.thin import ThinSky, is_round
 from jade_torch.model.view import View
 
 MIN_RADIUS = 0.005  # wavelengths, from the centroid to the farthest sensor
@@ -49,6 +49,10 @@ def _fitting(sensors: np.ndarray, radius: float, view: View) -> Sky:
         return LineSky(sensors, line_frame(sensors, along), view)
     normal = toward_first(normal, (2, 0, 1))
     if width <= _SLIGHT * min(length, 1):
+        if is_round(
+            depth**2, width**2
+        ):  # the sides of its plane differ, so both must be in the disc
+            return ThinSky(sensors, _toward_view(line_frame(sensors, along), view), view)
         if normal @ line_frame(sensors, along)[2] < -0.25:  # the line's front must be on our side
             normal = -normal
         return ThinSky(sensors, _facing(np.array([along, across, normal]), view), view)
@@ -74,6 +78,15 @@ def _fitting(sensors: np.ndarray, radius: float, view: View) -> Sky:
     if sky.is_two_sided and relief > _NEGLIGIBLE and radius <= solid.MAX_RADIUS:
         return SolidSky(sensors, np.eye(3), view)
     return sky
+
+
+def _toward_view(frame: np.ndarray, view: View) -> np.ndarray:
+    """A line's `frame`, turned about the line to face the middle of the view."""
+    middle = view.draw(np.random.default_rng(0), 1000).numpy().mean(0) * (not view.is_whole)
+    across = middle - (middle @ frame[0]) * frame[0]
+    if view.azimuth is None or (length := np.linalg.norm(across)) < 0.1:
+        return frame
+    return np.array([frame[0], np.cross(across / length, frame[0]), across / length])
 
 
 def _facing(frame: np.ndarray, view: View) -> np.ndarray:

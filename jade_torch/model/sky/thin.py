@@ -9,10 +9,15 @@ from jade_torch.model.sky.base import named
 from jade_torch.model.sky.flat import FlatSky
 from jade_torch.model.sky.line import LineSky, line_frame
 from jade_torch.model.view import View
-from jade_torch.values import Values, library_of, transformed
+from jade_torch.values import Values, along_axis, constant, detached, dot, library_of, transformed
 
 # The line's own report stands unless the data refute it by so many standard deviations.
 _REFUTED = 3.0
+
+
+def is_round(least: float, across: float) -> bool:
+    """Whether sensors with these variances across their line stray from it to every side."""
+    return bool(least > across / 25)
 
 
 class ThinSky(FlatSky):
@@ -22,6 +27,8 @@ class ThinSky(FlatSky):
         super().__init__(sensors, frame, view)
         self._line = LineSky(sensors, line_frame(sensors, frame[0]), view)
         self.axis = self._line.axis
+        least, across, along = np.linalg.eigvalsh(sensors.T @ sensors)
+        self._is_round, self._leverage = is_round(least, across), along / max(least, 1e-30)
 
     @property
     def description(self) -> str:
@@ -30,11 +37,25 @@ class ThinSky(FlatSky):
             "would report it, unless the data show another place on its cone"
         )
 
-    def conventional(self, direction: Values, covariance: Values) -> Values:
+    def widened(self, direction: Values, covariance: Values) -> Values:
+        """Where sensors stray to every side of the line, a source's place on its cone is as sure as
+        the least of those offsets makes it: the cone is too curved for more."""
+        if not self._is_round:
+            return super().widened(direction, covariance)
+        xp, axis = library_of(direction), self.frame[0]
+        on_cone = (1 - transformed(direction, axis) ** 2).clip(0)
+        extra = xp.minimum(along_axis(covariance, axis) * self._leverage, on_cone / 2)
+        across = constant(np.eye(3) - np.outer(axis, axis), covariance)
+        return covariance + extra[..., None, None] * across
+
+    def conventional(self, direction: Values, covariance: Values) -> tuple[Values, Values]:
         usual, across = self._line.direction(self._line.cosines(direction)), self.frame[1]
-        variance = transformed(transformed(covariance, across), across)
-        stands = transformed(usual - direction, across) ** 2 < _REFUTED**2 * variance
-        return library_of(direction).where(stands[..., None], usual, direction)
+        shift = detached(usual - direction)
+        apart = dot(shift, shift) if self._is_round else transformed(shift, across) ** 2
+        stands = (apart < _REFUTED**2 * along_axis(covariance, across))[..., None]
+        shift = shift * stands
+        moved = library_of(direction).where(stands, usual, direction)
+        return moved, covariance + shift[..., None] * shift[..., None, :]
 
     def peaks(self, level: float) -> float:
         return max(super().peaks(level), self._line.peaks(level))

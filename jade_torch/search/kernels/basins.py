@@ -67,6 +67,7 @@ def widen(model: Record, work: Record, grid: Record, task: Record) -> bool:
     """Try other basins unless the best is clear. Says whether the answer is ambiguous."""
     K, settled = work.best.size, True
     _exchange(model, work, grid)
+    _reflect(model, work, grid)
     for is_second in (False, True):
         if _is_clear(model, work, grid, task):
             break
@@ -98,6 +99,20 @@ def _exchange(model: Record, work: Record, grid: Record) -> None:
                 weaker = work.sensors * min(best.powers[k], best.powers[other])
                 if sources.misfit < best.misfit + weaker / 4:
                     attempt(model, work, grid, best.size, best.size)
+
+
+@inlined
+def _reflect(model: Record, work: Record, grid: Record) -> None:
+    """Try each source at its mirror image, which a solid that is nearly flat can hardly tell."""
+    sky, best, sources = model.sky, work.best, work.current
+    normal = sky.mirror[0], sky.mirror[1], sky.mirror[2]
+    for k in range(best.size if dot(normal, normal) else 0):
+        p = at(best.points, k)
+        copy(sources, best)
+        put(sources.points, k, clip(sky, plus(p, -2 * dot(p, normal), normal)))
+        fit(model, work, sources, 0.0)
+        if sources.misfit < best.misfit + work.sensors * best.powers[k] / 2:
+            attempt(model, work, grid, best.size, best.size)
 
 
 @inlined

@@ -2,7 +2,7 @@
 
 import math
 
-from jade_torch.model.sky.base import EDGE
+from jade_torch.model.sky.base import BARS, EDGE
 from jade_torch.search.kernels.descent import factorise, substitute
 from jade_torch.search.kernels.fit import linearise, scaled
 from jade_torch.search.kernels.jit import kernel
@@ -56,10 +56,12 @@ def _place(sky: Record, p: Point, of_tangents: Record, source: Record) -> None:
         for i in range(sky.angles):
             for j in range(sky.angles):
                 radial += of_tangents[i, j] * dot(p, steps[i]) * dot(p, steps[j])
-        # The unseen part has the slope of a step inward of one deviation, which is finite.
+        # The unseen part has the slope of a whole step inward or outward, which is finite.
         length = max(math.sqrt(dot(p, p)), 1e-20)
         inward = max(length - math.sqrt(abs(radial)) / length, -1.0)
-        slope = (length + inward) / (_rest(length) + _rest(inward)) / length
+        step = max(BARS * math.sqrt(abs(radial)) / length, 1e-20)
+        outward = (_rest(length) - _rest(min(length + step, 1.0))) / step
+        slope = max((length + inward) / (_rest(length) + _rest(inward)), outward) / length
         unseen = unit(minus(direction, in_frame(sky.frame, p)))
         steps = (
             plus(in_frame(sky.frame, steps[0]), -slope * dot(p, steps[0]), unseen),
