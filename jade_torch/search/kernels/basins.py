@@ -229,7 +229,7 @@ def _is_clear(model: Record, work: Record, grid: Record, task: Record) -> bool:
         return False
     # Even a small residual proves nothing unless it looks like noise.
     more = work.table[K + 1]
-    if not (task.counts and task.sources > K and more.misfit < misfit):
+    if not (task.counts and K < task.reach and more.misfit < misfit):
         copy(more, best)
         fit(model, work, more, 0.0)
         add_source(model, work, grid, more)

@@ -37,8 +37,9 @@ def count(model: Record, work: Record, grid: Record, task: Record, restarts: boo
         enter(model, work, task, sources, 4, RIDGE)
         K = best_count(work, task, reach, True)
         size = sources.size
-        # Before many sensors each source stands out by itself, and one more tells enough.
-        if size >= K + (1 if K and has_room(work, K) else 2) and _is_noise(work, task, K, size):
+        # One more tells enough where the slots are full, or each source stands out by itself.
+        past = 1 if K and (has_room(work, K) or K >= task.sources) else 2
+        if size >= K + past and _is_noise(work, task, K, size):
             break
         if size > K + FEW and _left(work, size - 1) - _left(work, size) < max(task.near, task.far):
             break  # it is the array's misfit, which goes on and on
