@@ -27,12 +27,18 @@ def test_readme_example_finds_its_sources():
     [
         ("interface", lambda names: abs(names["one"].azimuth[0] - 75) < 1e-3),
         ("unrolled", lambda names: np.mean(names["errors"][-5:]) < names["errors"][0] / 2),
-        ("benchmarks", lambda names: names["results"].methods == ("jade", "mine")),
+        ("benchmarks", lambda names: names["results"].methods == ("ml", "mine")),
         ("time", lambda names: (r := names["result"]).track[0] == 1 and abs(r.azimuth[0] - 78) < 1),
         ("recordings", lambda names: abs(names["result"].azimuth[0] - 75) < 1e-3),
         ("radar", lambda names: names["found"].shape == (5, 3) and Path("targets.png").exists()),
         ("faults", lambda names: [f[:2] for f in names["health"].faults] == [("inverted", (3,))]),
         ("calibration", lambda names: abs(names["found"].elevation[0] - 20) < 0.01),
+        (
+            "frames",
+            lambda names: np.allclose(
+                names["followed"].uv.sum(1), names["scenes"].uv.sum(1), atol=0.05
+            ),
+        ),
         ("formats", lambda names: names["samples"].shape == (20, 8)),
     ],
 )

@@ -52,7 +52,8 @@ def estimate_recording(
     Each snapshot, covariance or window gets an estimate; a sound without windows gets one in all.
 
     Args:
-        recording: from `open_recording`, or the paths for it, with its keywords in `reading`.
+        recording: from `open_recording`, or the paths for it, with its keywords in `reading`; or
+            samples (T, N) in an array or a tensor, or an iterable of those.
         array: an `Array`, positions (N, 2) or (N, 3), or a file of them; by default the file's own.
             They are in metres for a sound or where a frequency is known, and else in wavelengths.
         num_sources: K, or None to count them.
