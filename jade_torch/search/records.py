@@ -28,7 +28,8 @@ MOST_SOURCES = 32
 SPARE = 2  # sources that a restart takes beyond those that are wanted
 TILE = 64  # grid directions that are stored together
 MOST_GRID, MOST_ACTIVE, MOST_LOBES, DRAWS = 2**19, 1024, 32, 4096
-_K, _L, _BUMPS = MOST_SOURCES + SPARE, 256, 256
+# A count tries one source more than it may report.
+_K, _L, _BUMPS = MOST_SOURCES + 1 + SPARE, 256, 256
 # Rows whose length is a power of two would compete for the same lines of the cache.
 _N, _J = 256 + 8, MOST_ACTIVE + _L + 16
 
