@@ -45,8 +45,7 @@ def solver_of_rows(source: int) -> Callable[..., int]:
                 work[0].present[n] = not len(mask) or mask[b, n]
                 missing += not work[0].present[n]
             work[0].sensors = Y.shape[1] - missing
-            model, unlimited, task = models[0], models[len(models) - 1], tasks[missing]
-            _solve(model, unlimited, grid, work[0], task, Y[b], starts[b], sources[b], verdicts[b])
+            _solve(models, grid, work[0], tasks[missing], Y[b], starts[b], sources[b], verdicts[b])
         return source
 
     return solve_rows
@@ -54,8 +53,7 @@ def solver_of_rows(source: int) -> Callable[..., int]:
 
 @inlined
 def _solve(
-    model: Record,
-    unlimited: Record,
+    models: Record,
     grid: Record,
     work: Record,
     task: Record,
@@ -65,8 +63,8 @@ def _solve(
     verdict: Record,
 ) -> None:
     """Fill the `sources` (slots,) and the `verdict` of `Y` (N, L), given `starts` (S, k, 3)."""
-    scale, best, K = _load(work, Y), work.best, task.sources
-    has_enough = task.reach >= (1 if task.counts else K)
+    model, scale = models[0], _load(work, Y)
+    has_enough = task.reach >= (1 if task.counts else task.sources)
     _blank(sources, verdict, scale if has_enough else math.nan)
     verdict.status = verdict.status if has_enough else _TOO_FEW
     if verdict.status != _NO_SOURCE:
@@ -74,7 +72,18 @@ def _solve(
     _use_columns(model, work, Y.shape[1])
     work.angles, work.hits = model.sky.angles, 0
     work.noise = max(work.noise / scale / scale, 1e-300) if work.noise else 0.0
-    first, is_global = work.current, task.effort == _GLOBAL
+    _search(models, grid, work, task, starts, verdict)
+    if verdict.status <= _LIMIT:
+        _assess(model, work, task, sources, verdict, scale)
+
+
+@inlined
+def _search(
+    models: Record, grid: Record, work: Record, task: Record, starts: Record, verdict: Record
+) -> None:
+    """Leave the directions in `work.best`, and say in the `verdict` how the search ended."""
+    model, best, first = models[0], work.best, work.current
+    K, is_global = task.sources, task.effort == _GLOBAL
     if task.counts:
         first.size = 0
         if len(starts) and not is_global:
@@ -104,7 +113,7 @@ def _solve(
         ridge = prior(work, best)
     if is_global and not model.sky.is_whole:
         descend(model, work, best, 20, 1e-4, 0.0)
-        fewest = fewest_beyond(model, unlimited, work, task)
+        fewest = fewest_beyond(model, models[1], work, task)
         verdict.ambiguous |= fewest > 0
         if task.counts and 0 < fewest < K:
             K, best.size = fewest, 0
@@ -113,11 +122,16 @@ def _solve(
     tolerance = 1e-6 / work.columns
     if task.effort != _AS_GIVEN and not descend(model, work, best, 60, tolerance, ridge):
         verdict.status = _LIMIT
-
     if best.size < K:  # a start that was to be taken as it is was not finite
         verdict.status, verdict.residual = _FAILURE, math.nan
-        return
 
+
+@inlined
+def _assess(
+    model: Record, work: Record, task: Record, sources: Record, verdict: Record, scale: float
+) -> None:
+    """Measure the noise that `work.best` leaves, and report its sources."""
+    best, K, columns = work.best, work.best.size, work.columns
     _use_columns(model, work, task.signal_columns)
     fit(model, work, best, 0.0)
     for k in range(K):
@@ -129,8 +143,8 @@ def _solve(
     noise, known = best.misfit / degrees, work.noise / task.looks
     if noise < known * (1 + 3 / math.sqrt(degrees) + 3 / degrees):  # or the array misfits
         noise = known
-    if work.columns < Y.shape[1]:
-        _use_columns(model, work, Y.shape[1])
+    if work.columns < columns:
+        _use_columns(model, work, columns)
         fit(model, work, best, 0.0)
     if best.misfit < math.inf:
         verdict.count, verdict.residual = K, min(best.misfit / work.energy, 1.0)
