@@ -169,3 +169,9 @@ def test_the_floor_rises_to_what_a_calibration_could_not_explain(rng, gaussian):
     assert jt.estimate(y, jt.Array(LINE.positions, coupling=calibrated.coupling)).count == 2
     found = jt.estimate(y, calibrated)
     assert (found.count, found.truncated) == (1, True)
+
+
+def test_sources_too_many_to_stand_out_alone_are_counted_together(rng, gaussian):
+    array, angles = jt.Array.ula(48), np.degrees(np.arcsin(np.linspace(-0.9, 0.9, 14)))
+    y = np.exp(2j * np.pi * rng.random((5, 14))) @ array.steering(angles, 0)
+    assert (jt.estimate(y + 0.03 * gaussian(rng, 5, 48), array, max_sources=20).count == 14).all()

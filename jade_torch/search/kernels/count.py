@@ -2,7 +2,7 @@
 
 import math
 
-from jade_torch.counting.penalty import FAINT
+from jade_torch.counting.penalty import FAINT, MAX_COUNT
 from jade_torch.search.kernels.basins import FEW, has_room
 from jade_torch.search.kernels.descent import ROUGH, copy, descend
 from jade_torch.search.kernels.fit import beam_power, measure_losses, strength
@@ -14,6 +14,8 @@ from jade_torch.search.records import SPARE, Record
 
 # The greedy count stands if it leaves under this share of the power; ten times that for one.
 _EXPLAINED = 0.01
+# Where many sources are expected, the greedy path goes on while it leaves over this share.
+_CROWD = 0.2
 # After 2, 4, 8 and 16 restarts, more follow if a larger K has come within this cost of the winner.
 _PROMISE = (2.2, 1.7, 1.2, 0.0)
 # The strongest peak of noise earns about half of the penalty on a source.
@@ -39,7 +41,11 @@ def count(model: Record, work: Record, grid: Record, task: Record, restarts: boo
         size = sources.size
         # One more tells enough where the slots are full, or each source stands out by itself.
         past = 1 if K and (has_room(work, K) or K >= task.sources) else 2
-        if size >= K + past and _is_noise(work, task, K, size):
+        # Each of a great many equal sources looks like noise, until most have been found.
+        may_be_many = MAX_COUNT < task.sources >= size and (
+            _left(work, size) > _CROWD or not _is_noise(work, task, size - 1, size)
+        )
+        if not may_be_many and size >= K + past and _is_noise(work, task, K, size):
             break
         if size > K + FEW and _left(work, size - 1) - _left(work, size) < max(task.near, task.far):
             break  # it is the array's misfit, which goes on and on
