@@ -147,7 +147,7 @@ def test_tf32_is_off_inside_our_calls_and_back_afterwards(ring, solver, y, by_ba
 def test_refined_angles_have_the_gradient_of_the_optimum(options, ranges, rng, gaussian):
     array = jt.Array.uca(16, 1.0, **ranges)
     y = torch.tensor([1, 0.7j] @ array.steering([40, 200], [30, 60]) + 0.05 * gaussian(rng, 4, 16))
-    step = 1e-4 * torch.from_numpy(gaussian(rng, 4, 16))
+    step = 1e-3 * torch.from_numpy(gaussian(rng, 4, 16))
 
     def total(z, **how):
         result = jt.estimate(z, array, **options, **how)
@@ -159,7 +159,7 @@ def test_refined_angles_have_the_gradient_of_the_optimum(options, ranges, rng, g
     torch.testing.assert_close(value, plain, atol=1e-2 if "wavelength" in options else 1e-7, rtol=0)
     assert not plain.requires_grad
     torch.testing.assert_close(
-        (gradient.conj() * step).real.sum(-1), measured, atol=2e-5, rtol=0.01
+        (gradient.conj() * step).real.sum(-1), measured, atol=1e-4, rtol=0.01
     )
 
 

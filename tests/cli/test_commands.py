@@ -66,7 +66,7 @@ def test_doubt_shows_in_every_format(jade, ring, tmp_path):
     assert jade(command).out.splitlines()[-1].endswith("  ambiguous, weak")
     header, first, _, last = jade(f"{command} --format csv").out.splitlines()
     assert header.endswith("poor_fit,status,bearing,ambiguous,weak,signal,truncated")
-    assert (first.split(",")[-3:-1], last.split(",")[-3:-1]) == (
+    assert (first.split(",")[-4:-2], last.split(",")[-4:-2]) == (
         ["True", "False"],
         ["True", "True"],
     )
