@@ -5,15 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from jade_torch.batching import (
-    along,
-)
+from jade_torch.batching import along
 from jade_torch.focus.crowding import starts_needed
-from jade_torch.model.likelihood import fit_at, losses
-from jade_torch.model.linalg import (
-    load_diagonal,
-    solve,
-)
+from jade_torch.model.likelihood import fit_at, gauss_newton, losses
 from jade_torch.model.manifold import Manifold
 from jade_torch.model.peaks import heaviest_clusters
 from jade_torch.model.sky.base import Sky
@@ -63,7 +57,7 @@ def sources_in(manifold: Manifold, Y: Tensor, focused: Focused, K: int) -> tuple
     points = clusters(sky, focused, most)
     while True:
         step, left = _gauss_newton(manifold, Y, points, BOLD)
-        points = sky.clip(sky.moved(points, -step))
+        points = sky.clip(sky.moved(points, step))
         if points.shape[-2] == K:
             return points, left
         with torch.no_grad():
@@ -74,9 +68,7 @@ def sources_in(manifold: Manifold, Y: Tensor, focused: Focused, K: int) -> tuple
 def _gauss_newton(
     manifold: Manifold, Y: Tensor, points: Tensor, damping: float
 ) -> tuple[Tensor, Tensor]:
-    """The step (B, mK) uphill from `points` (B, K, D), and the noise (B,) left by its opposite."""
+    """The step (B, mK) from `points` (B, K, D), and the noise (B,) that it leaves."""
     sky, fit = manifold.sky, fit_at(manifold, Y, points, _RIDGE)
-    curvature = load_diagonal(fit.curvature, damping * Y.shape[-2] / sky.beamwidth**2)
-    step = solve(curvature, fit.gradient[..., None])[..., 0]
-    left = fit.misfit - (step * fit.gradient).sum(-1)
+    step, left = gauss_newton(fit, damping * Y.shape[-2] / sky.beamwidth**2)
     return step, left / max(sky.freedom(points.shape[-2]), 1)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor, cat
 
-from jade_torch.model.linalg import Scalar, invert, load_diagonal, power, solve
+from jade_torch.model.linalg import Scalar, energy, invert, load_diagonal, power, solve
 from jade_torch.model.manifold import Manifold
 
 # Keeps AᴴA invertible when two directions coincide.
@@ -48,6 +48,22 @@ def fit_at(manifold: Manifold, Y: Tensor, points: Tensor, ridge: Scalar = 0.0) -
         curvature=(outside[:, :slopes, :slopes] * (per_slope @ per_slope.mH)).real,
         gram=loaded,
     )
+
+
+def prior_ridge(manifold: Manifold, Y: Tensor, points: Tensor) -> Tensor:
+    """The ρ (B, 1, 1) of a Gaussian prior on the amplitudes, for `Y` with ‖Y‖² = N.
+
+    It keeps two close sources from fitting the noise with large and opposite amplitudes.
+    """
+    fit, K = fit_at(manifold, Y, points), points.shape[-2]
+    noise = fit.misfit / max(manifold.sky.freedom(K, Y.shape[-1]), 1)
+    return (noise * K / energy(fit.amplitude).clamp(1e-3, 4))[:, None, None]
+
+
+def gauss_newton(fit: Fit, damping: Scalar) -> tuple[Tensor, Tensor]:
+    """The step (B, mK) toward the least misfit, and the misfit (B,) that it should leave."""
+    step = -solve(load_diagonal(fit.curvature, damping), fit.gradient[..., None])[..., 0]
+    return step, fit.misfit + (step * fit.gradient).sum(-1)
 
 
 def losses(fit: Fit) -> Tensor:

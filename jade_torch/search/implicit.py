@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from jade_torch.model.likelihood import fit_at
-from jade_torch.model.linalg import energy, invert, load_diagonal
+from jade_torch.model.likelihood import fit_at, prior_ridge
+from jade_torch.model.linalg import invert, load_diagonal
 from jade_torch.model.manifold import Manifold
 
 # Directions more than this many beamwidths from an optimum are not at one, and get no gradient.
@@ -17,14 +17,10 @@ def with_gradient(manifold: Manifold, Y: Tensor, points: Tensor, has_prior: bool
     An optimum p, on the edge of the view too, is a zero of G(p, Y) = p − clip(p − η·gradient). So
     it moves by −(∂G/∂p)⁻¹·∂G/∂Y·dY.
     """
-    sky, K = manifold.sky, points.shape[1]
+    sky = manifold.sky
 
     def fixed_point_gap(at: Tensor, Y: Tensor) -> Tensor:
-        fit = fit_at(manifold, Y, at)
-        if has_prior:  # that of the search's last descent
-            noise = fit.misfit / max(sky.freedom(K, Y.shape[-1]), 1)
-            ridge = noise * K / energy(fit.amplitude).clamp(1e-3, 4)
-            fit = fit_at(manifold, Y, at, ridge[:, None, None])
+        fit = fit_at(manifold, Y, at, prior_ridge(manifold, Y, at) if has_prior else 0.0)
         eta = 1 / (fit.curvature.detach().diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True) + 1e-12)
         return (at - sky.clip(sky.moved(at, -eta * fit.gradient))).flatten(1)
 
