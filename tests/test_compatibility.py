@@ -205,7 +205,7 @@ def test_a_state_dict_from_when_the_defaults_had_passes_brings_them_back(tmp_pat
         answer(solver), [[0.6660382, 0.384159], [-0.8728644, -0.3119082]], atol=1e-5
     )
     jt.save_weights(solver, tmp_path / "weights.pt")
-    assert torch.load(tmp_path / "weights.pt", weights_only=True)["version"] == 3
+    np.testing.assert_array_equal(answer(jt.load_weights(tmp_path / "weights.pt")), answer(solver))
 
 
 def test_weights_version_4_give_the_same_answer():

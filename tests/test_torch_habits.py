@@ -177,7 +177,7 @@ def test_a_gradient_that_cannot_be_given_is_refused(ring, y, options):
         jt.estimate(y, ring, 2, differentiable=True, **options)
 
 
-def test_weights_files_refuse_a_solver_whose_modules_were_changed(ring, tmp_path):
+def test_weights_of_changed_modules_load_only_into_their_own_solver(ring, tmp_path):
     class Mine(jt.WUpdate):
         pass
 
@@ -188,9 +188,10 @@ def test_weights_files_refuse_a_solver_whose_modules_were_changed(ring, tmp_path
     }.items():
         solver = jt.load_weights(array=ring)
         setattr(solver, name, module)
-        with pytest.raises(ValueError, match="state_dict"):
-            jt.save_weights(solver, tmp_path / "weights.pt")
-    assert not list(tmp_path.iterdir())
+        jt.save_weights(solver, tmp_path / "weights.pt")
+        assert jt.load_weights(tmp_path / "weights.pt", solver=solver) is solver
+        with pytest.raises(ValueError, match=rf"\({type(module).__name__}\).*solver=mine"):
+            jt.load_weights(tmp_path / "weights.pt")
 
 
 def test_a_solver_says_what_to_do_with_a_numpy_array(solver, y):

@@ -28,44 +28,55 @@ class Stored(NamedTuple):
 
 
 def save_weights(solver: Solver, path: PathLike) -> None:
-    """Write a learnable solver: its array with all that was learned of it, settings and weights."""
+    """Write a learnable solver: its array with all that was learned of it, settings and weights.
+
+    Of a module of your own, the file holds the parameters and the name, but no code.
+    """
     write(Stored(solver, None), path)
 
 
 def write(stored: Stored, path: PathLike) -> None:
     """Write weights for one array, or for any."""
     solver, coverage = stored
-    if solver.sensors is not None and describe(solver):
+    replaced = replaced_modules(solver)
+    if solver.sensors is not None and not replaced:
         solver = solver.for_array(solver.learned_array)
     parameters = {name: value.cpu() for name, value in solver.state_dict().items()}
     if not parameters:
         raise ValueError("this solver has no weights: build it with learnable=True")
-    description = describe(solver)
-    if description is None:
-        raise ValueError(
-            "a weights file holds the solver that its settings build, and this one has had modules "
-            "replaced or removed: save solver.state_dict(), and load it into one built the same way"
-        )
+    content = _plain_values(solver) | ({"replaced": replaced} if replaced else {})
     if coverage is not None:
-        description["coverage"] = {shape: sizes._asdict() for shape, sizes in coverage.items()}
+        content["coverage"] = {shape: sizes._asdict() for shape, sizes in coverage.items()}
     with atomic(path) as scratch, scratch.open("wb") as file:
-        torch.save(description | {"parameters": parameters}, file)
+        torch.save(content | {"parameters": parameters}, file)
 
 
 def describe(solver: Solver) -> dict[str, Any] | None:
     """Plain values from which `rebuild` makes the same solver, or None if there are no such."""
+    return None if replaced_modules(solver) else _plain_values(solver)
 
-    def parts(whole: Solver) -> list[tuple]:
+
+def replaced_modules(solver: Solver) -> list[str]:
+    """Each module that is not what the solver's settings build, as "name (Class)"."""
+
+    def parts(whole: Solver) -> dict[str, tuple]:
         modules = list(whole.named_modules(remove_duplicate=False))[1:]
-        return [(name, type(m), m.extra_repr(), getattr(m, "defaults", ())) for name, m in modules]
+        return {name: (type(m), m.extra_repr(), getattr(m, "defaults", ())) for name, m in modules}
 
-    learns = {"learn_array": True} if solver.sensors is not None else {}
-    if parts(solver) != parts(_build(solver.array, solver.settings, None, **learns)):
-        return None
+    own = parts(solver)
+    stock = parts(_build(solver.array, solver.settings, None, solver.sensors is not None))
+    changed = [name for name in own | stock if own.get(name) != stock.get(name)]
+    return [
+        f"{name} ({own[name][0].__name__ if name in own else 'removed'})"
+        for name in changed
+        if name.rpartition(".")[0] not in changed
+    ]
+
+
+def _plain_values(solver: Solver) -> dict[str, Any]:
     values = {"array": array_to_dict(solver.array), "settings": dataclasses.asdict(solver.settings)}
-    # Version 4 only adds cables and `focus_passes=None`, so other weights open in release 0.3.
-    version = _VERSION if solver.settings.focus_passes is None or "cables" in values["array"] else 3
-    return envelope(_KIND, version) | values | learns
+    learns = {"learn_array": True} if solver.sensors is not None else {}
+    return envelope(_KIND, _VERSION) | values | learns
 
 
 def rebuild(description: object, source: PathLike) -> Solver:
@@ -73,14 +84,15 @@ def rebuild(description: object, source: PathLike) -> Solver:
     with opened(description, source, _KIND, _VERSION) as values:
         implied = SINGLE_STAGE if values["version"] == 1 else {}
         array, settings = array_from_dict(values["array"]), Settings(**implied | values["settings"])
-        parameters = values.get("parameters")
-        if not all(value.isfinite().all() for value in (parameters or {}).values()):
-            raise ValueError("its parameters are not finite")
-        return _build(array, settings, parameters, bool(values.get("learn_array")))
+        return _build(array, settings, values.get("parameters"), bool(values.get("learn_array")))
 
 
 def load_weights(
-    path: PathLike | None = None, array: Array | None = None, *, learn_array: bool = False
+    path: PathLike | None = None,
+    array: Array | None = None,
+    *,
+    learn_array: bool = False,
+    solver: Solver | None = None,
 ) -> Solver:
     """The unrolled solver, as a module of your own that you may go on training.
 
@@ -92,7 +104,13 @@ def load_weights(
             of its size in wavelengths. It takes their field of view, unless it has a narrower one.
             Weights that learned their array bring its response, and take no other layout.
         learn_array: as in `Solver`.
+        solver: one to load the file into, and return. Weights of replaced modules need this,
+            since a file holds no code.
     """
+    if solver is not None:
+        if path is None or learn_array or array not in (None, solver.array):
+            raise ValueError("`solver=` brings its own array: give it with a weights file alone")
+        return _loaded_into(solver, path)
     if path is None:
         if array is None:
             raise ValueError("give a weights file, or an array to find shipped weights for")
@@ -112,6 +130,33 @@ def load_weights(
     else:
         warn_outside(stored.coverage, array, source)
     return _build(array, trained.settings, trained.state_dict(), learn_array)
+
+
+def _loaded_into(solver: Solver, path: PathLike) -> Solver:
+    content, coverage = _content(path)
+    parameters, source = content["parameters"], f"the weights in {path}"
+    stock = rebuild(content | {"parameters": None}, path)
+    if coverage is not None:
+        warn_outside(coverage, solver.array, source)
+    elif stock.array != solver.array:
+        if stock.array.departures.is_learned:
+            raise ValueError(f"{source} learned their array: load them without `solver=`")
+        suited(solver.array, stock.array, source)
+    if (theirs := content.get("replaced", [])) != (own := replaced_modules(solver)):
+        raise ValueError(
+            f"{source} replace {', '.join(theirs) or 'no module'}, and `solver=` replaces "
+            f"{', '.join(own) or 'none'}: build it as the one that was saved"
+        )
+    shapes = (
+        {name: v.shape for name, v in each.items()} for each in (parameters, solver.state_dict())
+    )
+    if stock.settings != solver.settings or next(shapes) != next(shapes):
+        raise ValueError(
+            f"{source} have other settings or sizes than `solver=`: build it as the one that was "
+            "saved"
+        )
+    solver.load_state_dict(parameters)
+    return solver
 
 
 def array_of(path: PathLike) -> Array | None:
@@ -153,10 +198,21 @@ def load_archive(path: PathLike) -> object:
 
 def read(path: PathLike) -> Stored:
     """Undo `write`."""
+    content, coverage = _content(path)
+    if replaced := content.get("replaced"):
+        raise ValueError(
+            f"the weights in {path} replace {', '.join(replaced)}, whose code no file holds: build "
+            "that solver in Python, and pass it to jade_torch.load_weights(path, solver=mine)"
+        )
+    return Stored(rebuild(content, path), coverage)
+
+
+def _content(path: PathLike) -> tuple[dict[str, Any], Coverage | None]:
     with opened(load_archive(path), path, _KIND, _VERSION) as content:
+        if not all(value.isfinite().all() for value in content["parameters"].values()):
+            raise ValueError("its parameters are not finite")
         sizes = content.get("coverage")
-        coverage = None if sizes is None else {shape: Sizes(**sizes[shape]) for shape in (1, 2, 3)}
-    return Stored(rebuild({"parameters": {}} | content, path), coverage)
+        return content, sizes and {shape: Sizes(**sizes[shape]) for shape in (1, 2, 3)}
 
 
 def shipped_files() -> list[Path]:
