@@ -12,6 +12,7 @@ from jade_torch.covariances.batches import Task
 from jade_torch.estimation.frames import with_gaps
 from jade_torch.estimation.gradients import depending_on
 from jade_torch.estimation.wavelengths import by_wavelength
+from jade_torch.methods.last_word import revised
 from jade_torch.methods.registry import Method, bind, for_noise
 from jade_torch.methods.running import find_sources
 from jade_torch.model.array import check_num_sources
@@ -92,15 +93,20 @@ def _on_tensors(
     noise = None if noise is None else noise / size / size
     observed = observed._replace(starts=starts, noise=noise, mask=mask)
 
+    # Where the trained layers follow the search, they need not go before it too.
+    first = method._replace(estimator=None) if method.has_prior and method.effort else method
+
     def solve(Y: Tensor) -> Sources:
         with torch.set_grad_enabled(method.differentiable and torch.is_grad_enabled()):
-            return find_sources(method, observed._replace(Y=Y), K, slots)
+            return find_sources(first, observed._replace(Y=Y), K, slots)
 
     if y.requires_grad and method.ends_at_optimum:
         found = Sources(*gradient_free(solve, y[..., None]))
         found = depending_on(y[..., None], method, found, has_gaps=mask is not None)
     else:
         found = solve(y[..., None])
+    if method.has_prior:
+        found = revised(method, observed._replace(Y=y[..., None]), found, K)
     found = found._replace(amplitude=found.amplitude * scale.detach())
     status = found.status.where(status == Status.OK, status)
     if mask is not None:

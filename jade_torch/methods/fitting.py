@@ -42,19 +42,13 @@ def fitted(array: Array, observed: Observation, located: Located, sifts: bool) -
         stated = observed.noise / looks
         noise = stated.where(noise < stated * (1 + 3 / degrees**0.5 + 3 / degrees), noise)
     of_tangents = source_covariances(fit) * noise[:, None, None, None]
-    of_tangents = load_diagonal(of_tangents, array.departures.bias**2)
-    direction, covariance = sky.reported(points, of_tangents)
-    strength = power(fit.amplitude).sum(-1)
     # Many columns share no phase.
+    strength = power(fit.amplitude).sum(-1)
     amplitude = fit.amplitude[..., 0] if Y.shape[-1] == 1 else strength.sqrt().to(Y.dtype)
-    order = strength.argsort(descending=True, stable=True)
     return sources_at(
         array,
         observed,
-        direction.take_along_dim(order[..., None], 1),
-        covariance.take_along_dim(order[..., None, None], 1),
-        amplitude.gather(1, order) / manifold.gain,
-        weak.gather(1, order),
+        *strongest_first(array, points, of_tangents, amplitude / manifold.gain, weak),
         count=torch.full_like(status, K),
         status=status,
         residual=(fit.misfit / array.num_sensors).clamp(0, 1),
@@ -62,6 +56,18 @@ def fitted(array: Array, observed: Observation, located: Located, sifts: bool) -
         ambiguous=located.ambiguous,
         truncated=torch.zeros_like(located.ambiguous),
     )
+
+
+def strongest_first(
+    array: Array, points: Tensor, of_tangents: Tensor, amplitude: Tensor, *others: Tensor
+) -> list[Tensor]:
+    """Unit vectors, their covariances, amplitudes and any `others` (B, K), in a result's order."""
+    of_tangents = load_diagonal(of_tangents.detach(), array.departures.bias**2)
+    order = power(amplitude).argsort(descending=True, stable=True)
+    parts = *array.sky.reported(points, of_tangents), amplitude.detach(), *others
+    return [
+        part.take_along_dim(order.view(*order.shape, *[1] * (part.dim() - 2)), 1) for part in parts
+    ]
 
 
 def cost_of(array: Array, observed: Observation, residual: Tensor, K: int) -> Tensor:

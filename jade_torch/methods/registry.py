@@ -45,6 +45,11 @@ class Method(NamedTuple):
     ends_at_optimum: bool = True  # of the likelihood, which can then give a gradient
     solver: Solver | None = None
 
+    @property
+    def has_prior(self) -> bool:
+        """Whether its solver has the last word on single snapshots."""
+        return self.solver is not None and self.solver.correction is not None
+
 
 def chosen(method: str | Solver | None, refine: bool, device: Device | None) -> str | Solver:
     """`method`, or else the search, unless the other arguments ask for what only the solver has."""
@@ -113,7 +118,7 @@ def _built_in(name: str, array: Array, refine: bool) -> Method:
 
 
 def _solver(name: str, solver: Solver, refine: bool) -> Method:
-    array = solver.array
+    array, as_far_as_head = solver.array, solver.uncorrected()
     # A few learned rounds end far above the rounding of single precision, which is faster.
     is_shallow = solver.rounds is not None and solver.rounds.learnable
 
@@ -126,7 +131,7 @@ def _solver(name: str, solver: Solver, refine: bool) -> Method:
         if observed.starts is not None and not refine:
             starts = pad(observed.starts[:, 0, :K], (0, 0, 0, K), value=torch.nan)[:, :K]
             given["init"] = array.sky.direction(starts)
-        solution = solver(y, K, **given)
+        solution = as_far_as_head(y, K, **given)
         return array.sky.cosines(solution.direction), solution.status
 
     # The iALM's matrices weigh about as much as a grid of N² directions, and more in rounds.

@@ -49,6 +49,10 @@ def find_sources(method: Method, observed: Observation, K: int | None, slots: in
     def solve(observed: Observation, count: int) -> Sources:
         return assess(method, observed, locate(method, observed, count), sifts=K is not None)
 
+    if method.estimator is None and method.effort is not None:
+        asked = {"counts": K is None, "sifts": K is not None}
+        found = ml.search(method.array, observed, slots, method.effort, **asked)
+        return on_device(found, observed.Y.device)
     if K is not None:
         return solve(observed, K)
     if method.effort is None:

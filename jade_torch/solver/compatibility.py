@@ -7,6 +7,7 @@ from torch import nn
 
 from jade_torch.focus.focus import Focus
 from jade_torch.focus.schedule import Schedule
+from jade_torch.solver.correction import Correction
 from jade_torch.solver.settings import ONE_START, SINGLE_STAGE, Settings
 from jade_torch.solver.updates import SlackProject, TUpdate, WUpdate
 
@@ -23,6 +24,8 @@ class Compatible(nn.Module):
     start: Schedule
     layers: Schedule
     rounds: Schedule | None
+    sparsity: Schedule | None
+    correction: Correction | None
 
     def __getattr__(self, name: str) -> Any:
         return self.sweep[self._place(name)] if name in _SWEEP else super().__getattr__(name)
@@ -70,7 +73,13 @@ class Compatible(nn.Module):
             len(state_dict.get(f"{prefix}{name}.offset", ()))
             for name in ("focus.schedule", "layers", "rounds")
         )
-        has_starts = any(key.startswith(f"{prefix}focus.starts.") for key in state_dict)
+        has_starts, has_prior = (
+            any(key.startswith(prefix + name) for key in state_dict)
+            for name in ("focus.starts.", "correction.")
+        )
+        if f"{prefix}start.offset" in state_dict and not has_prior:
+            self.settings = dataclasses.replace(self.settings, prior=False)
+            self.sparsity = self.correction = None
         if f"{prefix}focus.schedule.offset" in state_dict and not has_starts:
             if self.settings.focus_starts and steps:  # `load_weights` once gave one start
                 self._drop_starts(

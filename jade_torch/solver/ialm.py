@@ -1,5 +1,6 @@
 """The assembled solver: Focus, the iALM and the ESPRIT head."""
 
+import copy
 import dataclasses
 import textwrap
 import warnings
@@ -21,9 +22,10 @@ from jade_torch.model.status import Status
 from jade_torch.runtime import exact
 from jade_torch.solver.algorithm import MAX_PENALTY, Algorithm, Iterate, initial_state
 from jade_torch.solver.compatibility import Compatible
+from jade_torch.solver.correction import Correction
 from jade_torch.solver.esprit import EspritHead
 from jade_torch.solver.learned_array import LearnedArray
-from jade_torch.solver.rounds import INERTIA, Rounds, typical_features
+from jade_torch.solver.rounds import INERTIA, SPARSITY, Rounds, typical_features
 from jade_torch.solver.settings import (
     IdleSettingWarning,
     Settings,
@@ -39,7 +41,7 @@ from jade_torch.solver.virtual import VirtualArray
 
 
 class Solver(Compatible):
-    """y → Focus → first stage → ESPRIT head → [round → ESPRIT head] × r.
+    """y → Focus → first stage → ESPRIT head → [round → ESPRIT head] × r → Correction.
 
     The first stage and each round are the paper's Algorithm 1, which repeats TUpdate → WUpdate →
     SlackProject → DualUpdate. It computes in the dtype and on the device of its input, and is
@@ -55,6 +57,7 @@ class Solver(Compatible):
         sensors: those parameters, or None. `learned_array` is the array that they describe.
         t_update, w_update, slack_project, dual_update: the four updates, which you may replace.
         sweep: the first three, as a list.
+        correction: the network that follows the head, or None without `Settings.prior`.
 
     >>> array = Array.uca(16, radius=1.0)
     >>> y = torch.from_numpy(array.steering(azimuth=0, elevation=60))
@@ -103,13 +106,14 @@ class Solver(Compatible):
         first = first_stage_of(s)
         defaults = (s.transform_weight, s.sparsity_weight, s.slack, s.dual_step, s.growth, s.growth)
         self.layers = Schedule(defaults, first, learnable, features)
-        self.rounds = None
+        self.rounds = self.sparsity = None
         if s.first_stage is not None:
             in_rounds = (s.round_penalty, s.relaxation, s.dual_step, s.whitening or 1, INERTIA)
             period = s.round_length if s.focus_starts else None
-            self.rounds = Schedule(
-                in_rounds, s.iterations - first, learnable, typical_features(s), period
-            )
+            form = s.iterations - first, learnable, typical_features(s), period
+            self.rounds = Schedule(in_rounds, *form)
+            self.sparsity = Schedule((SPARSITY,), *form) if s.prior else None
+        self.correction = Correction(learnable) if s.prior else None
 
     @exact
     def forward(
@@ -140,7 +144,7 @@ class Solver(Compatible):
         if mask is not None:
             manifold = manifold.with_gaps()
             status = status.where(self.array.sky.can_identify(K, mask), Status.TOO_FEW_SENSORS)
-        algorithm = Algorithm(self.sweep, self.dual_update, self.head, self._virtual, self.settings)
+        algorithm = self._algorithm()
 
         # Choose the directions in which T must map the array to the virtual one.
         focused = self._focused(y, K, manifold)
@@ -156,9 +160,11 @@ class Solver(Compatible):
             points = choose(is_given, given, points)
             rival = None if rival is None else choose(is_given, given, rival)
         # Move the constraint to what was read, and do so again.
-        if self.rounds is not None and self.rounds.steps:
-            rounds = Rounds(algorithm, manifold, self.rounds, self.layers.steps)
+        if rounds := self._rounds(manifold):
             iterate, points, converged = rounds.run(y[..., None], iterate, points, rival)
+        if self.correction is not None:
+            corrected = self.correction(manifold, y[..., None], self._in_view(points)).points
+            points = corrected.to(points).where(points.isfinite(), points)
 
         direction, status = self._verdict(points, status, converged)
         record = None if iterate.record is None else History(*iterate.record.unbind(-1))
@@ -166,11 +172,37 @@ class Solver(Compatible):
         direction, *five = with_leading_shape(found, leading)
         return Solution(*five, direction=direction)
 
+    @exact
+    def polish(self, manifold: Manifold, y: Tensor, points: Tensor) -> Tensor:
+        """The rounds alone on `y` (B, N, 1), from `points` (B, K, D) that the search found."""
+        if not (rounds := self._rounds(manifold)):
+            return points
+        gaps = y.real.new_full((y.shape[0], 2), torch.inf)
+        found = rounds.run(y, Iterate(None, gaps, None), points.to(gaps))[1]  # type: ignore[arg-type]
+        return self._in_view(found).where(found.isfinite(), torch.nan)
+
+    def uncorrected(self) -> "Solver":
+        """The same solver, with the same parameters, as far as the head."""
+        other = copy.copy(self)
+        other._modules = self._modules | {"correction": None}
+        return other
+
     def manifold(self, dtype: torch.dtype, device: torch.device) -> Manifold:
         """The response that it solves with, for one complex dtype and device."""
         if self.sensors is None:
             return manifold_of(self.array, dtype, device)
         return self.sensors(dtype, device)
+
+    @property
+    def max_sources(self) -> int:
+        """The most that both the array and the virtual one identify."""
+        return min(self.array.max_sources, self._virtual.max_sources)
+
+    @property
+    def is_trained(self) -> bool:
+        """Whether any of its constants has been learned."""
+        schedules = (module for module in self.modules() if isinstance(module, Schedule))
+        return any(schedule.is_trained for schedule in schedules)
 
     @property
     def learned_array(self) -> Array:
@@ -189,16 +221,26 @@ class Solver(Compatible):
         return other
 
     def extra_repr(self) -> str:
-        learned = [module for module in self.modules() if isinstance(module, Schedule)]
         state = "fixed"
         if self.layers.learnable:
-            state = "trained" if any(s.is_trained for s in learned) else "learnable, untrained"
+            state = "trained" if self.is_trained else "learnable, untrained"
         values = ", ".join(f"{k}={v}" for k, v in dataclasses.asdict(self.settings).items())
         return f"{self.array}, constants: {state}\n{textwrap.fill(values, 90)}"
 
     def _untrained(self, settings: Settings) -> "Solver":
         with torch.random.fork_rng(devices=[]), settings_trusted():
             return Solver(self.array, settings, learnable=True)
+
+    def _algorithm(self) -> Algorithm:
+        return Algorithm(self.sweep, self.dual_update, self.head, self._virtual, self.settings)
+
+    def _rounds(self, manifold: Manifold) -> Rounds | None:
+        if self.rounds is None or not self.rounds.steps:
+            return None
+        return Rounds(self._algorithm(), manifold, self.rounds, self.layers.steps, self.sparsity)
+
+    def _in_view(self, points: Tensor) -> Tensor:
+        return self.array.sky.clip(points.nan_to_num())
 
     def _checked(self, y: Tensor, num_sources: int) -> int:
         """K, if the call is one that can be solved."""
@@ -210,8 +252,7 @@ class Solver(Compatible):
         check_snapshots(y.shape, self.array.num_sensors)
         if y.dtype not in MAX_PENALTY:
             raise ValueError(f"expected complex64 or complex128 snapshots, got {y.dtype}")
-        most = min(self.array.max_sources, self._virtual.max_sources)
-        return check_num_sources(num_sources, self.array, most)
+        return check_num_sources(num_sources, self.array, self.max_sources)
 
     def _clusters(
         self, manifold: Manifold, y: Tensor, focused: Focused, K: int
@@ -288,7 +329,7 @@ class Solver(Compatible):
         if converged is not None:
             status = status.masked_fill(usable & ~converged, Status.ITERATION_LIMIT)
         failed = ~points.isfinite().all(-1).all(-1)
-        direction = sky.direction(sky.clip(points.nan_to_num()))
+        direction = sky.direction(self._in_view(points))
         return (
             direction.where((usable & ~failed)[:, None, None], torch.nan),
             status.masked_fill(usable & failed, Status.NUMERICAL_FAILURE),

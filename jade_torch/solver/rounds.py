@@ -28,6 +28,8 @@ from jade_torch.solver.virtual import VirtualArray
 _LAMBDA_T, _BETA, _EPSILON = 0.1, 1e3, 1e-6
 # W starts as [B·w; s̄ᵀ/w] with w = INERTIA·√|s|. A smaller R follows x more readily.
 INERTIA = 0.45
+# λ_X over the noise power, before training.
+SPARSITY = 0.1
 # The typical size of each value of `_features`, and of `_strain`.
 _TYPICAL_FEATURES, _TYPICAL_STRAIN = (2.0, 0.01, 0.4, 0.3), 4.0
 # Keeps the amplitudes of coincident directions finite.
@@ -56,12 +58,16 @@ class _Round(NamedTuple):
 
 
 class Rounds(NamedTuple):
-    """The rounds, with the constants of their `layers`, which follow so many `earlier` ones."""
+    """The rounds, with the constants of their `layers`, which follow so many `earlier` ones.
+
+    `sparsity` gives each layer's λ_X over the noise power. Without it, λ_X is 0.
+    """
 
     algorithm: Algorithm
     manifold: Manifold
     layers: Schedule
     earlier: int
+    sparsity: Schedule | None
 
     def run(
         self, y: Tensor, start: Iterate, points: Tensor, rival: Tensor | None = None
@@ -113,20 +119,21 @@ class Rounds(NamedTuple):
             )
             features = torch.cat([features, _strain(problem), of_array], -1)
         state, gain = new.state, _gain(problem, estimate.points.shape[-2])
-        if state.U.shape == problem.B.shape:
+        if state is not None and state.U.shape == problem.B.shape:
             state = _carried_state(self.manifold.sky, state, constrained, estimate.points)
         else:
             state = _first_state(state, problem, estimate, self.layers(0, features)[-1])
         first = index * settings.round_length
         steps = range(self.earlier, self.earlier + self.layers.steps)
         steps = steps[first : first + settings.round_length]
-        data = features, gain
+        data = features, gain, estimate.misfit.clamp_max(1).to(gain)[:, None, None]
         return self.algorithm.repeat(new._replace(state=state), problem, steps, self._plan, data)[0]
 
     def _plan(self, k: int, state: State, data: tuple) -> tuple[State, Constants]:
-        features, gain = data
+        features, gain, noise = data
         beta_Z, relaxation, dual_step, delta, _ = self.layers(k - self.earlier, features)
-        six = _LAMBDA_T, 0.0, _EPSILON, dual_step, 1.0, 1.0
+        lambda_X = self.sparsity(k - self.earlier, features)[0] * noise if self.sparsity else 0.0
+        six = _LAMBDA_T, lambda_X, _EPSILON, dual_step, 1.0, 1.0
         delta = None if self.algorithm.settings.whitening is None else delta
         constants = Constants(*six, delta=delta, relaxation=relaxation)
         return state._replace(beta_Z=beta_Z / gain), constants
@@ -165,15 +172,19 @@ def _gain(problem: Problem, num_sources: int) -> Tensor:
     return (energy(slopes) / (slopes.shape[-1] * problem.A.shape[-2]))[:, None, None]
 
 
-def _first_state(state: State, problem: Problem, estimate: Estimate, inertia: Scalar) -> State:
-    """The first stage's `state`, with W rebuilt on the estimate, and without its duals."""
+def _first_state(
+    state: State | None, problem: Problem, estimate: Estimate, inertia: Scalar
+) -> State:
+    """W built on the estimate, with no duals; and the Z of the first stage's `state`, if it ran."""
     K = estimate.points.shape[-2]
     s = estimate.amplitude.to(problem.B.dtype)
     w = inertia * (power(s) + 1e-4).pow(0.25).mT
     B = problem.B[..., :K] / problem.B[..., :1, :K].abs()
     W = torch.cat([B * w, s.mH / w], -2)
-    zero, beta = torch.zeros_like(problem.B), torch.full_like(state.beta, _BETA)
-    return state._replace(W=W, WW=outer(W), E=zero, U=zero, V=torch.zeros_like(state.V), beta=beta)
+    WW, zero = outer(W), torch.zeros_like(problem.B)
+    beta, T = torch.full_like(w[..., :1], _BETA), torch.zeros_like(B[..., :1] * problem.y.mT)
+    Z = WW if state is None else state.Z
+    return State(T if state is None else state.T, zero, W, WW, Z, zero, zero, 0 * WW, beta, beta)
 
 
 def _carried_state(sky: Sky, state: State, before: Tensor, after: Tensor) -> State:

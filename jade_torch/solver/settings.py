@@ -61,6 +61,8 @@ class Settings:
         focus_starts: Focus runs starts that never depend on the data, and have so many sets of
             constants among them. How many run follows K and the array, as the rounds then do
             under `round_per_source`, and learned constants take the array as a feature.
+        prior: the rounds weigh the atomic norm by the noise, and a `Correction` follows the head.
+            Trained, these learn what scenes are like, and have the last word after the search.
     """
 
     focus_steps: int | None = STEPS
@@ -88,11 +90,12 @@ class Settings:
     relaxation: float = 1.5
     shortlisted: bool | None = None
     focus_starts: int | None = None
+    prior: bool = False
 
     def __post_init__(self) -> None:
         for field in fields(self):
             value = getattr(self, field.name)
-            if value is None or field.name in ("adaptive", "round_per_source", "shortlisted"):
+            if value is None or field.type in (bool, bool | None):
                 continue
             if field.name in _WHOLE:
                 lowest, highest = _WHOLE[field.name]
