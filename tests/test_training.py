@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import jade_torch as jt
-from jade_torch.training import data, fit
-from jade_torch.training.loss import direction_loss
+from jade_torch.training import correcting, data, fit
+from jade_torch.training.loss import loss_of
 from jade_torch.training.module import bounded_influence
 
 ARRAY = jt.Array.uca(6, 0.45)
@@ -19,17 +19,19 @@ TINY = {"layers": 2, "focus_steps": 3, "batch_size": 16, "progress": False}
 def short_epochs(monkeypatch):
     monkeypatch.setattr(fit, "_STEPS_PER_EPOCH", 3)
     monkeypatch.setattr(data, "_VALIDATION_BATCHES", 2)
+    monkeypatch.setattr(correcting, "_MOST_BATCHES", 2)
+    monkeypatch.setattr(fit, "draw_run", lambda *_: None)
 
 
-def test_a_short_run_lowers_the_held_out_loss(jade, tmp_path):
-    options = "--uca 6 --radius 0.45 --layers 2 --focus-steps 3 --batch-size 32 --steps 40"
+def test_a_short_run_lowers_the_held_out_loss(jade, tmp_path, monkeypatch):
+    monkeypatch.setattr(correcting, "_MOST_BATCHES", 4)
+    options = "--uca 6 --radius 0.45 --layers 2 --focus-steps 3 --batch-size 32 --steps 30"
     assert jade(f"train {options} --output run").status == 0
     trained = jt.load_weights(tmp_path / "run/weights.pt")
     scenes = jt.simulate(ARRAY, 2, 400, snr_db=(0, 30))
     y, truth = torch.from_numpy(scenes.snapshots), torch.from_numpy(scenes.uv)
     before, after = (
-        direction_loss(solver(y, 2).uv, truth)
-        for solver in (jt.Solver(ARRAY, trained.settings), trained)
+        loss_of(solver, y, truth) for solver in (jt.Solver(ARRAY, trained.settings), trained)
     )
     assert after < before - 0.05
     for name in ("loss.png", "constants.png", "logs/version_0/metrics.csv"):

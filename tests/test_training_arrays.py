@@ -1,6 +1,7 @@
 """Training over random arrays, from earlier weights, and within the memory that there is."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -18,8 +19,7 @@ TINY = "--layers 2 --focus-steps 2 --steps 3 --batch-size 4"
 @pytest.fixture(autouse=True)
 def quick_ending(monkeypatch):
     monkeypatch.setattr(data, "_VALIDATION_BATCHES", 1)
-    for name in ("plot_loss", "plot_constants", "save_figure"):
-        monkeypatch.setattr(fit, name, lambda *_: None)
+    monkeypatch.setattr(fit, "draw_run", lambda *_: None)
 
 
 def test_random_arrays_have_every_shape_and_keep_to_their_range(rng):
@@ -44,7 +44,7 @@ def test_a_run_goes_on_from_its_start(jade, tmp_path):
     options = "--uca 6 --radius 0.45 --max-sources 1 --steps 2 --batch-size 4 --start shipped"
     assert jade(f"train {options} --learning-rate 1e-3 --output run").status == 0
     start, trained = jt.load_weights(array=ARRAY), jt.load_weights(tmp_path / "run/weights.pt")
-    assert (trained.array, trained.settings) == (ARRAY, start.settings)
+    assert (trained.array, trained.settings) == (ARRAY, replace(start.settings, prior=True))
     moved = (trained.focus.schedule.offset - start.focus.schedule.offset).abs().max()
     assert 0 < moved < 1e-3 < start.focus.schedule.offset.abs().max()
 

@@ -17,8 +17,7 @@ FLAGS = "--uca 6 --radius 0.4 --layers 1 --focus-steps 2 --batch-size 16"
 
 @pytest.fixture(autouse=True)
 def no_figures(monkeypatch):
-    monkeypatch.setattr(fit, "save_figure", lambda *_: None)
-    monkeypatch.setattr(fit, "plot_constants", lambda _: None)
+    monkeypatch.setattr(fit, "draw_run", lambda *_: None)
 
 
 @pytest.fixture

@@ -47,8 +47,13 @@ def train(
         int, o.training(help="iALM iterations, with those of the rounds.")
     ] = DEFAULTS.layers,
     focus_steps: Annotated[int, o.training(help="Steps of Focus.")] = DEFAULTS.focus_steps,
+    min_sources: Annotated[int, o.scenes(help="The fewest sources in a scene.")] = 1,
     max_sources: Annotated[
-        int | None, o.scenes(help="K runs from 1 to this.  [default: 5, or the array's limit]")
+        int | None, o.scenes(help="The most.  [default: 5, or the array's limit]")
+    ] = None,
+    separation: Annotated[
+        str | None,
+        o.scenes(metavar="LOW,HIGH", help="Between the first two sources, in direction cosines."),
     ] = None,
     snr: Annotated[str, o.scenes(metavar="LOW,HIGH", help="The range of SNRs, in dB.")] = "0,50",
     level_spread: o.LevelSpread = 20.0,
@@ -105,7 +110,9 @@ def train(
     from jade_torch.training.data import SceneRanges
 
     ranges = SceneRanges(
+        min_sources=min_sources,
         max_sources=max_sources,
+        separation=None if separation is None else o.parse_range(separation, "--separation"),
         snr_db=snr_db,
         level_spread_db=level_spread,
         gain_error=gain_error,

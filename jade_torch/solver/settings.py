@@ -197,7 +197,7 @@ ONE_START = Settings(
 
 # Where training starts.
 UNTRAINED = replace(
-    ONE_START, focus_starts=4, noise_level=0.01, focus_exponent=1.3, round_penalty=0.15
+    ONE_START, focus_starts=4, noise_level=0.01, focus_exponent=1.3, round_penalty=0.15, prior=True
 )
 
 # The method as its paper prints it. The paper gives no ε, β or counts, so those are ours,

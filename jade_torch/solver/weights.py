@@ -159,6 +159,15 @@ def _loaded_into(solver: Solver, path: PathLike) -> Solver:
     return solver
 
 
+def with_prior(solver: Solver, wanted: bool) -> Solver:
+    """A copy of a stock solver, which has lost its prior or gained an untrained one, if need be."""
+    settings = dataclasses.replace(solver.settings, prior=wanted)
+    other = _build(solver.array, settings, None, solver.sensors is not None)
+    own = solver.state_dict()
+    other.load_state_dict({name: own.get(name, new) for name, new in other.state_dict().items()})
+    return other
+
+
 def array_of(path: PathLike) -> Array | None:
     """The array that a weights file was trained for, unless it is for any."""
     solver, coverage = read(path)

@@ -1,6 +1,10 @@
 """The course of a training run, and what it learned."""
 
+import math
+import warnings
 from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +16,7 @@ from torch import Tensor
 
 from jade_torch.focus.schedule import Schedule
 from jade_torch.model.scenes import simulate
-from jade_torch.plots.style import legend_below, panels
+from jade_torch.plots.style import legend_below, panels, save_figure
 from jade_torch.solver.ialm import Solver
 
 _LOOKS = {0: ("#E69F00", "v", ":"), 20: ("#009E73", "s", "--"), 40: ("#0072B2", "o", "-")}
@@ -33,6 +37,17 @@ _ROUNDS = (
     "iteration in the rounds",
     {0: "penalty on Z = WWᴴ", 1: "over-relaxation α", 2: "dual step"},
 )
+_SPARSITY = "iteration in the rounds", {0: "weight on sparsity, λ_X, over the noise"}
+
+
+def draw_run(history: Sequence[Sequence[float]], solver: Solver, folder: Path) -> None:
+    """Write both figures. The weights are safe by now, so one that fails only warns."""
+    plots = {"loss": partial(plot_loss, history), "constants": partial(plot_constants, solver)}
+    for name, plot in plots.items():
+        try:
+            save_figure(plot(), folder / f"{name}.png")
+        except Exception as error:  # a module of the user's own may raise anything
+            warnings.warn(f"the weights are saved, but not {name}.png: {error}", stacklevel=3)
 
 
 def plot_loss(history: Sequence[Sequence[float]]) -> Figure:
@@ -49,18 +64,26 @@ def plot_loss(history: Sequence[Sequence[float]]) -> Figure:
 @torch.no_grad()
 def plot_constants(solver: Solver) -> Figure:
     """Draw each learned constant against its step: the median over scenes, at three SNRs."""
-    assert solver.focus is not None
-    figure, axes = panels(3, 3, width=3.6)
-    figure.set_figheight(8.5)
-    K = min(4, solver.array.max_sources)  # enough to run every round
     later = (solver.layers, _LAYERS) if solver.rounds is None else (solver.rounds, _ROUNDS)
+    stages = [(solver.focus and solver.focus.schedule, _FOCUS), later, (solver.sparsity, _SPARSITY)]
+    drawn = [(stage, *labels) for stage, labels in stages if stage and stage.learnable]
+    count = sum(len(names) for *_, names in drawn)
+    if not count:
+        raise ValueError("this solver learns none of the iALM's constants")
+    rows = math.ceil(count / 5)
+    figure, axes = panels(math.ceil(count / rows), rows, width=3.2)
+    figure.set_figheight(2.7 * rows + 0.6)
+    K = min(4, solver.max_sources)  # enough to run every round
+    apart = min(0.3, solver.array.sky.room(K))
     for snr_db in _LOOKS:
-        y = torch.from_numpy(simulate(solver.array, K, 64, snr_db=snr_db).snapshots)
-        free = iter(axes)
-        for schedule, (unit, names) in ((solver.focus.schedule, _FOCUS), later):
+        scenes = simulate(solver.array, K, 64, snr_db=snr_db, min_separation=apart)
+        y, free = torch.from_numpy(scenes.snapshots), iter(axes)
+        for schedule, unit, names in drawn:
             steps = _constants_used(solver, schedule, y, K)
             for column, name in names.items():
                 _draw_steps(next(free), [step[column] for step in steps], unit, name, snr_db)
+    for spare in axes[count:]:
+        spare.set_visible(False)
     figure.suptitle(f"Learned constants: the median over scenes of {K} source{'s' * (K > 1)}")
     legend_below(figure, axes[0])
     return figure

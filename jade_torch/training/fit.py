@@ -8,14 +8,12 @@ import os
 import signal
 import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
-from lightning import Callback, LightningDataModule, LightningModule, Trainer
+from lightning import LightningDataModule, Trainer
 from lightning.pytorch.callbacks import RichProgressBar
 from lightning.pytorch.loggers import CSVLogger
-from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 from numpy.typing import ArrayLike
 from torch import Tensor
@@ -24,26 +22,25 @@ from jade_torch.model.array import Array
 from jade_torch.model.array_file import array_to_dict
 from jade_torch.model.geometry import check_counts
 from jade_torch.names import TRAINING_DEFAULTS as DEFAULTS
-from jade_torch.plots.style import save_figure
 from jade_torch.solver.ialm import Solver
-from jade_torch.solver.weights import Stored, load_archive, read, write
-from jade_torch.storage import PathLike, atomic, check_same_settings, envelope, make_folder, opened
-from jade_torch.training.arrays import COVERAGE
+from jade_torch.solver.weights import load_weights, read, replaced_modules
+from jade_torch.storage import PathLike, make_folder
+from jade_torch.training import correcting
+from jade_torch.training.comparison import comparison, left_out
 from jade_torch.training.data import SceneBatches, SceneDataModule, SceneRanges
-from jade_torch.training.figures import plot_constants, plot_loss
+from jade_torch.training.figures import draw_run
+from jade_torch.training.keeper import AtomicCheckpoints, Keeper
 from jade_torch.training.memory import check_batch_fits, room_on
 from jade_torch.training.module import UnrolledModule
 from jade_torch.training.recipe import (
     SHIPPED,
-    Recipe,
-    as_resumed,
     first_solver,
     learning_rate_of,
+    outline_of,
     ranges_of,
 )
 from jade_torch.training.recorded import RecordedDataModule, recorded_for
 
-_KIND, _VERSION = "training", 3
 # A validation costs about 25 steps, so a long run has longer epochs, and about so many.
 _STEPS_PER_EPOCH, _LONGEST_EPOCH, _EPOCHS = 100, 500, 15
 _ROUNDS_SHARE = 0.25
@@ -74,6 +71,7 @@ def train(
     labels: ArrayLike | Tensor | None = None,
     num_sources: int | None = None,
     learn_array: bool = False,
+    solver: Solver | None = None,
 ) -> Solver:
     """Train the unrolled solver, or resume the same run where it was stopped.
 
@@ -89,13 +87,15 @@ def train(
         seed: of the scenes and the first weights.
         accelerator, devices, num_nodes: Lightning's. More than one device means DDP, and so
             does `torchrun`, whose processes take the place of both numbers.
-        progress: whether to show a progress bar.
+        progress: whether to show progress bars, and at the end the error beside that of `ml`.
         start: a weights file to go on from, or "shipped". It sets `layers` and `focus_steps`.
         data: recorded snapshots (P, N), to train on in place of `ranges`. An eighth validates.
             The run starts from the shipped weights, unless it is given others or another depth.
         labels: their sources' unit vectors (P, K, 3), or (u, v) (P, K, 2) for a level array.
         num_sources: K, where `data` has no labels; by default 1.
         learn_array: learn the array's response from `data`, and keep it with the weights.
+        solver: one of your own to train in place, whose modules you may have replaced.
+            `load_weights(path, solver=...)` reads its weights again.
 
     Returns:
         The solver with the best weights.
@@ -103,7 +103,8 @@ def train(
     recorded = recorded_for(array, ranges, data, labels, num_sources, learn_array)
     if steps is None:
         steps = DEFAULTS.recorded_steps if recorded else DEFAULTS.steps
-    if recorded and (layers, focus_steps) == (DEFAULTS.layers, DEFAULTS.focus_steps):
+    is_default = (layers, focus_steps, solver) == (DEFAULTS.layers, DEFAULTS.focus_steps, None)
+    if recorded and is_default:
         start = start or SHIPPED
     counts = {"layers": layers, "focus_steps": focus_steps, "steps": steps}
     counts |= {"batch_size": batch_size}
@@ -113,12 +114,13 @@ def train(
     devices, num_nodes = _layout(devices, num_nodes)
     recipe = counts | dataclasses.asdict(ranges or SceneRanges())
     recipe |= {"array": array and array_to_dict(array), "start": start and os.fspath(start)}
-    is_near = start is not None and not learn_array
-    recipe |= {"seed": seed, "learning_rate": learning_rate_of(learning_rate, is_near)}
     recipe |= {"data_sha256": recorded and recorded.fingerprint, "learn_array": learn_array or None}
-    keeper = _Keeper(Path(output), recipe)
-    resumable = keeper.resume()
-    solver = first_solver(array, keeper.recipe, keeper.version)
+    recipe |= {"solver": solver and outline_of(solver, array, recipe)}
+    is_near = (start is not None if solver is None else solver.is_trained) and not learn_array
+    recipe |= {"seed": seed, "learning_rate": learning_rate_of(learning_rate, is_near)}
+    keeper = Keeper(Path(output), recipe)
+    resumable, is_own = keeper.resume(), solver is not None
+    solver = solver or first_solver(array, keeper.recipe, keeper.version)
     ranges, before = ranges_of(keeper.recipe), copy.deepcopy(solver.state_dict())
     steps = keeper.recipe["steps"]
     epochs, epoch = _epochs(steps, keeper.version)
@@ -138,7 +140,7 @@ def train(
                 log_every_n_steps=min(10, epoch),
                 logger=CSVLogger(Path(output), name="logs"),
                 callbacks=[keeper, *([RichProgressBar()] if progress else [])],
-                plugins=[_AtomicCheckpoints()],
+                plugins=[AtomicCheckpoints()],
                 enable_checkpointing=False,
                 enable_progress_bar=progress,
                 enable_model_summary=False,
@@ -165,13 +167,26 @@ def train(
 
     if not trainer.is_global_zero:
         return module.solver
-    best = read(keeper.weights).solver
-    save_figure(plot_loss(keeper.history), Path(output) / "loss.png")
-    save_figure(plot_constants(best), Path(output) / "constants.png")
     solver.cpu().load_state_dict(before)
     first, least = _validation_loss(module, feed), min(row[2] for row in keeper.history)
+    if is_own and (replaced_modules(solver) or not learn_array):
+        best = load_weights(keeper.weights, solver=solver.train())
+    else:
+        best = read(keeper.weights).solver
+    if best.correction is not None and not keeper.is_finished:
+        if recorded:
+            scenes = correcting.recorded(best.array, recorded, batch_size)
+        else:
+            scenes = correcting.simulated(array, ranges, batch_size, steps, seed)
+        correcting.fit_correction(best, scenes, steps, seed, progress)
+        keeper.finish(best)
+    draw_run(keeper.history, best, Path(output))
+    if progress:
+        print(comparison(best, left_out(array, ranges, recorded, min(steps, 100)), array))
     if not least < first + _NOTICEABLY_WORSE:
-        began = "the untrained solver" if start is None else "those of `start=`"
+        began = (
+            "those of `start=`" if start else "`solver=` was" if is_own else "the untrained solver"
+        )
         warnings.warn(
             f"the weights in {output} are worse than {began} (validation loss {least:.2f} against "
             f"{first:.2f}): train again in another folder, with a lower `learning_rate=` or more "
@@ -210,49 +225,3 @@ def _validation_loss(module: UnrolledModule, feed: LightningDataModule) -> float
         strict=True,
     )
     return float(np.average(losses, weights=sizes))
-
-
-class _Keeper(Callback):
-    """After each epoch, saves the weights if they are the best, and a checkpoint to resume from."""
-
-    def __init__(self, folder: Path, recipe: Recipe) -> None:
-        self.weights, self.checkpoint = folder / "weights.pt", folder / "last.ckpt"
-        self.recipe, self.version = recipe, _VERSION
-        self.history: list[list[float]] = []  # rows of step, training loss and validation loss
-
-    def resume(self) -> Path | None:
-        """Adopt the checkpoint's run, if there is one; refuses to overwrite any other run."""
-        if not self.checkpoint.exists():
-            if self.weights.exists():
-                raise ValueError(
-                    f"{self.weights} exists already: choose another folder with `output=`"
-                )
-            return None
-        with opened(load_archive(self.checkpoint), self.checkpoint, _KIND, _VERSION) as content:
-            stored, self.version = dict(content["recipe"]), content["version"]
-        self.recipe = as_resumed(self.recipe, stored, self.version)
-        check_same_settings(stored, self.recipe, self.checkpoint.parent)
-        return self.checkpoint
-
-    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
-        losses = [float(trainer.callback_metrics[name]) for name in ("train_loss", "val_loss")]
-        self.history.append([trainer.global_step, *losses])
-        if trainer.is_global_zero and losses[1] <= min(row[2] for row in self.history):
-            assert isinstance(module, UnrolledModule)
-            write(Stored(module.solver, None if self.recipe["array"] else COVERAGE), self.weights)
-        trainer.save_checkpoint(self.checkpoint, weights_only=False)
-
-    def on_save_checkpoint(self, _: Trainer, __: LightningModule, checkpoint: dict) -> None:
-        checkpoint |= envelope(_KIND, self.version) | {
-            "recipe": self.recipe,
-            "history": self.history,
-        }
-
-    def on_load_checkpoint(self, _: Trainer, __: LightningModule, checkpoint: dict) -> None:
-        self.history = checkpoint["history"]
-
-
-class _AtomicCheckpoints(TorchCheckpointIO):
-    def save_checkpoint(self, checkpoint: dict, path: Any, storage_options: Any = None) -> None:
-        with atomic(path) as scratch, scratch.open("wb") as file:
-            torch.save(checkpoint, file)

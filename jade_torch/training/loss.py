@@ -13,11 +13,13 @@ from jade_torch.focus.starts import TRAINED_STARTS
 from jade_torch.model.array import Array
 from jade_torch.model.bound import source_covariances
 from jade_torch.model.likelihood import fit_at
+from jade_torch.model.linalg import load_diagonal, solve
 from jade_torch.model.manifold import manifold_of
 from jade_torch.model.normalise import normalise
-from jade_torch.model.pairing import paired_costs, squared_distances
+from jade_torch.model.pairing import in_order_of, paired_costs, squared_distances
 from jade_torch.model.sky.base import Sky
 from jade_torch.runtime import full_precision
+from jade_torch.solver.correction import Correction, Review, review
 from jade_torch.solver.ialm import Solver
 from jade_torch.training.labels import points_of
 
@@ -27,6 +29,12 @@ _SOFTNESS, _LEAST_SOFTNESS, _ERROR_BARS = 0.01, 1e-4, 2.0
 _FOCUS_WEIGHT, _HOPELESS = 0.4, -12.0
 # Of the soft minimum over a scene's starts.
 _TEMPERATURE = 0.15
+# `risk` is quadratic up to so many of a lone source's error bars, and linear beyond.
+_QUADRATIC = 4.0
+# In the solver's loss, its weight; and the least noise, so that no clean scene outweighs the rest.
+_RISK_WEIGHT, _LEAST_NOISE = 0.3, 0.01
+# In the correction's loss, the weight of the error bars, and the degrees of their Student's law.
+_BARS_WEIGHT, _TAILS = 0.5, 12.0
 
 
 def direction_loss(found: Tensor, truth: Tensor, softness: Tensor | float = _SOFTNESS) -> Tensor:
@@ -34,13 +42,38 @@ def direction_loss(found: Tensor, truth: Tensor, softness: Tensor | float = _SOF
     return paired_costs((squared_distances(truth, found) + softness**2).log()).mean()
 
 
+def risk(sky: Sky, errors: Tensor, noise: Tensor) -> Tensor:
+    """The mean of √(d²·SNR + c), for `errors` (B, K, D) and a `noise` (B,) of snapshots of power 1.
+
+    A logarithm would forgive the scenes in which a source is lost, which are the ones to learn. A
+    square would draw every estimate to the middle, and raise the median error.
+    """
+    K, N = errors.shape[1], len(sky.sensors)
+    lone_source = sky.num_angles * K * noise / (N * (2 * math.pi * sky.radius) ** 2)
+    over_bound = sky.scaled(errors).square().sum(-1).mean(-1) / lone_source
+    return (over_bound + _QUADRATIC**2).sqrt().mean()
+
+
+def correction_loss(correction: Correction, sky: Sky, seen: Review, truth: Tensor) -> Tensor:
+    """The `risk` of the corrected points, and how unlikely their errors are under their bars."""
+    points, covariance = correction.propose(sky, seen)
+    errors = in_order_of(points.detach(), truth) - points
+    along = sky.local(points, errors).detach()[..., None]
+    covariance = load_diagonal(covariance, 1e-12)
+    squared = (along * solve(covariance, along)).sum((-2, -1)).abs()
+    surprise = covariance.slogdet()[1] + (_TAILS + sky.num_angles) * (squared / _TAILS).log1p()
+    # The noise is what the estimate leaves, so the weight of a scene tells nothing of its truth.
+    return risk(sky, errors, seen.noise) + _BARS_WEIGHT * surprise.mean() / 2
+
+
 @torch.no_grad()
-def error_bars(array: Array, y: Tensor, truth: Tensor) -> Tensor:
-    """The rms error (B, K, 1) in scaled cosines that the noise in `y` (B, N) allows each source."""
+def error_bars(array: Array, y: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
+    """The rms error (B, K, 1) in scaled cosines that the noise (B,) in `y` (B, N) allows."""
     manifold, (K, N) = manifold_of(array, torch.complex128, y.device), (truth.shape[1], y.shape[1])
     fit = fit_at(manifold, normalise(y.to(manifold.dtype)).y[..., None], truth.double())
     variance = source_covariances(fit).diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True)
-    return (variance * fit.misfit[:, None, None] / (N - K)).abs().sqrt().to(truth.dtype)
+    noise = fit.misfit / (N - K)
+    return (variance * noise[:, None, None]).abs().sqrt().to(truth.dtype), noise.to(truth.dtype)
 
 
 def focus_loss(sky: Sky, focused: Focused, truth: Tensor, width: float) -> Tensor:
@@ -78,17 +111,29 @@ def loss_of(solver: Solver, y: Tensor, labels: Tensor) -> Tensor:
     truth = points_of(sky, labels, len(y))
     # Where starts compete, the rounds' gradient is too rough for them: it would drown their own.
     with _frozen(solver.focus if _compete(solver, truth.shape[1]) else None):
-        solution = solver(y, truth.shape[1])
+        solution = solver.uncorrected()(y, truth.shape[1])
     truth = truth.to(solution.uv.dtype)
-    width = sky.beamwidth / 8
-    softness: Tensor | float = _SOFTNESS
-    if solver.rounds is not None:
-        softness = (_ERROR_BARS * error_bars(solver.array, y, truth)).clamp(_LEAST_SOFTNESS, width)
-    found = sky.cosines(solution.direction)
+    width, found = sky.beamwidth / 8, sky.cosines(solution.direction)
+    bars, noise = error_bars(solver.array, y, truth)
+    softness = (_ERROR_BARS * bars).clamp(_LEAST_SOFTNESS, width) if solver.rounds else _SOFTNESS
     loss = direction_loss(sky.scaled(found), sky.scaled(truth), softness)
+    if solver.correction is not None:
+        # The layers learn all that they can, and the correction what they leave.
+        errors = in_order_of(found.detach(), truth) - found
+        loss = loss + _RISK_WEIGHT * risk(sky, errors, noise.clamp_min(_LEAST_NOISE))
+        seen = reviewed(solver, y, found)
+        loss = loss + _RISK_WEIGHT * correction_loss(solver.correction, sky, seen, truth)
     if solver.settings.focus_starts:
         return loss + starts_loss(solver, y, labels)
     return loss + _FOCUS_WEIGHT * focus_loss(sky, solution.focused, truth, width).mean()
+
+
+@torch.no_grad()
+def reviewed(solver: Solver, y: Tensor, points: Tensor) -> Review:
+    """What the correction sees of `points` (B, K, D) for snapshots (B, N), in their precision."""
+    manifold = solver.manifold(torch.complex128, y.device)
+    seen = review(manifold, normalise(y.to(manifold.dtype)).y[..., None], points.double())[0]
+    return Review(*(part.to(points.dtype) for part in seen))
 
 
 def brief_loss(solver: Solver, y: Tensor, labels: Tensor) -> Tensor:

@@ -53,7 +53,7 @@ def room_on(accelerator: str, devices: int) -> float:
 
 def _bytes_kept(solver: Solver, ranges: SceneRanges, K: int, size: int) -> int:
     """What autograd holds after the loss of so many scenes."""
-    y, labels = SceneBatches(None, ranges, size, 1, (0,)).scenes(solver.array, K, 0)
+    y, labels = SceneBatches(None, ranges, size, 1, (0,)).scenes(solver.array, K, 0, size)
     held = {}
 
     def hold(tensor: Tensor) -> None:

@@ -25,6 +25,8 @@ _MAX_GRADIENT_NORM = 0.5
 _MAX_SLOPE = 2.0
 # Of the iALM's learning rate to the starts': its gradient is far noisier.
 _IALM_PACE = 0.4
+# Of the correction's, likewise: it is a network, and the others are constants.
+_CORRECTION_PACE = 0.05
 # Of the solver's to the array's: it would forget the kinds of scene that a recording lacks.
 _PACE_BESIDE_ARRAY = 0.2
 # Its multiples fall evenly in [0, 1), and in step with no cycle of the batches, such as K's.
@@ -103,11 +105,10 @@ class UnrolledModule(LightningModule):
         return loss + misfit_loss(solver, y, truth) if learns_array else loss
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
-        if index * _GOLDEN % 1 < self.rounds_share:
-            loss = self._loss(batch, "train_loss")
-        else:  # DDP waits for a gradient of every parameter
-            unused = sum(parameter.sum() for parameter in self.parameters())
-            loss = self._loss(batch, "brief_loss", whole=False) + 0 * unused
+        whole = index * _GOLDEN % 1 < self.rounds_share
+        # DDP waits for a gradient of every parameter, and few steps reach them all.
+        unused = sum(parameter.sum() for parameter in self.parameters())
+        loss = self._loss(batch, "train_loss" if whole else "brief_loss", whole) + 0 * unused
         self._require_finite(loss, "loss")
         return loss
 
@@ -151,8 +152,12 @@ class UnrolledModule(LightningModule):
         solver = self.solver
         paces = dict.fromkeys(self.parameters(), 1.0)
         if solver.settings.focus_starts:
-            for stage in filter(None, (solver.start, solver.layers, solver.rounds)):
+            for stage in filter(
+                None, (solver.start, solver.layers, solver.rounds, solver.sparsity)
+            ):
                 paces |= dict.fromkeys(stage.parameters(), _IALM_PACE)
+        if solver.correction is not None:
+            paces |= dict.fromkeys(solver.correction.parameters(), _CORRECTION_PACE)
         if solver.sensors is not None:
             paces = {parameter: _PACE_BESIDE_ARRAY * pace for parameter, pace in paces.items()}
             paces |= dict.fromkeys(solver.sensors.parameters(), 1.0)

@@ -2,6 +2,8 @@
 
 import dataclasses
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -10,7 +12,7 @@ from jade_torch.model.array import Array
 from jade_torch.names import TRAINING_DEFAULTS as DEFAULTS
 from jade_torch.solver.ialm import Solver
 from jade_torch.solver.settings import ONE_START, SINGLE_STAGE, UNTRAINED, settings_trusted
-from jade_torch.solver.weights import load_weights, shipped_for_any
+from jade_torch.solver.weights import load_weights, replaced_modules, shipped_for_any, with_prior
 from jade_torch.training.data import SceneRanges
 
 Recipe = dict[str, Any]  # the arguments of `train` that shape a run, as plain values
@@ -34,6 +36,8 @@ def learning_rate_of(given: float | None, is_near: bool) -> float:
 def as_resumed(wanted: Recipe, stored: Recipe, version: int) -> Recipe:
     """`wanted`, with the defaults that a `stored` run of this `version` took in today's place."""
     today = vars(DEFAULTS) | dataclasses.asdict(SceneRanges())
+    if version < 4 and wanted["min_sources"] == 1:
+        wanted = {name: value for name, value in wanted.items() if name != "min_sources"}
     return wanted | {
         name: value
         for name, value in _EARLIER_DEFAULTS.get(version, {}).items()
@@ -43,7 +47,31 @@ def as_resumed(wanted: Recipe, stored: Recipe, version: int) -> Recipe:
 
 def ranges_of(recipe: Recipe) -> SceneRanges:
     """The scenes that the run draws."""
-    return SceneRanges(**{f.name: recipe[f.name] for f in dataclasses.fields(SceneRanges)})
+    names = [field.name for field in dataclasses.fields(SceneRanges)]
+    return SceneRanges(**{name: recipe[name] for name in names if name in recipe})
+
+
+def outline_of(solver: Solver, array: Array | None, recipe: Recipe) -> Recipe:
+    """What tells a user's own solver from another, if the run's other arguments allow one."""
+    if not isinstance(solver, Solver):
+        raise ValueError(f"`solver=` takes a jade_torch.Solver, got {type(solver).__name__}")
+    if not any(parameter.requires_grad for parameter in solver.parameters()):
+        raise ValueError("`solver=` has nothing to learn: build it with learnable=True")
+    if array not in (None, solver.array):
+        raise ValueError(f"`solver=` was built for another array: {solver.array}")
+    if bool(recipe["learn_array"]) != (solver.sensors is not None):
+        raise ValueError("give learn_array=True both to `solver=` and to the run, or to neither")
+    if recipe["start"] is not None:
+        raise ValueError("`solver=` is itself the start: load the weights of `start=` into it")
+    _check_depth(solver, recipe, "`solver=` has")
+    return dataclasses.asdict(solver.settings) | {"replaced": replaced_modules(solver)}
+
+
+def _check_depth(solver: Solver, recipe: Recipe, subject: str) -> None:
+    depth = {"layers": solver.settings.iterations, "focus_steps": solver.settings.focus_steps}
+    for name, value in depth.items():
+        if recipe[name] not in (value, getattr(DEFAULTS, name)):
+            raise ValueError(f"{subject} `{name}={value}`: leave it out")
 
 
 def first_solver(array: Array | None, recipe: Recipe, version: int) -> Solver:
@@ -55,20 +83,25 @@ def first_solver(array: Array | None, recipe: Recipe, version: int) -> Solver:
     learn_array = bool(recipe.get("learn_array"))
     if start is not None:
         solver = load_weights(None if start == SHIPPED else start, array, learn_array=learn_array)
-        depth = {"layers": solver.settings.iterations, "focus_steps": solver.settings.focus_steps}
-        for name, value in depth.items():
-            if recipe[name] not in (value, getattr(DEFAULTS, name)):
-                raise ValueError(f"the weights of `start=` have `{name}={value}`: leave it out")
+        _check_depth(solver, recipe, "the weights of `start=` have")
         if solver.focus is None:
             raise ValueError("the weights of `start=` have no Focus to train: choose others")
-        return solver
+        with _seeded(recipe["seed"]):
+            return with_prior(solver, version > 3)
     settings = dataclasses.replace(
         UNTRAINED if version > 2 else ONE_START,
         iterations=recipe["layers"],
         focus_steps=recipe["focus_steps"],
+        prior=version > 3,
     )
     if version == 1 or recipe["layers"] == 1:
         settings = dataclasses.replace(settings, **SINGLE_STAGE)
-    with torch.random.fork_rng(devices=[]), settings_trusted():
-        torch.manual_seed(recipe["seed"])
+    with _seeded(recipe["seed"]), settings_trusted():
         return Solver(array, settings, learnable=True, learn_array=learn_array)
+
+
+@contextmanager
+def _seeded(seed: int) -> Iterator[None]:
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        yield

@@ -57,6 +57,12 @@ class Recorded(NamedTuple):
         return (self.y,) if self.labels is None else (self.y, self.labels)
 
     @property
+    def split(self) -> list[np.ndarray]:
+        """The rows that validate, and those that train."""
+        held = min(len(self.y) // _HELD_OUT, _MOST_HELD_OUT)
+        return np.split(np.random.default_rng(0).permutation(len(self.y)), [held])
+
+    @property
     def fingerprint(self) -> str:
         """Tells whether a resumed run has the same data."""
         digest = hashlib.sha256(bytes([self.num_sources]))
@@ -97,8 +103,7 @@ class RecordedDataModule(LightningDataModule):
     def __init__(self, data: Recorded, batch_size: int, steps_per_epoch: int, seed: int) -> None:
         super().__init__()
         self._data, self._size, self._steps, self._seed = data, batch_size, steps_per_epoch, seed
-        held = min(len(data.y) // _HELD_OUT, _MOST_HELD_OUT)
-        self._held, self._used = np.split(np.random.default_rng(0).permutation(len(data.y)), [held])
+        self._held, self._used = data.split
 
     def train_dataloader(self) -> DataLoader:
         """Drawn with replacement, for all the ranks."""
