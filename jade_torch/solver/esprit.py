@@ -30,15 +30,20 @@ class EspritHead(nn.Module):
         The virtual array has D `sides`, and by default is a square.
         """
         finite = basis.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
-        # complex128, because rounding in complex64 spoils the gradients of close sources.
-        Q = orthonormal(_unit_columns(basis.where(finite, 0).to(torch.complex128)), _RIDGE)
-        Psi = _shifts(Q, sides or square(Q.shape[-2]))
-        if Q.shape[-1] > 1:
-            vectors = _eigenvectors(_pairing_matrix(Psi))[..., None, :, :]
-            Psi = invert(vectors) @ Psi @ vectors
-        shifts = Psi.diagonal(dim1=-2, dim2=-1).mT
-        points = shifts.where(power(shifts) > _RIDGE, 1).angle() / (2 * math.pi * SPACING)
-        return into_ball(points).where(finite, torch.nan).to(basis.dtype.to_real())
+        steps = phase_steps(basis.where(finite, 0), sides or square(basis.shape[-2]))
+        return into_ball(steps / SPACING).where(finite, torch.nan).to(basis.dtype.to_real())
+
+
+def phase_steps(basis: Tensor, sides: Sides) -> Tensor:
+    """Each source's turns of phase (..., K, D) from one sensor of a grid to the next."""
+    # complex128, because rounding in complex64 spoils the gradients of close sources.
+    Q = orthonormal(_unit_columns(basis.to(torch.complex128)), _RIDGE)
+    Psi = _shifts(Q, sides)
+    if Q.shape[-1] > 1:
+        vectors = _eigenvectors(_pairing_matrix(Psi))[..., None, :, :]
+        Psi = invert(vectors) @ Psi @ vectors
+    shifts = Psi.diagonal(dim1=-2, dim2=-1).mT
+    return shifts.where(power(shifts) > _RIDGE, 1).angle() / (2 * math.pi)
 
 
 def _shifts(Q: Tensor, sides: Sides) -> Tensor:
