@@ -2,7 +2,10 @@
 
 from types import SimpleNamespace
 
-METHODS = ("ml", "jade", "unrolled", "paper", "music", "rb-music", "lasso", "nomp", "sbl")
+METHODS = (
+    *("ml", "jade", "unrolled", "paper", "music", "rb-music", "lasso", "nomp", "sbl"),
+    *("beamformer", "mvdr", "iaa", "esprit", "anm"),
+)
 BENCHMARK_METHODS = (*METHODS, "jade-unrefined", "unrolled-unrefined")
 WIDEBAND = "wideband"  # the one method for sound
 CONVENTION = (

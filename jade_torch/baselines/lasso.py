@@ -38,11 +38,8 @@ class Sparse(NamedTuple):
 def lasso(array: Array, Y: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
     """Directions (B, K, D) from columns `Y` (B, N, L), and whether the gap closed (B,)."""
     sky, grid = array.sky, angle_grid(array, Y.device)
-    manifold = manifold_of(array, Y.dtype, Y.device)
-    misfit = fit_at(manifold, Y, nomp(array, Y, num_sources)[0]).misfit
-    noise = misfit / max(sky.freedom(num_sources), 1)
     # The floor is the grid's own misfit, which remains without noise.
-    weight = _WEIGHT * noise.clamp_min(1e-4).sqrt()
+    weight = _WEIGHT * noise_deviation(array, Y, num_sources, 1e-4)
     sparse, solved = solve_lasso(grid, Y, weight, max(48, 12 * num_sources))
     radius = _MERGE * sky.beamwidth
     points, strength = (
@@ -50,6 +47,13 @@ def lasso(array: Array, Y: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
         power(sparse.X).sum(-1).sqrt(),
     )
     return heaviest_clusters(sky, points, strength, num_sources, radius), solved
+
+
+def noise_deviation(array: Array, Y: Tensor, num_sources: int, least_power: float) -> Tensor:
+    """(B,) at each sensor, from what a greedy fit leaves of `Y` (B, N, L)."""
+    manifold = manifold_of(array, Y.dtype, Y.device)
+    misfit = fit_at(manifold, Y, nomp(array, Y, num_sources)[0]).misfit
+    return (misfit / max(array.sky.freedom(num_sources), 1)).clamp_min(least_power).sqrt()
 
 
 def solve_lasso(angles: AngleGrid, Y: Tensor, weight: Tensor, size: int) -> tuple[Sparse, Tensor]:

@@ -13,12 +13,11 @@ from torch import Tensor
 
 from jade_torch.baselines.angle_grid import AngleGrid, angle_grid
 from jade_torch.model.array import Array
-from jade_torch.model.peaks import highest_apart
 
 
 def music(array: Array, Y: Tensor, num_sources: int) -> Tensor:
     """Directions (B, K, D) from columns `Y` (B, N, L)."""
-    return _peaks(array, angle_grid(array, Y.device), Y.to(torch.complex64), num_sources)
+    return _peaks(angle_grid(array, Y.device), Y.to(torch.complex64), num_sources)
 
 
 def real_beamspace_music(array: Array, Y: Tensor, num_sources: int) -> Tensor:
@@ -34,30 +33,28 @@ def real_beamspace_music(array: Array, Y: Tensor, num_sources: int) -> Tensor:
     z = beams @ Y.to(beams.dtype)
     parts = torch.cat([z.real, z.imag], -1).to(beams.dtype)
     in_beams = grid.dictionary._replace(atoms=atoms.to(beams.dtype))
-    return _peaks(
-        array, grid._replace(dictionary=in_beams), parts, num_sources, 1 if is_real else 2
-    )
+    return _peaks(grid._replace(dictionary=in_beams), parts, num_sources, 1 if is_real else 2)
+
+
+def is_uniform_ring(array: Array) -> bool:
+    """Whether the sensors lie evenly on a circle in the x-y plane, in any order."""
+    x, y, z = array.sky.sensors.T
+    turns, N = ((x + 1j * y) / array.radius) ** array.num_sensors, array.num_sensors
+    return N > 2 and np.abs(turns - turns[0]).max() <= 0.01 * N and np.abs(z).max() <= 1e-3
 
 
 def real_beams(array: Array) -> np.ndarray:
     """The ring's phase modes (2m + 1, N), combined so that they respond with real numbers."""
-    x, y, z = array.sky.sensors.T
-    point, N = (x + 1j * y) / array.radius, array.num_sensors
-    if np.abs(point**N - point[0] ** N).max() > 0.01 * N or np.abs(z).max() > 1e-3 or N < 3:
+    if not is_uniform_ring(array):
         raise ValueError("rb-music needs a uniform ring in the x-y plane; use music for this array")
+    (x, y, _), N = array.sky.sensors.T, array.num_sensors
     modes = np.arange(1, min(math.ceil(2 * math.pi * array.radius), (N - 1) // 2) + 1)[:, None]
-    turn, phase = modes * np.angle(point), math.sqrt(2) * (-1j) ** modes
+    turn, phase = modes * np.arctan2(y, x), math.sqrt(2) * (-1j) ** modes
     beams = np.vstack([np.ones(N), phase * np.cos(turn), phase * np.sin(turn)])
     return beams if array.coupling is None else beams @ np.linalg.pinv(array.coupling)
 
 
-def _peaks(
-    array: Array, grid: AngleGrid, columns: Tensor, num_sources: int, each: int = 1
-) -> Tensor:
+def _peaks(grid: AngleGrid, columns: Tensor, num_sources: int, each: int = 1) -> Tensor:
     """The highest peaks of the share of each response that lies in the signal subspace."""
     signal = torch.linalg.svd(columns, full_matrices=False).U[..., : each * num_sources]
-    share = grid.dictionary.beams(signal)
-    # A ridge across the grid's cells shows as several maxima, a few cells apart.
-    apart = array.sky.beamwidth / 8
-    score = share + grid.local_maxima(share) * (share > 0)
-    return highest_apart(array.sky, grid.dictionary.points, score, num_sources, apart)
+    return grid.peaks(grid.dictionary.beams(signal), num_sources)

@@ -16,7 +16,7 @@ _MOST_COLUMNS = 64
 
 def jointly(method: Method, observed: Observation, num_sources: int) -> Located:
     """Fit all the sources at once to the K leading columns. They may be coherent."""
-    Y = leading_columns(observed.Y, num_sources)
+    Y = observed.Y if method.hears_noise else leading_columns(observed.Y, num_sources)
     return locate(method, Observation(Y, starts=observed.starts), num_sources)
 
 

@@ -54,7 +54,7 @@ def live_channels(array: Array, dead: tuple[int, ...], method: object = "ml") ->
             f"{found} leave too few to tell apart the directions that this array does: check the "
             "wiring and the channels, or give the live channels alone with their positions"
         )
-    if dead and (not isinstance(method, str) or method in ("unrolled", "rb-music")):
+    if dead and (not isinstance(method, str) or method in ("unrolled", "rb-music", "esprit")):
         raise ValueError(f"{found} break the array that this method needs: use the method 'ml'")
     return live
 

@@ -53,8 +53,8 @@ def estimate(
         num_sources: K, or None to count them.
         method: "ml", the compiled maximum-likelihood search; "jade", the paper's solver;
             "unrolled", that solver with trained constants; a `Solver`; or a baseline: "paper",
-            "music", "rb-music", "lasso", "nomp" or "sbl". By default it is "ml", but "jade" with
-            `refine=False` or a GPU as `device`.
+            "beamformer", "mvdr", "music", "rb-music", "esprit", "iaa", "lasso", "anm", "nomp" or
+            "sbl". By default it is "ml", but "jade" with `refine=False` or a GPU as `device`.
         refine: end "jade", "unrolled" or a `Solver` with `Refine`. Without it, the angles of a
             tensor are differentiable, and "ml" descends from its first start alone.
         weights: a weights file for "unrolled", in place of the shipped ones.

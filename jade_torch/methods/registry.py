@@ -10,10 +10,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from jade_torch.baselines.angle_grid import GRID_POINTS
+from jade_torch.baselines.anm import anm, check_anm
+from jade_torch.baselines.esprit import check_esprit, esprit
 from jade_torch.baselines.lasso import lasso
 from jade_torch.baselines.music import music, real_beams, real_beamspace_music
 from jade_torch.baselines.nomp import nomp
 from jade_torch.baselines.sbl import sbl
+from jade_torch.baselines.spectra import beamformer, iaa, mvdr
 from jade_torch.counting.rule import Rule, whitened
 from jade_torch.model.array import Array
 from jade_torch.model.normalise import one_snapshot
@@ -29,8 +32,8 @@ from jade_torch.storage import PathLike
 
 # From an observation with ‖Y‖² = N, and K, to points (B, K, D) and their status (B,).
 Estimator = Callable[[Observation, int], tuple[Tensor, Tensor]]
-# From an array, columns (B, N, L) and K, to the points and whether they converged (B,).
-_Baseline = Callable[[Array, Tensor, int], tuple[Tensor, Tensor | None]]
+# From an array, columns (B, N, L) and K, to the points, and perhaps whether they converged (B,).
+_Baseline = Callable[[Array, Tensor, int], Tensor | tuple[Tensor, Tensor]]
 
 
 class Method(NamedTuple):
@@ -44,6 +47,7 @@ class Method(NamedTuple):
     differentiable: bool = False
     ends_at_optimum: bool = True  # of the likelihood, which can then give a gradient
     solver: Solver | None = None
+    hears_noise: bool = False  # it takes all of a covariance, and not the signal subspace alone
 
     @property
     def has_prior(self) -> bool:
@@ -105,10 +109,20 @@ def _built_in(name: str, array: Array, refine: bool) -> Method:
         case "paper":
             return _solver(name, Solver(array, PAPER), refine=False)
         case "music":
-            return baseline(lambda *task: (music(*task), None), GRID_POINTS)
+            return baseline(music, GRID_POINTS)
         case "rb-music":
             real_beams(array)  # refuses anything but a ring, before any work
-            return baseline(lambda *task: (real_beamspace_music(*task), None), GRID_POINTS)
+            return baseline(real_beamspace_music, GRID_POINTS)
+        case "beamformer" | "mvdr" | "iaa":
+            find = {"beamformer": beamformer, "mvdr": mvdr, "iaa": iaa}[name]
+            beams = 1 if find is beamformer else array.num_sensors // 4 + 1
+            return baseline(find, beams * GRID_POINTS)._replace(hears_noise=True)
+        case "esprit":
+            check_esprit(array)
+            return baseline(esprit, array.num_sensors**2)
+        case "anm":
+            check_anm(array)
+            return baseline(anm, GRID_POINTS)
         case "lasso":
             return baseline(lasso, GRID_POINTS // 4)
         case "sbl":
@@ -142,8 +156,10 @@ def _solver(name: str, solver: Solver, refine: bool) -> Method:
 
 def _baseline(name: str, array: Array, find: _Baseline, directions: int) -> Method:
     def estimator(observed: Observation, K: int) -> tuple[Tensor, Tensor]:
-        points, converged = find(array, observed.Y.to(torch.complex128), K)
-        finished = points[:, 0, 0] < 2 if converged is None else converged
+        found = find(array, observed.Y.to(torch.complex128), K)
+        points, finished = (
+            (found, found[:, 0, 0] < torch.inf) if isinstance(found, Tensor) else found
+        )
         return points, torch.where(finished, Status.OK, Status.ITERATION_LIMIT)
 
     return Method(name, array, estimator, None, directions, ends_at_optimum=find in (sbl, nomp))

@@ -84,7 +84,7 @@ def test_the_ialm_does_real_work(ring, oracle):
 
 
 @pytest.mark.parametrize("K", [2, None])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [name for name in METHODS if name != "anm"])  # it is slow
 def test_bad_snapshots_are_flagged_and_contained(ring, method, K):
     y = jt.simulate(ring, 2, 5, seed=2).snapshots
     clean = jt.estimate(y[[0, 4]], ring, K, method=method)

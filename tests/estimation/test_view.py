@@ -30,7 +30,9 @@ def test_clipping_gives_the_nearest_direction_in_view(rng, ranges):
 
 
 @pytest.mark.parametrize("K", [2, None])
-@pytest.mark.parametrize(("method", "refine"), [*((m, True) for m in METHODS), ("jade", False)])
+@pytest.mark.parametrize(
+    ("method", "refine"), [*((m, True) for m in METHODS if m != "anm"), ("jade", False)]
+)
 def test_every_method_keeps_to_the_view(method, refine, K):
     array = jt.Array.uca(16, 1.0, **SECTOR)
     y = array.steering([10, 340], [20, 40]) + 0.3 * array.steering([180, 60], 30)

@@ -50,6 +50,7 @@ def test_fake_tensors_do_catch_a_stray_cpu_tensor(fake_tensors):
 @pytest.mark.parametrize("method", METHODS)
 def test_no_method_makes_a_tensor_on_the_default_device(ring, method, fake_tensors):
     """Loops that wait on values cannot run on meta tensors, so turn the check around."""
+    ring = jt.Array.ula(6) if method == "anm" else ring  # whose program is far smaller
     y = torch.from_numpy(jt.simulate(ring, 3, 3, snr_db=10).snapshots)
     expected = jt.estimate(y, ring, 3, method=method).uv
     manifold_of.cache_clear()
