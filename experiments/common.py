@@ -15,9 +15,9 @@ import torch
 from matplotlib.figure import Figure
 
 import jade_torch as jt
+from jade_torch.benchmark.methods import Estimator, estimator_of
 from jade_torch.benchmark.results import markdown_table
 from jade_torch.benchmark.statistics import Summary
-from jade_torch.benchmark.study import Estimator, estimator_of
 from jade_torch.model.pairing import paired_costs, squared_distances
 from jade_torch.plots.style import save_figure
 from jade_torch.storage import write_text

@@ -10,7 +10,7 @@ from peer_methods import ONE_METRE_HZ
 from scipy.signal import find_peaks
 
 import jade_torch as jt
-from jade_torch.benchmark.study import Estimator
+from jade_torch.benchmark.methods import Estimator
 
 ANGLES = np.linspace(-90, 90, 3601)
 Broadsides = Callable[[np.ndarray, int], np.ndarray]  # from a snapshot (N,) and K, to degrees (K,)

@@ -13,12 +13,14 @@ from typing import Any
 import torch
 
 from jade_torch.benchmark import ranks, reuse
+from jade_torch.benchmark.methods import Estimator, built_in, estimator_of
 from jade_torch.benchmark.results import (
     BenchmarkResults,
     Key,
     save_benchmark,
 )
-from jade_torch.benchmark.study import Estimator, Study, built_in, estimator_of, run_block
+from jade_torch.benchmark.scoring import run_block
+from jade_torch.benchmark.study import Study
 from jade_torch.diagnosis import doubts
 from jade_torch.names import BENCHMARK_METHODS, METHODS
 from jade_torch.progress import progress_bar

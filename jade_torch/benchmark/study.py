@@ -1,30 +1,17 @@
-"""What a benchmark compares, and the trials of one block."""
+"""What a benchmark compares."""
 
 import dataclasses
 import math
-import time
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 
-from jade_torch.diagnosis import doubts
-from jade_torch.estimation.estimate import estimate
-from jade_torch.methods.registry import bind
 from jade_torch.model.array import Array, check_num_sources
 from jade_torch.model.array_file import array_from_dict, array_to_dict
-from jade_torch.model.bound import bound_over_snapshots
-from jade_torch.model.directions import great_circle, to_direction
 from jade_torch.model.geometry import whole_number
-from jade_torch.model.pairing import angular_errors, paired_costs, squared_distances
 from jade_torch.model.scenes import Scenes, simulate
-from jade_torch.names import BENCHMARK_METHODS
-from jade_torch.storage import PathLike
 
-# (snapshots (B, N) or (B, L, N), array, K) to a `Result`, or to angles (B, K) in degrees.
-Estimator = Callable[[np.ndarray, Array, int], Any]
 BLOCK = 100  # scenes that are drawn, timed and saved together
 _MAX_TRIALS, _MAX_SNAPSHOTS = 1_000_000, 10_000
 
@@ -117,72 +104,3 @@ def study_from_dict(values: dict[str, Any]) -> Study:
     """Undo `study_to_dict`."""
     others = {name: value for name, value in values.items() if name != "array"}
     return Study(array_from_dict(values["array"]), **others)
-
-
-def built_in(name: str, array: Array, weights: PathLike | None, device: torch.device) -> Estimator:
-    """The estimator that `name` stands for, if it suits the array."""
-    if name not in BENCHMARK_METHODS:
-        raise ValueError(f"unknown method {name!r}: expected {', '.join(BENCHMARK_METHODS)}")
-    method, refine = name.removesuffix("-unrefined"), not name.endswith("-unrefined")
-    weights = weights if method == "unrolled" else None
-    bind(method, array, refine, weights)
-    return estimator_of(method=method, refine=refine, weights=weights, device=device)
-
-
-def estimator_of(**how: Any) -> Estimator:
-    """`estimate` with these options, for one snapshot of each scene or for many."""
-
-    def estimator(y: np.ndarray, array: Array, K: int) -> Any:
-        if y.ndim == 2:
-            return estimate(y, array, K, **how)
-        found = [estimate(scene, array, K, combine=True, **how) for scene in y]
-        return np.stack([(each.azimuth, each.elevation) for each in found], 1)
-
-    return estimator
-
-
-def run_block(name: str, estimator: Estimator, study: Study, scenes: Scenes) -> dict[str, Any]:
-    """Time one method on one block, and score each of its scenes."""
-    with doubts.ignoring_doubts():
-        start = time.perf_counter()
-        answer = estimator(scenes.snapshots.copy(), study.array, study.num_sources)
-        seconds = time.perf_counter() - start
-    pair = (answer.azimuth, answer.elevation) if hasattr(answer, "azimuth") else answer
-    angles = [torch.as_tensor(angle).detach().cpu().double() for angle in pair]
-    if [angle.shape for angle in angles] != [scenes.azimuth.shape] * 2:
-        raise ValueError(
-            f"{name} must return a Result, or azimuth and elevation of shape "
-            f"{scenes.azimuth.shape} each"
-        )
-    truth, found = torch.from_numpy(scenes.direction), to_direction(*angles)
-    errors = angular_errors(truth, found)
-    seen_bound, angle_bound = _bounds(study.array, scenes)
-    # A pair is resolved when each estimate is nearer its source than halfway to the other.
-    apart = great_circle(truth[:, :, None], truth[:, None])
-    first, second = np.triu_indices(study.num_sources, 1)
-    resolved = errors[:, first].maximum(errors[:, second]) < apart[:, first, second] / 2
-    seen = map(study.array.sky.cosines, (truth, found))
-    over_bound = paired_costs(squared_distances(*seen)).sum(-1).numpy() / seen_bound
-    return {
-        "seconds": seconds,
-        "error_deg": _rounded(errors.numpy()),
-        "over_bound": _rounded(over_bound),
-        "resolved_pairs": resolved.sum(-1).tolist(),
-        "bound_deg2": float(angle_bound.mean()),
-    }
-
-
-def _bounds(array: Array, scenes: Scenes) -> tuple[np.ndarray, np.ndarray]:
-    """Each scene's bound (B,) on its points' summed squared error, and its mean in degrees²."""
-    amplitude = scenes.amplitude.reshape(len(scenes.uv), -1, scenes.uv.shape[1])
-    blocks = bound_over_snapshots(
-        array, scenes.azimuth, scenes.elevation, amplitude, scenes.noise_power
-    )
-    axes = array.sky.frame[: array.sky.dimensions]
-    seen = np.einsum("di,bkij,dj->b", axes, blocks, axes)
-    return seen, np.degrees(1) ** 2 * np.einsum("bkii->bk", blocks).mean(-1)
-
-
-def _rounded(values: np.ndarray) -> list:
-    """Four significant digits, which keeps results files small."""
-    return np.char.mod("%.4g", values).astype(float).tolist()
