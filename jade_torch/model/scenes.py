@@ -6,12 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from jade_torch.model.array import Array
 from jade_torch.model.directions import to_angles, to_direction
 from jade_torch.model.geometry import whole_number
 from jade_torch.model.sky.base import Sky
+from jade_torch.values import Values
 
 Range = float | tuple[float, float]  # one value, or limits to draw evenly between
 _ATTEMPTS = 2000
@@ -19,19 +20,29 @@ _ATTEMPTS = 2000
 
 @dataclass(frozen=True)
 class Scenes:
-    """B simulated scenes of K sources each, in one snapshot or in L, and their truth."""
+    """B scenes of K sources each, in one snapshot or in L, and their truth.
 
-    snapshots: NDArray[np.complex128]  # (B, N), or (B, L, N)
-    azimuth: NDArray[np.float64]  # (B, K) degrees
-    elevation: NDArray[np.float64]  # (B, K) degrees
-    uv: NDArray[np.float64]  # (B, K, 2) direction cosines
-    amplitude: NDArray[np.complex128]  # (B, K), or (B, L, K)
-    noise_power: NDArray[np.float64]  # (B,) per sensor
+    Recorded ones need only the first three, for `Study.from_scenes`.
+
+    Attributes:
+        snapshots: (B, N), or (B, L, N), complex.
+        azimuth, elevation: (B, K) degrees.
+        uv: (B, K, 2) direction cosines.
+        amplitude: (B, K), or (B, L, K), complex.
+        noise_power: (B,) at each sensor.
+    """
+
+    snapshots: NDArray[np.complex128]
+    azimuth: NDArray[np.float64]
+    elevation: NDArray[np.float64]
+    uv: Values = None
+    amplitude: Values = None
+    noise_power: Values = None
 
     @property
     def direction(self) -> NDArray[np.float64]:
         """(B, K, 3) unit vectors."""
-        return to_direction(*torch.from_numpy(np.array([self.azimuth, self.elevation]))).numpy()
+        return to_direction(*np.array([self.azimuth, self.elevation], float))
 
 
 def simulate(
@@ -48,6 +59,10 @@ def simulate(
     phase_error: float = 0.0,
     seed: int | Sequence[int] = 0,
     num_snapshots: int | None = None,
+    directions: ArrayLike | None = None,
+    power_ratio_db: float = 0.0,
+    coherent: bool = False,
+    position_error: float = 0.0,
 ) -> Scenes:
     """Draw sources evenly over the array's view, with random phases, and add white noise.
 
@@ -67,6 +82,11 @@ def simulate(
         phase_error: likewise of its phase, in degrees.
         seed: anything that `numpy.random.default_rng` takes.
         num_snapshots: L, for that many of each scene, with new phases and noise in each.
+        directions: (K, 2) azimuths and elevations in degrees, for every scene.
+        power_ratio_db: the other sources are weaker by exactly this much, before any spread.
+        coherent: whether the sources of a scene carry one signal, as a source and its echoes do.
+        position_error: the standard deviation of each sensor's place along each axis, in
+            wavelengths; new in each scene.
 
     >>> simulate(Array.uca(16, 1.0), num_sources=2, num_scenes=5).snapshots.shape
     (5, 16)
@@ -77,10 +97,14 @@ def simulate(
     if L < 1:
         raise ValueError(f"num_snapshots must be at least 1, got {L}")
     sizes = {"num_sources": K, "num_scenes": B, "level_spread_db": level_spread_db}
-    sizes |= {"min_separation": min_separation, "gain_error": gain_error}
-    for name, value in (sizes | {"phase_error": phase_error, "seed": np.min(seed)}).items():
+    sizes |= {"min_separation": min_separation, "gain_error": gain_error, "seed": np.min(seed)}
+    sizes |= {"phase_error": phase_error, "position_error": position_error}
+    for name, value in (sizes | {"power_ratio_db": power_ratio_db}).items():
         if not 0 <= value < math.inf:
             raise ValueError(f"{name} must be finite and not negative, got {value}")
+    for name, ends in {"snr_db": snr_db, "pair_separation": pair_separation}.items():
+        if np.shape(ends) not in ((), (1,), (2,)):  # type: ignore[arg-type]
+            raise ValueError(f"{name} is one number, or two to draw between; got {ends}")
     if not 0 <= min_elevation < 90:
         raise ValueError(f"min_elevation must be from 0 to under 90 degrees, got {min_elevation}")
     if not np.min(snr_db) > -300:
@@ -89,20 +113,45 @@ def simulate(
         raise ValueError("pair_separation needs two sources or more, and cannot be negative")
 
     rng = np.random.default_rng(seed)
-    points = _draw_points(rng, B, K, array.sky, min_elevation, min_separation, pair_separation)
-    direction = array.sky.direction(points)
-    azimuth, elevation = (angle.numpy() for angle in to_angles(direction))
-    level_db = -level_spread_db * rng.random((B, K)) * (np.arange(K) > 0)
-    amplitude = 10 ** (level_db[:, None] / 20) * np.exp(2j * np.pi * rng.random((B, L, K)))
+    if directions is None:
+        points = _draw_points(rng, B, K, array.sky, min_elevation, min_separation, pair_separation)
+        direction = array.sky.direction(points).numpy()
+    elif pair_separation is not None:
+        raise ValueError("`directions=` says where the sources are: drop `pair_separation=`")
+    else:
+        direction = np.tile(_stated(directions, K, array.sky), (B, 1, 1))
+    azimuth, elevation = to_angles(direction)
+    level_db = -(level_spread_db * rng.random((B, K)) + power_ratio_db) * (np.arange(K) > 0)
+    turns = rng.random((B, L, K))
+    turns = turns[:, :1] + turns[..., :1] if coherent and K else turns
+    amplitude = 10 ** (level_db[:, None] / 20) * np.exp(2j * np.pi * turns)
     gain, phase = rng.standard_normal((2, B, 1, array.num_sensors))
-    signal = amplitude @ array.steering(azimuth, elevation)
+    response = array.steering(azimuth, elevation)
+    if position_error:  # from a stream of its own, which leaves the noise as it is without
+        offsets = position_error * rng.spawn(1)[0].standard_normal((B, 3, array.num_sensors))
+        response = response * np.exp(2j * np.pi * direction @ offsets)
+    signal = amplitude @ response
     signal *= (1 + gain_error * gain) * np.exp(1j * np.radians(phase_error) * phase)
     real, imaginary = rng.standard_normal((2, *signal.shape))
     noise_power = 10 ** (-_draw(rng, snr_db, B) / 10)
     snapshots = signal + np.sqrt(noise_power / 2)[:, None, None] * (real + 1j * imaginary)
     if num_snapshots is None:
         snapshots, amplitude = snapshots[:, 0], amplitude[:, 0]
-    return Scenes(snapshots, azimuth, elevation, direction[..., :2].numpy(), amplitude, noise_power)
+    return Scenes(snapshots, azimuth, elevation, direction[..., :2], amplitude, noise_power)
+
+
+def _stated(directions: ArrayLike, K: int, sky: Sky) -> NDArray[np.float64]:
+    """Unit vectors (K, 3)."""
+    angles = np.asarray(directions, float)
+    if angles.shape != (K, 2) or not np.isfinite(angles).all() or (abs(angles[:, 1]) > 90).any():
+        raise ValueError(
+            f"`directions=` takes an azimuth and an elevation from −90 to 90 for each of the {K} "
+            f"sources, got {angles.tolist()}"
+        )
+    direction = to_direction(*angles.T)
+    if not sky.contains(sky.cosines(torch.from_numpy(direction))).all():
+        raise ValueError(f"`directions=` must lie in {sky.view}: move them, or widen the view")
+    return direction
 
 
 def _draw(rng: np.random.Generator, values: Range, count: int) -> NDArray[np.float64]:

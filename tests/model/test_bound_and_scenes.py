@@ -60,3 +60,19 @@ def test_seed_decides_the_scene(ring):
 def test_impossible_separation_is_refused(ring):
     with pytest.raises(ValueError, match="do not fit"):
         jt.simulate(ring, 4, min_separation=1.9)
+
+
+def test_scenes_may_have_fixed_directions_a_fixed_ratio_and_one_signal(ring):
+    fixed = {"directions": [(10, 20), (350, 60)], "power_ratio_db": 20, "num_snapshots": 8}
+    s = jt.simulate(ring, 2, 3, snr_db=np.inf, coherent=True, **fixed)
+    np.testing.assert_allclose([s.azimuth[2], s.elevation[2]], [[10, 350], [20, 60]])
+    np.testing.assert_allclose(abs(s.amplitude), np.broadcast_to([1, 0.1], (3, 8, 2)))
+    assert np.linalg.matrix_rank(s.snapshots, 1e-9).tolist() == [1] * 3
+    with pytest.raises(ValueError, match="one number, or two"):
+        jt.simulate(ring, 2, pair_separation=(0.1, 0.2, 0.3))
+
+
+def test_errors_of_position_turn_each_phase_and_leave_the_noise(ring):
+    exact, off = (jt.simulate(ring, 1, 200, snr_db=40, position_error=e) for e in (0, 0.01))
+    assert np.angle(off.snapshots / exact.snapshots).std() == pytest.approx(0.02 * np.pi, rel=0.05)
+    assert abs(off.snapshots / exact.snapshots).std() < 1e-3
