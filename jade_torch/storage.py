@@ -10,6 +10,7 @@ from typing import Any
 PathLike = str | os.PathLike[str]
 # Stored settings that are not one argument of the same name.
 _SETTINGS = {"array": "the array", "weights_sha256": "`weights=`", "data_sha256": "`data=`"}
+_SETTINGS |= {"scenes_sha256": "the scenes"}
 
 
 def check_writable(path: PathLike) -> Path:

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 import jade_torch as jt
-from jade_torch.benchmark import reuse
-from jade_torch.benchmark.figures import plot_benchmark
+from jade_torch.benchmark import paper, reuse
 from jade_torch.benchmark.statistics import summarise
 
 
@@ -79,7 +78,7 @@ def test_a_stopped_run_resumes_without_repeating_work(study, tmp_path):
     assert len(blocks) == 4 + 1
     assert stored.study == study
     assert without_time(stored, name) == without_time(stored, "nomp")
-    assert {p.name for p in tmp_path.iterdir()} == {"results.json", "table.md", "benchmark.png"}
+    assert {p.stem for p in tmp_path.glob("[!.]*")} == {"results", "table", "benchmark"}
     assert r"$x^ \| \<b\>" in (tmp_path / "table.md").read_text()
 
     before = (tmp_path / "results.json").read_bytes()
@@ -191,6 +190,10 @@ def test_two_ranks_share_the_work_and_give_the_results_of_one(study, tmp_path, t
         ("--sources 9", "at most 7"),
         ("--min-separation 3", "do not fit"),
         ("--ula 9 --spacing 0.5 --methods rb-music", "ring"),
+        ("--paper --sources 3", "its own array"),
+        ("--sweep colour=1,2", "cannot sweep"),
+        ("--sweep gain-error", "FLAG=LIST"),
+        ("--sweep sources=2,9", "at most 7"),
         ("--device cuda:9", "not available"),
     ],
 )
@@ -204,6 +207,19 @@ def test_underscores_in_a_name_stay_text(ring):
     custom = dict.fromkeys(names, lambda y, array, K: jt.estimate(y, array, K, method="nomp"))
     study = jt.Study(ring, 1, snr_db=(20,), trials=2)
     results = jt.run_benchmark(study, [], custom=custom, progress=False)
-    assert [text.get_text() for text in plot_benchmark(results).legends[0].texts][:3] == names
+    assert [text.get_text() for text in results.plot().legends[0].texts][:3] == names
     cells = [row.split("|")[2].strip() for row in str(results).splitlines()[2:]]
     assert cells == [r"\_mine", r"\_\_v2\_\_", "my_own"]
+
+
+def test_the_papers_figures_come_from_one_command(jade, tmp_path, monkeypatch):
+    monkeypatch.setattr(paper, "find_spec", lambda _: None)
+    monkeypatch.setattr(paper, "_ITERATIONS", 4)
+    run = jade("benchmark --paper --trials 2 --snr 20 --output .")
+    drawn = {
+        f"{n}.{kind}" for n in ("accuracy", "close_pair", "convergence") for kind in ("png", "pdf")
+    }
+    assert {path.name for path in tmp_path.iterdir()} >= drawn | {"times.tex", "times.md"}
+    assert "needs cvxpy" in run.out
+    trials = jt.load_benchmark(tmp_path / "close_pair/results.json").trials("jade-unrefined")
+    np.testing.assert_allclose(trials.azimuth, [[55, 70]] * 2, atol=6)

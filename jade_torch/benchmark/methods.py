@@ -1,38 +1,114 @@
 """The methods of a benchmark, as functions of one form."""
 
-from collections.abc import Callable
-from typing import Any
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
+from jade_torch.benchmark.study import Study
 from jade_torch.estimation.estimate import estimate
 from jade_torch.methods.registry import bind
 from jade_torch.model.array import Array
-from jade_torch.names import BENCHMARK_METHODS
+from jade_torch.model.directions import to_direction
+from jade_torch.names import BENCHMARK_METHODS, METHODS
+from jade_torch.runtime import on_host
+from jade_torch.solver.ialm import Solver
 from jade_torch.storage import PathLike
 
-# (snapshots (B, N) or (B, L, N), array, K) to a `Result`, or to angles (B, K) in degrees.
-Estimator = Callable[[np.ndarray, Array, int], Any]
+# (snapshots (B, N) or (B, L, N), array, K or None) to a `Result`, or to angles (B, K) in degrees.
+Estimator = Callable[[np.ndarray, Array, Any], Any]
+# Programs may have given any later name to a method of their own, which then stands.
+RESERVED = {"jade", "unrolled", "paper", "music", "rb-music", "lasso", "nomp", "sbl"}
+RESERVED |= {"jade-unrefined", "unrolled-unrefined"}
 
 
-def built_in(name: str, array: Array, weights: PathLike | None, device: torch.device) -> Estimator:
-    """The estimator that `name` stands for, if it suits the array."""
-    if name not in BENCHMARK_METHODS:
-        raise ValueError(f"unknown method {name!r}: expected {', '.join(BENCHMARK_METHODS)}")
-    method, refine = name.removesuffix("-unrefined"), not name.endswith("-unrefined")
-    weights = weights if method == "unrolled" else None
-    bind(method, array, refine, weights)
-    return estimator_of(method=method, refine=refine, weights=weights, device=device)
+class Catalogue(NamedTuple):
+    """What the names of one run stand for."""
+
+    study: Study
+    custom: Mapping[str, Estimator | Solver]
+    weights: PathLike | None
+    device: torch.device
+
+    def chosen(self, names: Sequence[str] | None) -> dict[str, Estimator]:
+        """Those named and the user's own. None takes all that suit the study, but the slowest."""
+        if isinstance(names, str):
+            raise ValueError(f"`methods=` takes a list of names, such as [{names!r}]")
+        if taken := set(self.custom) & {*RESERVED, *(names or ())}:
+            raise ValueError(f"the name {min(taken)!r} is a built-in method's: choose another")
+        found = {name: self.estimator(name) for name in names or ()}
+        for name in () if names is not None else [n for n in METHODS if n != "anm"]:
+            try:
+                found[name] = self.estimator(name)
+            except ValueError as error:
+                if self.weights and name == "unrolled":
+                    raise
+                print(f"left out {name}: {error}", file=sys.stderr)
+        if self.weights and not any(name.startswith("unrolled") for name in found):
+            raise ValueError(
+                "`weights=` is for the method 'unrolled': add that, or drop the weights"
+            )
+        if not found and not self.custom:
+            raise ValueError("there is no method to run: name one in `methods=`")
+        return found | {name: self.estimator(name) for name in self.custom}
+
+    def estimator(self, name: str) -> Estimator:
+        """The one of this name, if it suits every array of the study."""
+        own, plain = self.custom.get(name), name.removesuffix("-refined")
+        if own is not None:
+            return self._built(own, refine=False) if isinstance(own, Solver) else own
+        if plain != name and (plain in self.custom or plain in METHODS):
+            first = self.custom.get(plain, plain)
+            if isinstance(first, Solver) or first in ("ml", "jade", "unrolled"):
+                return self._built(first, refine=True)
+            return partial(_refined, self.estimator(plain))
+        if name not in BENCHMARK_METHODS:
+            raise ValueError(
+                f"unknown method {name!r}: expected {', '.join(BENCHMARK_METHODS)}; or NAME-refined"
+            )
+        return self._built(name.removesuffix("-unrefined"), not name.endswith("-unrefined"))
+
+    def _built(self, method: str | Solver, refine: bool) -> Estimator:
+        weights = self.weights if method == "unrolled" else None
+        for point in self.study.points:
+            study = self.study.at(**dict(point))
+            array = study.heard(study.snr_db[0], 0)[0] if study.missing_sensors else study.array
+            bound = bind(_for(method, self.study.array, array), array, refine, weights)
+            if bound.differentiable and study.num_sources > array.max_sources:
+                raise ValueError(
+                    f"{bound.name} alone sees one snapshot, which holds at most "
+                    f"{array.max_sources} sources on this array: follow it with Refine"
+                )
+
+        # A count must have room for the truth, and for one too many.
+        slots = 1 + int(max(self.study.sweep.get("num_sources", [self.study.num_sources])))
+
+        def estimator(y: np.ndarray, array: Array, K: int | None) -> Any:
+            how: dict[str, Any] = {"refine": refine, "weights": weights, "device": self.device}
+            how |= {"max_sources": slots} if K is None and slots > 8 else {}
+            return _estimate(y, array, K, method=_for(method, self.study.array, array), **how)
+
+        return estimator
 
 
-def estimator_of(**how: Any) -> Estimator:
-    """`estimate` with these options, for one snapshot of each scene or for many."""
+def angles_of(answer: Any) -> list[np.ndarray]:
+    """The azimuths and the elevations in what a method returned."""
+    pair = (answer.azimuth, answer.elevation) if hasattr(answer, "azimuth") else answer
+    return [np.asarray(on_host(angles), float) for angles in pair]
 
-    def estimator(y: np.ndarray, array: Array, K: int) -> Any:
-        if y.ndim == 2:
-            return estimate(y, array, K, **how)
-        found = [estimate(scene, array, K, combine=True, **how) for scene in y]
-        return np.stack([(each.azimuth, each.elevation) for each in found], 1)
 
-    return estimator
+def _for(method: str | Solver, whole: Array, array: Array) -> str | Solver:
+    """A user's solver follows the study's array, as that changes its sensors."""
+    return method.for_array(array) if isinstance(method, Solver) and array != whole else method
+
+
+def _estimate(y: np.ndarray, array: Array, K: int | None, **how: Any) -> Any:
+    return estimate(y, array, K, combine="each" if y.ndim > 2 else False, **how)
+
+
+def _refined(first: Estimator, y: np.ndarray, array: Array, K: int | None) -> Any:
+    """Refine: the search, with the first method's answer as one more start."""
+    return _estimate(y, array, K, init=to_direction(*angles_of(first(y.copy(), array, K))))

@@ -2,23 +2,41 @@
 
 import json
 import math
-import re
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from itertools import product
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from jade_torch.benchmark.statistics import Interval, Summary, summarise
-from jade_torch.benchmark.study import Study, study_from_dict, study_to_dict
+from jade_torch.benchmark.methods import RESERVED
+from jade_torch.benchmark.scoring import check_block
+from jade_torch.benchmark.statistics import Interval, Summary, Trials, summarise, trials_of
+from jade_torch.benchmark.study import BLOCK, Point, Study, study_from_dict, study_to_dict
+from jade_torch.benchmark.tables import cells, markdown_table
 from jade_torch.storage import PathLike, envelope, opened, read_json, write_text
 
-_KIND, _VERSION = "benchmark", 3
-# Underscores inside a word, which are plain text as they stand; or else a character of markup.
-_MARKUP = re.compile(r"((?<=[^\W_])_+(?=[^\W_]))|[\\|`*<>\[\]&_~$]")
-Key = tuple[str, float, int]  # method, SNR in dB, block
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_KIND, _VERSION = "benchmark", 4
+_BY_ANGLE = "azimuth_deg", "elevation_deg", "azimuth_bias_deg", "elevation_bias_deg"
+_BY_COUNT = "counted", "missed", "false"
+
+
+class Key(NamedTuple):
+    """Names a block of trials."""
+
+    method: str
+    snr_db: float
+    block: int
+    at: Point = ()
 
 
 @dataclass(frozen=True)
 class BenchmarkResults:
     """Every trial of a benchmark. Printing it gives a Markdown table.
+
+    In a sweep, its methods take each swept quantity's value by name, as `pair_separation=0.05`.
+    The SNR may be left out if there is only one.
 
     Attributes:
         study: the scenes.
@@ -32,45 +50,84 @@ class BenchmarkResults:
     weights_sha256: str | None
     machine: str
     _blocks: dict[Key, dict[str, Any]]
+    _custom: tuple[str, ...] = ()  # the methods that are the user's own
+    _summaries: dict[Key, Summary] = field(default_factory=dict, init=False, compare=False)
 
-    def summary(self, method: str, snr_db: float) -> Summary:
+    def summary(self, method: str, snr_db: float | None = None, **at: float) -> Summary:
         """The figures of one method at one SNR."""
-        keys = [(method, snr_db, block) for block in range(self.study.num_blocks)]
-        if not all(key in self._blocks for key in keys):
-            raise ValueError(
-                f"there are no whole results for {method!r} at {snr_db:g} dB: the benchmark has "
-                f"{', '.join(self.methods)} at {self.study.snr_db} dB"
-            )
-        return summarise([self._blocks[key] for key in keys])
+        keys = self._keys(method, snr_db, at)
+        if keys[0] not in self._summaries:
+            blocks, counts = [self._blocks[key] for key in keys], at.get("count", self.study.count)
+            self._summaries[keys[0]] = summarise(blocks, self.study.array.sky, bool(counts))
+        return self._summaries[keys[0]]
+
+    def trials(self, method: str, snr_db: float | None = None, **at: float) -> Trials:
+        """Each trial's estimates beside its truth."""
+        blocks = [self._blocks[key] for key in self._keys(method, snr_db, at)]
+        if not all("found" in block for block in blocks):
+            raise ValueError("results from before release 0.4 hold no estimates: run them again")
+        return trials_of(blocks)
+
+    def rows(self) -> list[dict[str, Any]]:
+        """One for each method, SNR and point of the sweep, as `pandas.DataFrame` takes them.
+
+        The keys are those of `Summary`. An interval's ends have "_low" and "_high" after the name.
+        """
+        study, rows = self.study, []
+        counts = study.count or "count" in study.sweep
+        for point, snr_db, method in product(study.points, study.snr_db, self.methods):
+            summary = self.summary(method, snr_db, **dict(point))
+            row = {"method": method, "snr_db": snr_db, "trials": study.trials} | dict(point)
+            for name in (*summary._fields, *_BY_ANGLE, *_BY_COUNT * counts):
+                figure = getattr(summary, name)
+                ends = ("", "_low", "_high") if isinstance(figure, Interval) else ("",)
+                values = figure if isinstance(figure, Interval) else (figure,)
+                row |= {name + end: float(v) for end, v in zip(ends, values, strict=True)}
+            rows.append(row)
+        return rows
+
+    def plot(self) -> "Figure":
+        """The errors, the failures and the time, against the SNR or what is swept."""
+        from jade_torch.benchmark.figures import plot_benchmark
+
+        return plot_benchmark(self)
+
+    def draw(self, ax: "Axes", figure: str, **fixed: float) -> None:
+        """Draw one of `Summary`'s intervals, such as "rmsae_deg", on your own axes.
+
+        `fixed` gives a value to all but one of the SNR and the swept quantities that have several.
+        """
+        from jade_torch.benchmark.figures import draw
+
+        draw(self, ax, figure, fixed)
 
     def __repr__(self) -> str:
-        header = ["SNR (dB)", "method", "RMSAE (°)", "bound (°)", "median (°)"]
-        rows = [[*header, "lost (%)", "resolved (%)", "ms per snapshot"]]
-        for snr_db in self.study.snr_db:
-            for method in self.methods:
-                s = self.summary(method, snr_db)
-                errors = [_cell(s.rmsae_deg), f"{s.bound_deg:.3g}", _cell(s.median_deg)]
-                shares = [_cell(s.lost, 100), _cell(s.resolved, 100), _cell(s.milliseconds)]
-                rows.append([f"{snr_db:g}", _escaped(method), *errors, *shares])
-        return markdown_table(rows)
+        return markdown_table(cells(self.rows(), list(self.study.sweep)))
 
-
-def markdown_table(rows: list[list[str]]) -> str:
-    """Aligned rows, of which the first is the header."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    ruled = [rows[0], ["-" * width for width in widths], *rows[1:]]
-    return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in ruled)
+    def _keys(self, method: str, snr_db: float | None, at: dict[str, float]) -> list[Key]:
+        study = self.study
+        at = {name: values[0] for name, values in study.sweep.items() if not values[1:]} | at
+        snr_db = study.snr_db[0] if snr_db is None and not study.snr_db[1:] else snr_db
+        point, blocks = tuple(sorted(at.items())), math.ceil(at.get("trials", study.trials) / BLOCK)
+        keys = [Key(method, snr_db, block, point) for block in range(blocks)]  # type: ignore[arg-type]
+        if not all(key in self._blocks for key in keys):
+            swept = "".join(f", and {name}= one of {v}" for name, v in study.sweep.items())
+            raise ValueError(
+                f"there are no whole results for {method!r} at {snr_db} dB{f' and {at}' * bool(at)}"
+                f": the benchmark has {', '.join(self.methods)} at {study.snr_db} dB{swept}"
+            )
+        return keys
 
 
 def save_benchmark(results: BenchmarkResults, path: PathLike) -> None:
     """Write JSON, atomically."""
     blocks = [
-        {"method": method, "snr_db": snr_db, "block": block} | trials
-        for (method, snr_db, block), trials in sorted(results._blocks.items())
+        key._asdict() | {"at": dict(key.at)} | results._blocks[key]
+        for key in sorted(results._blocks)
     ]
     chosen = {"methods": results.methods, "weights_sha256": results.weights_sha256}
     content = {
-        "settings": study_to_dict(results.study) | chosen,
+        "settings": study_to_dict(results.study) | chosen | {"custom": results._custom},
         "machine": results.machine,
         "blocks": blocks,
     }
@@ -81,20 +138,12 @@ def save_benchmark(results: BenchmarkResults, path: PathLike) -> None:
 def load_benchmark(path: PathLike) -> BenchmarkResults:
     """Read the `results.json` of a benchmark."""
     with opened(read_json(path), path, _KIND, _VERSION) as content:
-        settings = content["settings"]
+        settings, blocks = content["settings"], {}
         methods, weights = tuple(settings.pop("methods")), settings.pop("weights_sha256")
-        blocks = {(b.pop("method"), b.pop("snr_db"), b.pop("block")): b for b in content["blocks"]}
+        custom = settings.pop("custom", [name for name in methods if name not in RESERVED])
+        for trials in content["blocks"]:
+            place = [trials.pop(name) for name in Key._fields[:3]]
+            blocks[Key._make([*place, tuple(sorted(trials.pop("at", {}).items()))])] = trials
+            check_block(trials, has_estimates=content["version"] > 3)
         study = study_from_dict(settings)
-        return BenchmarkResults(study, methods, weights, content["machine"], blocks)
-
-
-def _cell(interval: Interval, scale: float = 1) -> str:
-    value, low, high = (scale * number for number in interval)
-    if math.isnan(value):
-        return "-"
-    return f"{value:.3g}" if math.isnan(low) else f"{value:.3g} [{low:.3g}, {high:.3g}]"
-
-
-def _escaped(name: str) -> str:
-    """A user's name for a method, as plain text in Markdown."""
-    return _MARKUP.sub(lambda m: m[1] or "\\" + m[0], " ".join(name.split()))
+        return BenchmarkResults(study, methods, weights, content["machine"], blocks, tuple(custom))

@@ -4,7 +4,7 @@ import hashlib
 import platform
 import sys
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
@@ -13,16 +13,12 @@ from typing import Any
 import torch
 
 from jade_torch.benchmark import ranks, reuse
-from jade_torch.benchmark.methods import Estimator, built_in, estimator_of
-from jade_torch.benchmark.results import (
-    BenchmarkResults,
-    Key,
-    save_benchmark,
-)
+from jade_torch.benchmark.methods import Catalogue, Estimator
+from jade_torch.benchmark.results import BenchmarkResults, Key, save_benchmark
 from jade_torch.benchmark.scoring import run_block
-from jade_torch.benchmark.study import Study
+from jade_torch.benchmark.study import Point, Study
+from jade_torch.benchmark.tables import cells, csv_table, latex_table
 from jade_torch.diagnosis import doubts
-from jade_torch.names import BENCHMARK_METHODS, METHODS
 from jade_torch.progress import progress_bar
 from jade_torch.results import boundary
 from jade_torch.solver.ialm import Solver
@@ -43,68 +39,81 @@ def run_benchmark(
 
     Args:
         study: the array and the scenes.
-        methods: names from `estimate`, "jade-unrefined" or "unrolled-unrefined". None takes
-            every method of `estimate` that suits the array.
+        methods: names from `estimate`, "jade-unrefined" or "unrolled-unrefined"; and NAME-refined
+            for any method followed by Refine, yours too. None takes every method of `estimate`
+            that suits the study, but for the slow "anm".
         custom: your own, by name. Each maps (snapshots (B, N) or (B, L, N), array, K) to a
-            `Result`, or to azimuth and elevation (B, K) in degrees; or is a `Solver`, which
-            is scored without Refine.
-        output: a folder for results.json, table.md and benchmark.png. A run that was stopped
-            resumes from it, and a finished one takes more methods, trials or SNRs. A function of
-            your own is run again, unless it has a `version` attribute and that is unchanged.
+            `Result`, or to azimuth and elevation (B, K) in degrees; or is a `Solver`, which is
+            scored without Refine. To count, it gets None for K, and leaves NaN in unused slots.
+        output: a folder for results.json, table.md, table.csv, table.tex, benchmark.png and
+            benchmark.pdf. A run that was stopped resumes from it, and a finished one takes more
+            methods, trials, SNRs or swept values. A function of your own is run again, unless it
+            has a `version` attribute and that is unchanged.
         weights: a weights file for "unrolled".
         device: where the built-in methods compute.
         progress: whether to show a progress bar.
     """
     device, custom = boundary.working_device(None, device), custom or {}
-    estimators = _estimators(study, methods, custom, weights, device)
+    catalogue = Catalogue(study, custom, weights, device)
+    estimators = catalogue.chosen(methods)
     digest = hashlib.sha256(Path(weights).read_bytes()).hexdigest() if weights else None
-    machine = describe_machine(device)
 
-    with ranks.joined() as (rank, num_ranks):
+    with ranks.joined() as (rank, num_ranks), ExitStack() as held:
         folder = None if output is None else make_folder(output)
+        if folder is not None and rank == 0:
+            held.enter_context(reuse.claimed(folder))
         runs = [] if folder is None else reuse.stored_runs(folder, study, set(custom), digest)
         earlier = ranks.pooled(dict.fromkeys(name for run in runs for name in run.methods))
-        names = tuple(earlier | estimators)
-        for name in set(names) - set(estimators):
-            estimators[name] = built_in(name, study.array, weights, device)
-        stamps = {
-            name: reuse.stamp(
-                custom.get(name, [name, "unrolled" in name and digest]), _processor(device)
-            )
-            for name in names
-        }
+        estimators = {name: catalogue.estimator(name) for name in earlier} | estimators
+        stamps = {name: _stamp(name, custom, digest, device) for name in estimators}
         finished = ranks.pooled(reuse.still_valid(runs, study, stamps))
         if runs and rank == 0:
             print(reuse.account(runs, finished), file=sys.stderr)
 
-        empty = BenchmarkResults(study, names, digest, machine, {})
-        keys = product(names, study.snr_db, range(study.num_blocks))
+        names, machine = tuple(estimators), describe_machine(device)
+        empty = BenchmarkResults(study, names, digest, machine, {}, tuple(custom))
+        studies = {point: study.at(**dict(point)) for point in study.points}
+        keys = (
+            Key(name, snr_db, block, point)
+            for point, each in studies.items()
+            for block, name, snr_db in product(range(each.num_blocks), names, study.snr_db)
+        )
         todo = [key for key in keys if key not in finished][rank::num_ranks]
         fresh: reuse.Blocks = {}
-        for key, trials in _scores(study, estimators, todo, progress and rank == 0):
-            fresh[key] = trials | {"stamp": stamps[key[0]]}
+        for key, trials in _scores(studies, estimators, todo, progress and rank == 0):
+            fresh[key] = trials | {"stamp": stamps[key.method]}
             if folder is not None:
                 part = folder / f"part-{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.json"
                 save_benchmark(replace(empty, _blocks={key: fresh[key]}), part)
         results = replace(empty, _blocks=finished | ranks.pooled(fresh))
-    if folder is not None and rank == 0:
-        _publish(results, folder)
+        if folder is not None and rank == 0:
+            _publish(results, folder)
     return results
 
 
 def _scores(
-    study: Study, estimators: Mapping[str, Estimator], todo: list[Key], progress: bool
+    studies: dict[Point, Study], estimators: dict[str, Estimator], todo: list[Key], progress: bool
 ) -> Iterator[tuple[Key, dict[str, Any]]]:
     warm = set()
     with progress_bar("benchmark", len(todo), progress) as advance:
-        for name, snr_db, block in todo:
-            scenes = study.scenes(snr_db, block)
-            if name not in warm:  # tables that are built once do not count as time
+        for key in todo:
+            study, estimator = studies[key.at], estimators[key.method]
+            array, scenes = study.heard(key.snr_db, key.block)
+            if (key.method, array) not in warm:  # tables that are built once do not count as time
                 with doubts.ignoring_doubts():
-                    estimators[name](scenes.snapshots[:2].copy(), study.array, study.num_sources)
-                warm.add(name)
-            yield (name, snr_db, block), run_block(name, estimators[name], study, scenes)
+                    K = None if study.count else study.num_sources
+                    estimator(scenes.snapshots[:2].copy(), array, K)
+                warm.add((key.method, array))
+            yield key, run_block(key.method, estimator, array, scenes, study.count)
             advance(1)
+
+
+def _stamp(
+    name: str, custom: Mapping[str, Any], weights: str | None, device: torch.device
+) -> str | None:
+    own = custom.get(name, custom.get(name.removesuffix("-refined")))
+    built_in = [name, "unrolled" in name and weights]
+    return reuse.stamp(built_in if own is None else own, _processor(device))
 
 
 def describe_machine(device: torch.device) -> str:
@@ -123,41 +132,15 @@ def _processor(device: torch.device) -> str:
     return name
 
 
-def _estimators(
-    study: Study,
-    methods: Sequence[str] | None,
-    custom: Mapping[str, Estimator | Solver],
-    weights: PathLike | None,
-    device: torch.device,
-) -> dict[str, Estimator]:
-    # Programs may have called a method of their own "ml" before there was a built-in one.
-    if taken := set(custom) & (set(BENCHMARK_METHODS) - {"ml"} | set(methods or ())):
-        raise ValueError(f"the name {min(taken)!r} is a built-in method's: choose another")
-    found = {}
-    for name in METHODS if methods is None else methods:
-        try:
-            found[name] = built_in(name, study.array, weights, device)
-        except ValueError:
-            if methods is not None or (weights and name == "unrolled"):
-                raise
-    if weights and not any(name.startswith("unrolled") for name in found):
-        raise ValueError("`weights=` is for the method 'unrolled': add that, or drop the weights")
-    if not found and not custom:
-        raise ValueError("there is no method to run: name one in `methods=`")
-    for name, method in custom.items():
-        is_solver = isinstance(method, Solver)
-        found[name] = (
-            estimator_of(method=method, refine=False, device=device) if is_solver else method
-        )
-    return found
-
-
 def _publish(results: BenchmarkResults, folder: Path) -> None:
-    from jade_torch.benchmark.figures import plot_benchmark
     from jade_torch.plots.style import save_figure
 
     save_benchmark(results, folder / "results.json")
     for part in folder.glob("part-*.json"):
         part.unlink()
-    write_text(folder / "table.md", f"{results}\n")
-    save_figure(plot_benchmark(results), folder / "benchmark.png")
+    rows, figure = results.rows(), results.plot()
+    latex = latex_table(cells(rows, list(results.study.sweep), intervals=False))
+    for suffix, text in {"md": str(results), "csv": csv_table(rows), "tex": latex}.items():
+        write_text(folder / f"table.{suffix}", f"{text}\n")
+    for suffix in ("png", "pdf"):
+        save_figure(figure, folder / f"benchmark.{suffix}")

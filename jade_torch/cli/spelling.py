@@ -18,6 +18,7 @@ _FLAGS = {
     "level_spread_db": "--level-spread",
     "num_nodes": "--nodes",
     "num_sources": "--sources",
+    "power_ratio_db": "--power-ratio",
     "snr_db": "--snr",
 }
 
