@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-STUDIES := accuracy close_pair convergence feasibility ablations robustness snapshots scenes shapes sensors trust counting honesty fault_rates methods weights tradeoff scaling memory recordings
+STUDIES := accuracy paper atomic_norm prior feasibility ablations robustness snapshots scenes shapes sensors trust counting honesty fault_rates methods weights tradeoff scaling memory recordings
 PEER_STUDIES := peers speed rooms room_calibration
 
 .PHONY: demo test lint experiments checkpoints $(STUDIES) $(PEER_STUDIES)

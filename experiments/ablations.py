@@ -1,7 +1,7 @@
 """What each part of the solver earns: take it out, with and without Refine."""
 
 import torch
-from common import RING, compare, estimator, publish_table, score
+from common import RING, compare, publish_table
 
 import jade_torch as jt
 
@@ -26,11 +26,9 @@ CHANGES = {
 }
 
 solvers = {name: jt.Solver(RING, jt.Settings(**changes)) for name, changes in CHANGES.items()}
-methods = {name: estimator(solver, refine=False) for name, solver in solvers.items()}
-for name in ("the defaults", "no Focus"):
-    methods[f"{name}, then Refine"] = estimator(solvers[name], refine=True)
+methods = ["the defaults-refined", "no Focus-refined", "sbl"]
 columns = [
-    compare(["sbl"], K, snr_db, trials=300, custom=methods, level_spread_db=spread)
+    compare(methods, K, snr_db, trials=300, custom=solvers, level_spread_db=spread)
     for K, snr_db, spread in CASES.values()
 ]
 y = torch.from_numpy(jt.simulate(RING, 4, 100, min_elevation=20).snapshots)
@@ -38,5 +36,8 @@ used = {
     name: f"{solver(y, 4, history=True).history.objective.isfinite().sum() / len(y):.0f}"
     for name, solver in solvers.items()
 }
-rows = [[n, *(score(column[n]) for column in columns), used.get(n, "")] for n in [*methods, "sbl"]]
+rows = [
+    [name.replace("-refined", ", then Refine"), *(c[name] for c in columns), used.get(name, "")]
+    for name in [*solvers, *methods]
+]
 publish_table("ablations", [["", *CASES, "iterations, K = 4"], *rows])

@@ -1,7 +1,6 @@
 """What the studies share: the paper's ring, and where results go."""
 
 import csv
-import io
 import re
 import subprocess
 import sys
@@ -12,16 +11,12 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import jade_torch as jt
-from jade_torch.benchmark.methods import Estimator, estimator_of
-from jade_torch.benchmark.results import markdown_table
-from jade_torch.benchmark.statistics import Summary
-from jade_torch.model.pairing import paired_costs, squared_distances
-from jade_torch.plots.style import save_figure
-from jade_torch.storage import write_text
 
+Estimator = Callable[[np.ndarray, jt.Array, int], object]
 RING = jt.Array.uca(16, radius=1.0)
 RESULTS = Path(__file__).parent / "results"
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
@@ -31,24 +26,27 @@ warnings.simplefilter("ignore", jt.PoorFitWarning)
 warnings.simplefilter("ignore", jt.AmbiguityWarning)
 
 
+def run(
+    study: jt.Study, methods: list[str], **custom: Estimator | jt.Solver
+) -> jt.BenchmarkResults:
+    """The benchmark, with nothing stored."""
+    return jt.run_benchmark(study, methods, custom=custom, progress=False)
+
+
 def compare(
     methods: list[str],
     K: int,
     snr_db: float,
     trials: int,
-    custom: dict[str, Estimator] | None = None,
+    custom: dict[str, Estimator | jt.Solver] | None = None,
     array: jt.Array = RING,
     **scenes: float,
-) -> dict[str, Summary]:
-    """Each method's summary at one SNR."""
-    study = jt.Study(array, K, snr_db=(snr_db,), trials=trials, **scenes)
-    results = jt.run_benchmark(study, methods, custom=custom, progress=False)
-    return {name: results.summary(name, snr_db) for name in results.methods}
-
-
-def estimator(solver: jt.Solver, refine: bool) -> Estimator:
-    """A solver, as a method of the benchmark."""
-    return estimator_of(method=solver, refine=refine)
+) -> dict[str, str]:
+    """Each method's `score` at one SNR."""
+    results = run(
+        jt.Study(array, K, snr_db=snr_db, trials=trials, **scenes), methods, **custom or {}
+    )
+    return {name: score(results, name) for name in results.methods}
 
 
 def options(name: str) -> dict:
@@ -56,25 +54,11 @@ def options(name: str) -> dict:
     return {"method": name.removesuffix("-unrefined"), "refine": not name.endswith("-unrefined")}
 
 
-def score(summary: Summary) -> str:
+def score(results: jt.BenchmarkResults, method: str, **at: float) -> str:
     """The lost share, and the efficiency of the rest."""
+    summary = results.summary(method, **at)
     efficiency = "-" if summary.lost.value > 0.95 else f"{summary.efficiency:.2f}"
     return f"{summary.lost.value:.1%} / {efficiency}"
-
-
-def squared_errors(array: jt.Array, scenes: jt.Scenes, found: jt.Result) -> np.ndarray:
-    """Each scene's sum (B,), in the cosines that the array sees."""
-    seen = (array.sky.cosines(torch.from_numpy(each.direction)) for each in (scenes, found))
-    return paired_costs(squared_distances(*seen)).sum(-1).numpy()
-
-
-def bounds(array: jt.Array, s: jt.Scenes) -> np.ndarray:
-    """The Cramér-Rao bound (B,) on those."""
-    truth = s.azimuth, s.elevation, s.amplitude, s.noise_power
-    axes = array.sky.frame[: array.sky.dimensions]
-    return np.einsum(
-        "di,bkij,dj->b", axes, jt.cramer_rao_bound(array, *truth, of="direction"), axes
-    )
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -96,15 +80,29 @@ def run_alone(*arguments: str) -> str:
 
 def publish_table(name: str, rows: list[list[str]], page: Path = PAGE) -> None:
     """Write results/NAME.csv, and replace the table of that name on the `page`."""
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
-    write_text(RESULTS / f"{name}.csv", text.getvalue())
-    table, marker = markdown_table(rows), f"<!-- {name} -->\n"
-    new = re.sub(rf"{marker}(\|.*\n)*", lambda _: f"{marker}{table}\n", page.read_text("utf-8"))
-    write_text(page, new)
-    print(f"{name}\n{table}\n")
+    with (RESULTS / f"{name}.csv").open("w", encoding="utf-8") as file:
+        csv.writer(file, lineterminator="\n").writerows(rows)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    ruled = [rows[0], ["-" * width for width in widths], *rows[1:]]
+    table = "".join(f"| {' | '.join(map(str.ljust, row, widths))} |\n" for row in ruled)
+    marker = f"<!-- {name} -->\n"
+    new = re.sub(rf"{marker}(\|.*\n)*", lambda _: marker + table, page.read_text("utf-8"))
+    page.write_text(new, "utf-8")
+    print(f"{name}\n{table}")
 
 
-def publish_figure(name: str, figure: Figure) -> None:
-    """Write results/NAME.png."""
-    save_figure(figure, RESULTS / f"{name}.png")
+def panels(count: int, width: float = 3.7) -> list[Axes]:
+    """The gridded axes of a new figure, side by side."""
+    figure = Figure(figsize=(width * count + 0.6, 3.9), layout="constrained")
+    for ax in figure.subplots(1, count, squeeze=False).flat:
+        ax.grid(alpha=0.25)
+        ax.spines[["top", "right"]].set_visible(False)
+    return figure.axes
+
+
+def publish_figure(name: str, figure: Figure, legend: Axes | None = None, columns: int = 5) -> None:
+    """Write results/NAME.png, with a `legend` from those axes below it."""
+    if legend is not None:
+        entries = legend.get_legend_handles_labels()
+        figure.legend(*entries, loc="outside lower center", ncols=columns, frameon=False)
+    figure.savefig(RESULTS / f"{name}.png", dpi=130)

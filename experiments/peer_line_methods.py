@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from common import Estimator
 from doa_py import algorithm
 from doa_py.arrays import UniformLinearArray
 from numpy.lib.stride_tricks import sliding_window_view
@@ -10,7 +11,6 @@ from peer_methods import ONE_METRE_HZ
 from scipy.signal import find_peaks
 
 import jade_torch as jt
-from jade_torch.benchmark.methods import Estimator
 
 ANGLES = np.linspace(-90, 90, 3601)
 Broadsides = Callable[[np.ndarray, int], np.ndarray]  # from a snapshot (N,) and K, to degrees (K,)

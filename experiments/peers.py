@@ -2,7 +2,7 @@
 
 import peer_line_methods as line
 import peer_methods as peer
-from common import RING, compare, publish_table, score
+from common import RING, compare, publish_table
 
 import jade_torch as jt
 
@@ -26,5 +26,5 @@ for table, array, ours, theirs, slow in [
     columns = [compare(ours, K, 20, 200, theirs, array) for K in (1, 2, 3)]
     for K, column in enumerate(columns if slow else (), 1):
         column |= compare([], K, 20, 20, slow, array)
-    rows = [[name, *(score(column[name]) for column in columns)] for name in columns[0]]
+    rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
     publish_table(table, [["method", "K = 1", "K = 2", "K = 3"], *rows])

@@ -1,9 +1,8 @@
-"""Resolution against separation, and error against sensor errors: two sources at 20 dB."""
+"""Resolution against separation, and error against each kind of sensor error: K = 2 at 20 dB."""
 
-from common import compare, publish_figure, publish_table
+from common import RING, panels, publish_figure, run
 
-from jade_torch.benchmark.figures import draw_metric
-from jade_torch.plots.style import legend_below, panels
+import jade_torch as jt
 
 METHODS = [
     "ml",
@@ -15,23 +14,15 @@ METHODS = [
     "rb-music",
     "music",
 ]
-SEPARATIONS = [0.04, 0.07, 0.1, 0.15, 0.25, 0.4]
-GAIN_PERCENT = [0, 5, 10, 20]
-PHASE_DEG = [0, 3, 6, 12]
+SWEEPS = {
+    "pair_separation": (0.04, 0.07, 0.1, 0.15, 0.25, 0.4),
+    "gain_error": (0, 0.05, 0.1, 0.2),
+    "phase_error": (0, 3, 6, 12),
+    "position_error": (0, 0.01, 0.02, 0.04),
+}
 
-sweeps = [
-    ("separation in (u, v)", "resolved", SEPARATIONS, lambda x: {"pair_separation": x}),
-    ("gain error (%)", "rmsae_deg", GAIN_PERCENT, lambda x: {"gain_error": x / 100}),
-    ("phase error (°)", "rmsae_deg", PHASE_DEG, lambda x: {"phase_error": x}),
-]
-figure, axes = panels(3, width=3.7)
-rows = [["sweep", "value", "figure", *METHODS]]
-for ax, (label, metric, values, scenes) in zip(axes, sweeps, strict=True):
-    points = [compare(METHODS, 2, 20, 200, **scenes(value)) for value in values]
-    draw_metric(ax, values, {name: [p[name] for p in points] for name in METHODS}, metric, label)
-    for value, point in zip(values, points, strict=True):
-        figures = (f"{getattr(point[name], metric).value:.3g}" for name in METHODS)
-        rows.append([label, f"{value:g}", metric, *figures])
-legend_below(figure, axes[1], columns=4)
-publish_figure("robustness", figure)
-publish_table("robustness", rows)  # the page shows the figure alone
+axes = panels(4, width=3.1)
+for ax, (name, values) in zip(axes, SWEEPS.items(), strict=True):
+    results = run(jt.Study(RING, 2, snr_db=20, trials=200, sweep={name: values}), METHODS)
+    results.draw(ax, "resolved" if name == "pair_separation" else "rmsae_deg")
+publish_figure("robustness", ax.figure, legend=ax)

@@ -1,11 +1,11 @@
 """The search and both solvers on easy and hard scenes, inside and outside the training ranges."""
 
 import numpy as np
-from common import compare, publish_table, score
+from common import compare, publish_table
 
 import jade_torch as jt
 
-METHODS = ["ml", "jade", "jade-unrefined", "unrolled-unrefined", "sbl"]
+METHODS = ["ml", "unrolled", "jade-unrefined", "unrolled-unrefined", "sbl"]
 EIGHT = {"array": jt.Array.uca(8, 0.5)}
 INSIDE = {
     "K = 1, 0 dB": (1, 0, {}),
@@ -36,10 +36,10 @@ ARRAYS = {
 for title, cases, trials in (("inside", INSIDE, 500), ("outside", OUTSIDE, 300)):
     rows = [["scenes", *METHODS]]
     for name, (K, snr_db, options) in cases.items():
-        rows.append([name, *map(score, compare(METHODS, K, snr_db, trials, **options).values())])
+        rows.append([name, *compare(METHODS, K, snr_db, trials, **options).values()])
     publish_table(f"scenes-{title}", rows)
 
 rows = [["array", "ml", "jade-unrefined", "sbl"]]
 for name, array in ARRAYS.items():
-    rows.append([name, *map(score, compare(rows[0][1:], 3, 20, 500, array=array).values())])
+    rows.append([name, *compare(rows[0][1:], 3, 20, 500, array=array).values()])
 publish_table("arrays", rows)

@@ -6,7 +6,8 @@ import warnings
 import lightning
 import numpy as np
 import torch
-from common import RING, bounds, publish_table, squared_errors
+from common import RING, publish_table
+from scoring import bounds, squared_errors
 from torch.utils.data import DataLoader, TensorDataset
 
 import jade_torch as jt

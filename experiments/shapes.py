@@ -1,10 +1,9 @@
 """Lines, panels and solids: accuracy, the count and the flags."""
 
 import numpy as np
-from common import bounds, compare, publish_table, score, squared_errors
+from common import compare, publish_table, run
 
 import jade_torch as jt
-from jade_torch.benchmark.statistics import LOST
 
 TRIALS, SNR_DB = 1000, 20
 METHODS = ["ml", "jade-unrefined", "unrolled-unrefined", "nomp"]
@@ -19,6 +18,12 @@ def sphere(count: int, radius: float) -> np.ndarray:
     return radius * np.c_[np.sqrt(1 - z**2) * np.cos(turn), np.sqrt(1 - z**2) * np.sin(turn), z]
 
 
+def unless_flagged(y: np.ndarray, array: jt.Array, K: int) -> np.ndarray:
+    found = jt.estimate(y, array, K)
+    flagged = (found.ambiguous | found.poor_fit)[:, None]
+    return np.where(flagged, np.nan, [found.azimuth, found.elevation])
+
+
 ARRAYS = {
     "line of 8": jt.Array.ula(8),
     "line of 16": jt.Array.ula(16),
@@ -31,13 +36,10 @@ ARRAYS = {
 rows = [["array", "K", *METHODS, "count right", "lost, no flag"]]
 for name, array in ARRAYS.items():
     for K in (1, 2) if name == "cube of 8" else (1, 2, 3):
-        summaries = compare(METHODS, K, SNR_DB, TRIALS, array=array)
-        s = jt.simulate(
-            array, K, TRIALS, snr_db=SNR_DB, min_elevation=20 * (array.sky.dimensions < 3)
-        )
-        found, counted = jt.estimate(s.snapshots, array, K), jt.estimate(s.snapshots, array)
-        lost = squared_errors(array, s, found) > LOST * bounds(array, s)
-        shares = counted.count == K, lost & ~(found.ambiguous | found.poor_fit)
-        cells = [*map(score, summaries.values()), *(f"{share.mean():.1%}" for share in shares)]
-        rows.append([name * (K == 1), str(K), *cells])
+        study = jt.Study(array, K, snr_db=SNR_DB, trials=TRIALS)
+        counted = run(study.at(count=True), ["ml"]).summary("ml").counted.value
+        sure = run(study, [], sure=unless_flagged)
+        silent = sure.summary("sure").lost.value - np.isnan(sure.trials("sure").azimuth).mean()
+        scores = compare(METHODS, K, SNR_DB, TRIALS, array=array).values()
+        rows.append([name * (K == 1), str(K), *scores, f"{counted:.1%}", f"{abs(silent):.1%}"])
 publish_table("shapes", rows)

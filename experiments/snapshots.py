@@ -1,9 +1,11 @@
 """Many snapshots of each scene, which is MUSIC's home ground: three sources at 0 dB."""
 
-from common import compare, publish_table, score
+from common import RING, publish_table, run, score
 
-METHODS, LENGTHS = ["ml", "sbl", "nomp", "music", "rb-music"], [4, 16, 100]
+import jade_torch as jt
 
-columns = [compare(METHODS, 3, 0, 200, num_snapshots=L) for L in LENGTHS]
-rows = [[name, *(score(column[name]) for column in columns)] for name in METHODS]
+METHODS, LENGTHS = ["ml", "sbl", "nomp", "music", "rb-music", "mvdr", "esprit"], [4, 16, 100]
+
+results = run(jt.Study(RING, 3, snr_db=0, trials=200, sweep={"num_snapshots": LENGTHS}), METHODS)
+rows = [[name, *(score(results, name, num_snapshots=L) for L in LENGTHS)] for name in METHODS]
 publish_table("snapshots", [["method", *(f"L = {L}" for L in LENGTHS)], *rows])

@@ -13,7 +13,7 @@ import torch
 from common import RING, options, publish_table, seconds
 
 import jade_torch as jt
-from jade_torch.benchmark.results import markdown_table
+from jade_torch.benchmark.tables import markdown_table
 from jade_torch.model.normalise import normalise
 from jade_torch.search.tables import tables_of
 

@@ -1,7 +1,8 @@
 """Whether a result can be believed: the count, the flags and the error bars."""
 
 import numpy as np
-from common import RING, bounds, publish_table, squared_errors
+from common import RING, publish_table
+from scoring import bounds, squared_errors
 
 import jade_torch as jt
 from jade_torch.benchmark.statistics import LOST

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import numpy as np
-from common import RING, compare, estimator, publish_table, score
+from common import RING, compare, publish_table
 
 import jade_torch as jt
 
@@ -21,13 +21,12 @@ ON_THE_RING = [(2, 40), (3, 10), (4, 20), (5, 30)]
 rows = [["array", "scenes", "unrolled-unrefined", "sbl"]]
 for name, (array, K, snr_db) in CASES.items():
     found = compare(rows[0][2:], K, snr_db, 500, array=array)
-    rows.append([name, f"K = {K}, {snr_db} dB", *map(score, found.values())])
+    rows.append([name, f"K = {K}, {snr_db} dB", *found.values()])
 publish_table("any-array", rows)
 
 for_any = jt.load_weights(ANY, RING)
 solvers = {"untrained": jt.Solver(RING, for_any.settings), "for any array": for_any}
 solvers["then for this ring"] = jt.load_weights(array=RING)
-methods = {name: estimator(solver, refine=False) for name, solver in solvers.items()}
-columns = [compare([], *case, 500, custom=methods) for case in ON_THE_RING]
+columns = [compare([], *case, 500, custom=solvers) for case in ON_THE_RING]
 header = ["weights", *(f"K = {K}, {snr_db} dB" for K, snr_db in ON_THE_RING)]
-publish_table("weights", [header, *([n, *(score(c[n]) for c in columns)] for n in methods)])
+publish_table("weights", [header, *([n, *(c[n] for c in columns)] for n in solvers)])

@@ -1,0 +1,63 @@
+"""What the trained solver gains by knowing what scenes are like, and where that costs."""
+
+import copy
+
+from common import RING, panels, publish_figure, publish_table, run
+
+import jade_torch as jt
+
+TRIALS, CLOSE = 1000, 0.18
+DRAWN = ["unrolled", "unrolled-unrefined", "jade-unrefined", "ml", "music", "lasso"]
+LINE, PANEL = jt.Array.ula(10), jt.Array([[x / 2, y / 2] for x in range(4) for y in range(4)])
+SCENES = {  # the array, K, the SNR in dB, and the rest
+    "pair 0.18 apart, 10 dB": (RING, 2, 10, {"pair_separation": CLOSE}),
+    "pair 0.1 apart, 20 dB": (RING, 2, 20, {"pair_separation": 0.1}),
+    "that pair among 3, 20 dB": (RING, 3, 20, {"pair_separation": 0.1}),
+    "that pair among 4, 20 dB": (RING, 4, 20, {"pair_separation": 0.1}),
+    "line of 10, pair 0.08 apart, 10 dB": (LINE, 2, 10, {"pair_separation": 0.08}),
+    "panel of 4 × 4, pair 0.18 apart, 10 dB": (PANEL, 2, 10, {"pair_separation": CLOSE}),
+    "far apart, 0 dB": (RING, 2, 0, {}),
+    "far apart, 5 dB": (RING, 2, 5, {}),
+    "far apart, 20 dB": (RING, 2, 20, {}),
+    "far apart, one 15 dB weaker, 15 dB": (RING, 2, 15, {"power_ratio_db": 15}),
+    "far apart, one 15 dB weaker, 20 dB": (RING, 2, 20, {"power_ratio_db": 15}),
+}
+
+
+def errors(results: jt.BenchmarkResults, name: str) -> str:
+    summary = results.summary(name)
+    return f"{summary.rmsae_deg.value:.2f} ({summary.median_deg.value:.2f})"
+
+
+def study_of(case: str) -> jt.Study:
+    array, K, snr_db, rest = SCENES[case]
+    return jt.Study(array, K, snr_db=snr_db, trials=TRIALS, **rest)
+
+
+results = run(jt.Study(RING, 2, snr_db=range(0, 31, 5), trials=300, pair_separation=CLOSE), DRAWN)
+axes = panels(2, width=4.6)
+for ax, figure in zip(axes, ("rmsae_deg", "median_deg"), strict=True):
+    results.draw(ax, figure)
+ax.figure.suptitle(f"Two equal sources {CLOSE} apart, one snapshot of the ring of 16", fontsize=11)
+publish_figure("prior", ax.figure, legend=axes[0], columns=4)
+
+methods = ["ml", "unrolled", "unrolled-unrefined"]
+runs = {case: run(study_of(case), methods) for case in SCENES}
+rows = [[case, *(errors(results, name) for name in methods)] for case, results in runs.items()]
+publish_table("prior", [["scenes", *methods], *rows])
+
+trained = jt.load_weights(array=RING).requires_grad_(False)
+untrained = jt.Solver(RING, trained.settings, learnable=True).requires_grad_(False)
+solvers = {"untrained": untrained}
+for name, parts in {
+    "learned penalties": ("focus", "start", "layers", "rounds"),
+    "and the atomic norm's weight": ("sparsity",),
+    "and the correction": ("correction",),
+}.items():
+    solvers[name] = copy.deepcopy([*solvers.values()][-1])
+    for part in parts:
+        setattr(solvers[name], part, getattr(trained, part))
+cases = [*list(SCENES)[:2], "far apart, 5 dB", "far apart, 20 dB"]
+columns = [run(study_of(case), [], **solvers) for case in cases]
+rows = [[name, *(errors(results, name) for results in columns)] for name in solvers]
+publish_table("prior-parts", [["", *cases], *rows])
