@@ -32,7 +32,8 @@ def completed(array: Array, scenes: Scenes) -> Scenes:
             "each number of sources"
         )
     (B, K), N = azimuth.shape, array.num_sensors
-    A, rows = array.steering(azimuth, elevation), y.reshape(B, -1, N)
+    distance = None if scenes.distance is None else np.array(on_host(scenes.distance), float)
+    A, rows = array.steering(azimuth, elevation, distance), y.reshape(B, -1, N)
     amplitude = rows @ np.linalg.pinv(A) if scenes.amplitude is None else on_host(scenes.amplitude)
     noise = on_host(scenes.noise_power)
     try:
@@ -47,7 +48,7 @@ def completed(array: Array, scenes: Scenes) -> Scenes:
     if rows.shape[1] == 1:
         y, amplitude = rows[:, 0], amplitude[:, 0]
     return Scenes(
-        y, azimuth, elevation, to_direction(azimuth, elevation)[..., :2], amplitude, noise
+        y, azimuth, elevation, to_direction(azimuth, elevation)[..., :2], amplitude, noise, distance
     )
 
 

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 _KIND, _VERSION = "benchmark", 4
 _BY_ANGLE = "azimuth_deg", "elevation_deg", "azimuth_bias_deg", "elevation_bias_deg"
 _BY_COUNT = "counted", "missed", "false"
+_BY_DISTANCE = "distance_error", "distance_bound"
 
 
 class Key(NamedTuple):
@@ -74,11 +75,12 @@ class BenchmarkResults:
         The keys are those of `Summary`. An interval's ends have "_low" and "_high" after the name.
         """
         study, rows = self.study, []
-        counts = study.count or "count" in study.sweep
+        extras = _BY_COUNT * (study.count or "count" in study.sweep)
+        extras += _BY_DISTANCE * bool(study.array.departures.span)
         for point, snr_db, method in product(study.points, study.snr_db, self.methods):
             summary = self.summary(method, snr_db, **dict(point))
             row = {"method": method, "snr_db": snr_db, "trials": study.trials} | dict(point)
-            for name in (*summary._fields, *_BY_ANGLE, *_BY_COUNT * counts):
+            for name in (*summary._fields, *_BY_ANGLE, *extras):
                 figure = getattr(summary, name)
                 ends = ("", "_low", "_high") if isinstance(figure, Interval) else ("",)
                 values = figure if isinstance(figure, Interval) else (figure,)

@@ -16,6 +16,7 @@ from jade_torch.model.directions import great_circle, to_angles, to_direction
 from jade_torch.model.pairing import paired_costs, squared_distances
 from jade_torch.model.scenes import Scenes
 from jade_torch.model.sky.base import Sky
+from jade_torch.runtime import on_host
 
 _WORST_DEG = 180.0
 _MATCH = 0.5  # beamwidths, within which an estimate has found its source
@@ -25,14 +26,16 @@ def run_block(
     name: str, estimator: Estimator, array: Array, scenes: Scenes, counts: bool
 ) -> dict[str, Any]:
     """Time one method on one block, and score each of its scenes, in plain values."""
-    sky, (B, K) = array.sky, scenes.azimuth.shape
+    sky, (B, K) = array.sky.far, scenes.azimuth.shape
     with doubts.ignoring_doubts():
         start = time.perf_counter()
         answer = estimator(scenes.snapshots.copy(), array, None if counts else K)
         seconds = time.perf_counter() - start
     # The truth as the array can tell it: on the side that it reports, or on its cone.
     truth = sky.direction(sky.cosines(torch.from_numpy(scenes.direction)))
-    found = _paired(truth, _directions(name, answer, B, K, counts))
+    found = _directions(name, answer, B, K, counts)
+    order = _pairing(truth, found)
+    found = found.take_along_dim(order[..., None], 1)
     errors = great_circle(truth, found[:, :K])
     # A source that a count leaves out is scored as missed. Otherwise no answer is the worst one.
     errors = errors if counts else errors.nan_to_num(_WORST_DEG)
@@ -43,11 +46,21 @@ def run_block(
     matched = (sky.scaled(points - seen).norm(dim=-1) < _MATCH * sky.beamwidth).sum(-1)
 
     amplitude = scenes.amplitude.reshape(B, -1, K)
-    bound = bound_over_snapshots(array, *to_angles(truth.numpy()), amplitude, scenes.noise_power)
+    known = *to_angles(truth.numpy()), amplitude, scenes.noise_power, scenes.distance
+    bound, of_distance = bound_over_snapshots(array, *known)
     axes = sky.frame[: sky.dimensions]
     seen_bound = axes @ bound @ axes.T
     squared = paired_costs(squared_distances(seen, points)).sum(-1).numpy()
-    return {
+    ranges = {}
+    if of_distance is not None and getattr(answer, "distance", None) is not None:
+        ranged = np.take_along_axis(on_host(answer.distance), order[:, :K].numpy(), 1)
+        # In 1/r, where a source that is called far has an error too.
+        misses = (
+            abs(1 / ranged - 1 / scenes.distance) * scenes.distance,
+            of_distance**0.5 / scenes.distance,
+        )
+        ranges = {"distance_error": _plain(np.stack(misses, -1), "%.4g")}
+    return ranges | {
         "seconds": seconds,
         "error_deg": _plain(errors.numpy(), "%.4g"),
         "over_bound": _plain(squared / np.einsum("bkii->b", seen_bound).clip(1e-300), "%.4g"),
@@ -68,6 +81,7 @@ def check_block(block: dict[str, Any], has_estimates: bool) -> None:
     if has_estimates:
         shapes |= {"matched": (B,), "in_view_deg2": (), "truth": (B, K, 2)}
         shapes["found"] = B, max(len(block["found"][0]), K), 2
+    shapes |= {"distance_error": (B, K, 2)} if "distance_error" in block else {}
     for name, shape in shapes.items():
         if np.array(block[name], float).shape != shape:
             raise ValueError(f"a block's {name} has the wrong length")
@@ -88,14 +102,14 @@ def _directions(name: str, answer: Any, B: int, K: int, counts: bool) -> Tensor:
     return to_direction(*torch.from_numpy(angles))
 
 
-def _paired(truth: Tensor, found: Tensor) -> Tensor:
-    """The estimates (B, S, 3): first that of each true source (B, K, 3), and then any others."""
+def _pairing(truth: Tensor, found: Tensor) -> Tensor:
+    """The order (B, S) of the estimates: first that of each true source, and then any others."""
     cost = great_circle(truth[:, :, None], found[:, None]).nan_to_num(10 * _WORST_DEG).square()
     rank = found.isnan().any(-1).double()
     for row, matrix in zip(rank, cost.numpy(), strict=True):
         row[linear_sum_assignment(matrix)[1]] = torch.arange(-len(matrix), 0.0).to(row)
     slots = max(truth.shape[1], int(found.isfinite().all(-1).sum(-1).max()))
-    return found.take_along_dim(rank.argsort(stable=True)[:, :slots, None], 1)
+    return rank.argsort(stable=True)[:, :slots]
 
 
 def _held_in_view(sky: Sky, truth: Tensor, bound: Tensor) -> float:

@@ -48,10 +48,12 @@ class Summary(_Summary):
         counted: the share of scenes with the right number of sources.
         missed, false: sources with no estimate, and estimates with no source, within half a
             beamwidth; for each scene.
+        distance_error, distance_bound: for an array with a span, the rms error of 1/r as a share
+            of the truth, and the bound on that.
     """
 
-    azimuth_deg = elevation_deg = counted = missed = false = Interval(math.nan)
-    azimuth_bias_deg = elevation_bias_deg = math.nan
+    azimuth_deg = elevation_deg = counted = missed = false = distance_error = Interval(math.nan)
+    azimuth_bias_deg = elevation_bias_deg = distance_bound = math.nan
 
 
 class Trials(NamedTuple):
@@ -104,6 +106,10 @@ def summarise(
         vars(summary).update(
             _by_angle(trials, sky) | (_by_count(trials, matched) if counts else {})
         )
+    if all("distance_error" in block for block in blocks):
+        shares = np.concatenate([np.array(block["distance_error"], float) for block in blocks])
+        summary.distance_error = _rms(shares[..., 0])
+        summary.distance_bound = _rms(shares[..., 1]).value
     return summary
 
 

@@ -68,6 +68,7 @@ class Study:
     power_ratio_db: float = 0.0
     coherent: bool = False
     position_error: float = 0.0
+    distance: float | None = None
     missing_sensors: int = 0
     count: bool = False
     sweep: Mapping[str, Sequence[float]] = field(default_factory=dict, hash=False)
@@ -168,6 +169,11 @@ class Study:
         for name, (value, least, most) in limits.items():
             if not least <= whole_number(value, name) <= most:
                 raise ValueError(f"{name} must be from {least} to {most:,}, got {value}")
+        span = self.array.departures.span or (math.nan, math.nan)
+        if self.distance is not None and not span[0] <= self.distance <= span[1]:
+            raise ValueError(
+                "a study's distance must lie in a span that the array has as `distance=`"
+            )
         most = self.array.sky.identifiable(self.num_snapshots, missing=self.missing_sensors)
         check_num_sources(self.num_sources, self.array, most)
         if self.scenes_sha256 is None:
@@ -196,7 +202,7 @@ def _checked_sweep(sweep: Any) -> dict[str, tuple[float, ...]]:
 
 def _clear_of_the_rim(array: Array) -> float:
     """20°, or half of the height over the sky's rim that the view reaches."""
-    sky = array.sky
+    sky = array.sky.far
     if sky.dimensions != sky.num_angles:
         return 0.0
     points = sky.grid(2000, torch.device("cpu"))

@@ -20,6 +20,8 @@ LABELS = {
     "counted": "counted (%)",
     "missed": "missed per scene",
     "false": "false per scene",
+    "distance_error": "error in distance (%)",
+    "distance_bound": "its bound (%)",
     "milliseconds": "ms per snapshot",
     "num_sources": "sources",
     "num_sensors": "sensors",
@@ -30,8 +32,9 @@ LABELS = {
     "phase_error": "phase error (°)",
     "position_error": "position error (λ)",
 }
-SHARES = "lost", "resolved", "counted"
+SHARES = "lost", "resolved", "counted", "distance_error", "distance_bound"
 _SHOWN = "rmsae_deg bound_deg median_deg lost resolved milliseconds counted missed false"
+_SHOWN += " distance_error distance_bound"
 # Underscores inside a word, which are plain text as they stand; or else a character of markup.
 _MARKDOWN = re.compile(r"((?<=[^\W_])_+(?=[^\W_]))|[\\|`*<>\[\]&_~$]")
 _NAMED = {"\\": "backslash", "~": "asciitilde", "^": "asciicircum", "<": "less", ">": "greater"}

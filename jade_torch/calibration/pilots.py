@@ -13,6 +13,7 @@ from jade_torch.estimation.wavelengths import by_wavelength
 from jade_torch.model.array import Array
 from jade_torch.model.directions import great_circle, to_angles, to_direction
 from jade_torch.model.normalise import check_snapshots, normalise
+from jade_torch.model.sky.near import NO_SPAN
 from jade_torch.model.status import Status
 from jade_torch.results import boundary
 from jade_torch.runtime import on_host
@@ -80,6 +81,8 @@ def usable_pilots(
     wavelength: ArrayLike | None,
 ) -> Pilots:
     """From the arguments of `calibrate`, less the snapshots that are all zero or hold a NaN."""
+    if array.departures.span:
+        raise ValueError(NO_SPAN.format("a calibration"))
     values = boundary.as_numbers(snapshots, "the pilots")
     check_snapshots(values.shape, array.num_sensors)
     y = boundary.as_complex(values, torch.device("cpu")).detach().to(torch.complex128)

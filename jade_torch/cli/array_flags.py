@@ -35,7 +35,10 @@ class ArrayFlags:
         float | None, o.array(metavar="B", help="Of sensors that face outward: 0.5 is a cardioid.")
     ] = None
     distance: Annotated[
-        float | None, o.array(help="Of near sources, from the array's centre; inf is far.")
+        str | None,
+        o.array(
+            metavar="R", help="Of near sources, from the centre. A span, as 0.3,inf, measures each."
+        ),
     ] = None
     frequency: Annotated[float | None, o.array(metavar="HZ", help="The carrier frequency.")] = None
     speed: Annotated[
@@ -78,8 +81,14 @@ class ArrayFlags:
     @property
     def keywords(self) -> dict[str, Any]:
         """The wave, the response and the view, as keywords of `estimate_recording`."""
-        names = ("frequency", "speed", "directivity", "distance")
-        return {name: getattr(self, name) for name in names} | self.ranges
+        names = ("frequency", "speed", "directivity")
+        return {name: getattr(self, name) for name in names} | self.ranges | {"distance": self.span}
+
+    @property
+    def span(self) -> float | tuple[float, ...] | None:
+        """The distance, or its two ends."""
+        ends = None if self.distance is None else o.parse_numbers(self.distance, "--distance")
+        return ends[0] if ends and not ends[1:] else ends
 
     def layout(self) -> "np.ndarray | Path | None":
         """The ring's or the line's positions, or the file of them, if the flags give any."""
@@ -121,4 +130,4 @@ class ArrayFlags:
             array = Array(calibrated.positions, length, **self.ranges)
         if calibrated is not None:
             array = with_view_of(with_calibration(array, calibrated), calibrated)
-        return described(array, self.directivity, self.distance)
+        return described(array, self.directivity, self.span)

@@ -12,6 +12,7 @@ from jade_torch.results.result import Result, as_printed, verdict
 Entry = dict[str, Any]
 _ANGLES = ("azimuth", "elevation", "azimuth_std", "elevation_std")
 _OF_A_LINE = ("broadside", "broadside_std")
+_OF_A_SPAN = ("distance", "distance_std")
 
 
 class Extras(NamedTuple):
@@ -21,6 +22,7 @@ class Extras(NamedTuple):
     windows: bool
     broadside: bool
     signals: bool  # in the table; one snapshot cannot tell whether sources share a signal
+    distances: bool
 
 
 def entries_of(result: Result, heading: float | None, signed: bool) -> Iterator[Entry]:
@@ -34,6 +36,8 @@ def entries_of(result: Result, heading: float | None, signed: bool) -> Iterator[
         columns["azimuth"] = result.azimuth - 360.0 * (result.azimuth > 180)
     if result.broadside is not None:
         columns |= {name: getattr(result, name) for name in _OF_A_LINE}
+    if result.distance is not None:
+        columns |= {name: getattr(result, name) for name in _OF_A_SPAN}
     columns |= {"amplitude": result.amplitude, "weak": result.weak, "signal": result.signal}
     if heading is not None:
         columns["bearing"] = result.bearing(heading)
@@ -80,7 +84,7 @@ def print_csv(entries: Iterable[Entry], extras: Extras) -> None:
     names = ["snapshot", "source", *_ANGLES, "amplitude", "phase", "residual", "poor_fit", "status"]
     names += ["bearing"] * extras.bearings + ["ambiguous", "weak"]
     names += ["start", "time", "track"] * extras.windows + [*_OF_A_LINE] * extras.broadside
-    names += ["signal", "truncated"]
+    names += ["signal", "truncated"] + [*_OF_A_SPAN] * extras.distances
     print(",".join(names))
     for row in _rows(entries):
         print(",".join("" if row.get(name) is None else str(row[name]) for name in names))
@@ -100,18 +104,23 @@ def print_table(entries: Iterable[Entry], extras: Extras) -> None:
     columns += [("elevation", "elevation °", "z.2f"), ("elevation_std", "    ±", ".2f")]
     if extras.broadside:
         columns += [("broadside", "broadside °", "z.2f"), ("broadside_std", "    ±", ".2f")]
+    if extras.distances:
+        columns += [("distance", "distance", ".4g"), ("distance_std", "      ±", ".2g")]
     columns += [("amplitude", "amplitude", ".3g"), ("residual", "residual", ".1%")]
     columns += [("signal", "signal", "d")] * extras.signals
     print(*(title for _, title, _ in columns), "status", sep="  ")
     for row in _rows(entries):
         unsigned = [name for name in ("azimuth", "bearing") if (row.get(name) or 0) > 180]
         row |= {name: as_printed(row[name]) for name in unsigned}
-        cells = (
-            ("-" if row.get(name) is None else format(row[name], spec)).rjust(len(title))
-            for name, title, spec in columns
-        )
+        cells = (_cell(row, name, spec).rjust(len(title)) for name, title, spec in columns)
         flags = row["poor_fit"], row["ambiguous"], row.get("weak", False)
         print(*cells, verdict(row["status"], *flags) + ", truncated" * row["truncated"], sep="  ")
+
+
+def _cell(row: Entry, name: str, spec: str) -> str:
+    if row.get(name) is None:
+        return "far" if name == "distance" and name in row else "-"
+    return format(row[name], spec)
 
 
 def _rows(entries: Iterable[Entry]) -> Iterator[Entry]:

@@ -55,6 +55,7 @@ def report(
         windows=first.start is not None,
         broadside=first.broadside is not None,
         signals=estimates.tells_signals,
+        distances=first.distance is not None,
     )
     title = f"{estimates.describe()}. The method is {first.method}"
     if style != "table":

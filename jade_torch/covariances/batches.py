@@ -210,4 +210,7 @@ def _inflated(found: Sources, num_sensors: int, gain: float) -> Sources:
     noise = (found.residual / (num_sensors - found.count))[:, None]
     fitted = (found.amplitude.abs() * gain).square()
     inflation = (fitted / (fitted - noise).clamp_min(1e-3 * noise)).square()
-    return found._replace(covariance=found.covariance * inflation[..., None, None])
+    covariance = found.covariance * inflation[..., None, None]
+    return found._replace(
+        covariance=covariance, nearness_variance=found.nearness_variance * inflation
+    )

@@ -20,7 +20,6 @@ from jade_torch.diagnosis.wide_signals import smear
 from jade_torch.model.array import Array
 from jade_torch.model.manifold import manifold_of
 from jade_torch.model.sky.base import CPU
-from jade_torch.model.steering import steering
 from jade_torch.results.sources import Outcomes
 from jade_torch.short_time import short_time
 
@@ -140,13 +139,18 @@ def _focused(
     R: np.ndarray, ratios: np.ndarray, array: Array, direction: torch.Tensor, live: list[int]
 ) -> np.ndarray:
     """Σ T·R·Tᴴ over the sub-bands, where T takes the responses to `direction` (K, 3) home."""
-    direction, N = direction.nan_to_num(), array.num_sensors
-    home = manifold_of(array, torch.complex128, CPU).response(array.sky.cosines(direction)).numpy()
-    detuned = torch.from_numpy(ratios - 1)[:, None, None] * direction
-    turn = steering(torch.tensor(array.sky.sensors), detuned).numpy()
+    sky, N = array.sky, array.num_sensors
+    manifold, points = (
+        manifold_of(array, torch.complex128, CPU),
+        sky.cosines(direction.nan_to_num()),
+    )
+    home, detuned = manifold.response(points).numpy(), torch.from_numpy(ratios)[:, None, None]
+    turn = (
+        sky.waves(detuned * manifold.positions, points) / sky.waves(manifold.positions, points)
+    ).numpy()
     coupling = np.eye(N) if array.coupling is None else array.coupling
     # The slopes go home too. Left behind, they would hold each source where it was thought to be.
-    slopes = _SLOPES * array.sky.positions[:, : array.sky.dimensions] / array.sky.radius
+    slopes = _SLOPES * sky.positions[:, : sky.far.dimensions] / sky.radius
     factors = np.c_[np.ones(N), slopes][..., None]
     bare = np.linalg.lstsq(coupling, home)[0][:, None] * factors
     away = (coupling @ (turn[:, :, None] * bare).reshape(len(R), N, -1))[:, live]

@@ -84,4 +84,4 @@ def _dimensions(sensors: np.ndarray) -> int:
     if len(places(sensors)) < 2:
         return 0
     sky = sky_of(sensors - sensors.mean(0), View())
-    return sky.dimensions if sky.axis is None else 1
+    return sky.far.dimensions if sky.axis is None else 1

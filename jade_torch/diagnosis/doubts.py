@@ -1,8 +1,9 @@
 """Warnings for results that are mostly in doubt, each with the cause that its case suggests."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from jade_torch.counting.penalty import penalty
-from jade_torch.model.array import AmbiguityWarning, Array
+from jade_torch.model.array import AmbiguityWarning, Array, described
 from jade_torch.model.likelihood import fit_at
 from jade_torch.model.linalg import power
 from jade_torch.model.manifold import manifold_of
@@ -33,7 +34,11 @@ _UNCOUNTED = (
 )
 GEOMETRY = (
     f"{_POOR}, though it stands well above the noise: the array is not as described. Look for "
-    "swapped channels, a wrong radius or frequency, or sensors in need of calibration"
+    "swapped channels, a wrong radius or frequency, or sensors in need of calibration. If the "
+    "sources are near, give `distance=`"
+)
+_NEAR = (
+    f"{_POOR}, and curved waves would explain it: the sources are near, so add `distance={{}},inf`"
 )
 NOISE = (
     f"{_POOR}, and it looks like noise or diffuse echoes: the SNR is under 10 dB. If the signal "
@@ -43,10 +48,12 @@ _UNCALIBRATED = (
     f"{_POOR}, and it is no noise: the channels differ in phase or gain, so calibrate the "
     "array, or check its geometry"
 )
+_UNEXPLAINED = f"{_POOR}: look for noise, more sources, a wrong geometry, or one outside the span"
 _CHANNELS = f"{_POOR}, most of it in channels {{}} and {{}}: are they swapped, or uncalibrated?"
 _NO_SOURCE = (
     "no source was found. The cause may be noise alone, more sources than one snapshot can count, "
-    "a wrong geometry, such as swapped channels, or an array in need of calibration"
+    "a wrong geometry, such as swapped channels, an array in need of calibration, or sources so "
+    "near that they need `distance=`"
 )
 _ALIASES = (
     "other directions fit as well, because the sensors are far apart: {} field of view with "
@@ -122,6 +129,8 @@ def of_snapshots(
     K = int(np.bincount(count[poor & (count > 0)]).argmax())
     rows, cpu = np.flatnonzero(poor & (count == K))[:_SAMPLE], torch.device("cpu")
     direction = torch.from_numpy(on_host(result.direction)).reshape(len(count), -1, 3)[rows, :K]
+    if array.departures.span:  # the trials below take sources for far
+        return _UNEXPLAINED
     if wavelength is not None:  # the phases depend on frequency·cosines
         own = np.broadcast_to(wavelength, result.count.shape).ravel()[rows]
         direction = direction * torch.from_numpy(array.wavelength / own)[:, None, None]
@@ -134,6 +143,8 @@ def of_snapshots(
     worst = by_channel.topk(2)
     if N >= 8 and worst.values.sum() > (0.5 + 2 / N) * by_channel.sum():
         return _CHANNELS.format(*sorted(worst.indices.tolist()))
+    if nearest := _if_near(array, Y, K, fit.misfit):
+        return _NEAR.format(f"{nearest:.2g}")
     # Equal sources may pass only together.
     wider = fit
     for more in range(K + 1, min(K + 3, N // 3) + 1):
@@ -142,6 +153,21 @@ def of_snapshots(
         if (fit.misfit / wider.misfit).log().median() > penalty(array, more) - penalty(array, K):
             return more_sources(were_counted)
     return _UNCALIBRATED if _is_systematic(Y[..., 0].numpy(), fitted[..., 0].numpy()) else NOISE
+
+
+def _if_near(array: Array, Y: Tensor, K: int, misfit: Tensor) -> float | None:
+    """Where a span should begin, if K sources in it leave far less than the `misfit` (B,) of Y."""
+    nearest = 1.2 * array.radius * array.wavelength
+    with suppress(ValueError), ignoring_doubts():  # some arrays are too large for a span
+        if (
+            array.distance is None
+            and K <= (near := described(array, None, (nearest, math.inf))).max_sources
+        ):
+            points = locate(near, Observation(Y), K, Effort.LOCAL).points
+            left = fit_at(manifold_of(near, Y.dtype, Y.device), Y, points).misfit
+            if (misfit / left).log().median() > max(penalty(array, 1), math.log(2)):
+                return nearest
+    return None
 
 
 def _is_systematic(y: np.ndarray, fitted: np.ndarray) -> bool:

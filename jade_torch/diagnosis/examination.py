@@ -136,7 +136,9 @@ def examine_sound(
     found, live = _of_channels(dead, noisy), _others(N, dead + noisy)
     if channels := array.departures.channels:  # what was calibrated is no fault
         cells = cells / channels.at(numbers * sample_rate / frame)[:, None, heard]
-    if shared.max() > _COHERENT and (working := working_array(array, live)) is not None:
+    # A near source reaches each microphone at a time and a level that no plane wave explains.
+    is_telling = shared.max() > _COHERENT and not array.departures.span
+    if is_telling and (working := working_array(array, live)) is not None:
         bins = Bins(_strongest(cells[..., ~is_noisy]), numbers, frame, sample_rate / band[1])
         found += renumbered(mistimed(bins, working.sky, int(shared[live].argmax())), live)
         found += renumbered(unlike_in_level(cells[..., ~is_noisy], np.abs(bins.u[:, 0])), live)

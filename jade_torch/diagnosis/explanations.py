@@ -131,7 +131,7 @@ def _strays(
 
 def _other_speed(array: Array, Y: Tensor) -> Iterator[_Explanation]:
     """One source, beyond the horizon."""
-    phases, N = Phases(Y.mT.numpy(), np.ones(Y.shape[-1]), array.sky), Y.shape[1]
+    phases, N = Phases(Y.mT.numpy(), np.ones(Y.shape[-1]), array.sky.far), Y.shape[1]
 
     def misfits(slowness: np.ndarray) -> np.ndarray:
         beams = phases.aligned(slowness @ phases.positions.T).sum(-1)

@@ -55,8 +55,9 @@ def estimate(
             "unrolled", that solver with trained constants; a `Solver`; or a baseline: "paper",
             "beamformer", "mvdr", "music", "rb-music", "esprit", "iaa", "lasso", "anm", "nomp" or
             "sbl". By default it is "ml", but "jade" with `refine=False` or a GPU as `device`.
-        refine: end "jade", "unrolled" or a `Solver` with `Refine`. Without it, the angles of a
-            tensor are differentiable, and "ml" descends from its first start alone.
+        refine: run the search too: after "jade", or before the last rounds of a solver with a
+            prior, as "unrolled" is. Without it, the angles of a tensor are differentiable, and
+            "ml" descends from its first start alone.
         weights: a weights file for "unrolled", in place of the shipped ones.
         combine: take all of `y` as snapshots of one scene, and return one estimate. With "each",
             `y` is (..., L, N), and the L snapshots of each scene are combined.
@@ -98,13 +99,13 @@ def estimate(
         leading, L = (shape[:-2], shape[-2]) if is_each else ((), math.prod(shape[:-1]))
         if not is_each and np.shape(wavelength) == shape[:-1] != ():
             wavelength = np.ravel(wavelength)
-        scenes, starts = (math.prod(leading), L, N), starting_directions(init, leading)
+        scenes, starts = (math.prod(leading), L, N), starting_directions(init, leading, array.sky)
         present = None if present is None else present.reshape(scenes)
         given = wavelengths_of(wavelength, (*leading, L)), present, starts
         outcomes = solve_scenes(task, values.reshape(scenes), *given, device, differentiable)
         return reported(outcomes, task, values, leading)
 
-    starts = starting_directions(init, shape[:-1])
+    starts = starting_directions(init, shape[:-1], array.sky)
     sources = solve_snapshots(task, values, wavelength, present, starts, device, differentiable)
     result = boundary.to_result(sources, array.sky, values, shape[:-1], name_of(method))
     rows = values.reshape(-1, array.num_sensors)

@@ -7,6 +7,7 @@ import torch
 from numpy.typing import ArrayLike
 
 from jade_torch.counting.rule import MOST_COUNTED
+from jade_torch.model.sky.base import Sky
 from jade_torch.results.result import Result
 from jade_torch.runtime import on_host
 
@@ -25,8 +26,8 @@ def sensors_present(y: Any, mask: ArrayLike | None, shape: tuple[int, ...]) -> n
     return np.broadcast_to(given if present is None else given & present, shape)
 
 
-def starting_directions(init: Any, leading: tuple[int, ...]) -> np.ndarray | None:
-    """Unit vectors (B, K, 3) for estimates of this `leading` shape; NaN where there are none."""
+def starting_directions(init: Any, leading: tuple[int, ...], sky: Sky) -> np.ndarray | None:
+    """Directions (B, K, 3) for estimates of this `leading` shape; NaN where there are none."""
     if init is None:
         return None
     given = np.asarray(on_host(init.direction if isinstance(init, Result) else init))
@@ -39,9 +40,8 @@ def starting_directions(init: Any, leading: tuple[int, ...]) -> np.ndarray | Non
     length = np.linalg.norm(given, axis=-1, keepdims=True)
     if (abs(length - 1) > 0.1).any():
         raise ValueError("init must hold unit vectors, such as a result's direction, and no angles")
-    return np.broadcast_to(given / length, leading + given.shape[-2:]).reshape(
-        -1, *given.shape[-2:]
-    )
+    placed = sky.placed(given / length, on_host(getattr(init, "distance", None)))
+    return np.broadcast_to(placed, leading + given.shape[-2:]).reshape(-1, *given.shape[-2:])
 
 
 def with_gaps(y: Any, present: np.ndarray) -> Any:

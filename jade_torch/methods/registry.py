@@ -20,6 +20,7 @@ from jade_torch.baselines.spectra import beamformer, iaa, mvdr
 from jade_torch.counting.rule import Rule, whitened
 from jade_torch.model.array import Array
 from jade_torch.model.normalise import one_snapshot
+from jade_torch.model.sky.near import NO_SPAN
 from jade_torch.model.status import Status
 from jade_torch.names import METHODS
 from jade_torch.results.boundary import Device
@@ -83,6 +84,8 @@ def bind(method: str | Solver, array: Array, refine: bool, weights: PathLike | N
     """Look a method up, and check that it suits the array."""
     if weights is not None and method != "unrolled":
         raise ValueError("weights apply only to the method 'unrolled': choose it, or drop them")
+    if array.departures.span and method != "ml":
+        raise ValueError(NO_SPAN.format(f"the method {name_of(method)!r}"))
     if isinstance(method, Solver):
         if array not in (method.array, method.learned_array):
             raise ValueError(f"the solver was built for another array: {method.array}")

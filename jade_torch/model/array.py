@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
 
-from jade_torch.model.departures import Departures, read_only, stated
+from jade_torch.model.departures import Departures, Distance, read_only, stated
 from jade_torch.model.directions import to_direction
 from jade_torch.model.geometry import (
     as_positions,
@@ -23,6 +23,8 @@ from jade_torch.model.geometry import (
     virtual_positions,
     whole_number,
 )
+from jade_torch.model.sky.base import Sky
+from jade_torch.model.sky.near import NearSky
 from jade_torch.model.sky.shape import sky_of
 from jade_torch.model.steering import steering
 from jade_torch.model.view import Limits, View
@@ -47,6 +49,7 @@ class Array:
         directivity: b, for sensors that face away from the centroid, with a gain of
             1 − b + b·cos(the angle from there). 0.5 is a cardioid.
         distance: of the sources from the centroid, in the unit of `positions`, if they are near.
+            With a span, such as (0.3, math.inf), each source's own is estimated.
         azimuth_range: where sources can be, in degrees, counter-clockwise from the first to the
             second; it may wrap, as (300, 60) does.
         elevation_range: likewise, from the lower to the higher, within −90 to 90.
@@ -67,7 +70,7 @@ class Array:
         *,
         coupling: ArrayLike | None = None,
         directivity: float = 0.0,
-        distance: float | None = None,
+        distance: Distance = None,
         azimuth_range: ArrayLike | None = None,
         elevation_range: ArrayLike | None = None,
     ) -> None:
@@ -76,10 +79,10 @@ class Array:
         self.departures = stated(points, coupling, directivity, distance)
 
         sensors = in_space(points) / self._wavelength
-        self.sky = sky_of(sensors - sensors.mean(0), View.of(azimuth_range, elevation_range))
+        self._far = sky_of(sensors - sensors.mean(0), View.of(azimuth_range, elevation_range))
         self.centroid = sensors.mean(0) if np.abs(sensors.mean(0)).max() > 1e-12 else None
-        if self.sky.lobes.are_grating:
-            cure = "set a" if self.sky.is_whole else "narrow the"
+        if self._far.lobes.are_grating:
+            cure = "set a" if self._far.is_whole else "narrow the"
             warnings.warn(
                 "the sensor spacing makes some directions ambiguous: different directions give "
                 f"nearly the same snapshot. Check the units, or {cure} field of view with "
@@ -98,7 +101,7 @@ class Array:
         first_angle: float = 0.0,
         clockwise: bool = False,
         directivity: float = 0.0,
-        distance: float | None = None,
+        distance: Distance = None,
         azimuth_range: ArrayLike | None = None,
         elevation_range: ArrayLike | None = None,
     ) -> Array:
@@ -130,7 +133,7 @@ class Array:
         wavelength: float = 1.0,
         *,
         directivity: float = 0.0,
-        distance: float | None = None,
+        distance: Distance = None,
         azimuth_range: ArrayLike | None = None,
         elevation_range: ArrayLike | None = None,
     ) -> Array:
@@ -175,6 +178,11 @@ class Array:
         points = virtual_positions(transmitters, receivers)
         return cls(points, wavelength, azimuth_range=azimuth_range, elevation_range=elevation_range)
 
+    @cached_property
+    def sky(self) -> Sky:
+        span, centre = self.departures.span, self.departures.centre
+        return self._far if span is None else NearSky(self._far, span, self._wavelength, centre)
+
     @property
     def positions(self) -> NDArray[np.float64]:
         """(N, 2) or (N, 3), as given."""
@@ -196,9 +204,9 @@ class Array:
         return self.departures.directivity
 
     @property
-    def distance(self) -> float | None:
-        """In the unit of `positions`, or None for far sources."""
-        return self.departures.distance
+    def distance(self) -> float | tuple[float, float] | None:
+        """One or a span, in the unit of `positions`; or None for far sources."""
+        return self.departures.span or self.departures.distance
 
     @property
     def azimuth_range(self) -> Limits | None:
@@ -225,15 +233,22 @@ class Array:
         """The most sources that one snapshot identifies: about half the distinct places."""
         return self.sky.identifiable(1)
 
-    def steering(self, azimuth: ArrayLike, elevation: ArrayLike) -> NDArray[np.complex128]:
-        """The response (..., N) to a source of amplitude 1 at angles (...) in degrees."""
-        angles = np.array(
-            np.broadcast_arrays(on_host(azimuth), on_host(elevation)), dtype=np.float64
-        )
-        toward = to_direction(*torch.from_numpy(angles))[..., None, :]
+    def steering(
+        self, azimuth: ArrayLike, elevation: ArrayLike, distance: ArrayLike | None = None
+    ) -> NDArray[np.complex128]:
+        """The steering vectors (..., N) of sources of amplitude 1 at angles (...) in degrees.
+
+        Their `distance` (...) is by default the array's if that is one number, and else infinite.
+        """
+        given = (on_host(part) for part in (azimuth, elevation, distance) if part is not None)
+        places = torch.from_numpy(np.array(np.broadcast_arrays(*given), dtype=np.float64))
+        toward = to_direction(*places[:2])[..., None, :]
+        own: Any = None if distance is None else places[2, ..., None, None]
         positions = torch.from_numpy(self._positions / self._wavelength)
         heard = steering(positions, toward[..., : positions.shape[1]])[..., 0]
-        for gain in self.departures.gains(self.sky.sensors, self._wavelength, np.eye(3), toward):
+        for gain in self.departures.gains(
+            self._far.sensors, self._wavelength, np.eye(3), toward, own
+        ):
             heard = heard * gain(toward, slopes=False)[..., 0, 0, :]
         return heard.numpy() if self.coupling is None else heard.numpy() @ self.coupling.T
 
@@ -306,16 +321,18 @@ def with_calibration(array: Array, calibrated: Array) -> Array:
     return changed(array, calibrated.departures.scaled(scale))
 
 
-def described(array: Array, directivity: float | None, distance: float | None) -> Array:
+def described(array: Array, directivity: float | None, distance: Distance) -> Array:
     """`array`, with the directivity and the distance that are given. Infinity is far."""
     was = array.departures
     if directivity not in (None, was.directivity) and was.pattern:
         raise ValueError("the calibration holds the sensors' patterns: drop `directivity=`")
     directivity = was.directivity if directivity is None else directivity
-    now = stated(array.positions, None, directivity, was.distance if distance is None else distance)
-    if (now.directivity, now.distance) == (was.directivity, was.distance):
-        return array
-    return changed(array, replace(was, directivity=now.directivity, distance=now.distance))
+    now = stated(
+        array.positions, None, directivity, array.distance if distance is None else distance
+    )
+    told = {name: getattr(now, name) for name in ("directivity", "distance", "span")}
+    is_same = all(getattr(was, name) == value for name, value in told.items())
+    return array if is_same else changed(array, replace(was, **told))
 
 
 def check_num_sources(num_sources: int, array: Array, most: int | None = None) -> int:

@@ -1,6 +1,7 @@
 """Arrays as plain values, and calibration files."""
 
 import json
+import math
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -20,6 +21,8 @@ _RANGES = ("azimuth_range", "elevation_range")
 def array_to_dict(array: Array) -> dict[str, Any]:
     """Lists and floats alone, so that neither JSON nor `torch.load` needs a pickle."""
     departures = {name: _plain(part) for name, part in vars(array.departures).items()}
+    if span := departures["span"]:  # JSON has no infinity
+        departures["span"] = [end for end in span if end < math.inf]
     layout = {"positions": array.positions.tolist(), "wavelength": array.wavelength}
     optional = departures | {name: list(getattr(array, name) or ()) for name in _RANGES}
     return layout | {"coupling": None} | {name: part for name, part in optional.items() if part}
@@ -28,6 +31,8 @@ def array_to_dict(array: Array) -> dict[str, Any]:
 def array_from_dict(values: dict[str, Any]) -> Array:
     """Undo `array_to_dict`."""
     given = {name: values[name] for name in (*_RANGES, "directivity", "distance") if name in values}
+    if "span" in values:
+        given["distance"] = [*values["span"], math.inf][:2]
     coupling = values["coupling"] and _numbers(values["coupling"])
     with warnings.catch_warnings():
         if values.get("channels"):  # its wavelength is the top of a sound's band, which may alias
@@ -80,8 +85,8 @@ def _numbers(plain: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
 
 def save_calibration(array: Array, path: PathLike) -> None:
     """Write an array, with its response and its field of view, as JSON."""
-    # Version 4 only adds cables, so other calibrations still open in release 0.3.
-    version = _VERSION if array.departures.cables else 3
+    # Version 4 only adds cables and spans, so other calibrations still open in release 0.3.
+    version = _VERSION if array.departures.cables or array.departures.span else 3
     write_text(path, json.dumps(envelope(_KIND, version) | {"array": array_to_dict(array)}) + "\n")
 
 

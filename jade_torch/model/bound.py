@@ -23,8 +23,9 @@ def cramer_rao_bound(
     amplitude: ArrayLike,
     noise_power: ArrayLike,
     *,
-    of: Literal["uv", "direction"] = "uv",
+    of: Literal["uv", "direction", "distance"] = "uv",
     combine: bool = False,
+    distance: ArrayLike | None = None,
 ) -> NDArray[np.float64]:
     """The least covariance of an unbiased estimate of each scene, with unknown amplitudes.
 
@@ -35,13 +36,14 @@ def cramer_rao_bound(
         azimuth, elevation: (..., K) in degrees.
         amplitude: (..., K) complex; or (..., L, K), for L snapshots of each scene.
         noise_power: (...) the variance of each sensor's complex noise.
-        of: the first two cosines, or all three.
+        of: the first two cosines, all three, or the distance, for an array with a span.
         combine: whether the amplitudes are (..., L, K). It is needed only where they would also
             broadcast against the angles, as for one scene, or for as many scenes as snapshots.
+        distance: (..., K) of each source, which an array with a span does not know; by default far.
 
     Returns:
-        Each source's covariance, (..., K, 2, 2) or (..., K, 3, 3). For a line, sources are taken
-        to move toward and away from its ends.
+        Each source's covariance, (..., K, 2, 2) or (..., K, 3, 3), or its distance's variance
+        (..., K). For a line, sources are taken to move toward and away from its ends.
 
     >>> bound = cramer_rao_bound(Array.uca(16, 1.0), [30], [45], [1], noise_power=0.01)
     >>> print(f"{bound[0, 0, 0] ** 0.5:.4f}")
@@ -62,27 +64,43 @@ def cramer_rao_bound(
         )
     if azimuth.ndim == 0:
         raise ValueError("expected angles and amplitudes of shape (..., K), got scalars")
-    if of not in ("uv", "direction"):
-        raise ValueError(f"the bound is of 'uv' or of 'direction', got {of!r}")
-    bound = bound_over_snapshots(array, azimuth, elevation, amplitude, noise_power)
-    return bound[..., :2, :2] if of == "uv" else bound
+    if of not in ("uv", "direction", "distance"):
+        raise ValueError(f"the bound is of 'uv', 'direction' or 'distance', got {of!r}")
+    if (of == "distance" or distance is not None) and not array.departures.span:
+        raise ValueError("distances are unknown only to an array with a span: give it `distance=`")
+    ranges = np.broadcast_to(np.inf if distance is None else on_host(distance), azimuth.shape)
+    given = azimuth, elevation, amplitude, noise_power, ranges if array.departures.span else None
+    of_direction, of_distance = bound_over_snapshots(array, *given)
+    return {"uv": of_direction[..., :2, :2], "direction": of_direction}.get(of, of_distance)
 
 
 def bound_over_snapshots(
-    array: Array, azimuth: NDArray, elevation: NDArray, amplitude: NDArray, noise_power: ArrayLike
-) -> NDArray[np.float64]:
-    """The bound (..., K, 3, 3) on unit vectors, from L snapshots of amplitudes (..., L, K)."""
+    array: Array,
+    azimuth: NDArray,
+    elevation: NDArray,
+    amplitude: NDArray,
+    noise_power: ArrayLike,
+    distance: NDArray | None = None,
+) -> tuple[NDArray[np.float64], Values]:
+    """The bounds on unit vectors (..., K, 3, 3) and on any `distance` (..., K).
+
+    They are for L snapshots, of amplitudes (..., L, K).
+    """
     # The bound depends on the amplitudes through their K×K covariance alone.
-    signal = np.linalg.qr(amplitude + 0j, mode="r") @ array.steering(azimuth, elevation)
+    signal = np.linalg.qr(amplitude + 0j, mode="r") @ array.steering(azimuth, elevation, distance)
     Y = torch.from_numpy(signal).reshape(-1, *signal.shape[-2:]).mT
     direction = to_direction(*torch.tensor(np.array([azimuth, elevation], float)))
-    manifold, rows = manifold_of(array, Y.dtype, Y.device), direction.reshape(len(Y), -1, 3)
+    placed = array.sky.placed(direction, None if distance is None else torch.tensor(distance))
+    manifold, rows = manifold_of(array, Y.dtype, Y.device), placed.reshape(len(Y), -1, 3)
     # Fitting unit power keeps the curvature clear of the load that guards its inverse.
     size = torch.linalg.vector_norm(Y, dim=(1, 2), keepdim=True)
     blocks = source_covariances(fit_at(manifold, Y / size, array.sky.cosines(rows)))
-    blocks = array.sky.covariance(rows, blocks / size[..., None] ** 2, is_linear=True)
-    noise = np.asarray(on_host(noise_power))[..., None, None, None]
-    return blocks.reshape(*direction.shape, 3).numpy() * noise
+    blocks, noise = blocks / size[..., None] ** 2, np.asarray(on_host(noise_power))[..., None]
+    bound = array.sky.covariance(rows, blocks, is_linear=True).reshape(*direction.shape, 3).numpy()
+    if distance is None or not (span := array.departures.span):
+        return bound * noise[..., None, None], None
+    variance = array.sky.nearness_variance(blocks).reshape(distance.shape).numpy() * noise
+    return bound * noise[..., None, None], variance * (distance**2 / span[0]) ** 2
 
 
 def source_covariances(fit: Fit) -> Tensor:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,6 +16,8 @@ from jade_torch.runtime import on_host
 
 # A sensor this near the centre, as a share of the radius, has no outward.
 _CENTRAL = 0.01
+_NEAREST = 0.2  # of the radius; a source may stand before the middle of a long line
+Distance = float | Sequence[float] | None  # of all the sources, or a span to search; None for far
 
 
 class Pattern(NamedTuple):
@@ -69,8 +72,9 @@ class Departures:
 
     Attributes:
         coupling: C, (N, N) complex.
-        directivity, distance: as in `Array`.
-        centre: (3,) from the centroid to the point that those two refer to, once they differ.
+        directivity, distance: as in `Array`, where the distance is one number.
+        span: the least and the greatest distance, where each source's own is to be found.
+        centre: (3,) from the centroid to the point that those three refer to, once they differ.
         pattern: the measured part of g.
         offsets: (N, 3) from each sensor's stated place to where training found it.
         channels: what `estimate_sound` divides each channel by.
@@ -90,6 +94,7 @@ class Departures:
     offsets: np.ndarray | None = None
     cables: Cables | None = None
     misfit: float = 0.0
+    span: tuple[float, float] | None = None
 
     @property
     def is_calibrated(self) -> bool:
@@ -110,13 +115,14 @@ class Departures:
     @property
     def known(self) -> Departures:
         """Less all that was measured."""
-        return Departures(None, self.directivity, self.distance, self.centre)
+        return Departures(None, self.directivity, self.distance, self.centre, span=self.span)
 
     @property
     def facts(self) -> list[str]:
         """In a few words each."""
         facts = [f"directivity {self.directivity:.3g}"] if self.directivity else []
         facts += [f"sources at {self.distance:.4g}"] if self.distance else []
+        facts += ["sources from {:.4g} to {:.4g}".format(*self.span)] if self.span else []
         return facts + ["calibrated"] * self.is_calibrated
 
     @property
@@ -125,10 +131,15 @@ class Departures:
         parts = [self.coupling, self.centre, *(self.pattern or ()), self.offsets]
         parts += [*(self.channels or ()), *(self.cables or ())]
         values = (None if part is None else np.asarray(part).tobytes() for part in parts)
-        return self.directivity, self.distance, self.bias, self.misfit, *values
+        return self.directivity, self.distance, self.span, self.bias, self.misfit, *values
 
     def gains(
-        self, sensors: np.ndarray, wavelength: float, frame: np.ndarray, like: Tensor
+        self,
+        sensors: np.ndarray,
+        wavelength: float,
+        frame: np.ndarray,
+        like: Tensor,
+        distance: Any = None,
     ) -> list[Gain]:
         """The factors of g, as real tensors `like` this one and their complex kin.
 
@@ -137,6 +148,7 @@ class Departures:
             wavelength: in the positions' unit.
             frame: (P, 3), the axes of the cosines that the factors will be given.
             like: for its dtype and device.
+            distance: (..., K, 1) of each source, in place of the one for all.
         """
         outward = sensors if self.centre is None else sensors - self.centre / wavelength
         lengths = np.linalg.norm(outward, axis=1)
@@ -145,9 +157,9 @@ class Departures:
             b = self.directivity * (lengths > _CENTRAL * lengths.max())
             faces = outward * (b / lengths.clip(1e-30))[:, None]
             gains.append(Facing(like.new_tensor(1 - b), like.new_tensor(faces @ frame.T)))
-        if self.distance:
+        if (distance := self.distance if distance is None else distance) is not None:
             along, squared = like.new_tensor(outward @ frame.T), like.new_tensor(lengths**2)
-            gains.append(Near(along, squared, self.distance / wavelength))
+            gains.append(Near(along, squared, distance / wavelength))
         if self.offsets is not None:
             gains.append(Displaced(like.new_tensor(self.offsets @ frame.T / wavelength)))
         if self.pattern:
@@ -164,7 +176,7 @@ class Departures:
         channels = channels and Channels(
             channels.frequencies, channels.log_gains[:, kept], channels.delays[kept]
         )
-        if self.directivity or self.distance:
+        if self.directivity or self.distance or self.span:
             centre = positions.mean(0) - positions[kept].mean(0)
             centre += 0 if self.centre is None else self.centre
         offsets = None if self.offsets is None else self.offsets[kept]
@@ -191,11 +203,13 @@ class Departures:
         centre, offsets = (None if x is None else factor * x for x in (self.centre, self.offsets))
         distance = self.distance and factor * self.distance
         cables = self.cables and Cables._make(factor * part for part in self.cables)
-        return replace(self, distance=distance, centre=centre, offsets=offsets, cables=cables)
+        span = self.span and (factor * self.span[0], factor * self.span[1])
+        lengths: dict = {"distance": distance, "span": span, "centre": centre, "offsets": offsets}
+        return replace(self, cables=cables, **lengths)
 
 
 def stated(
-    positions: np.ndarray, coupling: ArrayLike | None, directivity: float, distance: float | None
+    positions: np.ndarray, coupling: ArrayLike | None, directivity: float, distance: Distance
 ) -> Departures:
     """From the arguments of `Array`, if they are possible for these `positions` (N, P)."""
     if not 0 <= (directivity := on_host(directivity)) <= 1:
@@ -203,14 +217,31 @@ def stated(
             "`directivity=` runs from 0, for none, through 0.5, a cardioid, to 1, a figure of "
             f"eight; got {directivity}"
         )
+    matrix = None if coupling is None else _coupling_matrix(coupling, len(positions))
     radius = np.linalg.norm(positions - positions.mean(0), axis=1).max()
-    if not (distance := math.inf if distance is None else on_host(distance)) > radius:
+    if np.ndim(distance := math.inf if distance is None else on_host(distance)):
+        return Departures(matrix, float(directivity), span=span_of(distance, radius))
+    if not distance > radius:
         raise ValueError(
             f"`distance=` must reach beyond the farthest sensor, {radius:.4g} from the centroid, "
             f"got {distance}: give it in the positions' unit"
         )
-    matrix = None if coupling is None else _coupling_matrix(coupling, len(positions))
     return Departures(matrix, float(directivity), None if distance == math.inf else float(distance))
+
+
+def span_of(ends: ArrayLike, radius: float) -> tuple[float, float]:
+    """The least and the greatest distance, if they can be searched about an array of this size."""
+    given = np.asarray(ends)
+    if given.shape != (2,) or given.dtype.kind not in "iuf" or not given[0] < given[1]:
+        raise ValueError(
+            f"`distance=` is one number, or the least and a greater one, as (0.3, inf); got {ends}"
+        )
+    if not given[0] >= _NEAREST * radius:
+        raise ValueError(
+            f"`distance=` can begin at {_NEAREST * radius:.3g}, a fifth of the way to the farthest "
+            f"sensor, got {given[0]:g}: give it in the positions' unit"
+        )
+    return float(given[0]), float(given[1])
 
 
 def read_only(values: NDArray) -> NDArray:

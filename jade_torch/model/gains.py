@@ -5,7 +5,7 @@ along each axis. Without `slopes`, the jet is (..., 1, K, N).
 """
 
 import math
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -41,7 +41,7 @@ class Facing(NamedTuple):
 
     def __call__(self, toward: Tensor, slopes: bool) -> Tensor:
         value = self.omnidirectional + toward @ self.faces.mT
-        return _along(self.faces, value, torch.ones_like(value) if slopes else None)
+        return along(self.faces, value, torch.ones_like(value) if slopes else None)
 
 
 class Near(NamedTuple):
@@ -53,14 +53,30 @@ class Near(NamedTuple):
     wavenumber: Scalar = 2 * math.pi
 
     def __call__(self, toward: Tensor, slopes: bool) -> Tensor:
-        r, lead = self.distance, toward @ self.offsets.mT
-        gap = self.squared - 2 * r * lead
-        path = (r**2 + gap).clamp_min(1e-6 * r**2).sqrt()
-        # path − r, without subtracting two large numbers
-        phase = -self.wavenumber * (gap / (path + r) + lead)
-        value = torch.complex(phase.cos(), phase.sin()) * (r / path)
-        rate = r / path**2 - 1j * self.wavenumber * (1 - r / path)
-        return _along(self.offsets, value, value * rate if slopes else None)
+        wavefront = toward @ self.offsets.mT, self.squared, 1 / self.distance
+        value, by_lead, _ = spherical(*wavefront, self.wavenumber, slopes)
+        return along(self.offsets, value, value * by_lead if slopes else None)
+
+
+def spherical(
+    lead: Tensor, squared: Tensor, curvature: Scalar, wavenumber: Scalar, slopes: bool
+) -> tuple[Tensor, Any, Any]:
+    """A spherical wave over the plane one (..., K, N), and the slopes of its logarithm, or None.
+
+    Those are along the `lead` p·d (..., K, N) of each sensor, whose ‖p‖² is `squared` (N,), and
+    along the `curvature` 1/r (..., K, 1).
+    """
+    gap = curvature * squared - 2 * lead
+    ratio = (1 + curvature * gap).clamp_min(1e-6).sqrt()  # of the path to r
+    # path − r, without subtracting two large numbers
+    phase = -wavenumber * (gap / (1 + ratio) + lead)
+    value = torch.complex(phase.cos(), phase.sin()) / ratio
+    if not slopes:
+        return value, None, None
+    growth = (curvature * squared - lead) / ratio
+    later = (squared - gap * growth / (1 + ratio)) / (1 + ratio)
+    by_lead = curvature / ratio**2 - 1j * wavenumber * (1 - 1 / ratio)
+    return value, by_lead, -growth / ratio - 1j * wavenumber * later
 
 
 class Displaced(NamedTuple):
@@ -71,7 +87,7 @@ class Displaced(NamedTuple):
     def __call__(self, toward: Tensor, slopes: bool) -> Tensor:
         phase = 2 * math.pi * toward @ self.offsets.mT
         value = torch.complex(phase.cos(), phase.sin())
-        return _along(self.offsets, value, 2j * math.pi * value if slopes else None)
+        return along(self.offsets, value, 2j * math.pi * value if slopes else None)
 
 
 class Bumps(NamedTuple):
@@ -112,7 +128,7 @@ class Measured(NamedTuple):
         return torch.cat([jet[..., :1, :, :] + 1, jet[..., 1:, :, :]], -3)
 
 
-def _along(vectors: Tensor, value: Tensor, slope: Tensor | None) -> Tensor:
+def along(vectors: Tensor, value: Tensor, slope: Tensor | None) -> Tensor:
     """The jet of a function (..., K, N) of each sensor's vector (N, P) times the direction."""
     value = value[..., None, :, :]
     if slope is None:

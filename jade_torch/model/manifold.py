@@ -153,7 +153,7 @@ class Manifold:
 @untraced
 def _mean_gain(array: Array) -> float:
     """The rms response of a sensor, over the view."""
-    sky, C = array.sky, array.coupling
+    sky, C = array.sky.far, array.coupling
     if array.departures.is_directional:
         angles = to_angles(sky.direction(sky.grid(GAIN_GRID, CPU)))
         return float(np.sqrt(np.mean(np.abs(array.steering(*angles)) ** 2)))

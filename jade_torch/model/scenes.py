@@ -30,6 +30,7 @@ class Scenes:
         uv: (B, K, 2) direction cosines.
         amplitude: (B, K), or (B, L, K), complex.
         noise_power: (B,) at each sensor.
+        distance: (B, K) in the positions' unit, if the array has a span.
     """
 
     snapshots: NDArray[np.complex128]
@@ -38,6 +39,7 @@ class Scenes:
     uv: Values = None
     amplitude: Values = None
     noise_power: Values = None
+    distance: Values = None
 
     @property
     def direction(self) -> NDArray[np.float64]:
@@ -63,6 +65,7 @@ def simulate(
     power_ratio_db: float = 0.0,
     coherent: bool = False,
     position_error: float = 0.0,
+    distance: Range | None = None,
 ) -> Scenes:
     """Draw sources evenly over the array's view, with random phases, and add white noise.
 
@@ -87,6 +90,8 @@ def simulate(
         coherent: whether the sources of a scene carry one signal, as a source and its echoes do.
         position_error: the standard deviation of each sensor's place along each axis, in
             wavelengths; new in each scene.
+        distance: of the sources, or limits between which 1/r is drawn evenly; by default the
+            array's own.
 
     >>> simulate(Array.uca(16, 1.0), num_sources=2, num_scenes=5).snapshots.shape
     (5, 16)
@@ -112,23 +117,27 @@ def simulate(
     if pair_separation is not None and not (K >= 2 and np.min(pair_separation) >= 0):
         raise ValueError("pair_separation needs two sources or more, and cannot be negative")
 
-    rng = np.random.default_rng(seed)
+    rng, sky = np.random.default_rng(seed), array.sky.far
+    misplacing, ranging = rng.spawn(2)  # streams of their own leave the rest as it is without them
     if directions is None:
-        points = _draw_points(rng, B, K, array.sky, min_elevation, min_separation, pair_separation)
-        direction = array.sky.direction(points).numpy()
+        points = _draw_points(rng, B, K, sky, min_elevation, min_separation, pair_separation)
+        direction = sky.direction(points).numpy()
     elif pair_separation is not None:
         raise ValueError("`directions=` says where the sources are: drop `pair_separation=`")
     else:
-        direction = np.tile(_stated(directions, K, array.sky), (B, 1, 1))
+        direction = np.tile(_stated(directions, K, sky), (B, 1, 1))
     azimuth, elevation = to_angles(direction)
     level_db = -(level_spread_db * rng.random((B, K)) + power_ratio_db) * (np.arange(K) > 0)
     turns = rng.random((B, L, K))
     turns = turns[:, :1] + turns[..., :1] if coherent and K else turns
     amplitude = 10 ** (level_db[:, None] / 20) * np.exp(2j * np.pi * turns)
     gain, phase = rng.standard_normal((2, B, 1, array.num_sensors))
-    response = array.steering(azimuth, elevation)
-    if position_error:  # from a stream of its own, which leaves the noise as it is without
-        offsets = position_error * rng.spawn(1)[0].standard_normal((B, 3, array.num_sensors))
+    distances = _draw_distances(
+        ranging, array.departures.span if distance is None else distance, B, K
+    )
+    response = array.steering(azimuth, elevation, distances)
+    if position_error:
+        offsets = position_error * misplacing.standard_normal((B, 3, array.num_sensors))
         response = response * np.exp(2j * np.pi * direction @ offsets)
     signal = amplitude @ response
     signal *= (1 + gain_error * gain) * np.exp(1j * np.radians(phase_error) * phase)
@@ -137,7 +146,9 @@ def simulate(
     snapshots = signal + np.sqrt(noise_power / 2)[:, None, None] * (real + 1j * imaginary)
     if num_snapshots is None:
         snapshots, amplitude = snapshots[:, 0], amplitude[:, 0]
-    return Scenes(snapshots, azimuth, elevation, direction[..., :2], amplitude, noise_power)
+    return Scenes(
+        snapshots, azimuth, elevation, direction[..., :2], amplitude, noise_power, distances
+    )
 
 
 def _stated(directions: ArrayLike, K: int, sky: Sky) -> NDArray[np.float64]:
@@ -158,6 +169,15 @@ def _draw(rng: np.random.Generator, values: Range, count: int) -> NDArray[np.flo
     if isinstance(values, Sequence):
         return rng.uniform(min(values), max(values), count)
     return np.full(count, float(values))
+
+
+def _draw_distances(rng: np.random.Generator, ends: Range | None, B: int, K: int) -> Values:
+    if ends is None:
+        return None
+    if np.shape(ends) not in ((), (2,)) or not np.min(ends) > 0:
+        raise ValueError(f"`distance=` is a positive number, or two to draw between; got {ends}")
+    with np.errstate(divide="ignore"):
+        return 1 / rng.uniform(1 / np.max(ends), 1 / np.min(ends), (B, K))
 
 
 def _draw_points(

@@ -27,19 +27,21 @@ class SkyMap(NamedTuple):
 
 
 def beamformer_map(array: Array, covariance: Tensor) -> SkyMap:
-    """aᴴRa/‖a‖², for R (N, N) in complex128."""
+    """aᴴRa/‖a‖², for R (N, N) in complex128; at the best of any distances."""
     manifold, R = manifold_of(array, covariance.dtype, torch.device("cpu")), covariance.cpu()
 
     def at(points: Tensor) -> Tensor:
-        A = manifold.response(points)
-        return (A.conj() * (R @ A)).real.sum(0) / A.abs().square().sum(0)
+        A = manifold.response(array.sky.at_each_level(points))
+        return ((A.conj() * (R @ A)).real.sum(1) / A.abs().square().sum(1)).amax(0)
 
-    return SkyMap(array.sky, at, "beamformer power")
+    return SkyMap(array.sky.far, at, "beamformer power")
 
 
 def scattered_map(sky: Sky, grid: Tensor, power: Tensor, label: str) -> SkyMap:
     """A smooth map through the values (G,) at points (G, D), and zero far from them all."""
-    grid = sky.scaled(grid.float())
+    levels, sky = len(sky.at_each_level(grid[:1])), sky.far
+    power = power.view(levels, -1).amax(0)
+    grid = sky.scaled(grid[: len(power), : sky.dimensions].float())
     width = torch.cdist(grid[:200], grid).kthvalue(4).values.median().clamp_min(0.005) / 2
 
     def at(points: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ class Marks(NamedTuple):
     elevation_std: np.ndarray
     broadside: np.ndarray
     broadside_std: np.ndarray
+    distance: np.ndarray  # (T, K); NaN unless it was searched
     direction: np.ndarray  # (T, K, 3)
     covariance: np.ndarray  # (T, K, 2, 2), of the first two cosines
     amplitude: np.ndarray  # (T, K) magnitudes
@@ -85,6 +86,7 @@ def marks_of(result: Result, stride: int = 1) -> Marks:
         elevation_std=rows(result.elevation_std),
         broadside=rows(result.broadside),
         broadside_std=rows(result.broadside_std),
+        distance=rows(result.distance),
         direction=rows(result.direction, 3),
         covariance=rows(result.uv_covariance, 2, 2),
         amplitude=rows(np.abs(amplitude)),

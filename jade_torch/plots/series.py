@@ -14,12 +14,13 @@ from jade_torch.plots.style import ECHO
 
 
 class Series(NamedTuple):
-    """One angle of every mark, in degrees."""
+    """One angle of every mark, in degrees; or its distance."""
 
     name: str
     angles: np.ndarray  # (T, K)
     limits: Limits
     ticks: Formatter | None = None  # for the ticks, if they are not to show their own numbers
+    is_angle: bool = True
 
     @classmethod
     def around(
@@ -53,11 +54,12 @@ def draw_series(axes: Sequence[Axes], series: Sequence[Series], marks: Marks) ->
 
     span = marks.when[0], marks.when[-1]
     margin = 0.03 * (span[1] - span[0])
-    for ax, (name, _, (low, high), ticks) in zip(axes, series, strict=True):
+    for ax, (name, _, (low, high), ticks, is_angle) in zip(axes, series, strict=True):
         spare = 0.02 * (high - low)
-        ax.set(ylabel=f"{name} (°)", ylim=(low - spare, high + spare))
+        ax.set(ylabel=name + " (°)" * is_angle, ylim=(low - spare, high + spare))
         ax.set_xlim(span[0] - margin, span[1] + margin)
-        ax.yaxis.set_major_locator(MultipleLocator(90 if high - low > 200 else 30))
+        if is_angle:
+            ax.yaxis.set_major_locator(MultipleLocator(90 if high - low > 200 else 30))
         if ticks is not None:
             ax.yaxis.set_major_formatter(ticks)
         ax.grid(alpha=0.25)

@@ -16,7 +16,7 @@ from jade_torch.plots.charts.base import Chart, toward
 from jade_torch.plots.charts.choice import chart_for
 from jade_torch.plots.dial import Dial
 from jade_torch.plots.marks import Marks, marks_of
-from jade_torch.plots.series import draw_series
+from jade_torch.plots.series import Series, draw_series
 from jade_torch.plots.style import ECHO, legend_below
 from jade_torch.results.result import Result
 from jade_torch.runtime import on_host
@@ -70,8 +70,11 @@ def draw_sky(
 ) -> Figure:
     """`plot_sky` for marks, with azimuths as `dial` reads them."""
     true = None if truth is None else toward(*map(on_host, truth)).reshape(-1, 3)
-    chart = chart_for(sky, marks, true, dial)
+    chart = chart_for(sky and sky.far, marks, true, dial)
     series = chart.series(marks) if len(marks.when) > 1 else []
+    if series and np.isfinite(marks.distance).any():
+        farthest = np.quantile(marks.distance[np.isfinite(marks.distance)], 0.95)
+        series = [*series, Series("distance", marks.distance, (0, 1.3 * farthest), is_angle=False)]
     width, height = chart.size
     figure = Figure(figsize=(width + 4.9 * bool(series), height), layout="constrained")
     layout = ";".join(f"S{row}" for row in range(len(series))) or "S"
@@ -98,6 +101,16 @@ def _draw_estimates(ax: Axes, chart: Chart, marks: Marks) -> None:
     if not used.any():
         ax.plot([], [], " ", label="no source found")
     _draw_echoes(ax, marks, places, few)
+    if len(used) == 1:
+        for place, distance in zip(places[0], marks.distance[0], strict=True):
+            text = (
+                ""
+                if np.isnan(distance)
+                else "far"
+                if np.isinf(distance)
+                else f"{distance:.3g} away"
+            )
+            ax.annotate(text, place, (7, 7), textcoords="offset points", fontsize=9)
     if marks.track is not None and len(used) > 1:  # the time series has their legend
         for chosen, track in marks.tracks():
             ax.plot(*places[chosen].T, "o", markersize=3, color=track["color"])

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jade_torch.diagnosis.faults import Fault
+from jade_torch.model.departures import Distance
 from jade_torch.progress import progress_bar
 from jade_torch.recordings.estimating import listener_for
 from jade_torch.recordings.monitoring import Monitor
@@ -52,7 +53,7 @@ def check_recording(
     frequency: float | None = None,
     speed: float | None = None,
     directivity: float | None = None,
-    distance: float | None = None,
+    distance: Distance = None,
     azimuth_range: ArrayLike | None = None,
     elevation_range: ArrayLike | None = None,
     calibration: PathLike | None = None,
@@ -83,7 +84,7 @@ def check_recording(
     opened.refuse({"`num_snapshots=`": kind != "covariance" and num_snapshots})
     if kind == "sound":
         opened.refuse({"`frequency=`": frequency})
-        opened.refuse({"`directivity=`": directivity, "`distance=`": distance})
+        opened.refuse({"`directivity=`": directivity})
     staged = stage(opened, band, remove_dc)
     sound = listener_for(staged).detector if kind == "sound" else None
     monitor = Monitor(staged, kind == "snapshots", num_snapshots, sound)

@@ -102,6 +102,7 @@ def listener_for(
         opened.view,
         device,
         opened.channels,
+        opened.distance,
     )
 
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from jade_torch.model.array import Array, described, with_calibration
 from jade_torch.model.array_file import load_calibration
-from jade_torch.model.departures import Channels
+from jade_torch.model.departures import Channels, Distance
 from jade_torch.model.geometry import as_positions, in_space
 from jade_torch.model.view import Limits, View
 from jade_torch.names import SPEED_OF_LIGHT
@@ -44,6 +44,7 @@ class Opened:
         speed: of the wave in m/s, if it was given.
         wavelength: in `unit`, of samples that have no frequency.
         channels: the measured response of a sound's microphones.
+        distance: of a sound's sources, as in `Array`.
     """
 
     recording: Recording
@@ -56,6 +57,7 @@ class Opened:
     speed: float | None
     wavelength: float
     channels: Channels | None = None
+    distance: Distance = None
 
     def wavelengths(self, piece: Piece) -> np.ndarray:
         """(T,) in the positions' unit."""
@@ -77,7 +79,7 @@ def open_with_array(
     frequency: float | None = None,
     speed: float | None = None,
     directivity: float | None = None,
-    distance: float | None = None,
+    distance: Distance = None,
     azimuth_range: ArrayLike | None = None,
     elevation_range: ArrayLike | None = None,
     calibration: PathLike | None = None,
@@ -133,7 +135,17 @@ def open_with_array(
         partial(_array, positions, view, calibrated, directivity, distance)
     )
     return Opened(
-        recording, pieces, positions, unit, view, array, carrier, speed, wavelength, channels
+        recording,
+        pieces,
+        positions,
+        unit,
+        view,
+        array,
+        carrier,
+        speed,
+        wavelength,
+        channels,
+        distance,
     )
 
 
@@ -185,7 +197,7 @@ def _array(
     view: View,
     calibrated: Array | None,
     directivity: float | None,
-    distance: float | None,
+    distance: Distance,
     wavelength: float,
 ) -> Array:
     array = Array(positions, wavelength, azimuth_range=view.azimuth, elevation_range=view.elevation)

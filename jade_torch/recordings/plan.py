@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from jade_torch.counting.penalty import FALSE_ALARM
 from jade_torch.counting.rule import Rule
 from jade_torch.methods.registry import chosen
+from jade_torch.model.departures import Distance
 from jade_torch.recordings.estimating import estimate_staged
 from jade_torch.recordings.findings import Request
 from jade_torch.recordings.opening import Layout, Source, open_with_array
@@ -26,7 +27,7 @@ def estimate_recording(
     frequency: float | None = None,
     speed: float | None = None,
     directivity: float | None = None,
-    distance: float | None = None,
+    distance: Distance = None,
     azimuth_range: ArrayLike | None = None,
     elevation_range: ArrayLike | None = None,
     calibration: PathLike | None = None,
@@ -94,7 +95,7 @@ def estimate_recording(
         misplaced |= {"`refine=False`": not refine, "`noise=`": noise is not None}
         misplaced |= {"`max_sources=`": max_sources, "`dynamic_range=`": dynamic_range}
         misplaced |= {"`false_alarm=`": false_alarm != FALSE_ALARM}
-        misplaced |= {"`directivity=`": directivity, "`distance=`": distance}
+        misplaced |= {"`directivity=`": directivity}
     elif kind == "covariance":
         misplaced |= {"`window=`": window is not None}
     opened.refuse(misplaced)

@@ -124,7 +124,7 @@ def _remarks(batch: Batch, is_sound: bool) -> Iterator[str]:
         yield f"dead channels, left out: {', '.join(map(str, result.dead_channels))}"
     if is_sound and result.start is None and result.count[0] > 3 and not batch.faults:
         yield "a source that moves looks like several: to follow it, add `window='0.5s'`"
-    aside = batch.sky.cosines(torch.tensor(result.direction)).norm(dim=-1).numpy()
+    aside = batch.sky.far.cosines(torch.tensor(result.direction)).norm(dim=-1).numpy()
     if ((np.abs(result.amplitude) < 2 * batch.offset) & (aside < _SQUARE_ON)).any():
         where = "overhead" if batch.sky.frame[2, 2] > 1 - _SQUARE_ON else "straight ahead"
         yield f"a source {where} is constant: if it is an offset, add `remove_dc=True`"

@@ -92,15 +92,16 @@ def to_result(
         sources = Sources(*map(on_host, sources))
     if len(leading) != 1:
         sources = Sources(*[part.reshape(leading + part.shape[1:]) for part in sources])
-    fields = sources._asdict() | _angles(sky, sources.direction, sources.covariance)
-    del fields["covariance"], fields["signal_residual"]
+    fields = sources._asdict() | _places(sky, sources)
+    del fields["covariance"], fields["signal_residual"], fields["nearness_variance"]
     if isinstance(like, Tensor):
         dtype = _complex_dtype(like)
         kinds = {torch.float64: dtype.to_real(), torch.complex128: dtype}
         tensors = {name: torch.as_tensor(v, device=like.device) for name, v in fields.items()}
         fields = {name: v.to(kinds.get(v.dtype, v.dtype)) for name, v in tensors.items()}
         fields["azimuth"] = fields["azimuth"] % 360  # single precision can round up to 360
-    return Result(**fields, method=method, dead_channels=dead_channels)
+    axis = None if sky.axis is None else tuple(sky.axis.tolist())
+    return Result(**fields, method=method, dead_channels=dead_channels, axis=axis)
 
 
 def _complex_dtype(values: Tensor) -> torch.dtype:
@@ -108,21 +109,23 @@ def _complex_dtype(values: Tensor) -> torch.dtype:
     return torch.complex64 if single else torch.complex128
 
 
-def _angles(sky: Sky, direction: Values, covariance: Values) -> dict[str, Values]:
+def _places(sky: Sky, sources: Sources) -> dict[str, Values]:
     """The fields of a `Result` that say where its sources are."""
-    used = None
+    direction, used = sources.direction, None
     if isinstance(direction, Tensor):  # unused slots must not leak NaN into the gradient
         used = direction.isfinite().all(-1)
         direction = direction.where(used[..., None], 0)
-    toward, covariance = sky.conventional(direction, covariance)
+    toward, covariance = sky.far.conventional(sky.toward_of(direction), sources.covariance)
     fields = dict(zip(("azimuth", "elevation"), to_angles(toward), strict=True))
     bars = angle_deviations(detached(toward), covariance)
     for name, bar, is_unmeasured in zip(list(fields), bars, sky.unmeasured, strict=True):
         fields[f"{name}_std"] = bar * np.nan if is_unmeasured else bar
     if sky.axis is not None:
         fields["broadside"], fields["broadside_std"] = broadside_of(toward, covariance, sky.axis)
+    fields |= sky.ranges(direction, sources.nearness_variance)
     if used is not None:
         toward = toward.where(used[..., None], torch.nan)
         fields = {name: angle.where(used, torch.nan) for name, angle in fields.items()}
     copies = {"direction": toward, "uv": toward[..., :2], "uv_covariance": covariance[..., :2, :2]}
+    copies["direction_covariance"] = covariance
     return fields | {name: copied(value) for name, value in copies.items()}

@@ -29,10 +29,13 @@ class Result:
             the array cannot measure.
         broadside, broadside_std: (..., K) degrees from the plane across a line of sensors, positive
             toward the last. None for other shapes.
+        axis: the unit vector along that line, as a tuple; likewise.
+        distance, distance_std: (..., K) from the centroid, in the positions' unit; infinite where
+            the wave cannot be told from a far source's. None unless the array has a span.
         amplitude: (..., K) complex, in the snapshot's unit, with its phase at the origin.
         direction: (..., K, 3) unit vectors.
         uv: (..., K, 2) their first two cosines.
-        uv_covariance: (..., K, 2, 2).
+        direction_covariance, uv_covariance: (..., K, 3, 3) and (..., K, 2, 2), of those.
         count: (...) how many sources.
         residual: (...) the share of the power left unexplained.
         poor_fit: (...) whether much is unexplained, or a fault puts the answer in doubt.
@@ -46,6 +49,7 @@ class Result:
         time: (...) the middle of each window in seconds; NaN without a sample rate.
         track: (..., K) a number from 1 that follows a signal through the windows; 0 if unused.
         method: the name of what ran, such as "ml" or "jade"; "wideband" for a sound.
+        band: in Hz, if `estimate_recording` was given one.
     """
 
     azimuth: Values
@@ -71,6 +75,11 @@ class Result:
     signal: Values = None
     method: str | None = None
     truncated: Values = None
+    distance: Values = None
+    distance_std: Values = None
+    direction_covariance: Values = None
+    axis: tuple[float, ...] | None = None
+    band: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         for name, like in (
@@ -101,7 +110,7 @@ class Result:
         picked = {
             name: value[(*leading, *[slice(None)] * (value.ndim - self.count.ndim))]
             for name, value in vars(self).items()
-            if name not in ("dead_channels", "method") and value is not None
+            if name not in ("dead_channels", "method", "axis", "band") and value is not None
         }
         return replace(self, **picked)
 
@@ -158,6 +167,9 @@ class Result:
                 angle = as_printed(angle) if name == "azimuth" else round(angle, 2) + 0.0
                 spread = "" if math.isnan(bar) else f" ± {bar:4.2f}"
                 parts.append(f"{name} {angle:{width}.2f}{spread}")
+        if self.distance is not None:
+            distance, bar = self.distance[index].item(), self.distance_std[index].item()
+            parts.append(f"distance {distance:.4g} ± {bar:.2g}" if distance < math.inf else "far")
         parts.append(f"|amplitude| {abs(self.amplitude[index].item()):.3g}")
         if (self.signal[index[:-1]] == self.signal[index]).sum() > 1:
             parts.append(f"signal {int(self.signal[index])}")

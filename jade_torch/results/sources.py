@@ -57,8 +57,8 @@ class Located(NamedTuple):
 class Sources(NamedTuple):
     """The sources of a batch, strongest first, in float64. Unused slots are NaN."""
 
-    direction: Values  # (B, K, 3) unit vectors in the user's frame
-    covariance: Values  # (B, K, 3, 3)
+    direction: Values  # (B, K, 3) in the user's frame: unit vectors, or those of a `NearSky`
+    covariance: Values  # (B, K, 3, 3) of the unit vectors
     amplitude: Values  # (B, K) complex
     count: Values  # (B,)
     residual: Values  # (B,) the share of all the power left unexplained
@@ -69,6 +69,7 @@ class Sources(NamedTuple):
     truncated: Values  # (B,)
     weak: Values  # (B, K)
     signal: Values  # (B, K) from 1, shared by sources that carry one signal; 0 in unused slots
+    nearness_variance: Values  # (B, K) as in `Sky`
 
 
 def sources_at(
@@ -85,14 +86,16 @@ def sources_at(
     signal_residual: Values,
     ambiguous: Values,
     truncated: Values,
+    nearness_variance: Values = None,
 ) -> Sources:
     """Complete a fit, in which the phase of each `amplitude` is that at the sensors' centroid."""
     xp, sky, looks = library_of(direction), array.sky, observed.looks
+    toward = sky.toward_of(detached(direction))
     if observed.Y.shape[-1] == 1 and array.centroid is not None:
-        lead = transformed(detached(direction), array.centroid)
+        lead = transformed(toward, array.centroid)
         lead = lead if observed.frequency is None else lead * observed.frequency[:, None]
         amplitude = amplitude * xp.exp(-2j * math.pi * lead)
-    covariance = sky.widened(detached(direction), covariance)
+    covariance = sky.far.widened(toward, covariance)
     if sky.is_two_sided:
         ambiguous = ambiguous | (sky.has_mirror(direction, covariance) & ~weak).any(-1)
     poor_fit = signal_residual > constant(_poor_residuals(sky, looks), signal_residual)[count]
@@ -104,7 +107,8 @@ def sources_at(
     number = constant(np.arange(1, weak.shape[1] + 1), count)
     signal = number * (number <= count[:, None])
     overall = count, residual, signal_residual, poor_fit, status, ambiguous, truncated
-    return Sources(direction, covariance, amplitude, *overall, weak, signal)
+    variance = 0 * toward[..., 0] if nearness_variance is None else nearness_variance
+    return Sources(direction, covariance, amplitude, *overall, weak, signal, variance)
 
 
 @lru_cache(maxsize=64)
@@ -172,8 +176,8 @@ def no_sources(batch: int, slots: int, device: torch.device) -> Sources:
     one, zero = nan.new_ones(batch), torch.zeros(batch, dtype=torch.long, device=device)
     direction, amplitude = nan[..., 0].clone(), torch.complex(nan[..., 0, 0], nan[..., 0, 0])
     flags = zero == 0, zero + Status.NO_SOURCE, zero.bool(), zero.bool(), direction[..., 0] == 0
-    signal = zero.new_zeros(batch, slots)
-    return Sources(direction, nan, amplitude, zero, one, one.clone(), *flags, signal)
+    signal, variance = zero.new_zeros(batch, slots), nan[..., 0, 0].clone()
+    return Sources(direction, nan, amplitude, zero, one, one.clone(), *flags, signal, variance)
 
 
 def unusable(status: Tensor, slots: int) -> Sources:
@@ -190,6 +194,6 @@ def padded(sources: Sources, slots: int) -> Sources:
     if slots == K:
         return sources
     spare = no_sources(B, max(slots - K, 0), sources.weak.device)
-    names = "direction", "covariance", "amplitude", "weak", "signal"
+    names = "direction", "covariance", "amplitude", "weak", "signal", "nearness_variance"
     pairs = {name: [getattr(sources, name)[:, :slots], getattr(spare, name)] for name in names}
     return sources._replace(**{name: torch.cat(pair, 1) for name, pair in pairs.items()})

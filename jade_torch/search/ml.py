@@ -12,7 +12,7 @@ from jade_torch.results.sources import Located, Observation, Sources, sources_at
 from jade_torch.runtime import on_host
 from jade_torch.search import compiled, records
 from jade_torch.search.records import Effort
-from jade_torch.search.tables import tables_of
+from jade_torch.search.tables import packed, tables_of
 
 _NONE, _ALL = np.empty(0), np.empty((0, 0), bool)
 
@@ -45,6 +45,7 @@ def search(
         found["covariance"],
         found["amplitude"].copy(),
         found["weak"].copy(),
+        nearness_variance=found["nearness_variance"],
         **{name: verdicts[name].copy() for name in verdicts.dtype.names or ()},
     )
 
@@ -52,7 +53,11 @@ def search(
 def locate(array: Array, observed: Observation, K: int, effort: Effort = Effort.GLOBAL) -> Located:
     """The directions of K sources, as tensors beside `observed.Y`."""
     found, verdicts = _run(array, observed, K, effort, False, False)
-    parts = found["point"][..., : array.sky.dimensions], verdicts["status"], verdicts["ambiguous"]
+    sky = array.sky
+    points = (
+        found["point"][..., : sky.dimensions] if sky.far is sky else sky.cosines(found["direction"])
+    )
+    parts = points, verdicts["status"], verdicts["ambiguous"]
     return Located(*(torch.from_numpy(part.copy()).to(observed.Y.device) for part in parts))
 
 
@@ -63,11 +68,8 @@ def _run(
     B, signal_columns = len(Y), observed.signal_columns or Y.shape[-1]
     frequency = _NONE if observed.frequency is None else observed.frequency
     noise = _NONE if observed.noise is None else np.array(on_host(observed.noise), float)
-    if observed.starts is None:
-        starts = np.empty((B, 0, 0, 3))
-    else:
-        starts = np.zeros((*observed.starts.shape[:-1], 3))
-        starts[..., : array.sky.dimensions] = on_host(observed.starts)
+    given = observed.starts
+    starts = np.empty((B, 0, 0, 3)) if given is None else packed(on_host(given))
     asked = slots, effort, counts, sifts, signal_columns, observed.looks
     mask = _ALL if observed.mask is None else np.array(on_host(observed.mask), order="C")
     tasks = _tasks(array, observed.rule, observed.noise is not None, mask is not _ALL, *asked)

@@ -1,8 +1,9 @@
 """What Python and the compiled loops share: records of fixed size, as in C.
 
-N is the number of sensors, K of sources, L of columns in a snapshot, and m of angles in a source. A
-point of the sky has three cosines here, of which those past its dimensions are 0. Complex vectors
-are two real rows, which lets the loops vectorise.
+N is the number of sensors, K of sources, L of columns in a snapshot, and m of unknowns in a source.
+A point of the sky has three cosines here, of which those past its dimensions are 0. A nearness
+takes the first of those, or on a sphere adds to the point's length. Complex vectors are two real
+rows, which lets the loops vectorise.
 """
 
 from enum import IntEnum
@@ -53,7 +54,9 @@ def _complex(*shape: int) -> tuple:
 # An array's `Sky`.
 SKY = _record(
     kind=np.int64,
-    angles=np.int64,  # m
+    angles=np.int64,
+    unknowns=np.int64,  # m: those, and the nearness if it is searched
+    nearness=_real(2),  # its limits; 0 if it is not
     beamwidth=float,
     stretch=float,  # on the second cosine, to make the beam round
     frame=_real(3, 3),
@@ -85,7 +88,9 @@ MODEL = _record(
     is_facing=bool,  # the next fields are those of `gains.Facing`
     omnidirectional=_real(_N),
     faces=_real(3, _N),
-    distance=float,  # of `gains.Near`; 0 for far sources
+    is_near=bool,  # the next fields are those of `gains.Near`, or of a `NearSky`
+    curvature=float,  # 1/r, at a nearness of 0
+    per_nearness=float,
     offsets=_real(3, _N),
     squared=_real(_N),
     bumps=np.int64,  # of `gains.Measured`
@@ -133,17 +138,17 @@ WORK = _record(
     noise=float,  # over the mean power; 0 if it is not known
     present=_real(_N),  # 1, or 0 for a sensor that is missing
     sensors=np.int64,  # that are present
-    angles=np.int64,
+    unknowns=np.int64,
     columns=np.int64,
     energy=float,
     Y=_real(_L, 2, _N),
     # The latest fit. B = [A, A′] holds the responses and then, source by source, their slopes.
-    B=_real(3 * _K, 2, _N),
-    gram=_complex(3 * _K, 3 * _K),  # BᴴB with A eliminated, whose first block is a Cholesky factor
-    cross=_complex(3 * _K, _L),  # BᴴY, likewise
+    B=_real(4 * _K, 2, _N),
+    gram=_complex(4 * _K, 4 * _K),  # BᴴB with A eliminated, whose first block is a Cholesky factor
+    cross=_complex(4 * _K, _L),  # BᴴY, likewise
     amplitude=_complex(_K, _L),
-    gradient=_real(2 * _K),  # half the misfit's
-    curvature=_real(2 * _K, 2 * _K),  # half its Gauss-Newton Hessian, in the lower triangle
+    gradient=_real(3 * _K),  # half the misfit's
+    curvature=_real(3 * _K, 3 * _K),  # half its Gauss-Newton Hessian, in the lower triangle
     losses=_real(_K),
     # The hypotheses
     trial=HYPOTHESIS,
@@ -156,8 +161,8 @@ WORK = _record(
     floors=_real(_K + 1),  # what the last source of each must explain
     weak=(np.int8, (_K,)),
     # Scratch
-    system=_real(2 * _K, 2 * _K),
-    step=_real(2 * _K),
+    system=_real(3 * _K, 3 * _K),
+    step=_real(3 * _K),
     column=_complex(_K),
     vector=_real(2, _N),
     jet=_complex(3, _N),
@@ -175,7 +180,12 @@ WORK = _record(
 
 # The answer: one for each slot, strongest first, and one for each snapshot.
 SOURCE = _record(
-    point=_real(3), direction=_real(3), covariance=_real(3, 3), amplitude=complex, weak=bool
+    point=_real(3),
+    direction=_real(3),
+    covariance=_real(3, 3),
+    amplitude=complex,
+    weak=bool,
+    nearness_variance=float,
 )
 VERDICT = _record(
     count=np.int64,

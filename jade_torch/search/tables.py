@@ -15,6 +15,7 @@ from jade_torch.model.sky.flat import FlatSky
 from jade_torch.model.sky.level import LevelSky
 from jade_torch.model.sky.line import LineSky
 from jade_torch.model.sky.lobes import LOW_LOBE, bounded
+from jade_torch.model.sky.near import NearSky
 from jade_torch.model.sky.solid import POLE, SolidSky
 from jade_torch.model.sky.thin import ThinSky
 from jade_torch.runtime import untraced
@@ -52,15 +53,24 @@ def tables_of(array: Array) -> Tables:
         _describe_sky(model["sky"], sky)
         _describe_response(model, manifold)
 
-    size = array.sky.grid_size * (_DENSITY if array.sky.num_angles > 1 else 0.85)
+    size = array.sky.grid_size * (_DENSITY if array.sky.far.num_angles > 1 else 0.85)
     points = array.sky.grid(max(round(size / TILE), 1) * TILE, CPU)[: records.MOST_GRID]
     grid = np.zeros((math.ceil(len(points) / TILE), 4 + 2 * (N + N % 2), TILE), np.float32)
-    grid[:, : points.shape[1]], grid[:, 3] = points[0, :, None], 1  # what pads the last tile
+    grid[:, :3], grid[:, 3] = packed(points[0].numpy())[:, None], 1  # what pads the last tile
     for tile, some in zip(grid, points.split(TILE), strict=True):
         atoms, used = manifold.response(some).numpy(), tile[:, : len(some)]
-        used[: some.shape[1]], used[3] = some.T, np.square(abs(atoms)).sum(0) + 1e-12
+        used[:3], used[3] = packed(some.numpy()).T, np.square(abs(atoms)).sum(0) + 1e-12
         used[4 : 4 + 2 * N : 2], used[5 : 4 + 2 * N : 2] = atoms.real, atoms.imag
     return Tables(models, grid)
+
+
+def packed(points: np.ndarray) -> np.ndarray:
+    """Points (..., D) of a sky, as the loops hold them (..., 3)."""
+    if points.shape[-1] > 3:
+        return np.ascontiguousarray(points[..., :3] * (1 + points[..., 3:]), float)
+    padded = np.zeros((*points.shape[:-1], 3))
+    padded[..., : points.shape[-1]] = points
+    return padded
 
 
 def _describe_response(model: Record, manifold: Manifold) -> None:
@@ -68,12 +78,17 @@ def _describe_response(model: Record, manifold: Manifold) -> None:
     _fill(model, sensors=N, positions=manifold.positions.T, bias=array.departures.bias)
     model["gain"] = manifold.gain
     model["draws"] = np.random.default_rng(0).lognormal(0, _SCATTER, records.DRAWS)
+    if isinstance(sky := array.sky, NearSky):
+        _fill(model, is_near=True, per_nearness=1 / sky.size)
+        _fill(model, offsets=sky.offsets.T, squared=sky.squared)
     for gain in manifold.gains:
         match gain:
             case Facing(omnidirectional, faces):
                 _fill(model, is_facing=True, omnidirectional=omnidirectional, faces=faces.T)
             case Near(offsets, squared, distance):
-                _fill(model, distance=distance, offsets=offsets.T, squared=squared)
+                _fill(
+                    model, is_near=True, curvature=1 / distance, offsets=offsets.T, squared=squared
+                )
             case Displaced(offsets):
                 _fill(model, positions=(manifold.positions + offsets).T)
             case Measured((axes, centres, width, reach), weights):
@@ -87,6 +102,8 @@ def _describe_response(model: Record, manifold: Manifold) -> None:
 
 
 def _describe_sky(record: Record, sky: Sky) -> None:
+    _fill(record, unknowns=sky.num_angles, nearness=sky.limits if isinstance(sky, NearSky) else 0)
+    sky = sky.far
     (first, width), (low, high) = sky.view.arc, np.radians(sky.view.elevation or (-90, 90))
     heights = [bounded(height) for height in [*sky.lobes.heights, LOW_LOBE]]
     listed = min(len(heights) - 1, MOST_LOBES)

@@ -18,6 +18,7 @@ from jade_torch.focus.shortlist import is_roomy
 from jade_torch.model.array import Array, check_num_sources
 from jade_torch.model.manifold import Manifold, manifold_of
 from jade_torch.model.normalise import check_snapshots, normalise
+from jade_torch.model.sky.near import NO_SPAN
 from jade_torch.model.status import Status
 from jade_torch.runtime import exact
 from jade_torch.solver.algorithm import MAX_PENALTY, Algorithm, Iterate, initial_state
@@ -74,6 +75,8 @@ class Solver(Compatible):
         learn_array: bool = False,
     ) -> None:
         super().__init__()
+        if array.departures.span:
+            raise ValueError(NO_SPAN.format("the solver"))
         self.array = array
         self.sensors = LearnedArray(array) if learn_array else None
         self.settings = s = settings or Settings()

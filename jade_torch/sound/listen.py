@@ -18,7 +18,7 @@ from jade_torch.diagnosis import doubts
 from jade_torch.diagnosis.dead_channels import dead_channels, live_channels
 from jade_torch.diagnosis.detector import FaultDetector
 from jade_torch.model.array import AmbiguityWarning, Array, check_num_sources
-from jade_torch.model.departures import Channels, Departures
+from jade_torch.model.departures import Channels, Departures, Distance, span_of
 from jade_torch.model.geometry import as_positions
 from jade_torch.model.normalise import check_snapshots
 from jade_torch.model.sky.base import Sky
@@ -44,8 +44,8 @@ _BLOCK = 2**19  # samples, over all channels, that are analysed together
 # what the bins' coherence promises. Over the last b, no exchange of channels could do better.
 _LEAST_EVIDENCE, _LEAST_FIT, _CLEAN = 0.2, 0.7, 0.93
 CAUSES = doubts.Causes(
-    "no source was found. The sound may be diffuse noise or lie outside the band, or the geometry "
-    "may be wrong, as with swapped channels",
+    "no source was found. The sound may be diffuse noise or lie outside the band, the geometry may "
+    "be wrong, as with swapped channels, or the sources may be near: try `distance=0.3,inf`",
     "another direction fits about as well: it is one more source, or an alias of a sound too "
     "narrow and high for these sensors. Ask for more sources, or set a field of view",
 )
@@ -82,6 +82,7 @@ class Listener:
         view: View,
         device: torch.device,
         channels: Channels | None = None,
+        distance: Distance = None,
     ) -> None:
         if not (0 < sample_rate < math.inf and 0 < speed < math.inf):
             raise ValueError(
@@ -94,7 +95,7 @@ class Listener:
             self.array = Array(
                 positions, speed / high, azimuth_range=view.azimuth, elevation_range=view.elevation
             )
-        self.array.departures = Departures(channels=channels)
+        self.array.departures = Departures(channels=channels, span=_span(distance, positions))
         if num_sources is not None:
             check_num_sources(num_sources, self.array, MAX_COUNT)
         self._rate, self._K, self._device = sample_rate, num_sources, device
@@ -165,6 +166,7 @@ def estimate_sound(
     azimuth_range: ArrayLike | None = None,
     elevation_range: ArrayLike | None = None,
     device: boundary.Device | None = None,
+    distance: Distance = None,
 ) -> Result:
     """Find the sources of a multichannel sound. Dead channels are left out.
 
@@ -177,6 +179,7 @@ def estimate_sound(
         band: the frequencies to use, in Hz. By default they follow from the sensors' spacing.
         azimuth_range, elevation_range: the field of view, as in `Array`.
         device: where to compute.
+        distance: of near sources, or a span in which to find each one's own, in metres.
 
     Returns:
         One estimate, of leading shape (). Amplitudes are rms values within the band.
@@ -187,11 +190,14 @@ def estimate_sound(
         channels = channels_of(positions)
         azimuth_range = positions.azimuth_range if azimuth_range is None else azimuth_range
         elevation_range = positions.elevation_range if elevation_range is None else elevation_range
+        distance = positions.distance if distance is None else distance
         positions = positions.positions
     points = as_positions(positions)
     sound = as_sound(values, len(points))
     view, device = View.of(azimuth_range, elevation_range), boundary.working_device(values, device)
-    listener = Listener(points, sample_rate, num_sources, speed, band, view, device, channels)
+    listener = Listener(
+        points, sample_rate, num_sources, speed, band, view, device, channels, distance
+    )
     heard = listener.detector.judged(listener.hear_all(sound).outcome)
     result = boundary.to_result(heard.sources, listener.array.sky, values, (), WIDEBAND, heard.dead)
     return doubts.warn(result, CAUSES, lambda _: heard.why_poor)
@@ -213,12 +219,20 @@ def as_sound(samples: ArrayLike | Tensor, num_sensors: int) -> np.ndarray:
 
 def channels_of(array: Array) -> Channels | None:
     """What was measured of its microphones. A response to snapshots holds at one frequency."""
-    if array.departures.channels is None and array.departures.facts:
+    if array.departures.channels is None and (array.directivity or array.departures.is_calibrated):
         raise ValueError(
             f"the response of {array} is for snapshots, not for sound: calibrate with a sound, or "
             "give the positions alone"
         )
     return array.departures.channels
+
+
+def _span(distance: Distance, positions: np.ndarray) -> tuple[float, float] | None:
+    """One distance for all the sources is a span of no width."""
+    radius = float(np.linalg.norm(positions - positions.mean(0), axis=1).max())
+    if distance is None or np.ndim(distance):
+        return None if distance is None else span_of(distance, radius)
+    return None if distance == math.inf else (span_of([distance, math.inf], radius)[0],) * 2
 
 
 @lru_cache(maxsize=8)

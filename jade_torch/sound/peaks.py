@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from jade_torch.runtime import untraced
 from jade_torch.sound.evidence import Evidence
@@ -86,7 +87,7 @@ def _climb(
     evidence: Evidence, trust: Tensor, taken: Tensor, point: Tensor, reach: float
 ) -> tuple[Tensor, Tensor]:
     """Leave the grid by fitting parabolas to a hexagon of steps; also gives the covariance."""
-    sky, m = evidence.sky, evidence.sky.num_angles
+    sky, m, is_near = evidence.sky, evidence.sky.num_angles, evidence.sky.far is not evidence.sky
     stencil, derivatives = _stencil(m, point.device)
     # Most sources rest on one pool, and the other would only double the work.
     has_onsets, has_steady = (trust > _NEGLIGIBLE * trust.max()).tolist()
@@ -96,6 +97,9 @@ def _climb(
     def moved(point: Tensor, steps: Tensor) -> Tensor:
         return sky.moved(point.expand(len(steps), 1, -1), steps)[:, 0]
 
+    def is_held(point: Tensor, step: Tensor) -> bool:
+        return bool((sky.clip(moved(point, step[None])[0]) - point)[-1].abs() < 1e-6)
+
     def newton(point: Tensor, reach: float) -> tuple[Tensor, Tensor, Tensor]:
         gains = evidence.at(moved(point, reach * stencil), pools).sub_(taken).clamp_min_(0)
         values = weight.flatten() @ gains.flatten(0, 2)
@@ -103,6 +107,9 @@ def _climb(
         curvatures, axes = torch.linalg.eigh(-bend.view(m, m))
         inverse = reach * axes / curvatures.abs().clamp_min(1e-9) @ axes.mT
         step = inverse @ slope
+        if is_near and is_held(point, step):  # at an end of the span, the angles go on alone
+            curvature = axes * curvatures.abs().clamp_min(1e-9) @ axes.mT
+            step = pad(reach * torch.linalg.solve(curvature[:-1, :-1], slope[:-1]), (0, 1))
         step = step / (step.norm() / (2 * reach)).clamp_min(1)
         return sky.clip(moved(point, step[None])[0]), inverse, gains
 
@@ -121,10 +128,13 @@ def _climb(
 @lru_cache(maxsize=4)
 @untraced
 def _stencil(num_angles: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Steps (7, m) about a point, and the map from values there to the gradient and the Hessian."""
+    """Steps (S, m) about a point, and the map from values there to the gradient and the Hessian."""
     turn = torch.arange(6, device=device) * math.pi / 3
     hexagon = torch.stack([turn.cos(), turn.sin()], -1)
-    steps = torch.nn.functional.pad(hexagon[:, :num_angles], (0, 0, 1, 0))
+    if num_angles == 3:  # a triangle above it, and one below
+        above = pad(hexagon[::2] / 3**0.5, (0, 1), value=(2 / 3) ** 0.5)
+        hexagon = torch.cat([pad(hexagon.flip(-1), (0, 1)), above, -above])
+    steps = pad(hexagon[:, :num_angles], (0, 0, 1, 0))
     squares = (steps[:, :, None] * steps[:, None]).flatten(1) / 2
     return steps, torch.cat([steps, squares, steps[:, :1] ** 0], -1).pinverse(1e-5)[:-1]
 

@@ -24,6 +24,7 @@ def reported(found: list[Source], slots: int, heard: Heard, delays: Delays, sky:
     points = sky.clip(torch.stack([source.peak.point for source in sources]).double())
     of_tangents = torch.stack([source.peak.covariance for source in sources]).double()
     blank.direction[0, :K], blank.covariance[0, :K] = sky.reported(points, of_tangents)
+    blank.nearness_variance[0, :K] = sky.nearness_variance(of_tangents)
     signals = list(dict.fromkeys(source.signal for source in sources))
     for slot, (k, source) in enumerate(zip(order, sources, strict=True)):
         blank.amplitude[0, slot] = powers[k] ** 0.5 * heard.scale
@@ -49,7 +50,7 @@ def _powers(found: list[Source], heard: Heard, delays: Delays, sky: Sky) -> Tens
     """(K,) in the band. A cell's power goes to the source that fits it best."""
     cells, points = heard.loud, torch.stack([source.peak.point for source in found])
     a = responses(sky, points.new_tensor(delays), cells.frequency, points)
-    shares = power((a * cells.y[:, :, None].conj()).sum(-1)) / a.shape[-1]
+    shares = power((a * cells.y[:, :, None].conj()).sum(-1)) / power(a).sum(-1)
     shares /= power(cells.y).sum(-1, keepdim=True).clamp_min(1e-30)
     # A weak source gets only what the others cannot explain.
     claims = shares * shares.new_tensor([0.5 if source.is_weak else 1 for source in found])

@@ -21,6 +21,7 @@ from torch import Tensor
 from jade_torch.model.array import Array
 from jade_torch.model.array_file import array_to_dict
 from jade_torch.model.geometry import check_counts
+from jade_torch.model.sky.near import NO_SPAN
 from jade_torch.names import TRAINING_DEFAULTS as DEFAULTS
 from jade_torch.solver.ialm import Solver
 from jade_torch.solver.weights import load_weights, read, replaced_modules
@@ -100,6 +101,8 @@ def train(
     Returns:
         The solver with the best weights.
     """
+    if array is not None and array.departures.span:
+        raise ValueError(NO_SPAN.format("the solver"))
     recorded = recorded_for(array, ranges, data, labels, num_sources, learn_array)
     if steps is None:
         steps = DEFAULTS.recorded_steps if recorded else DEFAULTS.steps

@@ -55,8 +55,8 @@ class Sky(ABC):
         unmeasured: whether the azimuth, and the elevation, are a mere convention.
     """
 
-    dimensions: ClassVar[int]
-    num_angles: ClassVar[int]  # m, of each source
+    dimensions: int
+    num_angles: int  # m, of each source; its nearness counts as one
     measure: ClassVar[float]  # its length or its area
     axis: np.ndarray | None = None
     unmeasured = False, False
@@ -141,6 +141,33 @@ class Sky(ABC):
         slope = cosines / length * slope
         jacobian = axes - slope[..., None] * unseen[..., None, :]
         return jacobian.mT @ of_tangents @ jacobian
+
+    # Distance, of which only a `NearSky` knows
+
+    @property
+    def far(self) -> Sky:
+        """The sky of the directions alone."""
+        return self
+
+    def placed(self, toward: Values, distance: Values) -> Values:
+        """What `cosines` takes for unit vectors (..., 3) at distances (...), or None for far."""
+        return toward
+
+    def toward_of(self, direction: Values) -> Values:
+        """The unit vectors (..., 3) in what `direction` gives."""
+        return direction
+
+    def ranges(self, direction: Values, variance: Values) -> dict[str, Values]:
+        """The fields of a result on distance, given a `nearness_variance` (...)."""
+        return {}
+
+    def nearness_variance(self, of_tangents: Tensor) -> Tensor:
+        """That (...) of the length of what `direction` gives, from covariances (..., m, m)."""
+        return torch.zeros_like(of_tangents[..., 0, 0])
+
+    def at_each_level(self, cosines: Tensor) -> Tensor:
+        """Points (G, D) of the far sky, at each of the grid's distances: (levels, G, D)."""
+        return cosines[None]
 
     # Plane waves
 

@@ -195,7 +195,7 @@ def has_room(work: Record, K: int) -> bool:
 @kernel
 def are_few(work: Record, K: int) -> bool:
     """Whether K sources' responses and slopes fill no more than half of the space."""
-    return 2 * (1 + work.angles) * K <= work.sensors > 4 * K
+    return 2 * (1 + work.unknowns) * K <= work.sensors > 4 * K
 
 
 @inlined

@@ -4,7 +4,18 @@ import math
 
 from jade_torch.search.kernels.fit import fit, linearise
 from jade_torch.search.kernels.jit import kernel
-from jade_torch.search.kernels.sky import at, clip, dot, minus, moved, put, tangent
+from jade_torch.search.kernels.sky import (
+    at,
+    clip,
+    dot,
+    in_view,
+    minus,
+    moved,
+    parted,
+    put,
+    tangent,
+    times,
+)
 from jade_torch.search.records import Record
 
 # The misfit of normalised data is known no better than this.
@@ -89,7 +100,7 @@ def _propose(
 
     A source that pushes on the view's edge gets a spring of this `stiffness`, to slide along it.
     """
-    sky, K, m, system, step = model.sky, sources.size, model.sky.angles, work.system, work.step
+    sky, K, m, system, step = model.sky, sources.size, model.sky.unknowns, work.system, work.step
     mean = _ROUNDING
     for i in range(m * K):
         mean += work.curvature[i, i] / (m * K)
@@ -100,11 +111,13 @@ def _propose(
         system[i, i] += damping * min(mean, 100 * system[i, i] + 1e-6 * mean)
         step[i] = -work.gradient[i]
     for k in range(K if stiffness else 0):
-        first, last = m * k, m * k + m - 1
-        outward = _outward(sky, at(sources.points, k), step[first], step[last])
-        for i in range(m):
+        (p, nearness), first, last = parted(sky, at(sources.points, k)), m * k, m * k + m - 1
+        outward = _outward(sky, p, step[first], step[first + sky.angles - 1])
+        for i in range(sky.angles):
             for j in range(i + 1):
                 system[first + i, first + j] += stiffness * mean * outward[i] * outward[j]
+        if m > sky.angles and abs(nearness - sky.nearness[int(step[last] > 0)]) < _PROBE:
+            system[last, last] += stiffness * mean
     factorise(system, m * K)
     substitute(system, step, m * K)
 
@@ -114,7 +127,8 @@ def _propose(
         longest = max(longest, abs(step[i]))
     scale = _REACH * sky.beamwidth / longest
     for k in range(K):
-        free = moved(sky, at(sources.points, k), scale * step[m * k], scale * step[m * k + m - 1])
+        way = times(scale, (step[m * k], step[m * k + sky.angles - 1], step[m * k + m - 1]))
+        free = moved(sky, at(sources.points, k), way[0], way[1], way[2])
         target = clip(sky, free)
         put(work.trial.points, k, target)
         is_held |= dot(minus(free, target), minus(free, target)) > 0
@@ -125,8 +139,8 @@ def _propose(
 def _outward(sky: Record, p: Record, first: float, second: float) -> tuple[float, float]:
     """The normal, along the tangents, of an edge that this push would cross; else zeros."""
     scale = _PROBE / max(abs(first), abs(second), 1e-300)
-    probe = moved(sky, p, scale * first, scale * second)
-    held = minus(probe, clip(sky, probe))
+    probe = parted(sky, moved(sky, p, scale * first, scale * second, 0.0))[0]
+    held = minus(probe, in_view(sky, probe))
     first, second = dot(held, tangent(sky, p, 0)), dot(held, tangent(sky, p, 1))
     length = math.sqrt(first**2 + second**2)
     return (first / length, second / length) if length > 1e-4 * _PROBE else (0.0, 0.0)

@@ -70,7 +70,7 @@ def _solve(
     if verdict.status != _NO_SOURCE:
         return
     _use_columns(model, work, Y.shape[1])
-    work.angles, work.hits = model.sky.angles, 0
+    work.unknowns, work.hits = model.sky.unknowns, 0
     work.noise = max(work.noise / scale / scale, 1e-300) if work.noise else 0.0
     _search(models, grid, work, task, starts, verdict)
     if verdict.status <= _LIMIT:
@@ -213,6 +213,7 @@ def _blank(sources: Record, verdict: Record, scale: float) -> None:
     for slot in range(len(sources)):
         source = sources[slot]
         source.amplitude, source.weak = complex(math.nan, math.nan), False
+        source.nearness_variance = math.nan
         for i in range(3):
             source.point[i] = source.direction[i] = math.nan
             put(source.covariance, i, (math.nan, math.nan, math.nan))

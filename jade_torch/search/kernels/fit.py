@@ -37,7 +37,7 @@ def fit(model: Record, work: Record, sources: Record, ridge: float) -> None:
 @kernel
 def linearise(model: Record, work: Record, K: int) -> None:
     """Set the gradient and the curvature of the latest fit, of K sources."""
-    m, S = model.sky.angles, work.amplitude
+    m, S = model.sky.unknowns, work.amplitude
     for k in range(K):
         for i in range(m * k, m * k + m):
             _eliminate(model, work, K + i, K, 0.0)
@@ -86,7 +86,7 @@ def beam_power(work: Record, k: int) -> float:
 @kernel
 def freedom(work: Record, K: int, columns: int) -> float:
     """How many complex numbers K sources leave of so many columns."""
-    return (work.sensors - K) * columns - K * work.angles / 2
+    return (work.sensors - K) * columns - K * work.unknowns / 2
 
 
 @kernel

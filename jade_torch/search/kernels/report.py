@@ -13,6 +13,7 @@ from jade_torch.search.kernels.sky import (
     lifted,
     minus,
     nearest_in_view,
+    parted,
     plus,
     put,
     tangent,
@@ -24,7 +25,7 @@ from jade_torch.search.records import LINE, SOLID, Point, Record
 @kernel
 def report(model: Record, work: Record, sources: Record, noise: float, scale: float) -> None:
     """Write out `work.best`, the latest fit, with its blocks of the inverse Fisher matrix."""
-    best, K, m = work.best, work.best.size, model.sky.angles
+    best, K, m = work.best, work.best.size, model.sky.unknowns
     linearise(model, work, K)
     for i in range(m * K):
         work.curvature[i, i] += 5e-13
@@ -48,8 +49,9 @@ def report(model: Record, work: Record, sources: Record, noise: float, scale: fl
 
 
 @kernel
-def _place(sky: Record, p: Point, of_tangents: Record, source: Record) -> None:
+def _place(sky: Record, point: Point, of_tangents: Record, source: Record) -> None:
     """Set a source's point, its direction, and the covariance of that."""
+    p, nearness = parted(sky, point)
     direction, steps = p, (tangent(sky, p, 0), tangent(sky, p, 1))
     if sky.kind != SOLID:
         direction, radial = _direction(sky, p), 0.0
@@ -67,8 +69,11 @@ def _place(sky: Record, p: Point, of_tangents: Record, source: Record) -> None:
             plus(in_frame(sky.frame, steps[0]), -slope * dot(p, steps[0]), unseen),
             plus(in_frame(sky.frame, steps[1]), -slope * dot(p, steps[1]), unseen),
         )
+    nearest = sky.nearness[1] if sky.nearness[1] else math.inf
+    source.nearness_variance = of_tangents[sky.unknowns - 1, sky.unknowns - 1] / nearest**2
     for axis in range(3):
-        source.point[axis], source.direction[axis], row = p[axis], direction[axis], (0.0, 0.0, 0.0)
+        source.point[axis], row = p[axis], (0.0, 0.0, 0.0)
+        source.direction[axis] = direction[axis] * (1 + nearness / nearest)
         for i in range(sky.angles):
             for j in range(sky.angles):
                 row = plus(row, of_tangents[i, j] * steps[i][axis], steps[j])

@@ -6,7 +6,7 @@ import numpy as np
 
 from jade_torch.model.gains import COVERAGE
 from jade_torch.search.kernels.jit import inlined, kernel
-from jade_torch.search.kernels.sky import at, dot, lifted, lifted_tangent, minus, times
+from jade_torch.search.kernels.sky import at, dot, lifted, lifted_tangent, minus, parted, times
 from jade_torch.search.records import Point, Record
 
 # Taylor's coefficients in x², highest first, which are exact in double precision up to π/4.
@@ -18,20 +18,20 @@ _COSINE, _SINE = (
 @kernel
 def respond(model: Record, work: Record, sources: Record) -> None:
     """Fill `work.B` for the K points of a hypothesis."""
-    sky, N, K, m = model.sky, model.sensors, sources.size, model.sky.angles
+    sky, N, K, m = model.sky, model.sensors, sources.size, model.sky.unknowns
     for k in range(K):
-        p, first = at(sources.points, k), K + m * k
+        (p, nearness), first = parted(sky, at(sources.points, k)), K + m * k
         toward, a = times(work.frequency, lifted(sky, p)), work.B[k]
         for n in range(N):
             a[0, n], a[1, n] = _cis(_along(model.positions, n, toward))
-        for j in range(m):
+        for j in range(sky.angles):
             step = times(2 * math.pi * work.frequency, lifted_tangent(sky, p, j))
             slope = work.B[first + j]
             for n in range(N):
                 rate = _along(model.positions, n, step)
                 slope[0, n], slope[1, n] = -rate * a[1, n], rate * a[0, n]
-        if model.is_facing or model.distance or model.bumps or model.has_gains:
-            _apply_gains(model, work, p, k, first)
+        if model.is_facing or model.is_near or model.bumps or model.has_gains:
+            _apply_gains(model, work, p, model.curvature + nearness * model.per_nearness, k, first)
     if model.is_coupled:
         for row in range((1 + m) * K):
             _couple(model, work.B[row], work.vector)
@@ -63,7 +63,9 @@ def _along(vectors: Record, n: int, p: Point) -> float:
 
 
 @kernel
-def _apply_gains(model: Record, work: Record, p: Point, row: int, first_slope: int) -> None:
+def _apply_gains(
+    model: Record, work: Record, p: Point, curvature: float, row: int, first_slope: int
+) -> None:
     """Multiply one source's rows by its jet: each sensor's gain, and the slopes of that."""
     sky, jet, m = model.sky, work.jet, model.sky.angles
     toward, steps = lifted(sky, p), (lifted_tangent(sky, p, 0), lifted_tangent(sky, p, 1))
@@ -75,14 +77,17 @@ def _apply_gains(model: Record, work: Record, p: Point, row: int, first_slope: i
         if model.is_facing:
             gain = model.omnidirectional[n] + _along(model.faces, n, toward)
             _multiply(jet, n, gain + 0j, 1 + 0j, model.faces, steps)
-        if model.distance:
-            r, lead = model.distance, _along(model.offsets, n, toward)
-            gap = model.squared[n] - 2 * r * lead
-            path = math.sqrt(max(r * r + gap, 1e-6 * r * r))
-            cosine, sine = _cis(-work.frequency * (gap / (path + r) + lead))
-            wave = complex(cosine * r / path, sine * r / path)
-            rate = complex(r / path**2, -2 * math.pi * work.frequency * (1 - r / path))
-            _multiply(jet, n, wave, wave * rate, model.offsets, steps)
+        by_curvature = 0j
+        if model.is_near:  # as in `gains.spherical`
+            lead, squared = _along(model.offsets, n, toward), model.squared[n]
+            gap, wavenumber = curvature * squared - 2 * lead, 2 * math.pi * work.frequency
+            ratio = math.sqrt(max(1 + curvature * gap, 1e-6))
+            cosine, sine = _cis(-work.frequency * (gap / (1 + ratio) + lead))
+            wave, growth = complex(cosine / ratio, sine / ratio), (gap + lead) / ratio
+            by_lead = complex(curvature / ratio**2, -wavenumber * (1 - 1 / ratio))
+            later = (squared - gap * growth / (1 + ratio)) / (1 + ratio)
+            by_curvature = complex(-growth / ratio, -wavenumber * later)
+            _multiply(jet, n, wave, wave * by_lead, model.offsets, steps)
         a = complex(work.B[row, 0, n], work.B[row, 1, n])
         for j in range(m):
             slope = work.B[first_slope + j]
@@ -90,6 +95,9 @@ def _apply_gains(model: Record, work: Record, p: Point, row: int, first_slope: i
             slope[0, n], slope[1, n] = z.real, z.imag
         z = a * jet[0, n] * model.gains[n]
         work.B[row, 0, n], work.B[row, 1, n] = z.real, z.imag
+        if sky.unknowns > m:
+            z *= by_curvature * model.per_nearness
+            work.B[first_slope + m, 0, n], work.B[first_slope + m, 1, n] = z.real, z.imag
 
 
 @kernel

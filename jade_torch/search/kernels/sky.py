@@ -59,6 +59,23 @@ def distance(sky: Record, p: Point, q: Point) -> float:
 
 
 @kernel
+def parted(sky: Record, p: Point) -> tuple[Point, float]:
+    """The point of the far sky, and the nearness."""
+    if not sky.nearness[1]:
+        return p, 0.0
+    if sky.kind == SOLID:
+        return unit(p), math.sqrt(dot(p, p)) - 1
+    return ((p[0], 0.0, 0.0), p[1]) if sky.kind == LINE else ((p[0], p[1], 0.0), p[2])
+
+
+@kernel
+def _joined(sky: Record, p: Point, nearness: float) -> Point:
+    if sky.kind == SOLID:
+        return times(1 + nearness, p)
+    return (p[0], nearness, 0.0) if sky.kind == LINE else (p[0], p[1], nearness)
+
+
+@kernel
 def lifted(sky: Record, p: Point) -> Point:
     """A point of a disc as the unit vector above it; any other as it is."""
     if sky.kind == LINE or sky.kind == SOLID:
@@ -85,17 +102,26 @@ def lifted_tangent(sky: Record, p: Point, index: int) -> Point:
 
 
 @kernel
-def moved(sky: Record, p: Point, first: float, second: float) -> Point:
+def moved(sky: Record, p: Point, first: float, second: float, nearer: float) -> Point:
     """After steps along the tangents, which may take it out of view. A line has no second."""
+    p, nearness = parted(sky, p)
     q = plus(p, first, tangent(sky, p, 0))
     if sky.kind != LINE:
         q = plus(q, second, tangent(sky, p, 1))
-    return unit(q) if sky.kind == SOLID else q
+    q = unit(q) if sky.kind == SOLID else q
+    return _joined(sky, q, nearness + nearer) if sky.nearness[1] else q
 
 
 @kernel
 def clip(sky: Record, p: Point) -> Point:
-    """The nearest point in view. One that is in view stays as it is."""
+    """The nearest point in view, and within the span. One that is there stays as it is."""
+    p, nearness = parted(sky, p)
+    return _joined(sky, in_view(sky, p), min(max(nearness, sky.nearness[0]), sky.nearness[1]))
+
+
+@kernel
+def in_view(sky: Record, p: Point) -> Point:
+    """The same in the far sky."""
     x, y, _ = p
     if sky.kind == LINE:
         return min(max(x, sky.bounds[0]), sky.bounds[1]), 0.0, 0.0

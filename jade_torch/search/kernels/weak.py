@@ -59,7 +59,7 @@ def sift(model: Record, work: Record, task: Record) -> bool:
             first = dot(away, tangent(sky, p, 0)) + 1e-9
             second = dot(away, tangent(sky, p, 1)) * sky.stretch**2 if sky.angles > 1 else 0.0
             push = (_ASIDE - apart) * sky.beamwidth / math.sqrt(first**2 + second**2)
-            put(simpler, k, clip(sky, moved(sky, p, push * first, push * second)))
+            put(simpler, k, clip(sky, moved(sky, p, push * first, push * second, 0.0)))
     # Otherwise the directions stay, and take the order in which they were dropped.
     for k in range(K - 1, -1, -1):
         work.weak[k], p = k >= counted, at(simpler, k)
