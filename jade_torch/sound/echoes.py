@@ -26,8 +26,14 @@ def kinship(evidence: Evidence, peak: Peak, gain: Tensor, earlier: list[Peak]) -
     A late echo is alike in its wave, and an early one, which no frame parts from its source, in
     the times of its onsets. The room's ringing is like no one wave, but it is faint.
     """
-    is_sure = gain > evidence.least_gain
     share = _share(evidence, peak, earlier)
+    # The first frames have no past, which might have shown that they hold an echo.
+    untried = share * (evidence.cells.history[..., -1, :] == 0).all(-1)
+    share, gain = (
+        share - untried,
+        gain * (1 - untried.sum((1, 2)) / share.sum((1, 2)).clamp_min(1e-30)),
+    )
+    is_sure = gain > evidence.least_gain
     in_wave = _wave_likeness(evidence, share, peak, earlier)
     copied = (in_wave * is_sure[:, None]).amax(0)
     in_time = _time_likeness(evidence, share[0], peak, earlier)

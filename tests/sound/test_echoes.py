@@ -53,3 +53,31 @@ def test_two_equal_peaks_that_always_begin_together_are_in_doubt(rng, propagate)
     samples += (2 * claps[:, None] + 0.01) * rng.normal(size=samples.shape)
     result = jt.estimate_sound(samples, RATE, RING)
     assert (result.count, result.ambiguous) == (1, True)
+
+
+def test_an_echo_whose_source_came_before_the_recording_is_no_signal(rng, propagate):
+    rate, length = 44100, 8192
+    sweep = np.tile(chirp(np.arange(length) / rate, 5500, length / rate, 9500), 6)
+    samples = propagate(sweep, rate, RING, 90, 0) + propagate(
+        np.roll(sweep, 520) / 2, rate, RING, 230, 15
+    )
+    result = jt.estimate_sound(samples + 0.02 * rng.normal(size=samples.shape), rate, RING)
+    assert result.signal.max() == 1
+
+
+def test_near_talkers_are_placed(rng):
+    line, hertz = jt.Array.ula(12, 0.07, 1.0).positions, np.fft.rfftfreq(RATE, 1 / RATE)
+    places, samples = np.array([[0.5, 0.3], [1.2, -0.5]]), 0.01 * rng.normal(size=(RATE, 12))
+    for place in places:
+        path = np.linalg.norm(place - line[:, :2], axis=1)
+        sound = np.fft.rfft(rng.normal(size=RATE) * np.repeat(rng.random(20) > 0.5, RATE // 20))
+        samples += (
+            np.fft.irfft(sound[:, None] * np.exp(-2j * np.pi * np.outer(hertz, path / 343)), axis=0)
+            * path.mean()
+            / path
+        )
+    result = jt.estimate_sound(samples, RATE, line, distance=(0.3, np.inf))
+    assert (result.count, result.poor_fit) == (2, False)
+    found = (result.direction * result.distance[:, None])[np.argsort(result.distance[:2]), :2]
+    np.testing.assert_allclose(found, places, atol=0.03)
+    assert jt.estimate_sound(samples, RATE, line, distance=0.6).distance is None
