@@ -30,6 +30,7 @@ SHAPES = {  # in metres
     "upright panel of 6": np.array([(0, y, z) for y in (-0.05, 0, 0.05) for z in (-0.025, 0.025)]),
     "tetrahedron": 0.025 * np.array([(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)]),
 }
+LARGE = {"line of 16": np.outer(np.arange(16) - 7.5, [0, 0.06, 0]), "ring of 16": _ring(16, 0.3)}
 _LINES = "pair", "line of 4"
 
 
@@ -126,14 +127,20 @@ class Scene(NamedTuple):
     shape: str
     band: Band | None  # given to every method, if the sound lies above aliasing
     toward: np.ndarray  # (K, 3)
+    played: np.ndarray  # (K, T)
+    distance: np.ndarray  # (K,)
 
 
-def scene(kind: str, index: int, seed: int) -> Scene:
-    """Shapes take turns, and so do one source and two. Rooms ring for 0.25 to 0.7 s."""
+def scene(kind: str, index: int, seed: int, near: tuple[str, float] | None = None) -> Scene:
+    """Shapes take turns, and so do one source and two. Rooms ring for 0.25 to 0.7 s.
+
+    `near` names one of the `LARGE` arrays in their place, and how far from it the sources are.
+    """
     rng = np.random.default_rng([seed, list(KINDS).index(kind), index])
     how, shape = KINDS[kind], list(SHAPES)[index % len(SHAPES)]
     K = 2 if how.together else 1 + index // len(SHAPES) % 2
-    positions, rate, band = SHAPES[shape], 16_000, (150.0, 7000.0)
+    shape = near[0] if near else shape
+    positions, rate, band = (SHAPES | LARGE)[shape], 16_000, (150.0, 7000.0)
     if how.aliased:
         half_wave = SPEED / 2 / np.median(KDTree(positions).query(positions, 2)[0][:, 1])
         rate, band = 32_000, (1.5 * half_wave, 2.6 * half_wave)
@@ -161,25 +168,29 @@ def scene(kind: str, index: int, seed: int) -> Scene:
         azimuth = rng.uniform(low, high, K)
     toward = _unit(azimuth, rng.uniform(*how.elevations, K))
     for direction in toward:
-        room.add_source(centre + rng.uniform(1, 2.2) * direction)
+        room.add_source(
+            centre + (near[1] * rng.uniform(0.9, 1.1) if near else rng.uniform(1, 2.2)) * direction
+        )
     error = how.misplaced * np.linalg.norm(positions, axis=1).mean()
     actual = positions * (1 + how.misplaced * rng.choice([-1, 1]))
     room.add_microphone_array((centre + actual + error * rng.normal(size=actual.shape) / 3**0.5).T)
     room.compute_rir()
     # The images are scattered so that echoes form no lattice, and the source itself with them.
     toward = np.array([one.images[:, one.orders.argmin()] - centre for one in room.sources])
-    toward /= np.linalg.norm(toward, axis=1, keepdims=True)
+    distance = np.linalg.norm(toward, axis=1)
 
-    samples = 0
+    samples, played = 0, []
     for k in range(K):
         play = how.sounds[k] if how.together else how.sounds[rng.integers(len(how.sounds))]
         own = (rng.uniform(300, 1500), rng.uniform(3000, 7000)) if play is chirps else band
         sound = play(rng, rate, band if how.aliased else own)
         heard = np.array([fftconvolve(sound, rir[k])[: SECONDS * rate] for rir in room.rir]).T
         heard = heard[_UNHEARD * rate :]
+        played.append(sound[_UNHEARD * rate : SECONDS * rate])
         samples += heard / heard.std() * 10 ** (rng.uniform(-1.5, 1.5) / 20)
     samples += samples.std() * 10 ** (-rng.uniform(15, 35) / 20) * rng.normal(size=samples.shape)
-    return Scene(samples.astype("f4"), rate, shape, band if how.aliased else None, toward)
+    truth = toward / distance[:, None], np.array(played), distance
+    return Scene(samples.astype("f4"), rate, shape, band if how.aliased else None, *truth)
 
 
 def found(scene: Scene, toward: np.ndarray) -> int:

@@ -18,6 +18,7 @@ from .model.bound import cramer_rao_bound as cramer_rao_bound
 from .model.scenes import Scenes as Scenes
 from .model.scenes import simulate as simulate
 from .model.status import Status as Status
+from .places.triangulate import triangulate as triangulate
 from .plots.sky import plot_sky as plot_sky
 from .readers import open_recording as open_recording
 from .recordings.checking import check_recording as check_recording
@@ -25,6 +26,8 @@ from .recordings.plan import estimate_recording as estimate_recording
 from .recordings.tracks import Tracker as Tracker
 from .results.result import Result as Result
 from .search.refine import Refine as Refine
+from .separation.separate import separate as separate
+from .separation.separate import separate_sound as separate_sound
 from .solver.esprit import EspritHead as EspritHead
 from .solver.ialm import Solver as Solver
 from .solver.settings import Settings as Settings

@@ -19,7 +19,8 @@ PUBLIC = """
     State Status Study TUpdate Tracker UnrolledModule WUpdate calibrate calibrate_sound
     calibration_errors check_recording cramer_rao_bound
     estimate estimate_covariance estimate_recording estimate_sound load_benchmark load_calibration
-    load_weights open_recording plot_sky run_benchmark save_calibration save_weights simulate train
+    load_weights open_recording plot_sky run_benchmark save_calibration save_weights separate
+    separate_sound simulate train triangulate
 """
 
 

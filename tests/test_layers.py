@@ -14,9 +14,9 @@ LAYERS = [
     "diagnosis methods",
     "covariances",
     "estimation sound",
-    "calibration",
+    "calibration separation",
     "plots",
-    "recordings benchmark training",
+    "places recordings benchmark training",
     "cli",
     "__main__ __init__",
 ]

@@ -15,6 +15,7 @@ from jade_torch.cli.check import check
 from jade_torch.cli.console import print_anything
 from jade_torch.cli.demo import demo
 from jade_torch.cli.estimate import estimate
+from jade_torch.cli.locate import locate
 from jade_torch.cli.options import note, tell_once, told
 from jade_torch.cli.train import train
 from jade_torch.names import CONVENTION
@@ -24,6 +25,7 @@ _UNITS = "Lengths are in metres when a frequency is known, and otherwise in wave
 _EXAMPLES: dict[Callable[..., None], str] = {
     demo: "demo --sources 4 --snr 30",
     estimate: "estimate room.wav --uca 6 --radius 0.046 --window 0.5s",
+    locate: "locate north.json south.json --poses poses.csv --plot plan.png",
     check: "check room.wav --uca 6 --radius 0.046 --plot health.png",
     calibrate: "calibrate pilots.npy --directions az.csv --uca 8 --radius 0.5",
     benchmark: "benchmark --sources 3 --snr 10,20 --methods jade,sbl,music",

@@ -20,7 +20,13 @@ def estimate(
     calibration: o.Calibration = None,
     reading: RecordingFlags,
     num_snapshots: o.NumSnapshots = None,
-    band: o.Band = None,
+    band: Annotated[
+        list[str] | None,
+        o.signal(
+            metavar="LOW,HIGH",
+            help="In Hz; for IQ, from the centre or absolute. Repeat it for several.",
+        ),
+    ] = None,
     remove_dc: o.RemoveDc = False,
     window: Annotated[
         str | None, o.signal(metavar="LENGTH", help="One estimate for each 1024 samples, or 0.5s.")
@@ -59,10 +65,17 @@ def estimate(
         bool, o.output("--compass", help="Also give bearings, clockwise from north.")
     ] = False,
     heading: Annotated[
-        float | None, o.output(help="The bearing of +x; implies --compass.  [default: 0]")
+        str | None,
+        o.output(
+            metavar="DEGREES|FILE",
+            help="The bearing of +x, or a log of time,heading. Implies --compass.",
+        ),
     ] = None,
     plot: Annotated[
         Path | None, o.output(metavar="PNG", help="Draw the sky, and any tracks.")
+    ] = None,
+    signals: Annotated[
+        Path | None, o.output(metavar="FOLDER", help="Write each signal or track to a file there.")
     ] = None,
 ) -> None:
     """Find the directions in a recording, or in a live stream.
@@ -78,8 +91,7 @@ def estimate(
         from jade_torch.plots.style import check_figure_path
 
         check_figure_path(plot)
-    if not math.isfinite(heading or 0):
-        raise ValueError(f"--heading must be a number of degrees, got {heading}")
+    fixed, log = _heading(heading, compass)
     live = files == [Path("-")]
     with interrupt_ends_input() if live else nullcontext():
         estimates = estimate_recording(
@@ -87,7 +99,7 @@ def estimate(
             geometry.layout(),
             sources,
             calibration=calibration,
-            band=None if band is None else o.parse_range(band, "--band"),
+            band=[o.parse_range(text, "--band") for text in band] if band else None,
             remove_dc=remove_dc,
             window=window,
             hop=hop,
@@ -102,10 +114,23 @@ def estimate(
             dynamic_range=dynamic_range,
             false_alarm=false_alarm,
             noise=None if noise is None else _noise(noise),
+            heading=log,
+            signals=signals,
             **geometry.keywords | reading.keywords,
         )
-        heading = 0.0 if compass and heading is None else heading
-        report(estimates, style, heading, signed, plot, live)
+        report(estimates, style, fixed, signed, plot, live, len(band or ()) > 1)
+
+
+def _heading(text: str | None, compass: bool) -> tuple[float | None, Path | None]:
+    """A number of degrees, or else a file."""
+    if text is None:
+        return 0.0 if compass else None, None
+    with suppress(ValueError):
+        if math.isfinite(float(text)):
+            return float(text), None
+    if not Path(text).is_file():
+        raise ValueError(f"--heading must be a number of degrees or a file, got {text}")
+    return None, Path(text)
 
 
 def _noise(text: str) -> Any:

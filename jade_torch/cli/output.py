@@ -7,11 +7,13 @@ from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from jade_torch.model.status import Status
+from jade_torch.places.bearings import correlation_of
 from jade_torch.results.result import Result, as_printed, verdict
 
 Entry = dict[str, Any]
 _ANGLES = ("azimuth", "elevation", "azimuth_std", "elevation_std")
 _OF_A_LINE = ("broadside", "broadside_std")
+_OF_A_BAND = ("band_low", "band_high")
 _OF_A_SPAN = ("distance", "distance_std")
 
 
@@ -23,6 +25,7 @@ class Extras(NamedTuple):
     broadside: bool
     signals: bool  # in the table; one snapshot cannot tell whether sources share a signal
     distances: bool
+    bands: bool
 
 
 def entries_of(result: Result, heading: float | None, signed: bool) -> Iterator[Entry]:
@@ -39,11 +42,13 @@ def entries_of(result: Result, heading: float | None, signed: bool) -> Iterator[
     if result.distance is not None:
         columns |= {name: getattr(result, name) for name in _OF_A_SPAN}
     columns |= {"amplitude": result.amplitude, "weak": result.weak, "signal": result.signal}
-    if heading is not None:
+    columns["correlation"] = correlation_of(result)
+    if heading is not None or result.heading is not None:
         columns["bearing"] = result.bearing(heading)
     if result.track is not None:
         columns["track"] = result.track
     rows = {name: values.reshape(-1, slots).tolist() for name, values in columns.items()}
+    constant = {name: value for name in ("band", "axis") if (value := getattr(result, name))}
     overall = (result.count, result.residual, result.poor_fit, result.status, result.ambiguous)
     for index, (count, residual, poor, status, ambiguous, truncated) in enumerate(
         zip(*(values.ravel().tolist() for values in (*overall, result.truncated)), strict=True)
@@ -55,14 +60,18 @@ def entries_of(result: Result, heading: float | None, signed: bool) -> Iterator[
         window = {}
         if result.start is not None:
             window = {"start": int(result.start[index]), "time": _finite(float(result.time[index]))}
-        yield window | {
-            "sources": [{name: _finite(value) for name, value in s.items()} for s in sources],
-            "residual": _finite(residual),
-            "poor_fit": poor,
-            "status": Status(status).name.lower(),
-            "ambiguous": ambiguous,
-            "truncated": truncated,
-        }
+        yield (
+            constant
+            | window
+            | {
+                "sources": [{name: _finite(value) for name, value in s.items()} for s in sources],
+                "residual": _finite(residual),
+                "poor_fit": poor,
+                "status": Status(status).name.lower(),
+                "ambiguous": ambiguous,
+                "truncated": truncated,
+            }
+        )
 
 
 def print_json(entries: Iterable[Entry], context: dict[str, Any]) -> None:
@@ -84,7 +93,9 @@ def print_csv(entries: Iterable[Entry], extras: Extras) -> None:
     names = ["snapshot", "source", *_ANGLES, "amplitude", "phase", "residual", "poor_fit", "status"]
     names += ["bearing"] * extras.bearings + ["ambiguous", "weak"]
     names += ["start", "time", "track"] * extras.windows + [*_OF_A_LINE] * extras.broadside
-    names += ["signal", "truncated"] + [*_OF_A_SPAN] * extras.distances
+    names += (
+        ["signal", "truncated"] + [*_OF_A_SPAN] * extras.distances + [*_OF_A_BAND] * extras.bands
+    )
     print(",".join(names))
     for row in _rows(entries):
         print(",".join("" if row.get(name) is None else str(row[name]) for name in names))
@@ -99,6 +110,8 @@ def print_table(entries: Iterable[Entry], extras: Extras) -> None:
             ("time", "   time s", ".3f"),
             ("track", "track", "d"),
         ]
+    if extras.bands:
+        columns += [("band_low", "    from Hz", ".10g"), ("band_high", "      to Hz", ".10g")]
     columns += [("bearing", "bearing °", ".2f")] * extras.bearings
     columns += [("azimuth", "azimuth °", "z.2f"), ("azimuth_std", "     ±", ".2f")]
     columns += [("elevation", "elevation °", "z.2f"), ("elevation_std", "    ±", ".2f")]
@@ -126,7 +139,8 @@ def _cell(row: Entry, name: str, spec: str) -> str:
 def _rows(entries: Iterable[Entry]) -> Iterator[Entry]:
     for index, entry in enumerate(entries):
         sources = [{"source": k + 1} | source for k, source in enumerate(entry["sources"])]
-        yield from ({"snapshot": index} | entry | source for source in sources or [{}])
+        band = dict(zip(_OF_A_BAND, entry.get("band", ()), strict=False))
+        yield from ({"snapshot": index} | band | entry | source for source in sources or [{}])
 
 
 def _finite(value: float) -> float | None:

@@ -24,6 +24,7 @@ def report(
     signed: bool,
     plot: Path | None,
     live: bool,
+    has_bands: bool,
 ) -> None:
     """Print the results as a table, JSON, JSON lines or CSV."""
     batches, told, interrupted = estimates.batches(), 0, False
@@ -51,11 +52,12 @@ def report(
     stream = entries(chain([first], batches))
     stream = chain([next(stream)], stream)
     extras = output.Extras(
-        bearings=heading is not None,
+        bearings=heading is not None or first.heading is not None,
         windows=first.start is not None,
         broadside=first.broadside is not None,
         signals=estimates.tells_signals,
         distances=first.distance is not None,
+        bands=has_bands,
     )
     title = f"{estimates.describe()}. The method is {first.method}"
     if style != "table":

@@ -71,7 +71,7 @@ def cramer_rao_bound(
     ranges = np.broadcast_to(np.inf if distance is None else on_host(distance), azimuth.shape)
     given = azimuth, elevation, amplitude, noise_power, ranges if array.departures.span else None
     of_direction, of_distance = bound_over_snapshots(array, *given)
-    return {"uv": of_direction[..., :2, :2], "direction": of_direction}.get(of, of_distance)
+    return {"uv": of_direction[..., :2, :2], "direction": of_direction, "distance": of_distance}[of]
 
 
 def bound_over_snapshots(

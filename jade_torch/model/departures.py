@@ -234,7 +234,7 @@ def span_of(ends: ArrayLike, radius: float) -> tuple[float, float]:
     given = np.asarray(ends)
     if given.shape != (2,) or given.dtype.kind not in "iuf" or not given[0] < given[1]:
         raise ValueError(
-            f"`distance=` is one number, or the least and a greater one, as (0.3, inf); got {ends}"
+            f"`distance=` is one number, or the least and a greater one, as 0.3,inf; got {ends!r}"
         )
     if not given[0] >= _NEAREST * radius:
         raise ValueError(

@@ -12,6 +12,7 @@ from jade_torch.diagnosis.dead_channels import TooFewChannels
 from jade_torch.model.status import Status
 from jade_torch.readers import Piece, Recording
 from jade_torch.recordings.findings import Batch, Finding
+from jade_torch.recordings.headings import OUTSIDE, Headings
 from jade_torch.recordings.stream import Stretch
 from jade_torch.recordings.tracks import STEP, Tracker
 from jade_torch.recordings.windows import Windows
@@ -36,7 +37,11 @@ class WindowSolver(Protocol[Digest]):
 
 
 def each_window(
-    recording: Recording, windows: Windows, solver: WindowSolver, stream: Iterator[Stretch]
+    recording: Recording,
+    windows: Windows,
+    solver: WindowSolver,
+    headings: Headings | None,
+    stream: Iterator[Stretch],
 ) -> Iterator[Finding]:
     """A file's windows wait until they fill a batch, and those of a live stream never wait."""
     rate, any_usable = recording.sample_rate, False
@@ -48,7 +53,10 @@ def each_window(
         batch = solver.batch(digests, (yield from _despite_dropouts(solver, digests)))
         start = np.array(starts)
         time = (start + windows.length / 2) / (rate or math.nan)
-        tracked = tracker.update(batch.result, hop * (start // windows.hop))
+        heading = None if headings is None else headings.at(time)
+        if heading is not None and np.isnan(heading).any():
+            yield OUTSIDE
+        tracked = tracker.update(batch.result, hop * (start // windows.hop), heading)
         yield batch._replace(result=replace(tracked, start=start, time=time))
 
     waiting: list[tuple[int, object]] = []

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -47,7 +48,7 @@ def estimate_staged(
             if listener is None
             else _SoundWindows(listener, request)
         )
-        way = partial(each_window, recording, windows, solver)
+        way = partial(each_window, recording, windows, solver, request.headings)
     elif listener is not None:
         way = partial(_hear_whole, listener, request)
     elif recording.kind == "covariance":
@@ -63,8 +64,13 @@ def estimate_staged(
     stream = _with_progress(recording, monitor.stream(), progress)
     findings = _with_offset(way, stream) if recording.kind == "snapshots" else way(stream)
     findings = (monitor.judged(each) if isinstance(each, Batch) else each for each in findings)
+    findings = (_in_band(each, staged) if isinstance(each, Batch) else each for each in findings)
     advice = () if windows else tuple(_advice(recording, request))
     return Estimated(opened, findings, advice, None if listener is None else listener.band)
+
+
+def _in_band(batch: Batch, staged: Staged) -> Batch:
+    return batch._replace(result=replace(batch.result, band=staged.band))
 
 
 def _advice(recording: Recording, request: Request) -> Iterator[str]:

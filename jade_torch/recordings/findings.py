@@ -12,6 +12,7 @@ from jade_torch.model.array import Array
 from jade_torch.model.sky.base import Sky
 from jade_torch.model.sky_map import SkyMap
 from jade_torch.names import WIDEBAND
+from jade_torch.recordings.headings import Headings
 from jade_torch.recordings.opening import Opened
 from jade_torch.results import boundary
 from jade_torch.results.result import Result
@@ -31,6 +32,7 @@ class Request(NamedTuple):
     weights: PathLike | None
     device: torch.device
     rule: Rule = DEFAULT
+    headings: Headings | None = None
 
 
 class Batch(NamedTuple):

@@ -1,5 +1,6 @@
 """`estimate_recording`, which is all that `jade estimate` does: open, stage, estimate, report."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -8,10 +9,13 @@ from jade_torch.counting.penalty import FALSE_ALARM
 from jade_torch.counting.rule import Rule
 from jade_torch.methods.registry import chosen
 from jade_torch.model.departures import Distance
+from jade_torch.recordings.bands import Band, Turn, bands_of, in_one_pass
 from jade_torch.recordings.estimating import estimate_staged
 from jade_torch.recordings.findings import Request
+from jade_torch.recordings.headings import Headings
 from jade_torch.recordings.opening import Layout, Source, open_with_array
 from jade_torch.recordings.reporting import Estimates
+from jade_torch.recordings.signals import signals_folder, with_signals
 from jade_torch.recordings.staging import stage
 from jade_torch.recordings.windows import Windows
 from jade_torch.results import boundary
@@ -31,7 +35,7 @@ def estimate_recording(
     azimuth_range: ArrayLike | None = None,
     elevation_range: ArrayLike | None = None,
     calibration: PathLike | None = None,
-    band: tuple[float, float] | None = None,
+    band: Band | Sequence[Band] | None = None,
     remove_dc: bool = False,
     window: int | str | None = None,
     hop: int | str | None = None,
@@ -46,6 +50,8 @@ def estimate_recording(
     dynamic_range: float | None = None,
     false_alarm: float = FALSE_ALARM,
     noise: ArrayLike | None = None,
+    heading: PathLike | ArrayLike | None = None,
+    signals: PathLike | None = None,
     **reading: Any,
 ) -> Estimates:
     """Find the sources in a recording of any length, as it is read.
@@ -63,7 +69,7 @@ def estimate_recording(
         directivity, distance, azimuth_range, elevation_range: as in `Array`.
         calibration: a file from `save_calibration`.
         band: the frequencies to use, in Hz. For IQ samples they count from the carrier, or are
-            absolute where they lie about it.
+            absolute where they lie about it. Several such pairs each get their own estimates.
         remove_dc: subtract each channel's mean.
         window: a number of samples, or a time such as "0.5s", that gives one estimate.
         hop: likewise, from one window to the next; by default the window.
@@ -71,6 +77,9 @@ def estimate_recording(
         num_snapshots: how many each covariance averages.
         method, refine, weights, device: as in `estimate`.
         max_sources, dynamic_range, false_alarm, noise: likewise, for all but a sound.
+        heading: for an array that turns, a file or rows (T, 2) of seconds into the recording and
+            the compass bearing of +x. Each window's result then has its `heading`.
+        signals: a folder, which gets a file for each signal or track once the last result is read.
         progress: whether to show a progress bar.
     """
     where = boundary.working_device(None, device)
@@ -103,8 +112,30 @@ def estimate_recording(
     method = chosen(method, refine, device)
     limits = max_sources, dynamic_range, false_alarm, noise
     rule = Rule.of(len(opened.positions), num_sources, *limits)
-    request = Request(num_sources, combine, num_snapshots, method, refine, weights, where, rule)
+    if heading is not None and not (windows and opened.recording.sample_rate):
+        raise ValueError(
+            "a log as `heading=` needs times: add `window=`, and a rate if there is none"
+        )
+    how = method, refine, weights, where, rule, None if heading is None else Headings(heading)
+    request = Request(num_sources, combine, num_snapshots, *how)
 
-    staged = stage(opened, band, remove_dc)
-    estimated = estimate_staged(staged, request, windows, progress)
+    bands = {each: stage(opened, each, remove_dc) for each in bands_of(band)}
+    first, *others = bands.values()
+    folder = signals_folder(signals, first, bool(combine or windows)) if signals else None
+    if others:
+        turns = {Turn(): staged for staged in bands.values()}
+        each = [
+            estimate_staged(
+                staged._replace(shared=turn.pieces), request, windows, progress and staged is first
+            )
+            for turn, staged in turns.items()
+        ]
+        findings = in_one_pass(
+            opened.pieces, [*zip(turns, (e.findings for e in each), strict=True)]
+        )
+        estimated = each[0]._replace(findings=findings, sound_band=None)
+    else:
+        estimated = estimate_staged(first, request, windows, progress)
+    if folder:
+        estimated = estimated._replace(findings=with_signals(estimated.findings, bands, folder))
     return Estimates(estimated)

@@ -10,6 +10,7 @@ import torch
 
 from jade_torch.diagnosis.faults import Fault
 from jade_torch.recordings.findings import Batch, Estimated
+from jade_torch.recordings.presence import Presence
 from jade_torch.recordings.run_warnings import with_warning
 from jade_torch.results.result import Result, joined
 
@@ -78,10 +79,14 @@ class Estimates:
 
         if self._latest is None:
             raise ValueError("there is no result to draw yet: iterate over the estimates first")
-        marks = marks_of(joined(self._plotted), self._stride)
+        results = joined(self._plotted)
+        if results.heading is not None:  # the array's own map and view turn, and so are left out
+            return draw_sky(marks_of(_northward(results), self._stride), None, None, Dial(0.0))
+        marks = marks_of(results, self._stride)
         return draw_sky(marks, self._latest.sky_map(), self._latest.sky, Dial(heading, signed))
 
     def _followed(self, estimated: Estimated) -> Iterator[Result]:
+        presence = Presence()
         for finding in with_warning(estimated.findings):
             if isinstance(finding, str):
                 self._note([finding])
@@ -90,7 +95,10 @@ class Estimates:
             self._note(_remarks(finding, self._opened.recording.kind == "sound"))
             self._note_faults(finding.faults)
             self._keep(finding.result)
+            if finding.array is None and finding.result.track is not None:
+                presence.add(finding.result)
             yield finding.result
+        self.notes += presence.lines()
 
     def _note(self, texts: Iterable[str]) -> None:
         for text in texts:
@@ -115,6 +123,12 @@ class Estimates:
         while self._seen > 2 * _MOST_PLOTTED * self._stride:
             kept, self._stride = joined(self._plotted), 2 * self._stride
             self._plotted = [kept[np.arange(0, len(kept), 2)]]
+
+
+def _northward(results: Result) -> Result:
+    """As an array would have them whose +x is north."""
+    azimuth = (results.azimuth - results.heading[:, None]) % 360
+    return replace(results, azimuth=azimuth, direction=None, broadside=None, broadside_std=None)
 
 
 def _remarks(batch: Batch, is_sound: bool) -> Iterator[str]:

@@ -8,6 +8,7 @@ import numpy as np
 from jade_torch.batching import reuse_freed_memory
 from jade_torch.covariances.sub_bands import SubBands, is_wide, sub_band_count
 from jade_torch.names import SPEED_OF_LIGHT
+from jade_torch.readers import Piece
 from jade_torch.recordings.channel import Channel
 from jade_torch.recordings.opening import Opened
 from jade_torch.recordings.stream import Stretch, numbered, tapped, without_dc
@@ -23,14 +24,16 @@ class Staged(NamedTuple):
     band: tuple[float, float] | None  # in Hz, as it was given
     channel: Channel | None  # the filter that selects the band of IQ samples
     remove_dc: bool
+    shared: Callable[[], Iterator[Piece]] | None = None  # the pass that other bands read too
 
-    def stream(self, tap: Callable[[np.ndarray], None] = lambda _: None) -> Iterator[Stretch]:
+    def stream(self, tap: Callable[[np.ndarray], None] | None = None) -> Iterator[Stretch]:
         """The samples after every stage, from the start. Standard input gives them only once.
 
-        `tap` is shown them before any stage.
+        The pass that is estimated has a `tap`, which is shown them before any stage.
         """
         reuse_freed_memory()
-        stream = tapped(numbered(self.opened.pieces()), tap)
+        read = (self.shared if tap else None) or self.opened.pieces
+        stream = tapped(numbered(read()), tap) if tap else numbered(read())
         stream = without_dc(stream) if self.remove_dc else stream
         return stream if self.channel is None else self.channel.select(stream)
 

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from operator import attrgetter, mul
+from operator import add, attrgetter, mul
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
+from jade_torch.model.directions import to_direction
 from jade_torch.model.geometry import positive
 from jade_torch.results.result import Result
 from jade_torch.runtime import on_host
@@ -19,6 +20,8 @@ from jade_torch.runtime import on_host
 _JITTER, _SPEED, _FARTHEST, _WIDEST_BARS = 12.0, 60.0, 25.0, 20.0
 _SILENCE, _MISSED = 5.0, 3  # a track ends after so many seconds and so many windows
 _MOST_TRACKS = 64
+# A source that has stayed within so many degrees for so many seconds may come back at any time.
+_STILL, _SETTLED = 8.0, 1.0
 STEP = 0.25  # seconds that a window counts for, without a time
 _ROUNDING = 1 + 1e-9
 
@@ -35,6 +38,8 @@ class _Path:
     time: float  # seconds
     velocity: Vector = (0.0, 0.0, 0.0)  # for each second
     number: int = 0  # of its track, once it has one
+    home: Vector = (0.0, 0.0, 0.0)  # the sum of its points since it last moved on
+    since: float = math.inf  # in seconds
 
     def move(self, point: Vector, bar: float, time: float) -> None:
         if elapsed := time - self.time:
@@ -42,7 +47,14 @@ class _Path:
                 v + 0.3 * ((new - old) / elapsed - v)
                 for v, new, old in zip(self.velocity, point, self.at, strict=True)
             ]
+        if _angle(point, self.home) > _STILL + min(3 * bar, _WIDEST_BARS):
+            self.home, self.since = (0.0, 0.0, 0.0), time
+        self.home = [*map(add, self.home, point)]
         self.at, self.bar, self.time = point, bar, time
+
+    @property
+    def is_still(self) -> bool:
+        return _ROUNDING * (self.time - self.since) >= _SETTLED
 
 
 class Tracker:
@@ -57,20 +69,30 @@ class Tracker:
         self._hop = self._given_hop or math.inf
         self._paths: list[_Path] = []
         self._numbers, self._time = 0, -math.inf
+        self._heading = 0.0
 
-    def update(self, result: Result, time: ArrayLike | torch.Tensor | None = None) -> Result:
+    def update(
+        self,
+        result: Result,
+        time: ArrayLike | torch.Tensor | None = None,
+        heading: ArrayLike | None = None,
+    ) -> Result:
         """`result`, with the `track` (..., K) of each source: from 1, and 0 in unused slots.
 
         Args:
             result: the next estimate, or a batch of the next (B,) in order.
             time: of each, in seconds. By default it is the result's own `time`; without that, each
                 comes a `hop`, or a quarter of a second, after the last.
+            heading: of each, for an array that turns: the compass bearing of +x, or NaN for the
+                last that was known. Tracks then follow the bearings.
         """
         if not isinstance(result, Result):
             raise ValueError(f"expected a Result from `estimate`, got {type(result).__name__}")
         times, shape = self._times(result, time), tuple(result.azimuth.shape)
         count, slots = np.ravel(on_host(result.count)), (len(times), shape[-1])
         points, bars = _measured(result)
+        if heading is not None:
+            points = self._northward(result, heading)
         columns = [points.reshape(*slots, 3), np.nan_to_num(bars, nan=90).reshape(slots)]
         columns += [on_host(values).reshape(slots) for values in (result.weak, result.signal)]
         tracks, most = np.zeros(slots, int), count.max(initial=0)
@@ -85,9 +107,23 @@ class Tracker:
         fields: dict[str, Any] = {"track": tracks.reshape(shape)}
         if time is not None:
             fields["time"] = np.reshape(times, shape[:-1])
+        if heading is not None:
+            fields["heading"] = np.broadcast_to(on_host(heading), shape[:-1]) + 0.0
         if isinstance(result.count, torch.Tensor):
             fields = {k: torch.as_tensor(v, device=result.count.device) for k, v in fields.items()}
         return replace(result, **fields)
+
+    def _northward(self, result: Result, heading: ArrayLike) -> np.ndarray:
+        """Unit vectors (B, K, 3) in a frame that does not turn with the array."""
+        result.bearing(heading)  # refuses a wrong shape
+        known = []
+        for degrees in np.broadcast_to(on_host(heading), result.count.shape).ravel().tolist():
+            self._heading = degrees if math.isfinite(degrees) else self._heading
+            known.append([self._heading])
+        azimuth, elevation = (
+            on_host(a).reshape(len(known), -1) for a in (result.azimuth, result.elevation)
+        )
+        return to_direction(azimuth - np.array(known), elevation)
 
     def _times(self, result: Result, time: ArrayLike | torch.Tensor | None) -> list[float]:
         """One for each estimate, in seconds, if they can follow the last."""
@@ -117,8 +153,7 @@ class Tracker:
 
     def _followed(self, points: list[Vector], bars: list[float], weak: list[bool]) -> list[_Path]:
         """The path that each source continues, or begins."""
-        patience = _ROUNDING * max(_SILENCE, (_MISSED + 1) * self._hop)
-        alive = [path for path in self._paths if self._time - path.time <= patience]
+        alive = [path for path in self._paths if path.is_still or not self._has_paused(path)]
         self._paths = sorted(alive, key=attrgetter("time"))[-_MOST_TRACKS:]
         # A weak source takes a path only if no other wants it.
         sources = [*zip(points, bars, [0.01 if is_weak else 1 for is_weak in weak], strict=True)]
@@ -131,7 +166,7 @@ class Tracker:
             if k in linked:
                 linked[k].move(point, bar, self._time)
             else:
-                linked[k] = _Path(point, bar, self._time)
+                linked[k] = _Path(point, bar, self._time, home=point, since=self._time)
                 self._paths.append(linked[k])
         return [linked[k] for k in range(len(points))]
 
@@ -148,17 +183,27 @@ class Tracker:
                 path.number = path.number if path.number in free else tracks[signal]
         return [tracks[signal] for signal in signals]
 
+    def _has_paused(self, path: _Path) -> bool:
+        return self._time - path.time > _ROUNDING * max(_SILENCE, (_MISSED + 1) * self._hop)
+
     def _cost(self, path: _Path, point: Vector, bar: float) -> float:
         """Negative inside the gate, and least where the path was heading; zero outside it."""
         elapsed = self._time - path.time
         ahead = min(elapsed, (_MISSED + 1) * self._hop)
-        heading = [at + v * ahead for at, v in zip(path.at, path.velocity, strict=True)]
-        cosine = sum(map(mul, point, heading)) / (math.hypot(*heading) or 1)
-        angle = math.degrees(math.acos(min(max(cosine, -1), 1)))
+        expected: Vector = [at + v * ahead for at, v in zip(path.at, path.velocity, strict=True)]
         gate = min(_JITTER + _SPEED * elapsed, _FARTHEST)
+        if self._has_paused(path):
+            expected, gate = path.home, _STILL
+        angle = _angle(point, expected)
         gate += min(3 * math.hypot(path.bar, bar), _WIDEST_BARS)
         # Of two paths that are as near, the one seen last goes on.
         return angle + min(elapsed / self._hop, 5) - 100 if angle < gate else 0
+
+
+def _angle(point: Vector, other: Vector) -> float:
+    """In degrees, from a unit vector to one of any length."""
+    cosine = sum(map(mul, point, other)) / (math.hypot(*other) or 1)
+    return math.degrees(math.acos(min(max(cosine, -1), 1)))
 
 
 def _assigned(cost: list[list[float]]) -> Iterable[tuple[int, int]]:

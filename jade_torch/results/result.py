@@ -48,6 +48,7 @@ class Result:
         start: (...) the first sample of each window. Without windows, the last three are None.
         time: (...) the middle of each window in seconds; NaN without a sample rate.
         track: (..., K) a number from 1 that follows a signal through the windows; 0 if unused.
+        heading: (...) the compass bearing of +x, where a log of headings gave it; else None.
         method: the name of what ran, such as "ml" or "jade"; "wideband" for a sound.
         band: in Hz, if `estimate_recording` was given one.
     """
@@ -80,6 +81,7 @@ class Result:
     direction_covariance: Values = None
     axis: tuple[float, ...] | None = None
     band: tuple[float, float] | None = None
+    heading: Values = None
 
     def __post_init__(self) -> None:
         for name, like in (
@@ -117,12 +119,13 @@ class Result:
     def __iter__(self) -> Iterator["Result"]:
         return (self[index] for index in range(len(self)))
 
-    def bearing(self, heading: ArrayLike = 0.0) -> Values:
+    def bearing(self, heading: ArrayLike | None = None) -> Values:
         """Compass bearings (..., K): degrees clockwise from north, when +x points at `heading`.
 
-        That is one number, or one for each estimate (...).
+        That is one number, or one for each estimate (...). By default it is the result's own, or 0.
         """
-        given = np.asarray(on_host(heading))
+        own = 0.0 if self.heading is None else self.heading
+        given = np.asarray(on_host(own if heading is None else heading))
         if given.dtype.kind not in "iuf" or given.shape not in ((), tuple(self.count.shape)):
             raise ValueError(
                 f"the heading must be a number of degrees, or one for each estimate of shape "

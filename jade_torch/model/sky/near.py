@@ -55,7 +55,7 @@ class NearSky(Sky):
         self.offsets = outward @ far.frame[: far.positions.shape[1]].T
         self.squared = np.square(outward).sum(1)
         self.size = self._size()
-        self.limits = tuple(self.size * wavelength / end for end in span[::-1])
+        self.limits = self.size * wavelength / span[1], self.size * wavelength / span[0]
         self._depth = (self.limits[1] - self.limits[0]) / self.beamwidth
         self._levels = np.linspace(*self.limits, min(math.ceil(self._depth / _LEVEL_STEP), 999) + 1)
         if (points := len(self._levels) * far.grid_size * far.share) > min(

@@ -1,0 +1,1 @@
+"""Positions, from the bearings of several arrays or of one that moves."""

@@ -1,0 +1,1 @@
+"""Each source's own signal, from beams that follow the estimates."""
