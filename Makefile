@@ -35,7 +35,7 @@ checkpoints: $(VENV)/installed
 	OMP_NUM_THREADS=1 $(BIN)/jade train --uca 8 --radius 0.5 --start checkpoints/any.pt \
 		--steps 600 --batch-size 32 --learning-rate 0.012 --output experiments/runs/uca8
 	cp experiments/runs/uca8/weights.pt checkpoints/uca8.pt
-	cp experiments/runs/any/loss.png experiments/runs/any/constants.png experiments/results
+	cp experiments/runs/any/loss.png experiments/runs/any/constants.png docs/figures
 
 $(VENV)/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)

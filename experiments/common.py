@@ -19,6 +19,7 @@ import jade_torch as jt
 Estimator = Callable[[np.ndarray, jt.Array, int], object]
 RING = jt.Array.uca(16, radius=1.0)
 RESULTS = Path(__file__).parent / "results"
+FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 
 torch.set_num_threads(1)
@@ -101,8 +102,8 @@ def panels(count: int, width: float = 3.7) -> list[Axes]:
 
 
 def publish_figure(name: str, figure: Figure, legend: Axes | None = None, columns: int = 5) -> None:
-    """Write results/NAME.png, with a `legend` from those axes below it."""
+    """Write docs/figures/NAME.png, with a `legend` from those axes below it."""
     if legend is not None:
         entries = legend.get_legend_handles_labels()
         figure.legend(*entries, loc="outside lower center", ncols=columns, frameon=False)
-    figure.savefig(RESULTS / f"{name}.png", dpi=130)
+    figure.savefig(FIGURES / f"{name}.png", dpi=130)
