@@ -81,7 +81,7 @@ class Correction(nn.Module):
 
     def propose(self, sky: Sky, seen: Review) -> tuple[Tensor, Tensor]:
         """Points in view (B, K, D) and their covariances (B, K, m, m), before the guard."""
-        if not self.layers or seen.points.shape[1] == 1:
+        if not self.layers:
             return sky.clip(seen.descent), seen.bound
         pull, push, lag, widening, narrowing, spread = self._network(seen).unbind(-1)
 
