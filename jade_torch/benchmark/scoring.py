@@ -46,7 +46,8 @@ def run_block(
     matched = (sky.scaled(points - seen).norm(dim=-1) < _MATCH * sky.beamwidth).sum(-1)
 
     amplitude = scenes.amplitude.reshape(B, -1, K)
-    known = *to_angles(truth.numpy()), amplitude, scenes.noise_power, scenes.distance
+    distance = scenes.distance if array.departures.span else None
+    known = *to_angles(truth.numpy()), amplitude, scenes.noise_power, distance
     bound, of_distance = bound_over_snapshots(array, *known)
     axes = sky.frame[: sky.dimensions]
     seen_bound = axes @ bound @ axes.T
@@ -56,8 +57,8 @@ def run_block(
         ranged = np.take_along_axis(on_host(answer.distance), order[:, :K].numpy(), 1)
         # In 1/r, where a source that is called far has an error too.
         misses = (
-            abs(1 / ranged - 1 / scenes.distance) * scenes.distance,
-            of_distance**0.5 / scenes.distance,
+            abs(1 / ranged - 1 / distance) * distance,
+            of_distance**0.5 / distance,
         )
         ranges = {"distance_error": _plain(np.stack(misses, -1), "%.4g")}
     return ranges | {

@@ -20,6 +20,7 @@ _FLAGS = {
     "num_sources": "--sources",
     "power_ratio_db": "--power-ratio",
     "snr_db": "--snr",
+    "solver": "Python's argument solver",
 }
 
 

@@ -30,7 +30,7 @@ class Scenes:
         uv: (B, K, 2) direction cosines.
         amplitude: (B, K), or (B, L, K), complex.
         noise_power: (B,) at each sensor.
-        distance: (B, K) in the positions' unit, if the array has a span.
+        distance: (B, K) in the positions' unit; infinite for far sources.
     """
 
     snapshots: NDArray[np.complex128]
@@ -146,6 +146,7 @@ def simulate(
     snapshots = signal + np.sqrt(noise_power / 2)[:, None, None] * (real + 1j * imaginary)
     if num_snapshots is None:
         snapshots, amplitude = snapshots[:, 0], amplitude[:, 0]
+    distances = np.full((B, K), array.distance or math.inf) if distances is None else distances
     return Scenes(
         snapshots, azimuth, elevation, direction[..., :2], amplitude, noise_power, distances
     )

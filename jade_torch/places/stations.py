@@ -81,7 +81,7 @@ def read_logs(path: Path) -> dict[Any, Log]:
         return {band: _log(entries, path) for band, entries in bands.items()}
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
         raise ValueError(
-            f"{path} is damaged or holds no estimates: write it with jade estimate --format json"
+            f"{path} is damaged or holds no estimates: give the JSON that jade estimate prints"
         ) from None
 
 

@@ -51,6 +51,7 @@ def test_json_csv_and_table_agree(jade, snapshots):
     assert bad == {"sources": [], "residual": None, "truncated": False} | flags
     expected = {"azimuth": 200, "elevation": 60, "amplitude": 0.5, "phase": 90}
     expected |= {"azimuth_std": 0, "elevation_std": 0, "weak": False, "signal": 2}
+    assert abs(first["sources"][1].pop("correlation")) < 1
     assert first["sources"][1] == pytest.approx(expected, abs=1e-3)
 
     rows = list(csv.DictReader(jade(f"estimate y.npy {RING} --format csv").out.splitlines()))
