@@ -1,9 +1,11 @@
 """Files that we do not read, and the way to convert each."""
 
 import re
+import zlib
+from contextlib import suppress
 from pathlib import Path
 
-from jade_torch.readers.errors import Refusal
+from jade_torch.readers.errors import Refusal, first_bytes
 
 _AS_NPY = "and save the samples with numpy.save"
 _BY_SUFFIX = {
@@ -33,8 +35,24 @@ def refuse_by_content(head: bytes) -> None:
         )
 
 
+def refuse_octaves(path: Path) -> None:
+    """Refuse what Octave's save writes with -binary or -zip."""
+    head = first_bytes(path)
+    is_zipped = head.startswith(b"\x1f\x8b\x08")
+    if is_zipped:
+        with suppress(zlib.error):
+            head = zlib.decompressobj(wbits=31).decompress(head, 64)
+    if head.startswith(b"Octave-1-") or (
+        is_zipped and head.startswith((b"# Created by Octave", b"MATLAB", b"\x89HDF"))
+    ):
+        raise Refusal(
+            f"is in Octave's {'-zip' if is_zipped else '-binary'} format; save it with -v7"
+        )
+
+
 def refuse_by_name(path: Path) -> None:
     """Refuse a file whose suffix is one that we know and do not read."""
+    refuse_octaves(path)
     for suffixes, advice in _BY_SUFFIX.items():
         if path.suffix.lower() in suffixes.split():
             raise Refusal(f"is {advice}")

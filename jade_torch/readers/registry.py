@@ -69,6 +69,7 @@ def identify(path: Path, declared: str | None) -> str:
     head, filename = first_bytes(path), path.name.lower()
     name = declared or next((k for k, f in FORMATS.items() if filename.endswith(f.suffixes)), None)
     content = by_content(head)
+    foreign.refuse_octaves(path)
     if name in (None, "csv", "raw"):
         foreign.refuse_by_content(head)
     if name is None:

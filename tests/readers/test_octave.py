@@ -1,10 +1,15 @@
+import gzip
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+import jade_torch as jt
 from jade_torch.readers import open_recording, read_directions, read_positions
+
+DATA = Path(__file__).parents[1] / "data"
 
 HEAD = "# Created by Octave 9.2.0, Mon May 06 10:00:00 2024 UTC <me@lab>\n"
 Y = [[1.5 - 2j, 3j], [-4, 5 + 6j], [7e-3j, 8]]
@@ -69,3 +74,33 @@ def test_coordinates():
 def test_a_table_may_have_a_name_and_a_type():
     Path("p.csv").write_text("# name: roof\n# type: ring\nx,y\n1,2\n3,4\n")
     assert read_positions("p.csv").tolist() == [[1, 2], [3, 4]]
+
+
+def test_a_range_in_text_is_its_values(tmp_path):
+    text = (
+        "# name: y\n# type: complex matrix\n# rows: 4\n# columns: 3\n" + " (1,2) (3,4) (5,6)\n" * 4
+    )
+    text += "\n# name: frequency_hz\n# type: double_range\n# base, limit, increment\n0.3 0.6 0.1\n"
+    (tmp_path / "a.mat").write_text(text)
+    (piece,) = jt.open_recording(tmp_path / "a.mat", sensors=3).pieces()
+    np.testing.assert_allclose(piece.frequency_hz, [0.3, 0.4, 0.5, 0.6])
+
+
+@pytest.mark.parametrize("name", ["a.h5", "a.mat"])
+def test_octaves_hdf5_keeps_its_axes_and_its_metadata(name, tmp_path):
+    shutil.copy(DATA / "octave.h5", tmp_path / name)
+    recording = jt.open_recording(tmp_path / name)
+    first, second = recording.pieces()
+    assert (recording.kind, first.samples[0, 1], second.frequency_hz) == ("covariance", 1j, 2e9)
+    np.testing.assert_array_equal(recording.positions_m, [[0, 0], [0.1, 0], [0, 0.2]])
+
+
+@pytest.mark.parametrize("content", [b"Octave-1-L\0\1", gzip.compress(b"# Created by Octave 9")])
+def test_octaves_other_formats_are_named_with_the_cure(content, tmp_path):
+    (tmp_path / "a.mat").write_bytes(content)
+    for read in (
+        jt.open_recording,
+        lambda path: jt.estimate_recording(np.ones((3, 3), complex), path),
+    ):
+        with pytest.raises(ValueError, match="save it with -v7"):
+            read(tmp_path / "a.mat")

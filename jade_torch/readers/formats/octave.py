@@ -18,6 +18,7 @@ FIELD = re.compile(r"^[#%] (\w+):\s*(\d+)\s*$", re.MULTILINE)
 COMMENT = re.compile(r"^[#%].*", re.MULTILINE)
 NUMERIC = re.compile(r"(float |u?int\d+ )?(complex )?(scalar|matrix)")
 TYPE = re.compile(r"[\w ]*(scalar|matrix|struct|cell|string|range|bool|function handle)")
+RANGES, _LONGEST_RANGE = ("range", "double_range"), 2**25
 PUNCTUATION = str.maketrans("(,)", "   ")
 Block = tuple[str, str, str]  # a variable's name, type and text
 
@@ -37,10 +38,21 @@ def read(path: Path) -> Variables:
     return {name: value for block in blocks for name, value in _variables(block, blocks)}
 
 
+def range_of(base: float, limit: float, increment: float) -> Variable:
+    """The row base:increment:limit. Without an increment, Octave stores its length as the limit."""
+    steps = (limit - base) / increment * (1 + 1e-14) + 1 if increment else limit
+    if not steps < _LONGEST_RANGE:
+        return Variable((1, _LONGEST_RANGE), False, is_hollow=True)
+    return replace(in_memory(base + increment * np.arange(max(int(steps), 0))), is_matlab=True)
+
+
 def _variables(block: Block, following: Iterator[Block]) -> list[tuple[str, Variable]]:
     """The numeric arrays in a block, with those that follow as its members."""
     name, kind, text = block[0].strip(), block[1].strip(), block[2]
     fields = {key: int(value) for key, value in FIELD.findall(text)}
+    if kind in RANGES:
+        base, end, step = map(float, COMMENT.sub("", text).split()[:3])
+        return [(name, range_of(base, end, step))]
     if not (NUMERIC.fullmatch(kind) or kind in ("scalar struct", "struct", "class", "cell")):
         return []
     cells = COMMENT.sub("", text).translate(PUNCTUATION).split()
