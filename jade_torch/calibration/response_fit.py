@@ -75,7 +75,9 @@ def fit(
     basis, features = _features(blank, toward) if blank else (None, np.empty((P, 0)))
     W = np.zeros((features.shape[1], N), complex)
     if start is not None and start.pattern:
-        W = np.linalg.lstsq(features, bumps_at(start.pattern, toward) @ start.pattern.weights)[0]
+        W = np.linalg.lstsq(
+            features, bumps_at(start.pattern, toward) @ start.pattern.weights, rcond=None
+        )[0]
     on_patterns, on_coupling, last = _Pull(least_pull), _Pull(least_pull), np.inf
 
     for _ in range(sweeps):

@@ -28,6 +28,7 @@ _RUNG = 0.02  # between the frequencies that are focused on, for an array of uni
 _SLOPES = 0.05  # their weight beside the responses, which come first where not both can be turned
 _CLEARLY = 0.1  # a fall in the logarithm of a determinant
 _AT_THE_FOLD = 0.02  # the weight of a sub-band whose frequency is in doubt
+_HEADROOM = 1e3  # by which samples may pass their scale, and be squared in single precision
 _FEWEST, _MOST, _ENTRIES = 32, 256, 2**22  # sub-bands, and the entries of their covariances
 
 
@@ -66,7 +67,9 @@ class SubBands:
         """Take in the next (T, N)."""
         M = len(self.ratios)
         samples = np.nan_to_num(samples, nan=0, posinf=0, neginf=0)
-        self._scale = self._scale or float(np.abs(samples).max(initial=0))
+        if (peak := float(np.abs(samples).max(initial=0))) > _HEADROOM * self._scale:
+            self.covariances *= (self._scale / peak) ** 2
+            self._rest, self._scale = self._rest * (self._scale / peak), peak
         rows = np.vstack([self._rest, (samples / (self._scale or 1)).astype(np.complex64)])
         count = max(len(rows) // (M // 2) - 1, 0)
         if count:
@@ -152,7 +155,7 @@ def _focused(
     # The slopes go home too. Left behind, they would hold each source where it was thought to be.
     slopes = _SLOPES * sky.positions[:, : sky.far.dimensions] / sky.radius
     factors = np.c_[np.ones(N), slopes][..., None]
-    bare = np.linalg.lstsq(coupling, home)[0][:, None] * factors
+    bare = np.linalg.lstsq(coupling, home, rcond=None)[0][:, None] * factors
     away = (coupling @ (turn[:, :, None] * bare).reshape(len(R), N, -1))[:, live]
     if cables := array.departures.cables:
         away *= cables.at(array.wavelength / ratios)[:, live, None]

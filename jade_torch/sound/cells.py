@@ -17,6 +17,7 @@ _PAST = 4  # frames, against which a cell is judged
 _FALSE_ONSETS = 0.025
 _ONSET = _PAST * (_FALSE_ONSETS ** (-1 / _PAST) - 1)
 _HOLDS = 0.8  # of the highest level of its past, which a steady cell keeps
+_SILENCE = 1e8  # a rise in level, beyond which single precision would overflow
 _KEPT = 48  # cells of each bin, in each pool
 
 
@@ -74,7 +75,8 @@ def gather(
             continue
         sound = np.nan_to_num(block.astype(float), nan=0, posinf=0, neginf=0)
         sound -= sound.mean(0)
-        scale = scale or float(np.abs(sound).max())
+        if (peak := float(np.abs(sound).max())) > _SILENCE * scale:  # all before it was silence
+            kept, covariances, level, scale = [], 0, 0.0, peak
         sound /= scale or 1
         y, frequency = spectrum.of(torch.from_numpy(sound.T).to(device, torch.float32), channels)
         weight, sums = _sorted_out(y, frequency, spectrum, delays)
@@ -87,7 +89,9 @@ def gather(
 
     priority, parts = kept[0], [part[:, :, :_KEPT] for part in kept[1:]]
     pools, loud = Cells(*(part[:2] for part in parts)), Cells(*(part[2] for part in parts))
-    if frames > _KEPT:  # priority sampling: the best that lost sets the weight of those that won
+    if (
+        priority.shape[-1] > _KEPT
+    ):  # priority sampling: the best that lost sets the weight of those that won
         loud = loud._replace(weight=loud.weight.maximum(priority[2, :, -1:]))
     covariance, background = covariances / frames
     return Heard(pools, loud, covariance, background, frames, np.asarray(level) / length, scale)

@@ -63,3 +63,14 @@ def test_a_source_that_smears_over_beams_is_within_its_bars(size, angles, given,
     assert (result.count, result.poor_fit) == (len(angles), False)
     assert (np.abs(result.broadside[order] - angles) < 4 * result.broadside_std[order]).all()
     assert result.broadside_std[order].max() < 0.01
+
+
+def test_sub_bands_outgrow_a_start_in_near_silence(rng, gaussian):
+    y, loud, whole = (
+        gaussian(rng, 512, 3).astype("c8"),
+        *(SubBands(np.zeros(8), 3) for _ in range(2)),
+    )
+    loud.add(np.r_[0 * y, y])
+    for piece in (1e-25 * y, y):
+        whole.add(piece)
+    np.testing.assert_allclose(whole.covariances, loud.covariances, atol=1e-3)

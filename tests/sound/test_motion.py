@@ -38,3 +38,10 @@ def test_the_places_along_a_longer_way_share_a_signal(walk):
 @pytest.mark.parametrize("azimuths", [[100, 112], [100, 105] * 4])
 def test_near_talkers_who_take_turns_stay_two(walk, azimuths):
     assert jt.estimate_sound(walk(azimuths, 8000), RATE, RING).signal[:3].tolist() == [1, 2, 0]
+
+
+def test_a_sound_may_begin_in_near_silence(rng, propagate):
+    ring = jt.Array.uca(6, 0.046, 0.1).positions
+    sound = propagate(rng.normal(size=100_000), 16000, ring, 70, 20)
+    result = jt.estimate_sound(np.r_[1e-25 * sound, sound], 16000, ring)
+    assert (result.count, round(result.azimuth[0])) == (1, 70)
