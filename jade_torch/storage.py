@@ -2,6 +2,7 @@
 
 import json
 import os
+import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -51,7 +52,7 @@ def check_same_settings(stored: dict[str, Any], wanted: dict[str, Any], folder: 
 def atomic(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path that replaces `path` only once the block has ended well."""
     path = check_writable(path)
-    scratch = path.with_name(f".{os.getpid()}.{path.name[-40:]}")
+    scratch = path.with_name(f".{secrets.token_hex(6)}.{path.name[-40:]}")
     try:
         yield scratch
         scratch.replace(path)

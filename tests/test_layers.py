@@ -4,7 +4,7 @@ from pathlib import Path
 import jade_torch
 
 LAYERS = [
-    "names storage progress batching runtime short_time values",
+    "names storage progress batching runtime short_time units values",
     "readers",
     "model",
     "focus counting",

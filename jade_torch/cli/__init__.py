@@ -1,18 +1,19 @@
 """The `jade` command. Each subcommand imports torch only when it runs, so help is instant."""
 
-import os
 import sys
 import warnings
 from collections.abc import Callable
-from typing import Annotated
+from contextlib import ExitStack
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 import jade_torch
 from jade_torch.cli.benchmark import benchmark
 from jade_torch.cli.calibrate import calibrate
 from jade_torch.cli.check import check
-from jade_torch.cli.console import print_anything
+from jade_torch.cli.console import is_closed_pipe, print_anything, silence_output
 from jade_torch.cli.demo import demo
 from jade_torch.cli.estimate import estimate
 from jade_torch.cli.locate import locate
@@ -32,7 +33,25 @@ _EXAMPLES: dict[Callable[..., None], str] = {
     train: "train --uca 12 --radius 0.8",
 }
 
+
+class _Switches:
+    """Typer's help would show each switch as taking a value."""
+
+    def get_params(self, context: Any) -> list[Any]:
+        parameters = super().get_params(context)  # type: ignore[misc]
+        for switch in (each for each in parameters if getattr(each, "is_flag", False)):
+            switch.metavar = " "
+        return parameters
+
+
+class _Command(_Switches, TyperCommand): ...
+
+
+class _Group(_Switches, TyperGroup): ...
+
+
 app = typer.Typer(
+    cls=_Group,
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -40,7 +59,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 for _command, _example in _EXAMPLES.items():
-    app.command(epilog=f"Example: jade {_example}\n\n{CONVENTION} {_UNITS}")(_command)
+    app.command(cls=_Command, epilog=f"Example: jade {_example}\n\n{CONVENTION} {_UNITS}")(_command)
 
 
 def _print_version(wanted: bool) -> None:
@@ -67,12 +86,13 @@ def main() -> None:
         tell_once("warning", str(message))
 
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), ExitStack() as leaving:
             warnings.showwarning = show_once
+            leaving.callback(sys.stdout.flush)
             app(prog_name="jade")
-    except BrokenPipeError:  # the reader, such as `head`, has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        sys.exit(1)
     except (ValueError, OSError) as error:
-        note(f"error: {error}")
+        if is_closed_pipe(error):  # the reader, such as `head`, has seen enough
+            silence_output()
+        else:
+            note(f"error: {error}")
         sys.exit(1)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from jade_torch.cli import options as o
 from jade_torch.names import SPEED_OF_LIGHT
+from jade_torch.units import FREQUENCIES, LENGTHS, measured
 
 if TYPE_CHECKING:  # the methods import what they need, so that help does not wait for torch
     import numpy as np
@@ -18,7 +19,7 @@ class ArrayFlags:
     """Each field is a flag."""
 
     uca: Annotated[int | None, o.array(metavar="N", help="A uniform ring of N sensors.")] = None
-    radius: Annotated[float | None, o.array(help="The ring's radius.")] = None
+    radius: Annotated[str | None, o.array(metavar="R", help="The ring's: 0.5, or 46mm.")] = None
     first_angle: Annotated[float, o.array(help="The azimuth of the ring's first sensor.")] = 0.0
     clockwise: Annotated[bool, o.array("--clockwise", help="The ring is numbered clockwise.")] = (
         False
@@ -26,7 +27,7 @@ class ArrayFlags:
     ula: Annotated[
         int | None, o.array(metavar="N", help="A uniform line of N sensors, numbered along +y.")
     ] = None
-    spacing: Annotated[float | None, o.array(help="Between the line's sensors.")] = None
+    spacing: Annotated[str | None, o.array(metavar="D", help="Between the line's sensors.")] = None
     positions: Annotated[
         Path | None,
         o.array(metavar="FILE", help="x,y or x,y,z of each sensor: CSV, npy, mat, xml or cfg."),
@@ -40,7 +41,9 @@ class ArrayFlags:
             metavar="R", help="Of near sources, from the centre. A span, as 0.3,inf, measures each."
         ),
     ] = None
-    frequency: Annotated[float | None, o.array(metavar="HZ", help="The carrier frequency.")] = None
+    frequency: Annotated[
+        str | None, o.array(metavar="HZ", help="The carrier: 2.44e9, or 2.44GHz.")
+    ] = None
     speed: Annotated[
         float | None,
         o.array(metavar="M/S", help="The wave's speed.  [default: light's; 343 for a sound file]"),
@@ -81,23 +84,36 @@ class ArrayFlags:
     @property
     def keywords(self) -> dict[str, Any]:
         """The wave, the response and the view, as keywords of `estimate_recording`."""
-        names = ("frequency", "speed", "directivity")
-        return {name: getattr(self, name) for name in names} | self.ranges | {"distance": self.span}
+        wave = {"frequency": self.hertz, "speed": self.speed, "in_metres": self.in_metres}
+        return wave | {"directivity": self.directivity, "distance": self.span} | self.ranges
 
     @property
-    def span(self) -> float | tuple[float, ...] | None:
+    def hertz(self) -> float | None:
+        """The frequency."""
+        return o.parse_measure(self.frequency, FREQUENCIES, "--frequency")
+
+    @property
+    def span(self) -> float | list[float] | None:
         """The distance, or its two ends."""
-        ends = None if self.distance is None else o.parse_numbers(self.distance, "--distance")
+        ends = None if self.distance is None else measured(self.distance, LENGTHS, "--distance")[0]
         return ends[0] if ends and not ends[1:] else ends
+
+    @property
+    def in_metres(self) -> bool:
+        """Whether any length has a unit."""
+        lengths = {"--radius": self.radius, "--spacing": self.spacing, "--distance": self.distance}
+        return any(measured(text, LENGTHS, flag)[1] for flag, text in lengths.items() if text)
 
     def layout(self) -> "np.ndarray | Path | None":
         """The ring's or the line's positions, or the file of them, if the flags give any."""
         from jade_torch.model.geometry import line_positions, ring_positions
 
-        if self.uca is not None and self.radius is not None:
-            return ring_positions(self.uca, self.radius, self.first_angle, self.clockwise)
-        if self.ula is not None and self.spacing is not None:
-            return line_positions(self.ula, self.spacing)
+        radius = o.parse_measure(self.radius, LENGTHS, "--radius")
+        spacing = o.parse_measure(self.spacing, LENGTHS, "--spacing")
+        if self.uca is not None and radius is not None:
+            return ring_positions(self.uca, radius, self.first_angle, self.clockwise)
+        if self.ula is not None and spacing is not None:
+            return line_positions(self.ula, spacing)
         return self.positions
 
     def simulated_array(self, calibration: Path | None) -> "Array":
@@ -107,16 +123,16 @@ class ArrayFlags:
         from jade_torch.readers.geometry import position_rows
         from jade_torch.recordings.opening import check_lengths, check_unit, check_wave
 
-        check_wave(self.frequency, self.speed)
-        points, in_metres = self.layout(), False
+        check_wave(self.hertz, self.speed)
+        points, in_metres = self.layout(), self.in_metres
         if isinstance(points, Path):
             rows = position_rows(points)
-            if self.frequency:
+            if self.hertz:
                 check_lengths(rows, points)
-            points, in_metres = rows.settled(points), rows.has_unit
-        if self.frequency is None:
+            points, in_metres = rows.settled(points), in_metres or rows.has_unit
+        if self.hertz is None:
             check_unit(in_metres, self.speed)
-        wavelength = self.frequency and (self.speed or SPEED_OF_LIGHT) / self.frequency
+        wavelength = self.hertz and (self.speed or SPEED_OF_LIGHT) / self.hertz
         calibrated = load_calibration(calibration) if calibration else None
         if points is not None:
             array = Array(points, wavelength or 1.0, **self.ranges)

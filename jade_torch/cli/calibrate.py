@@ -66,7 +66,7 @@ def calibrate(
     if is_sound := recordings[0].kind == "sound":
         unused = {f"`{name}=`": geometry.keywords[name] for name in _NOT_FOR_SOUND}
         opened[0].refuse(unused | {"--blind": blind, "--model": model not in ("auto", "gains")})
-    limits = None if band is None else o.parse_range(band, "--band")
+    limits = None if band is None else o.parse_band(band)
     staged = [stage(one, limits, remove_dc) for one in opened]
 
     if blind:

@@ -51,7 +51,7 @@ def check(
             files,
             geometry.layout(),
             calibration=calibration,
-            band=None if band is None else o.parse_range(band, "--band"),
+            band=None if band is None else o.parse_band(band),
             remove_dc=remove_dc,
             num_snapshots=num_snapshots,
             progress=True,

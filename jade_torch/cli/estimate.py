@@ -99,7 +99,7 @@ def estimate(
             geometry.layout(),
             sources,
             calibration=calibration,
-            band=[o.parse_range(text, "--band") for text in band] if band else None,
+            band=[o.parse_band(text) for text in band] if band else None,
             remove_dc=remove_dc,
             window=window,
             hop=hop,

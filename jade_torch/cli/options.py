@@ -10,6 +10,7 @@ from typer import Argument, Option
 
 from jade_torch.cli.spelling import as_flags
 from jade_torch.names import METHODS
+from jade_torch.units import FREQUENCIES, measured
 
 # Each makes an option in its own section of the help.
 array, reading, signal, solving, scenes, training, output = (
@@ -67,6 +68,20 @@ def parse_range(text: str, flag: str) -> tuple[float, float]:
     if len(ends) != 2 or not -math.inf < ends[0] <= ends[1] < math.inf:
         raise ValueError(f"{flag} takes two finite numbers as LOW,HIGH, got {text!r}")
     return ends[0], ends[1]
+
+
+def parse_band(text: str) -> tuple[float, float]:
+    """LOW,HIGH in Hz."""
+    return parse_range(",".join(map(repr, measured(text, FREQUENCIES, "--band")[0])), "--band")
+
+
+def parse_measure(text: str | None, units: dict[str, float], flag: str) -> float | None:
+    """One length in metres, or frequency in Hz, if it has a unit."""
+    if text is None:
+        return None
+    if len(values := measured(text, units, flag)[0]) != 1:
+        raise ValueError(f"{flag} takes one number, with a point for decimals; got {text!r}")
+    return values[0]
 
 
 def parse_pair(text: str | None, flag: str) -> tuple[float, ...] | None:

@@ -3,7 +3,8 @@
 from dataclasses import asdict, dataclass
 from typing import Annotated, Any, Literal
 
-from jade_torch.cli.options import reading
+from jade_torch.cli.options import parse_measure, reading
+from jade_torch.units import FREQUENCIES
 
 _MOST_CHANNELS = 4096
 
@@ -39,7 +40,7 @@ class SampleFlags:
         reading(metavar="TYPE", help="Of raw samples: cf32_le, ci16_le, cu8, ri16_le, …"),
     ] = None
     sample_rate: Annotated[
-        float | None,
+        str | None,
         reading(
             metavar="HZ", help="Where the file has none. Real samples with a rate are a sound."
         ),
@@ -49,6 +50,7 @@ class SampleFlags:
     def keywords(self) -> dict[str, Any]:
         """For `open_recording`."""
         keywords = asdict(self) | {"channels": _parse_channels(self.channels)}
+        keywords["sample_rate"] = parse_measure(self.sample_rate, FREQUENCIES, "--sample-rate")
         keywords["file_format"] = keywords.pop("input_format")
         return keywords
 

@@ -1,6 +1,7 @@
 """`jade train`."""
 
 import shlex
+import sys
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -91,7 +92,7 @@ def train(
             data,
             geometry.layout(),
             directions,
-            None if band is None else o.parse_range(band, "--band"),
+            None if band is None else o.parse_band(band),
             remove_dc,
             calibration=calibration,
             **geometry.keywords | reading.keywords,
@@ -118,6 +119,9 @@ def train(
         gain_error=gain_error,
         phase_error=phase_error,
     )
+    # Lightning starts the other ranks by this name, which the launcher on Windows makes "__main__".
+    if getattr(program := sys.modules["__main__"].__spec__, "name", None) == "__main__" and program:
+        program.name = "jade_torch"
     try:
         with warnings.catch_warnings(action="error", category=fit.NoGainWarning):
             fit.train(

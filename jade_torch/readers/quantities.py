@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+from jade_torch.units import LENGTHS, with_plurals
+
 
 class Quantity(NamedTuple):
     """What a table's headings may say.
@@ -20,31 +22,9 @@ class Quantity(NamedTuple):
     nouns: tuple[str, ...]
 
 
-def _units(factors: dict[str, float]) -> dict[str, float]:
-    return {
-        name + plural: factor
-        for names, factor in factors.items()
-        for name in names.split()
-        for plural in ("", "s")
-        if name + plural != "ms"
-    }
-
-
 POSITIONS = Quantity(
     (("x", "east"), ("y", "north"), ("z", "up", "height")),
-    _units(
-        {
-            "m metre meter mètre metro": 1.0,
-            "dm decimetre decimeter": 0.1,
-            "cm centimetre centimeter centimètre centímetro zentimeter": 0.01,
-            "mm millimetre millimeter millimètre milímetro": 0.001,
-            "\N{MICRO SIGN}m \N{GREEK SMALL LETTER MU}m um micrometre micrometer micron": 1e-6,
-            "km kilometre kilometer": 1000.0,
-            "in inch inches zoll": 0.0254,
-            "ft foot feet": 0.3048,
-            "yd yard": 0.9144,
-        }
-    ),
+    LENGTHS,
     "x,y,z or x_mm,y_mm,z_mm",
     (
         "position",
@@ -61,7 +41,7 @@ POSITIONS = Quantity(
 )
 DIRECTIONS = Quantity(
     (("azimuth", "az", "azim"), ("elevation", "el", "elev")),
-    _units(
+    with_plurals(
         {
             "deg degree": 1.0,
             "rad radian": 180 / math.pi,

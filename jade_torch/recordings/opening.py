@@ -84,11 +84,12 @@ def open_with_array(
     elevation_range: ArrayLike | None = None,
     calibration: PathLike | None = None,
     weights: PathLike | None = None,
+    in_metres: bool = False,
     **reading: Any,
 ) -> Opened:
     """The geometry is what is given, or else that of the file, a calibration, or weights.
 
-    The arguments are those of `estimate_recording`.
+    The arguments are those of `estimate_recording`, and whether its lengths came `in_metres`.
     """
     check_wave(frequency, speed)
     known = [layout] if isinstance(layout, Array) else []
@@ -103,7 +104,7 @@ def open_with_array(
     view = _view(azimuth_range, elevation_range, known)
 
     given, rows = _given(layout, source, reading)
-    in_metres = rows is not None and rows.has_unit
+    in_metres |= rows is not None and rows.has_unit
     if rows is not None and rows.channel_map and not isinstance(source, Recording):
         reading = {"channel_map": rows.channel_map} | reading
     stored = known[0].positions if known else None

@@ -26,7 +26,7 @@ from jade_torch.names import TRAINING_DEFAULTS as DEFAULTS
 from jade_torch.solver.ialm import Solver
 from jade_torch.solver.weights import load_weights, read, replaced_modules
 from jade_torch.storage import PathLike, make_folder
-from jade_torch.training import correcting
+from jade_torch.training import correcting, launching
 from jade_torch.training.comparison import comparison, left_out
 from jade_torch.training.data import SceneBatches, SceneDataModule, SceneRanges
 from jade_torch.training.figures import draw_run
@@ -87,7 +87,7 @@ def train(
         learning_rate: Adam's, at its peak: by default 0.02, or 0.004 from a `start`.
         seed: of the scenes and the first weights.
         accelerator, devices, num_nodes: Lightning's. More than one device means DDP, and so
-            does `torchrun`, whose processes take the place of both numbers.
+            do `torchrun` and `srun`, whose processes take the place of both numbers.
         progress: whether to show progress bars, and at the end the error beside that of `ml`.
         start: a weights file to go on from, or "shipped". It sets `layers` and `focus_steps`.
         data: recorded snapshots (P, N), to train on in place of `ranges`. An eighth validates.
@@ -114,7 +114,7 @@ def train(
     check_counts(**counts, devices=devices, num_nodes=num_nodes)
     if accelerator not in ("cpu", "cuda", "gpu"):
         raise ValueError(f"`accelerator={accelerator!r}` is not supported: use cpu or cuda")
-    devices, num_nodes = _layout(devices, num_nodes)
+    devices, num_nodes = launching.layout(devices, num_nodes)
     recipe = counts | dataclasses.asdict(ranges or SceneRanges())
     recipe |= {"array": array and array_to_dict(array), "start": start and os.fspath(start)}
     recipe |= {"data_sha256": recorded and recorded.fingerprint, "learn_array": learn_array or None}
@@ -136,14 +136,14 @@ def train(
                 accelerator="cpu" if accelerator == "cpu" else "cuda",  # "gpu" could pick MPS
                 devices=devices,
                 num_nodes=num_nodes,
-                strategy="ddp" if devices * num_nodes > 1 else "auto",
+                strategy=launching.strategy(devices * num_nodes),
                 max_epochs=epochs,
                 reload_dataloaders_every_n_epochs=1,
                 num_sanity_val_steps=0,
                 log_every_n_steps=min(10, epoch),
                 logger=CSVLogger(Path(output), name="logs"),
                 callbacks=[keeper, *([RichProgressBar()] if progress else [])],
-                plugins=[AtomicCheckpoints()],
+                plugins=[AtomicCheckpoints(), *launching.environment()],
                 enable_checkpointing=False,
                 enable_progress_bar=progress,
                 enable_model_summary=False,
@@ -205,20 +205,6 @@ def _epochs(steps: int, version: int) -> tuple[int, int]:
     longest = min(steps / _EPOCHS, _LONGEST_EPOCH) if version > 2 else 0
     epochs = math.ceil(steps / max(_STEPS_PER_EPOCH, math.ceil(longest)))
     return epochs, math.ceil(steps / epochs)
-
-
-def _layout(devices: int, num_nodes: int) -> tuple[int, int]:
-    """The devices on each node and the nodes, which `torchrun` sets if it started this process."""
-    if not torch.distributed.is_torchelastic_launched():
-        return devices, num_nodes
-    local = int(os.environ["LOCAL_WORLD_SIZE"])
-    nodes = int(os.environ["WORLD_SIZE"]) // local
-    if devices not in (1, local) or num_nodes not in (1, nodes):
-        raise ValueError(
-            f"torchrun started {local} processes on each of {nodes} nodes: leave out `devices=` "
-            "and `num_nodes=`"
-        )
-    return local, nodes
 
 
 @torch.no_grad()
