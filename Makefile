@@ -2,9 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 STUDIES := accuracy paper atomic_norm prior feasibility ablations robustness snapshots scenes shapes sensors trust counting honesty fault_rates methods weights tradeoff scaling memory recordings
-PEER_STUDIES := peers speed rooms room_calibration
+PEER_STUDIES := peers speed rooms room_calibration distance separation
 
-.PHONY: demo test lint experiments checkpoints $(STUDIES) $(PEER_STUDIES)
+.PHONY: demo test lint docs examples experiments checkpoints $(STUDIES) $(PEER_STUDIES)
 .NOTPARALLEL:
 
 demo: $(VENV)/installed
@@ -17,6 +17,15 @@ lint: $(VENV)/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/installed
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs site
+
+examples: $(VENV)/installed
+	rm -rf experiments/runs/examples && mkdir -p experiments/runs/examples
+	cd experiments/runs/examples && for script in $(CURDIR)/docs/examples/*.py; do \
+		OMP_NUM_THREADS=1 $(abspath $(BIN))/python $$script || exit; done
+	cp experiments/runs/examples/*.png docs/figures
 
 experiments: $(STUDIES) $(PEER_STUDIES)
 
@@ -39,7 +48,7 @@ checkpoints: $(VENV)/installed
 
 $(VENV)/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable ".[dev,docs]"
 	touch $@
 
 $(VENV)/peers: $(VENV)/installed

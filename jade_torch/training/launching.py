@@ -17,7 +17,7 @@ def layout(devices: int, num_nodes: int) -> tuple[int, int]:
         launcher, nodes = "srun", int(os.environ.get("SLURM_STEP_NUM_NODES", 1))
         local = int(os.environ["SLURM_STEP_NUM_TASKS"]) // nodes
         if "SLURM_NTASKS_PER_NODE" not in os.environ:
-            raise ValueError("srun started several processes: give it --ntasks-per-node")
+            raise ValueError("srun started several processes: tell it the number of tasks per node")
     else:
         return devices, num_nodes
     if devices not in (1, local) or num_nodes not in (1, nodes):
