@@ -222,3 +222,32 @@ def test_calibration_version_4(wavelength):
     found = jt.load_calibration(DATA / "calibration-v4.json").with_wavelength(wavelength)
     expected = [1, 2, -1j] * np.exp(-2j * np.pi * np.array([0, 0.3, -0.2]) / wavelength)
     np.testing.assert_allclose(found.coupling / found.coupling[0, 0], np.diag(expected), atol=1e-4)
+
+
+def test_weights_version_4_with_a_prior_give_the_same_answer():
+    y = SMALL_RING.steering([30, 55], [40, 35]).sum(0) + 0.2 * np.cos(np.arange(6) ** 2)
+    solver = jt.load_weights(DATA / "weights-v4-prior.pt")
+    found = jt.estimate(y, SMALL_RING, 2, method=solver, refine=False).uv
+    np.testing.assert_allclose(found, [[0.536942, 0.599525], [0.642827, 0.355696]], atol=1e-3)
+
+
+def test_an_unfinished_version_4_run_ends_as_it_would_have(tmp_path, monkeypatch):
+    monkeypatch.setattr(fit, "_STEPS_PER_EPOCH", 3)
+    monkeypatch.setattr(data, "_VALIDATION_BATCHES", 2)
+    shutil.copy(DATA / "training-v4-unfinished.ckpt", tmp_path / "last.ckpt")
+    shutil.copy(DATA / "weights-v4-prior.pt", tmp_path / "weights.pt")
+    jt.train(SMALL_RING, tmp_path, layers=6, focus_steps=2, steps=6, batch_size=8, progress=False)
+    history = torch.load(tmp_path / "last.ckpt", weights_only=True)["history"]
+    np.testing.assert_allclose(history[-1], [6, -6.45920, -2.02687], atol=2e-2)
+
+
+def test_calibration_version_4_with_a_span():
+    assert jt.load_calibration(DATA / "calibration-v4-span.json").distance == (1, np.inf)
+
+
+def test_benchmark_version_4():
+    results = jt.load_benchmark(DATA / "benchmark-v4.json")
+    summary = results.summary("ml", distance=3)
+    figures = summary.rmsae_deg.value, summary.distance_error.value, summary.counted.value
+    assert figures == pytest.approx((0.557555, 0.139791, 1), 1e-5)
+    assert results.trials("ml", distance=3).azimuth[0] == pytest.approx(229.377669)
