@@ -13,6 +13,11 @@ myst_heading_anchors = 3
 default_role = "literal"
 add_module_names, toc_object_entries_show_parents = False, "hide"
 autodoc_default_options = {"members": True, "member-order": "bysource"}
+# These serve the package's other modules, and are no part of the interface.
+autodoc_default_options["exclude-members"] = (
+    "polish, uncorrected, manifold, best_pass, run, from_starts, make_plain, num_blocks, heard, "
+    "on_save_checkpoint, on_before_optimizer_step"
+)
 autodoc_typehints, autodoc_inherit_docstrings, autodoc_preserve_defaults = "none", False, True
 napoleon_custom_sections = [("Attributes", "params_style"), ("Returns", "returns_style")]
 
@@ -20,7 +25,7 @@ CONTENTS = {
     "Start": "self examples",
     "Tasks": "recordings time frames shapes places signals sound radar faults calibration unrolled "
     "comparing",
-    "How it works": "method search benchmarks architecture",
+    "How it works": "method likelihood benchmarks architecture",
     "Reference": "reference interface formats upgrading",
 }
 SCRIPT = re.compile(r"^\[\w+\.py\]\((examples/\w+\.py)\)$", re.MULTILINE)
@@ -45,6 +50,13 @@ def without_fields(app: object, what: str, name: str, member: object, *_: object
     return True if (getattr(member, "__doc__", None) or "").startswith("Alias for field") else None
 
 
+def with_plain_bars(*arguments: object) -> None:
+    """In a docstring, |x| is a magnitude."""
+    *_, lines = arguments
+    lines[:] = [line.replace("|", r"\|") for line in lines]
+
+
 def setup(app) -> None:
     app.connect("source-read", completed)
     app.connect("autodoc-skip-member", without_fields)
+    app.connect("autodoc-process-docstring", with_plain_bars)

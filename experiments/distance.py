@@ -1,7 +1,6 @@
 """The error in distance against the distance: in one snapshot, and for talkers in rooms."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from common import publish_table, run
@@ -10,16 +9,16 @@ from scipy.signal import stft
 
 import jade_torch as jt
 
-ARRAYS = {
-    "line of 32": jt.Array.ula(32, distance=(8, math.inf)),
-    "ring of 24, 2 λ": jt.Array.uca(24, 2.0, distance=(8, math.inf)),
+ARRAYS = {  # each with its two directions
+    "line of 32": (jt.Array.ula(32, distance=(8, math.inf)), [(-25, 0), (15, 0)]),
+    "ring of 24, 2 λ": (jt.Array.uca(24, 2.0, distance=(8, math.inf)), [(40, 20), (200, 35)]),
 }
 WAVELENGTHS, METRES, ROOMS, NEAREST = (10, 20, 40, 80), (0.6, 1.0, 2.0), range(7), 0.35
 
 rows = [["", *(f"{r} λ" for r in WAVELENGTHS)]]
-for name, array in ARRAYS.items():
-    study = jt.Study(array, 2, snr_db=30, trials=500, min_elevation=40)
-    found = run(replace(study, sweep={"distance": WAVELENGTHS}), ["ml"]).rows()
+for name, (array, directions) in ARRAYS.items():
+    scenes = {"directions": directions, "sweep": {"distance": WAVELENGTHS}}
+    found = run(jt.Study(array, 2, snr_db=30, trials=500, **scenes), ["ml"]).rows()
     rows.append([name, *(f"{r['distance_error']:.2%} ({r['distance_bound']:.2%})" for r in found)])
 publish_table("distance", rows)
 

@@ -2,7 +2,9 @@
 
 import copy
 
+import numpy as np
 from common import RING, panels, publish_figure, publish_table, run
+from scipy.optimize import linear_sum_assignment
 
 import jade_torch as jt
 
@@ -34,6 +36,19 @@ def study_of(case: str) -> jt.Study:
     return jt.Study(array, K, snr_db=snr_db, trials=TRIALS, **rest)
 
 
+def covered(case: str) -> str:
+    """The share of azimuths within two error bars of their source's, for `unrolled` and `ml`."""
+    array, K, snr_db, rest = SCENES[case]
+    s, shares = jt.simulate(array, K, TRIALS, snr_db=snr_db, min_elevation=20, **rest), []
+    for method in ("unrolled", "ml"):
+        found = jt.estimate(s.snapshots, array, K, method=method)
+        cosines = found.direction @ s.direction.swapaxes(1, 2)
+        own = np.array([linear_sum_assignment(each, maximize=True)[1] for each in cosines])
+        miss = (found.azimuth - np.take_along_axis(s.azimuth, own, 1) + 180) % 360 - 180
+        shares.append(f"{np.mean(abs(miss) < 2 * found.azimuth_std):.0%}")
+    return "{} ({})".format(*shares)
+
+
 results = run(jt.Study(RING, 2, snr_db=range(0, 31, 5), trials=300, pair_separation=CLOSE), DRAWN)
 axes = panels(2, width=4.6)
 for ax, figure in zip(axes, ("rmsae_deg", "median_deg"), strict=True):
@@ -43,8 +58,8 @@ publish_figure("prior", ax.figure, legend=axes[0], columns=4)
 
 methods = ["ml", "unrolled", "unrolled-unrefined"]
 runs = {case: run(study_of(case), methods) for case in SCENES}
-rows = [[case, *(errors(results, name) for name in methods)] for case, results in runs.items()]
-publish_table("prior", [["scenes", *methods], *rows])
+rows = [[case, *(errors(runs[case], name) for name in methods), covered(case)] for case in SCENES]
+publish_table("prior", [["scenes", *methods, "within two bars"], *rows])
 
 trained = jt.load_weights(array=RING).requires_grad_(False)
 untrained = jt.Solver(RING, trained.settings, learnable=True).requires_grad_(False)

@@ -220,7 +220,7 @@ class Array:
 
     @property
     def num_sensors(self) -> int:
-        """N."""
+        """How many there are, N."""
         return len(self._positions)
 
     @property
@@ -230,7 +230,7 @@ class Array:
 
     @property
     def max_sources(self) -> int:
-        """The most sources that one snapshot identifies: about half the distinct places."""
+        """The most sources that one snapshot identifies, about half the distinct places."""
         return self.sky.identifiable(1)
 
     def steering(

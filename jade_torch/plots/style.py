@@ -13,7 +13,7 @@ from jade_torch.storage import PathLike, atomic, check_writable
 
 # Okabe and Ito's colours, which stay distinct under the common colour blindnesses.
 _STYLES = {
-    "ml": ("#332288", "h", "-"),
+    "ml": ("#332288", "<", "-"),
     "jade": ("#0072B2", "8", "--"),
     "jade-unrefined": ("#0072B2", "o", "-"),
     "unrolled": ("#8C2D04", "d", "-"),
@@ -38,7 +38,7 @@ ECHO: dict[str, Any] = {
     "mew": 0.7,
     "label": "same signal as a stronger one",
 }
-_SPARE = [("#EE3377", "<"), ("#009988", ">"), ("#997700", "*"), ("#CC3311", "p"), ("#661100", "H")]
+_SPARE = [("#EE3377", "h"), ("#997700", ">"), ("#009988", "*"), ("#CC3311", "p"), ("#661100", "H")]
 _SHIELD = "\N{ZERO WIDTH SPACE}"  # a legend leaves out any label that starts with an underscore
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 

@@ -209,7 +209,7 @@ class Solver(Compatible):
 
     @property
     def learned_array(self) -> Array:
-        """`array`, with all that has been learned of it: for any method, or `save_calibration`."""
+        """`array`, with all that has been learned of it, for any method, or `save_calibration`."""
         return self.array if self.sensors is None else self.sensors.fixed()
 
     def for_array(self, array: Array) -> "Solver":

@@ -75,3 +75,10 @@ def test_a_solver_with_a_prior_is_differentiable_after_the_search():
         return jt.estimate(y, SHAPES[0], 2, method=solver, differentiable=True).uv
 
     assert torch.autograd.gradcheck(directions, y.requires_grad_(), atol=1e-3, fast_mode=True)
+
+
+def test_the_shipped_prior_beats_maximum_likelihood_on_a_close_pair(ring):
+    study = jt.Study(ring, 2, snr_db=10, trials=200, pair_separation=0.18)
+    ml, trained = jt.run_benchmark(study, ["ml", "unrolled"], progress=False).rows()
+    assert trained["rmsae_deg"] < 0.7 * ml["rmsae_deg"]
+    assert trained["median_deg"] < ml["median_deg"]
