@@ -181,3 +181,16 @@ def test_a_station_keeps_its_track_and_is_placed_while_the_vehicle_turns(
     found = json.loads(jade("locate a.jsonl --poses log.csv --format jsonl --plot plan.png").out)
     np.testing.assert_allclose(found["position"][:2], [300, 900], atol=5)
     assert "add --window" in jade("estimate y.npy --uca 8 --radius 0.5 --heading log.csv").err
+
+
+@pytest.mark.parametrize(("count", "echoes"), [(4, 0), (60, 0.3)])
+def test_bearings_far_worse_than_their_bars_still_cross(count, echoes, rng, gaussian):
+    turn, place = np.linspace(0, 4, count), np.array([1, 2, 4])
+    origins = 8 * np.c_[np.cos(turn), np.sin(turn), 0 * turn]
+    toward = (place - origins) / np.linalg.norm(place - origins, axis=1, keepdims=True)
+    azimuth, elevation = np.array(to_angles(toward))[..., None] + rng.normal(0, 2, (2, count, 40))
+    azimuth += rng.uniform(40, 320, azimuth.shape) * (rng.random(azimuth.shape) < echoes)
+    y = RING.steering(azimuth, elevation) + 0.01 * gaussian(rng, count, 40, 8)
+    fix = jt.triangulate(jt.estimate(y, RING, 1), origins)
+    assert fix.crossed.all()
+    assert np.mean(squared_misses(fix, place, 2) < 5.99) > 0.6

@@ -4,7 +4,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtri, fdtri
 
 from jade_torch.places.bearings import Bearings
 
@@ -13,6 +13,7 @@ _STEPS = 8
 _GATE = 16.0  # the squared miss, in standard deviations, beyond which a bearing is an echo's
 # Bars leave out errors of mounting and of calibration, so a bearing this near always counts.
 _ALWAYS = np.radians(5)
+_MANY, _WIDEST = 5, np.radians(30)
 _DECIDED = 3.0  # a place must be this many of its deviations away, or its bearings are parallel
 
 
@@ -37,49 +38,57 @@ def cross(bearings: Bearings, origins: np.ndarray) -> Crossing:
     """From `bearings` (B, R), taken at `origins` (R, 3) about their mean."""
     is_heard = np.isfinite(bearings.toward).all(-1) & bearings.weights.any((-1, -2))
     bearings = Bearings(np.nan_to_num(bearings.toward) * is_heard[..., None], bearings.weights)
-    angles = bearings.weights.any(-1).sum(-1) * is_heard
-    places = _starts(bearings, origins)
-    for _ in range(_STEPS):  # Cauchy's weights let each start settle among the bearings it suits
-        view = _view(bearings, origins, places)
-        places = places + _step(view, 1 / (1 + view.squared / _GATE), places, angles)[0]
-    view = _view(bearings, origins, places)
-    cost = (np.log1p(view.squared.clip(0, 1e12) / _GATE) * is_heard[:, None]).sum(-1)
-    best = cost.argmin(-1)[:, None]
-
-    # Where most bearings miss by more than their bars, the gate widens with them.
-    squared = np.sort(_at(view.squared, best)[:, 0])
-    typical = np.take_along_axis(squared, (is_heard.sum(-1, keepdims=True) - 1).clip(0) // 2, -1)
-    widest = np.square(bearings.weights).sum((-1, -2)) / angles.clip(1) * _ALWAYS**2
-    gate = np.maximum(_GATE * typical.clip(1, _GATE), widest)
-    agree = view.squared <= gate[:, None]
+    angles = bearings.weights.any(-1).sum(-1) * is_heard  # (B, R): how many each measures
+    places, agree, best = _candidates(bearings, origins, angles)
     place, used = _at(places, best), _at(agree, best)
     for _ in range(_STEPS):
-        final = _view(bearings, origins, place)
-        step, covariance = _step(final, used * 1.0, place, angles)
+        view = _view(bearings, origins, place)
+        step, covariance = _step(view, used * 1.0, place, angles)
         place = place + step
+    has_range = _has_range(view, used, covariance[:, 0])
+    covariance = covariance[:, 0] * _scatter(view, used, angles)[:, None, None]
 
-    # Bearings that scatter by more than chance allows were not as good as their bars.
-    misfit, measured = np.where(used, final.squared, 0).sum((1, 2)), (used[:, 0] * angles).sum(-1)
-    freedom = measured - np.where(_lacks_height(angles), 2, 3)
-    is_scattered = (freedom > 0) & (misfit > chdtri(freedom.clip(1), 0.01))
-    covariance = (
-        covariance[:, 0]
-        * np.where(is_scattered, misfit / freedom.clip(1), 1).clip(1, 1e12)[:, None, None]
-    )
-
-    reach = np.where(used, np.linalg.norm(final.offsets, axis=-1), np.inf).argmin(-1)
-    sight = _at(final.offsets[:, 0], reach)
-    depth = (sight @ covariance @ sight.swapaxes(1, 2))[:, 0, 0]
-    crosses = (used.sum((1, 2)) > 1) & (_DECIDED**2 * depth < np.square(sight).sum((1, 2)) ** 2)
     # As many others may cross elsewhere, and then nothing says which have heard an echo.
-    apart = places - place
-    is_elsewhere = ((apart @ np.linalg.pinv(covariance, hermitian=True)) * apart).sum(-1) > _GATE
-    is_rival = (agree.sum(-1) >= used.sum(-1)) & (agree != used).any(-1) & is_elsewhere
-    crosses &= ~is_rival.any(-1) & np.isfinite(misfit)
-    blank = np.where(crosses, 0, np.nan)[:, None]
-    return Crossing(
-        place[:, 0] + blank, covariance + blank[..., None], used[:, 0] & crosses[:, None]
-    )
+    is_rival = (agree.sum(-1) >= used.sum(-1)) & (2 * (agree & used).sum(-1) <= used.sum(-1))
+    crosses = (has_range & ~is_rival.any(-1))[:, None]
+    blank = np.where(crosses, 0, np.nan)
+    return Crossing(place[:, 0] + blank, covariance + blank[..., None], used[:, 0] & crosses)
+
+
+def _candidates(
+    bearings: Bearings, origins: np.ndarray, angles: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Places (B, S, 3), the bearings that agree with each (B, S, R), and the best place (B, 1)."""
+    places, heard = _starts(bearings, origins), (angles > 0).sum(-1, keepdims=True)
+    precision = np.square(bearings.weights).sum((-1, -2)) / angles.clip(1)
+    gate = np.maximum(_GATE, precision * _ALWAYS**2)[:, None]
+    for _ in range(_STEPS):  # Cauchy's weights let each start settle among the bearings it suits
+        view = _view(bearings, origins, places)
+        places = places + _step(view, 1 / (1 + view.squared / gate), places, angles)[0]
+    squared = _view(bearings, origins, places).squared
+    best = np.log1p((squared / gate).clip(0, _GATE)).sum(-1).argmin(-1)[:, None]
+    # Where most bearings miss by more than their bars, the gate widens; far only if they are many.
+    typical = np.take_along_axis(np.sort(_at(squared, best)[:, 0]), (heard - 1).clip(0) // 2, -1)
+    widest = np.where(heard < _MANY, _GATE**2, precision * _WIDEST**2)
+    return places, squared <= np.maximum(gate, np.minimum(_GATE * typical, widest)[:, None]), best
+
+
+def _scatter(view: _View, used: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """The factor (B,) by which bearings scatter more than their bars, if that is beyond chance."""
+    misfit = np.where(used, view.squared, 0).sum((1, 2)).clip(0, 1e12)
+    freedom = (used[:, 0] * angles).sum(-1) - np.where(_lacks_height(angles), 2, 3)
+    is_scattered = (freedom > 0) & (misfit > chdtri(freedom.clip(1), 0.01))
+    # A scale from few misses is itself unsure, so the 95% ellipse is that of Fisher's F.
+    doubt = 2 * fdtri(2, freedom.clip(1), 0.95) / chdtri(2, 0.05)
+    return np.where(is_scattered, doubt * misfit / freedom.clip(1), 1)
+
+
+def _has_range(view: _View, used: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Whether (B,) two bearings or more tell how far the place is from the nearest of them."""
+    nearest = np.where(used, np.linalg.norm(view.offsets, axis=-1), np.inf).argmin(-1)
+    sight = _at(view.offsets[:, 0], nearest)
+    depth = (sight @ covariance @ sight.swapaxes(1, 2))[:, 0, 0]
+    return (used.sum((1, 2)) > 1) & (_DECIDED**2 * depth < np.square(sight).sum((1, 2)) ** 2)
 
 
 def _starts(bearings: Bearings, origins: np.ndarray) -> np.ndarray:
@@ -89,11 +98,8 @@ def _starts(bearings: Bearings, origins: np.ndarray) -> np.ndarray:
         first, second = np.transpose([*combinations(range(R), 2)])
     else:
         first, second = np.random.default_rng(0).integers(R, size=(2, STARTS))
-    p, q, gap = (
-        bearings.toward[:, first],
-        bearings.toward[:, second],
-        origins[second] - origins[first],
-    )
+    p, q = bearings.toward[:, first], bearings.toward[:, second]
+    gap = origins[second] - origins[first]
     cosine, ahead, other = (p * q).sum(-1), (p * gap).sum(-1), (q * gap).sum(-1)
     sine = (1 - cosine**2).clip(1e-12)
     ends = (abs(run / sine)[..., None] for run in (ahead - cosine * other, cosine * ahead - other))
@@ -106,7 +112,8 @@ def _view(bearings: Bearings, origins: np.ndarray, places: np.ndarray) -> _View:
     toward, (heard, weights) = offsets / distance, (part[:, None] for part in bearings)
     misses = (weights @ (toward - heard)[..., None])[..., 0]
     slopes = (weights - weights @ toward[..., None] * toward[..., None, :]) / distance[..., None]
-    is_ahead = ((toward * heard).sum(-1) > 0) & weights.any((-1, -2))
+    # A bar is no guide 60° from a bearing, or behind a line.
+    is_ahead = ((toward * heard).sum(-1) > weights[..., 1, :].any(-1) / 2) & weights.any((-1, -2))
     return _View(misses, slopes, np.where(is_ahead, np.square(misses).sum(-1), np.inf), offsets)
 
 
@@ -125,10 +132,8 @@ def _step(
     load = 1e-6 / reach**2 + 1e-14 * np.trace(curvature, axis1=-2, axis2=-1)
     covariance = np.linalg.inv(curvature + load[..., None, None] * np.eye(3))
     step = -(covariance @ gradient[..., None])[..., 0]
-    longest = reach[..., None] / 2
-    return step * longest / np.maximum(
-        np.linalg.norm(step, axis=-1, keepdims=True), longest
-    ), covariance
+    excess = 2 * np.linalg.norm(step, axis=-1) / reach
+    return step / excess.clip(1)[..., None], covariance
 
 
 def _lacks_height(angles: np.ndarray) -> np.ndarray:

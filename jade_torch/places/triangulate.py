@@ -1,6 +1,5 @@
 """`triangulate`, and what it returns."""
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -73,15 +72,11 @@ def triangulate(
     >>> triangulate(results, [[0, 0], [10, 0]]).position.round(2)
     array([ 5.  ,  8.66, 10.  ])
     """
-    is_series = isinstance(results, Iterable) and not (
-        isinstance(results, Result) and not results.count.shape
-    )
-    each = list(results) if is_series else []
+    is_single = isinstance(results, Result) and not results.count.shape
+    each = list(results) if isinstance(results, Iterable) and not is_single else []
     if not each or not all(isinstance(result, Result) for result in each):
         raise ValueError("expected a Result from each array, in a list")
-    return fix_from(
-        [Angles.strongest_of(result) for result in each], origins, rotations, bearing_error
-    )
+    return fix_from([*map(Angles.strongest_of, each)], origins, rotations, bearing_error)
 
 
 def fix_from(
@@ -102,15 +97,11 @@ def fix_from(
     toward, weights = zip(*(each.bearings(bearing_error) for each in angles), strict=True)
     own = np.stack(toward, -2).reshape(-1, R, 3), np.stack(weights, -3).reshape(-1, R, 2, 3)
     world = Bearings(*own).turned(turns)
-    batches = math.prod(shape) * R * min(R * R, STARTS) // _AT_ONCE + 1
-    parts = zip(
-        *(np.array_split(part, min(batches, len(part) or 1)) for part in world), strict=True
-    )
-    crossings = zip(*(cross(Bearings(*part), places - centre) for part in parts), strict=True)
-    position, covariance, used, directions = (
-        part.reshape(shape + part.shape[1:])
-        for part in (*map(np.concatenate, crossings), world.toward)
-    )
+    size = max(_AT_ONCE // (R * min(R * R, STARTS)), 1)
+    batches = (slice(first, first + size) for first in range(0, len(world.toward) or 1, size))
+    crossings = [cross(Bearings(*(part[b] for part in world)), places - centre) for b in batches]
+    flat = *map(np.concatenate, zip(*crossings, strict=True)), world.toward
+    position, covariance, used, directions = (part.reshape(shape + part.shape[1:]) for part in flat)
     return Fix(position + centre, covariance, used, places, directions)
 
 
@@ -122,11 +113,7 @@ def _poses(
         raise ValueError(
             f"expected finite origins ({R}, 2) or ({R}, 3), got the shape {places.shape}"
         )
-    turns = (
-        np.tile(np.eye(3), (R, 1, 1))
-        if rotations is None
-        else np.asarray(on_host(rotations), float)
-    )
+    turns = np.asarray([np.eye(3)] * R if rotations is None else on_host(rotations), float)
     if turns.shape != (R, 3, 3) or not np.allclose(
         turns @ turns.swapaxes(1, 2), np.eye(3), 0, 0.01
     ):

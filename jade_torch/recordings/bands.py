@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 
 from jade_torch.readers import Piece
-from jade_torch.recordings.findings import Batch, Finding
+from jade_torch.recordings.findings import Batch, Estimated, Finding
+from jade_torch.recordings.staging import Staged
 
 Band = tuple[float, float]
 MOST_BANDS = 64
@@ -74,7 +75,19 @@ class Turn:
         self._found.put(_ENDED)
 
 
-def in_one_pass(
+def in_one_pass(run: Callable[..., Estimated], bands: list[Staged], progress: bool) -> Estimated:
+    """What `run` gives for each of the `bands`, as one. The first shows any progress."""
+    turns: list[tuple[Turn, Iterator[Finding]]] = []
+    for staged in reversed(bands):
+        turn = Turn()
+        estimated = run(
+            staged._replace(shared=turn.pieces), progress=progress and staged is bands[0]
+        )
+        turns.insert(0, (turn, estimated.findings))
+    return estimated._replace(findings=_merged(estimated.opened.pieces, turns), sound_band=None)
+
+
+def _merged(
     read: Callable[[], Iterator[Piece]], turns: Sequence[tuple[Turn, Iterator[Finding]]]
 ) -> Iterator[Finding]:
     """Each band's findings after each piece, with their tracks numbered across the bands."""

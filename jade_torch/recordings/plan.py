@@ -1,6 +1,7 @@
 """`estimate_recording`, which is all that `jade estimate` does: open, stage, estimate, report."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -9,7 +10,7 @@ from jade_torch.counting.penalty import FALSE_ALARM
 from jade_torch.counting.rule import Rule
 from jade_torch.methods.registry import chosen
 from jade_torch.model.departures import Distance
-from jade_torch.recordings.bands import Band, Turn, bands_of, in_one_pass
+from jade_torch.recordings.bands import Band, bands_of, in_one_pass
 from jade_torch.recordings.estimating import estimate_staged
 from jade_torch.recordings.findings import Request
 from jade_torch.recordings.headings import Headings
@@ -122,20 +123,10 @@ def estimate_recording(
     bands = {each: stage(opened, each, remove_dc) for each in bands_of(band)}
     first, *others = bands.values()
     folder = signals_folder(signals, first, bool(combine or windows)) if signals else None
-    if others:
-        turns = {Turn(): staged for staged in bands.values()}
-        each = [
-            estimate_staged(
-                staged._replace(shared=turn.pieces), request, windows, progress and staged is first
-            )
-            for turn, staged in turns.items()
-        ]
-        findings = in_one_pass(
-            opened.pieces, [*zip(turns, (e.findings for e in each), strict=True)]
-        )
-        estimated = each[0]._replace(findings=findings, sound_band=None)
-    else:
-        estimated = estimate_staged(first, request, windows, progress)
+    run = partial(estimate_staged, request=request, windows=windows)
+    estimated = (
+        in_one_pass(run, [first, *others], progress) if others else run(first, progress=progress)
+    )
     if folder:
         estimated = estimated._replace(findings=with_signals(estimated.findings, bands, folder))
     return Estimates(estimated)

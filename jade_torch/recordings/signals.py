@@ -10,8 +10,9 @@ import numpy as np
 
 from jade_torch.names import SPEED_OF_SOUND
 from jade_torch.recordings.findings import Batch, Finding
+from jade_torch.recordings.opening import Opened
 from jade_torch.recordings.staging import Staged
-from jade_torch.separation.beams import Beams, NarrowBeams, SoundBeams
+from jade_torch.separation.beams import NarrowBeams, SoundBeams
 from jade_torch.separation.following import Follower, aim_of
 from jade_torch.storage import PathLike, make_folder
 
@@ -75,23 +76,14 @@ class _Output:
     """The signals of one band."""
 
     def __init__(self, staged: Staged, first: Batch, scratch: Path, suffix: str) -> None:
-        opened, stream = staged.opened, staged.stream()
-        self._by = "signal" if first.result.track is None else "track"
-        self._scratch, self._suffix, self._columns = (
-            scratch,
-            suffix * (self._by == "signal"),
-            dict[int, _Column](),
-        )
+        stream = staged.stream()
         stretch = next(stream)
+        self._by = "signal" if first.result.track is None else "track"
+        self._scratch, self._suffix = scratch, suffix * (self._by == "signal")
+        self._columns: dict[int, _Column] = {}
         self._first, self._step, self._has_more = stretch.first, stretch.step, False
-        self._rate = (opened.recording.sample_rate or 0) / self._step
-        beams: Beams
-        if first.array is None:
-            one = None if np.ndim(opened.distance or 0) else opened.distance
-            speed = opened.speed or SPEED_OF_SOUND
-            beams = SoundBeams(opened.positions, self._rate, speed, opened.channels, one)  # type: ignore[arg-type]
-        else:
-            beams = NarrowBeams(first.array)
+        self._rate = (staged.opened.recording.sample_rate or 0) / self._step
+        beams = _sound_beams(staged.opened) if first.array is None else NarrowBeams(first.array)
         blocks = (each.piece.samples for each in chain([stretch], stream))
         self._follower = Follower(blocks, beams, self._add)
 
@@ -124,9 +116,8 @@ class _Output:
     def _add(self, number: int, first: int, values: np.ndarray) -> None:
         if number not in self._columns and len(self._columns) < MOST_FILES:
             path = self._scratch / f"{self._by}-{number + 1}{self._suffix}"
-            self._columns[number] = _Column(
-                path, np.dtype("c8" if np.iscomplexobj(values) else "f4")
-            )
+            dtype = np.dtype("c8" if np.iscomplexobj(values) else "f4")
+            self._columns[number] = _Column(path, dtype)
         self._has_more |= number not in self._columns
         if number in self._columns:
             self._columns[number].add(first, values)
@@ -143,10 +134,17 @@ class _Output:
                 file.writelines(block.tobytes() for block in blocks)
         else:
             path, kind = column.path.with_suffix(".wav"), "WAV" if length < 2**29 else "RF64"
-            with soundfile.SoundFile(
-                path, "w", max(round(self._rate), 1), 1, "FLOAT", format=kind
-            ) as sound:
+            rate = max(round(self._rate), 1)
+            with soundfile.SoundFile(path, "w", rate, 1, "FLOAT", format=kind) as sound:
                 for block in blocks:
                     sound.write(block)
         column.path.unlink()
         return path
+
+
+def _sound_beams(opened: Opened) -> SoundBeams:
+    distance: Any = (
+        None if np.ndim(opened.distance or 0) else opened.distance
+    )  # or each has its own
+    rate, speed = opened.recording.sample_rate or 0, opened.speed or SPEED_OF_SOUND
+    return SoundBeams(opened.positions, rate, speed, opened.channels, distance)

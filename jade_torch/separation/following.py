@@ -18,11 +18,8 @@ def aim_of(result: Result, start: int = 0, by: str | None = None) -> Aim:
     K = int(result.count)
     numbers = range(1, K + 1) if by is None else on_host(getattr(result, by))[:K].tolist()
     columns = [n - 1 if numbers.index(n) == k else None for k, n in enumerate(numbers)]
-    toward, distance = (
-        None if values is None else np.array(on_host(values)[:K], float)
-        for values in (result.direction, result.distance)
-    )
-    assert toward is not None
+    toward = np.array(on_host(result.direction)[:K], float)
+    distance = None if result.distance is None else np.array(on_host(result.distance)[:K], float)
     return Aim(start, toward, distance, columns, result.dead_channels)
 
 
@@ -81,17 +78,10 @@ class Follower:
 
 def _bridged(aim: Aim, before: Aim | None) -> Aim:
     """With the tracks that only the estimate `before` had: a sound outlasts its last window."""
-    lost = [
-        k for k, c in enumerate(before.columns if before else ()) if c not in (None, *aim.columns)
-    ]
-    if before is None or not lost:
+    if before is None:
         return aim
-    distance = (
-        None
-        if aim.distance is None or before.distance is None
-        else np.r_[aim.distance, before.distance[lost]]
-    )
+    lost = [k for k, column in enumerate(before.columns) if column not in (None, *aim.columns)]
+    if aim.distance is not None and before.distance is not None:
+        aim = aim._replace(distance=np.r_[aim.distance, before.distance[lost]])
     columns = aim.columns + [before.columns[k] for k in lost]
-    return aim._replace(
-        toward=np.r_[aim.toward, before.toward[lost]], distance=distance, columns=columns
-    )
+    return aim._replace(toward=np.r_[aim.toward, before.toward[lost]], columns=columns)
