@@ -20,6 +20,7 @@ from jade_torch.methods.count_by_trial import count_by_trial
 from jade_torch.methods.registry import Method, bind, for_noise
 from jade_torch.methods.running import assess
 from jade_torch.model.array import Array, check_num_sources
+from jade_torch.model.linalg import power
 from jade_torch.model.manifold import manifold_of
 from jade_torch.model.sky.base import Sky
 from jade_torch.model.status import Status
@@ -108,7 +109,7 @@ def _without(
                 points = array.sky.cosines(R.real.new_tensor(starts[rows[some.rows], None]))
                 some = some._replace(observed=some.observed._replace(starts=points))
             found = _fit(method, some, task.num_sources, slots)
-            found = with_signals(found, some, array, L)
+            found = with_signals(_no_surer_than_noise(found, some, array.sky, L), some, array, L)
             found = found._replace(amplitude=found.amplitude.abs() * level[rows[some.rows]] + 0j)
             yield rows[some.rows], _judged(found, some, array.sky, dead, task.num_sources is None)
 
@@ -210,7 +211,27 @@ def _inflated(found: Sources, num_sensors: int, gain: float) -> Sources:
     noise = (found.residual / (num_sensors - found.count))[:, None]
     fitted = (found.amplitude.abs() * gain).square()
     inflation = (fitted / (fitted - noise).clamp_min(1e-3 * noise)).square()
-    covariance = found.covariance * inflation[..., None, None]
-    return found._replace(
-        covariance=covariance, nearness_variance=found.nearness_variance * inflation
+    return _widened(found, inflation)
+
+
+def _no_surer_than_noise(
+    found: Sources, kind: Kind, sky: Sky, num_snapshots: int | None
+) -> Sources:
+    """On a few sensors, the strong columns can leave less by chance than the weak ones show."""
+    observed = kind.observed
+    powers, strong = power(observed.Y).sum(1), observed.signal_columns or 0
+    if not (kind.distinct and num_snapshots and strong < powers.shape[1]):
+        return found
+    degrees = sky.freedom(found.count, observed.looks).clamp_min(0.5)
+    assumed = found.signal_residual * powers[:, :strong].sum(-1) / degrees
+    shown = powers[:, strong:].mean(-1) / num_snapshots
+    return _widened(found, (shown / assumed.clamp_min(1e-300)).clamp(1, 1e12)[:, None])
+
+
+def _widened(found: Sources, factor: Tensor) -> Sources:
+    """With variances that are larger by a `factor` (B, K)."""
+    covariance, variance = (
+        found.covariance * factor[..., None, None],
+        found.nearness_variance * factor,
     )
+    return found._replace(covariance=covariance, nearness_variance=variance)

@@ -163,3 +163,11 @@ def test_the_eigenvalues_spare_searches_and_change_no_count(rng, gaussian, monke
     monkeypatch.setattr("jade_torch.covariances.eigenvalues.most_countable", no_bound)
     assert spared == counts()
     assert {*spared} == {0, 1}
+
+
+@pytest.mark.parametrize("sensors", [2, 4])
+def test_the_bars_of_a_few_sensors_are_no_smaller_than_their_noise_allows(sensors, rng, gaussian):
+    array = jt.Array.ula(sensors)
+    y = gaussian(rng, 200, 100, 1) * array.steering(20, 0) + 0.05 * gaussian(rng, 200, 100, sensors)
+    found = jt.estimate(y, array, 1, combine="each")
+    assert 0.7 < np.std((found.broadside - 20) / found.broadside_std) < 1.1
