@@ -19,8 +19,9 @@ from jade_torch.model.manifold import Manifold
 from jade_torch.model.sky.base import Sky
 from jade_torch.runtime import exact
 
-# A move is kept only if the data are at most e^GUARD times less likely for it.
-GUARD = 8.0
+# A move is kept only if the data are at most e^GUARD times less likely for it. That is a little
+# more than a peak of the noise gains. At 8, a real but weak source is too often taken for a ghost.
+GUARD = 6.5
 # The network's say halves where the weaker of a pair explains so many times the noise power, and
 # then falls with the noise, as a prior's must.
 _CLEAR = 30.0
