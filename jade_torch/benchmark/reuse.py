@@ -50,10 +50,10 @@ def _own_code() -> str:
 @contextmanager
 def claimed(folder: Path) -> Iterator[None]:
     """Hold `folder` for one run. The lock ends with its process, however that ends."""
-    lock = FileLock(folder / ".lock", blocking=False)
+    lock = FileLock(folder / ".lock")
     try:
         with suppress(NotImplementedError):  # some network file systems have no locks
-            lock.acquire()
+            lock.acquire(blocking=False)
     except Timeout:
         raise ValueError(
             f"another benchmark is running in {folder}: wait for it, or choose another `output=`"

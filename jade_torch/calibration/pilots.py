@@ -121,7 +121,7 @@ def combined(pieces: Iterable[Pilots]) -> Pilots:
     for piece in pieces:
         labels = np.c_[piece.toward.round(9) + 0.0, piece.wavelength]
         keys, group, sizes = np.unique(labels, axis=0, return_inverse=True, return_counts=True)
-        groups = np.split(piece.y[group.ravel().argsort(stable=True)], sizes.cumsum())
+        groups = np.split(piece.y[group.ravel().argsort(kind="stable")], sizes.cumsum())
         for key, rows in zip(map(tuple, keys.tolist()), groups, strict=False):
             rows = np.vstack([roots.get(key, rows[:0]), rows])
             roots[key] = np.asarray(np.linalg.qr(rows, "r")) if len(rows) > rows.shape[1] else rows
