@@ -61,7 +61,9 @@ def draw(results: BenchmarkResults, ax: Axes, name: str, fixed: dict[str, float]
     if x[0] > 0 and x[-1] >= 20 * x[0] and along != "snr_db":
         ax.set_xscale("log")
         ax.minorticks_off()
-    if len(x) <= 8:
+        ax.xaxis.set_major_formatter("{x:g}")
+    places = np.log(x) if ax.get_xscale() == "log" else x
+    if 8 * np.diff(places).min(initial=np.inf) >= np.ptp(places):  # their labels have room
         ax.set_xticks(x, [f"{value:g}" for value in x])
     if name == "lost":
         ax.set_yscale("symlog", linthresh=1, linscale=0.5)
