@@ -123,3 +123,10 @@ def test_the_correction_learns_that_sources_come_in_close_pairs(oracle):
         for how in (solver, "ml")
     )
     assert np.mean(trained**2) < 0.5 * np.mean(searched**2)
+
+
+def test_a_prior_that_saw_no_weak_source_is_trusted_less(tmp_path):
+    tiny = {"layers": 1, "focus_steps": 1, "steps": 1, "batch_size": 2, "progress": False}
+    jt.train(jt.Array.uca(6, 0.45), tmp_path, ranges=jt.SceneRanges(level_spread_db=0), **tiny)
+    shipped = jt.load_weights(array=jt.Array.uca(6, 0.45))
+    assert jt.load_weights(tmp_path / "weights.pt").correction.guard < shipped.correction.guard

@@ -63,7 +63,7 @@ def draw(results: BenchmarkResults, ax: Axes, name: str, fixed: dict[str, float]
         ax.minorticks_off()
         ax.xaxis.set_major_formatter("{x:g}")
     places = np.log(x) if ax.get_xscale() == "log" else x
-    if 8 * np.diff(places).min(initial=np.inf) >= np.ptp(places):  # their labels have room
+    if (8 * np.diff(places) >= np.ptp(places)).all():  # their labels have room
         ax.set_xticks(x, [f"{value:g}" for value in x])
     if name == "lost":
         ax.set_yscale("symlog", linthresh=1, linscale=0.5)

@@ -19,9 +19,9 @@ from jade_torch.model.manifold import Manifold
 from jade_torch.model.sky.base import Sky
 from jade_torch.runtime import exact
 
-# A move is kept only if the data are at most e^GUARD times less likely for it. That is a little
-# more than a peak of the noise gains. At 8, a real but weak source is too often taken for a ghost.
-GUARD = 6.5
+# A move is kept only if the data are at most e^GUARD times less likely for it. A network that has
+# seen no weak source takes one for a ghost, so it gets little more than a peak of the noise gains.
+GUARD, WARY_GUARD = 8.0, 6.5
 # The network's say halves where the weaker of a pair explains so many times the noise power, and
 # then falls with the noise, as a prior's must.
 _CLEAR = 30.0
@@ -58,8 +58,11 @@ class Correction(nn.Module):
     Untrained, or not `learnable`, it leaves the step and the bound as they are.
     """
 
+    guard: Tensor
+
     def __init__(self, learnable: bool) -> None:
         super().__init__()
+        self.register_buffer("guard", torch.tensor(GUARD))
         features = 2 * len(_OF_SOURCE) + len(_OF_PAIR) + len(_OF_SCENE)
         sizes = (features, _WIDTH), (_WIDTH, _WIDTH), (2 * _WIDTH, _WIDTH), (_WIDTH, _OUTPUTS)
         self.layers = nn.ModuleList(nn.Linear(*size) for size in sizes * learnable)
@@ -75,7 +78,7 @@ class Correction(nn.Module):
         after = fit_at(manifold, y, moved, ridge)
         cost = _freedom(manifold, y, points.shape[1]) * (after.misfit / before.misfit).log()
         return choose(
-            cost <= GUARD,
+            cost <= self.guard,
             Corrected(moved, covariance, after.amplitude[..., 0]),
             Corrected(seen.points, seen.bound, before.amplitude[..., 0]),
         )

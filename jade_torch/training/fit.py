@@ -23,6 +23,7 @@ from jade_torch.model.array_file import array_to_dict
 from jade_torch.model.geometry import check_counts
 from jade_torch.model.sky.near import NO_SPAN
 from jade_torch.names import TRAINING_DEFAULTS as DEFAULTS
+from jade_torch.solver.correction import GUARD, WARY_GUARD
 from jade_torch.solver.ialm import Solver
 from jade_torch.solver.weights import load_weights, read, replaced_modules
 from jade_torch.storage import PathLike, make_folder
@@ -45,6 +46,7 @@ from jade_torch.training.recorded import RecordedDataModule, recorded_for
 # A validation costs about 25 steps, so a long run has longer epochs, and about so many.
 _STEPS_PER_EPOCH, _LONGEST_EPOCH, _EPOCHS = 100, 500, 15
 _ROUNDS_SHARE = 0.25
+_WEAK_DB = 15  # a spread of levels that shows the correction real sources as faint as ghosts
 _NOTICEABLY_WORSE = 0.02  # in the loss, which is a logarithm
 
 
@@ -182,6 +184,8 @@ def train(
         else:
             scenes = correcting.simulated(array, ranges, batch_size, steps, seed)
         correcting.fit_correction(best, scenes, steps, seed, progress)
+        knows_weak = not recorded and ranges.level_spread_db >= _WEAK_DB
+        best.correction.guard.fill_(GUARD if knows_weak else WARY_GUARD)
         keeper.finish(best)
     draw_run(keeper.history, best, Path(output))
     if progress:
