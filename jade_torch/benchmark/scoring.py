@@ -53,7 +53,7 @@ def run_block(
     seen_bound = axes @ bound @ axes.T
     squared = paired_costs(squared_distances(seen, points)).sum(-1).numpy()
     ranges = {}
-    if of_distance is not None and getattr(answer, "distance", None) is not None:
+    if distance is not None and getattr(answer, "distance", None) is not None:
         ranged = np.take_along_axis(on_host(answer.distance), order[:, :K].numpy(), 1)
         # In 1/r, where a source that is called far has an error too.
         misses = (
