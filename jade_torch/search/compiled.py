@@ -75,7 +75,7 @@ def build(function: Callable[..., Any], signature: tuple) -> Callable[..., Any]:
             pass
 
     compiled: Any = numba.njit(function, nogil=True, **OPTIONS)
-    why = "which takes about half a minute and is done once"
+    why = "which takes most of a minute and is done once"
     with event.install_listener("numba:compile", Notice()):
         try:
             compiled.enable_caching()

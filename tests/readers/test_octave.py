@@ -95,7 +95,9 @@ def test_octaves_hdf5_keeps_its_axes_and_its_metadata(name, tmp_path):
     np.testing.assert_array_equal(recording.positions_m, [[0, 0], [0.1, 0], [0, 0.2]])
 
 
-@pytest.mark.parametrize("content", [b"Octave-1-L\0\1", gzip.compress(b"# Created by Octave 9")])
+@pytest.mark.parametrize(
+    "content", [b"Octave-1-L\0\1", gzip.compress(b"# Created by Octave 9", mtime=0)]
+)
 def test_octaves_other_formats_are_named_with_the_cure(content, tmp_path):
     (tmp_path / "a.mat").write_bytes(content)
     for read in (
