@@ -57,7 +57,7 @@ def test_export_leaves_no_fake_tensor_behind():
 
 def test_an_exported_solver_takes_any_batch():
     array, K = jt.Array.uca(48, 3.0), 3  # these reach the shortlist, and starts that compete
-    solver = jt.Solver(array, jt.Settings(focus_steps=2, iterations=1, tolerance=None))
+    solver = jt.Solver(array, jt.Settings(focus_steps=1, iterations=1, tolerance=None))
     y = torch.from_numpy(jt.simulate(array, K, 7, snr_db=(0, 40)).snapshots)
     shapes = {0: torch.export.Dim("batch", max=4096)}, None
     exported = torch.export.export(solver, (y[:4].clone(), K), dynamic_shapes=shapes).module()

@@ -16,6 +16,7 @@ from jade_torch.benchmark.results import BenchmarkResults
 from jade_torch.benchmark.run import run_benchmark
 from jade_torch.benchmark.study import Study
 from jade_torch.benchmark.tables import latex_table, markdown_table
+from jade_torch.diagnosis.doubts import ignoring_doubts
 from jade_torch.model.directions import great_circle
 from jade_torch.model.pairing import paired_costs
 from jade_torch.plots.style import legend_below, log_scale, method_style, panels, save_figure
@@ -47,7 +48,8 @@ def reproduce(study: Study, folder: Path, device: str) -> str:
     for name, figure in (figures | {"convergence": _convergence(study)}).items():
         for suffix in ("png", "pdf"):
             save_figure(figure, folder / f"{name}.{suffix}")
-    table = _times(replace(study, trials=_CALLS), torch.device(device))
+    with ignoring_doubts():
+        table = _times(replace(study, trials=_CALLS), torch.device(device))
     write_text(folder / "times.tex", latex_table(table) + "\n")
     write_text(folder / "times.md", markdown_table(table) + "\n")
     return markdown_table(table)

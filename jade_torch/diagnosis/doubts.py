@@ -143,7 +143,7 @@ def of_snapshots(
     worst = by_channel.topk(2)
     if N >= 8 and worst.values.sum() > (0.5 + 2 / N) * by_channel.sum():
         return _CHANNELS.format(*sorted(worst.indices.tolist()))
-    if nearest := _if_near(array, Y, K, fit.misfit):
+    if nearest := _if_near(array, Y, K):
         return _NEAR.format(f"{nearest:.2g}")
     # Equal sources may pass only together.
     wider = fit
@@ -155,18 +155,19 @@ def of_snapshots(
     return _UNCALIBRATED if _is_systematic(Y[..., 0].numpy(), fitted[..., 0].numpy()) else NOISE
 
 
-def _if_near(array: Array, Y: Tensor, K: int, misfit: Tensor) -> float | None:
-    """Where a span should begin, if K sources in it leave far less than the `misfit` (B,) of Y."""
+def _if_near(array: Array, Y: Tensor, K: int) -> float | None:
+    """Where a span should begin, if K sources in it leave far less of `Y` than far ones do."""
+
+    def misfit(of: Array) -> Tensor:
+        points = locate(of, Observation(Y), K, Effort.LOCAL).points
+        return fit_at(manifold_of(of, Y.dtype, Y.device), Y, points).misfit
+
     nearest = 1.2 * array.radius * array.wavelength
     with suppress(ValueError), ignoring_doubts():  # some arrays are too large for a span
-        if (
-            array.distance is None
-            and K <= (near := described(array, None, (nearest, math.inf))).max_sources
-        ):
-            points = locate(near, Observation(Y), K, Effort.LOCAL).points
-            left = fit_at(manifold_of(near, Y.dtype, Y.device), Y, points).misfit
-            if (misfit / left).log().median() > max(penalty(array, 1), math.log(2)):
-                return nearest
+        near = described(array, None, (nearest, math.inf))
+        if array.distance is None and K <= near.max_sources:
+            gain = (misfit(array) / misfit(near)).log().median()
+            return nearest if gain > max(penalty(array, 1), math.log(2)) else None
     return None
 
 
