@@ -1,4 +1,5 @@
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -14,6 +15,8 @@ import jade_torch as jt
 from jade_torch.cli import main
 
 torch.set_num_threads(1)
+# A shell's background job inherits an ignored SIGINT, and some tests interrupt.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")
