@@ -143,14 +143,23 @@ def test_weights_version_3_bring_the_array_that_they_learned():
     np.testing.assert_allclose(array.steering(10, 20)[:2], expected, atol=1e-5)
 
 
-def test_an_unfinished_version_3_run_ends_as_it_would_have(tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("version", "weights", "array", "layers", "losses", "atol"),
+    [
+        (3, "weights-v3.pt", None, 3, [-3.79892, -9.06615], 2e-3),
+        (4, "weights-v4-prior.pt", SMALL_RING, 6, [-6.45920, -2.02687], 2e-2),
+    ],
+)
+def test_an_unfinished_run_ends_as_it_would_have(
+    version, weights, array, layers, losses, atol, tmp_path, monkeypatch
+):
     monkeypatch.setattr(fit, "_STEPS_PER_EPOCH", 3)
     monkeypatch.setattr(data, "_VALIDATION_BATCHES", 2)
-    shutil.copy(DATA / "training-v3-unfinished.ckpt", tmp_path / "last.ckpt")
-    shutil.copy(DATA / "weights-v3.pt", tmp_path / "weights.pt")
-    jt.train(None, tmp_path, layers=3, focus_steps=2, steps=6, batch_size=8, progress=False)
+    shutil.copy(DATA / f"training-v{version}-unfinished.ckpt", tmp_path / "last.ckpt")
+    shutil.copy(DATA / weights, tmp_path / "weights.pt")
+    jt.train(array, tmp_path, layers=layers, focus_steps=2, steps=6, batch_size=8, progress=False)
     history = torch.load(tmp_path / "last.ckpt", weights_only=True)["history"]
-    np.testing.assert_allclose(history[-1], [6, -3.79892, -9.06615], atol=2e-3)
+    np.testing.assert_allclose(history[-1], [6, *losses], atol=atol)
 
 
 def test_calibration_version_2():
@@ -229,16 +238,6 @@ def test_weights_version_4_with_a_prior_give_the_same_answer():
     solver = jt.load_weights(DATA / "weights-v4-prior.pt")
     found = jt.estimate(y, SMALL_RING, 2, method=solver, refine=False).uv
     np.testing.assert_allclose(found, [[0.536942, 0.599525], [0.642827, 0.355696]], atol=1e-3)
-
-
-def test_an_unfinished_version_4_run_ends_as_it_would_have(tmp_path, monkeypatch):
-    monkeypatch.setattr(fit, "_STEPS_PER_EPOCH", 3)
-    monkeypatch.setattr(data, "_VALIDATION_BATCHES", 2)
-    shutil.copy(DATA / "training-v4-unfinished.ckpt", tmp_path / "last.ckpt")
-    shutil.copy(DATA / "weights-v4-prior.pt", tmp_path / "weights.pt")
-    jt.train(SMALL_RING, tmp_path, layers=6, focus_steps=2, steps=6, batch_size=8, progress=False)
-    history = torch.load(tmp_path / "last.ckpt", weights_only=True)["history"]
-    np.testing.assert_allclose(history[-1], [6, -6.45920, -2.02687], atol=2e-2)
 
 
 def test_calibration_version_4_with_a_span():
