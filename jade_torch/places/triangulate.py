@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jade_torch.model.geometry import in_space
 from jade_torch.places.bearings import Angles, Bearings
 from jade_torch.places.crossing import STARTS, cross
 from jade_torch.results.result import Result
@@ -121,4 +122,4 @@ def _poses(
             f"expected {R} rotation matrices, of shape ({R}, 3, 3), as scipy's Rotation.as_matrix "
             f"gives; got the shape {turns.shape}"
         )
-    return np.pad(places, [(0, 0), (0, 3 - places.shape[1])]), turns
+    return in_space(places), turns
