@@ -37,3 +37,16 @@ def test_few_answers_are_wrong_in_silence(layout, has_view, rng):
         flagged.append(found.ambiguous | found.poor_fit)
     assert np.mean(silent) <= 0.015
     assert np.mean(flagged) < (0.7 if has_view else 0.2)
+
+
+def test_a_second_optimum_within_the_beam_makes_an_answer_ambiguous(gaussian):
+    """Just off the plane of an uneven panel, a source fits nearly as well on its other side."""
+    rng = np.random.default_rng(1)
+    panel = np.pad(0.48 * np.indices((4, 4)).reshape(2, -1).T, [(0, 0), (0, 1)])
+    array = jt.Array(panel + 0.03 * rng.normal(size=(16, 3)), elevation_range=(-30, 30))
+    y = array.steering(rng.uniform(0, 360, 2000), 4) + 0.018 * gaussian(rng, 2000, 16)
+    found = jt.estimate(y, array, 1)
+    is_off = abs(found.elevation - 4)[:, 0] > 4 * found.elevation_std[:, 0]
+    assert is_off.sum() > 50
+    assert found.ambiguous[is_off].mean() > 0.6
+    assert found.ambiguous[~is_off].mean() < 0.3

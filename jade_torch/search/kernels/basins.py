@@ -7,7 +7,7 @@ from jade_torch.search.kernels.fit import fit, freedom, strength
 from jade_torch.search.kernels.greedy import add_source, drop_source, find_peaks, point_of, scan
 from jade_torch.search.kernels.jit import inlined, kernel
 from jade_torch.search.kernels.restarts import RIDGE, restart
-from jade_torch.search.kernels.sky import at, clip, distance, dot, minus, plus, put
+from jade_torch.search.kernels.sky import at, clip, distance, dot, minus, nearest, plus, put
 from jade_torch.search.records import MOST_SOURCES, SPARE, TILE, Record
 
 FEW = 3  # among more sources than these, side lobes add up to false peaks
@@ -50,16 +50,14 @@ def rank(model: Record, work: Record, sources: Record) -> None:
         copy(best, sources)
         copy(work.rival, sources)
         work.hits, work.rival.misfit = 1, math.inf
-    elif _is_near(model.sky, best, sources) and _is_near(model.sky, sources, best):
-        work.hits += 1
-        if cost < _cost(work, best):
-            copy(best, sources)
-    elif cost < _cost(work, best):
-        copy(work.rival, best)
+        return
+    is_best = cost < _cost(work, best)
+    is_near = _is_near(model.sky, best, sources) and _is_near(model.sky, sources, best)
+    work.hits = work.hits + 1 if is_near else 1 if is_best else work.hits
+    if cost < _cost(work, work.rival) and (not is_near or _are_parted(model, work, best, sources)):
+        copy(work.rival, best if is_best else sources)
+    if is_best:
         copy(best, sources)
-        work.hits = 1
-    elif cost < _cost(work, work.rival):
-        copy(work.rival, sources)
 
 
 @inlined
@@ -278,9 +276,21 @@ def _cost(work: Record, sources: Record) -> float:
 def _is_near(sky: Record, sources: Record, others: Record) -> bool:
     """Whether each of the first has a partner among the others."""
     for k in range(sources.size):
-        least = math.inf
-        for other in range(others.size):
-            least = min(least, distance(sky, at(sources.points, k), at(others.points, other)))
-        if least >= _SAME * sky.beamwidth:
+        p = at(sources.points, k)
+        partner = at(others.points, nearest(sky, p, others.points, others.size))
+        if distance(sky, p, partner) >= _SAME * sky.beamwidth:
             return False
     return True
+
+
+@inlined
+def _are_parted(model: Record, work: Record, sources: Record, others: Record) -> bool:
+    """Whether the misfit rises between two near hypotheses, of which the curvature shows one."""
+    sky, K, halfway = model.sky, sources.size, work.trial
+    for k in range(K):
+        p = at(sources.points, k)
+        partner = at(others.points, nearest(sky, p, others.points, K))
+        put(halfway.points, k, clip(sky, plus(p, 0.5, minus(partner, p))))
+    halfway.size = K
+    fit(model, work, halfway, 0.0)
+    return halfway.misfit > (1 + ROUGH) * max(sources.misfit, others.misfit) + _EXACT

@@ -59,6 +59,16 @@ def distance(sky: Record, p: Point, q: Point) -> float:
 
 
 @kernel
+def nearest(sky: Record, p: Point, points: Record, size: int) -> int:
+    """Which of the first `size` of `points` (K, 3) is nearest p."""
+    index = 0
+    for k in range(1, size):
+        if distance(sky, p, at(points, k)) < distance(sky, p, at(points, index)):
+            index = k
+    return index
+
+
+@kernel
 def parted(sky: Record, p: Point) -> tuple[Point, float]:
     """The point of the far sky, and the nearness."""
     if not sky.nearness[1]:
@@ -142,7 +152,7 @@ def in_view(sky: Record, p: Point) -> Point:
             y = math.copysign(math.sqrt(1 - x * x), y)
         else:
             x, y, _ = unit(p)
-    inside = nearest = x, y, 0.0
+    inside = closest = x, y, 0.0
     if sky.is_whole:
         return inside
     least, height, frame = math.inf, lifted(sky, inside)[2], sky.frame
@@ -151,8 +161,8 @@ def in_view(sky: Record, p: Point) -> Point:
         shift = minus(nearest_in_view(sky, d), d)
         q = x + dot(shift, at(frame, 0)), y + dot(shift, at(frame, 1)), 0.0
         if distance(sky, q, inside) < least:
-            least, nearest = distance(sky, q, inside), q
-    return nearest
+            least, closest = distance(sky, q, inside), q
+    return closest
 
 
 @kernel

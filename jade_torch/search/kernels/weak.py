@@ -7,8 +7,8 @@ from jade_torch.search.kernels.count import best_count, clear_table, enter
 from jade_torch.search.kernels.descent import copy
 from jade_torch.search.kernels.fit import measure_losses
 from jade_torch.search.kernels.greedy import drop_source
-from jade_torch.search.kernels.jit import inlined, kernel
-from jade_torch.search.kernels.sky import at, clip, distance, dot, minus, moved, put, tangent
+from jade_torch.search.kernels.jit import inlined
+from jade_torch.search.kernels.sky import at, clip, distance, dot, minus, moved, nearest, put, tangent
 from jade_torch.search.records import Record
 
 # Sources within this many beamwidths can stand in for each other.
@@ -51,7 +51,7 @@ def sift(model: Record, work: Record, task: Record) -> bool:
     splits = False
     for k in range(real, K if real else 0):
         p = at(simpler, k)
-        neighbour = at(simpler, _nearest(sky, p, simpler, real))
+        neighbour = at(simpler, nearest(sky, p, simpler, real))
         apart = distance(sky, p, neighbour) / sky.beamwidth
         splits |= apart < _CROWDED
         if apart < _ASIDE:
@@ -64,17 +64,8 @@ def sift(model: Record, work: Record, task: Record) -> bool:
     for k in range(K - 1, -1, -1):
         work.weak[k], p = k >= counted, at(simpler, k)
         if not splits:
-            index = _nearest(sky, p, best.points, k + 1)
+            index = nearest(sky, p, best.points, k + 1)
             p = at(best.points, index)
             put(best.points, index, at(best.points, k))
         put(best.points, k, p)
     return True
-
-
-@kernel
-def _nearest(sky: Record, p: Record, points: Record, size: int) -> int:
-    nearest = 0
-    for k in range(size):
-        if distance(sky, p, at(points, k)) < distance(sky, p, at(points, nearest)):
-            nearest = k
-    return nearest
