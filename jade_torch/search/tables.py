@@ -125,10 +125,10 @@ def _describe_sky(record: Record, sky: Sky) -> None:
         lobe_heights=heights[:listed],
         other_lobes=heights[listed],
     )
-    if sky.dimensions > 1:  # in a plane, an exchange along one arm is one along the other
+    if sky.dimensions > 1:
         axes = _arms(sky.positions[:, : sky.dimensions])
         duals = np.linalg.pinv(axes).T
-        _fill(record, arms=3 if sky.dimensions == 3 else 1, arm_axes=axes, arm_duals=duals)
+        _fill(record, arms=len(axes), arm_axes=axes, arm_duals=duals)
     if sky.dimensions == 3:
         _fill(record, mirror=np.linalg.eigh(sky.sensors.T @ sky.sensors)[1][:, 0])
     if isinstance(sky, LineSky):

@@ -101,6 +101,15 @@ def test_an_l_pairs_the_cosines_of_its_arms(oracle, turn):
     assert oracle.score(jt.estimate(scenes.snapshots, array, 2), scenes, array)[0] < 0.01
 
 
+def test_an_l_pairs_cosines_that_are_nearly_equal(rng, gaussian):
+    arms = 0.48 * np.array([(k, 0) for k in range(8)] + [(0, k) for k in range(1, 8)])
+    uv = rng.uniform(-0.6, [-0.2, 0.5], (3000, 1, 2)) + np.array([[0, 0], [0.5, 0.06]])
+    y = np.exp(2j * np.pi * (uv @ arms.T + rng.random((3000, 2, 1)))).sum(1)
+    found = jt.estimate(y + 0.01 * gaussian(rng, 3000, 15), jt.Array(arms), 2)
+    in_order = np.take_along_axis(found.uv, found.uv[..., :1].argsort(1), 1)
+    assert np.mean((abs(in_order - uv).max((1, 2)) > 0.02) & ~found.ambiguous) < 0.01
+
+
 def test_the_optimum_has_a_jacobian_under_torch_func(ring):
     def cosines(parts):
         return jt.estimate(torch.view_as_complex(parts), ring, 2, differentiable=True).uv

@@ -76,12 +76,13 @@ def widen(model: Record, work: Record, grid: Record, task: Record) -> bool:
         if (FEW if has_room(work, K) else 1) < K:
             settled = _repeat(model, work, grid)
         _relocate(model, work, grid)
+        _exchange(model, work, grid)
         break
     odds = math.log((work.rival.misfit + _EXACT) / (work.best.misfit + _EXACT))
     return not settled or max(freedom(work, K, work.columns), 1) * odds < _DECISIVE
 
 
-@inlined
+@kernel
 def _exchange(model: Record, work: Record, grid: Record) -> None:
     """Try two sources with their cosines along an arm exchanged, which an L can hardly tell."""
     sky, best, sources = model.sky, work.best, work.current
@@ -90,6 +91,8 @@ def _exchange(model: Record, work: Record, grid: Record) -> None:
             for arm in range(sky.arms):
                 p, q = at(best.points, k), at(best.points, other)
                 gap, shift = dot(minus(q, p), at(sky.arm_axes, arm)), at(sky.arm_duals, arm)
+                # Near cosines merge in the wrong basin, and from so near it a descent would return.
+                gap = (gap + math.copysign(max(abs(gap), _SAME * sky.beamwidth), gap)) / 2
                 copy(sources, best)
                 put(sources.points, k, clip(sky, plus(p, gap, shift)))
                 put(sources.points, other, clip(sky, plus(q, -gap, shift)))
