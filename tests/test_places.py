@@ -79,6 +79,14 @@ def test_bearings_that_do_not_cross_get_no_place(angles, rng, gaussian):
     assert fix.plot().axes
 
 
+def test_a_fine_azimuth_does_not_excuse_a_wide_miss_in_elevation(rng, gaussian):
+    results = [
+        jt.estimate(RING.steering(*angles) + 0.02 * gaussian(rng, 1000, 8), RING, 1)
+        for angles in [(45, 8), (135, 60)]
+    ]
+    assert not jt.triangulate(results, CORNERS[:2]).crossed.any()
+
+
 def test_three_lines_cannot_tell_which_of_them_hears_an_echo(heard):
     line, poses = jt.Array.ula(8), (CORNERS[:3], INWARD[:3])
     results = [*heard(line, [4, 3, 0], *poses)[:2], heard(line, [9, 6, 0], *poses)[2]]

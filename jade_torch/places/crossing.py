@@ -32,6 +32,7 @@ class _View(NamedTuple):
     slopes: np.ndarray  # (B, S, R, 2, 3) of those, along the place
     squared: np.ndarray  # (B, S, R); infinite behind an array, or without a bearing
     offsets: np.ndarray  # (B, S, R, 3) from the arrays
+    alignment: np.ndarray  # (B, S, R): the cosine from each bearing; 1 for a cone
 
 
 def cross(bearings: Bearings, origins: np.ndarray) -> Crossing:
@@ -65,12 +66,14 @@ def _candidates(
     for _ in range(_STEPS):  # Cauchy's weights let each start settle among the bearings it suits
         view = _view(bearings, origins, places)
         places = places + _step(view, 1 / (1 + view.squared / gate), places, angles)[0]
-    squared = _view(bearings, origins, places).squared
+    _, _, squared, _, alignment = _view(bearings, origins, places)
     best = np.log1p((squared / gate).clip(0, _GATE)).sum(-1).argmin(-1)[:, None]
     # Where most bearings miss by more than their bars, the gate widens; far only if they are many.
     typical = np.take_along_axis(np.sort(_at(squared, best)[:, 0]), (heard - 1).clip(0) // 2, -1)
     widest = np.where(heard < _MANY, _GATE**2, precision * _WIDEST**2)
-    return places, squared <= np.maximum(gate, np.minimum(_GATE * typical, widest)[:, None]), best
+    gate = np.maximum(gate, np.minimum(_GATE * typical, widest)[:, None])
+    # That follows a bearing's finer angle, and would let the other miss by any amount.
+    return places, squared <= np.where(alignment > np.cos(_WIDEST), gate, _GATE), best
 
 
 def _scatter(view: _View, used: np.ndarray, angles: np.ndarray) -> np.ndarray:
@@ -112,9 +115,11 @@ def _view(bearings: Bearings, origins: np.ndarray, places: np.ndarray) -> _View:
     toward, (heard, weights) = offsets / distance, (part[:, None] for part in bearings)
     misses = (weights @ (toward - heard)[..., None])[..., 0]
     slopes = (weights - weights @ toward[..., None] * toward[..., None, :]) / distance[..., None]
+    cosine, is_cone = (toward * heard).sum(-1), ~weights[..., 1, :].any(-1)
     # A bar is no guide 60° from a bearing, or behind a line.
-    is_ahead = ((toward * heard).sum(-1) > weights[..., 1, :].any(-1) / 2) & weights.any((-1, -2))
-    return _View(misses, slopes, np.where(is_ahead, np.square(misses).sum(-1), np.inf), offsets)
+    is_ahead = (cosine > np.where(is_cone, 0, 0.5)) & weights.any((-1, -2))
+    squared = np.where(is_ahead, np.square(misses).sum(-1), np.inf)
+    return _View(misses, slopes, squared, offsets, np.where(is_cone, 1, cosine))
 
 
 def _step(
