@@ -8,7 +8,7 @@ from torch import Tensor
 
 from jade_torch.counting.penalty import penalties, under_floor
 from jade_torch.model.array import Array
-from jade_torch.model.bound import source_covariances
+from jade_torch.model.bound import source_covariances, student_factor
 from jade_torch.model.likelihood import fit_at, losses
 from jade_torch.model.linalg import energy, load_diagonal, power
 from jade_torch.model.manifold import Manifold, manifold_of
@@ -37,10 +37,11 @@ def fitted(array: Array, observed: Observation, located: Located, sifts: bool) -
     fit = fit if signal.shape == Y.shape else fit_at(manifold, Y, points.detach())
 
     degrees = (sky.freedom(K, looks) - _missing(observed).double()).clamp_min(0.5)
-    noise = misfit / degrees
+    measured = misfit / degrees
+    noise = measured * student_factor(degrees) if Y.shape[-1] == 1 else measured
     if observed.noise is not None:  # it holds, unless the array misfits
         stated = observed.noise / looks
-        noise = stated.where(noise < stated * (1 + 3 / degrees**0.5 + 3 / degrees), noise)
+        noise = stated.where(measured < stated * (1 + 3 / degrees**0.5 + 3 / degrees), noise)
     of_tangents = source_covariances(fit) * noise[:, None, None, None]
     # Many columns share no phase.
     strength = power(fit.amplitude).sum(-1)

@@ -110,6 +110,11 @@ def source_covariances(fit: Fit) -> Tensor:
     return blocks.diagonal(dim1=2, dim2=4).permute(0, 3, 1, 2)
 
 
+def student_factor(freedom: Tensor) -> Tensor:
+    """On a variance whose noise was measured from so many complex numbers, to first order."""
+    return 1 + 1 / freedom
+
+
 def broadside_of(direction: Values, covariance: Values, axis: np.ndarray) -> tuple[Values, Values]:
     """Angles (...) from the plane across `axis` (3,), and their standard deviations, in degrees."""
     xp, along = library_of(direction), transformed(direction, axis)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn.functional import linear, silu
 
 from jade_torch.batching import choose
-from jade_torch.model.bound import source_covariances
+from jade_torch.model.bound import source_covariances, student_factor
 from jade_torch.model.likelihood import Fit, fit_at, gauss_newton, losses, prior_ridge
 from jade_torch.model.linalg import eye_like, load_diagonal, power, solve
 from jade_torch.model.manifold import Manifold
@@ -76,12 +76,14 @@ class Correction(nn.Module):
         seen, before, ridge = review(manifold, y, points.double())
         moved, covariance = self.propose(manifold.sky, seen)
         after = fit_at(manifold, y, moved, ridge)
-        cost = _freedom(manifold, y, points.shape[1]) * (after.misfit / before.misfit).log()
-        return choose(
-            cost <= self.guard,
+        freedom = _freedom(manifold, y, points.shape[1])
+        found = choose(
+            freedom * (after.misfit / before.misfit).log() <= self.guard,
             Corrected(moved, covariance, after.amplitude[..., 0]),
             Corrected(seen.points, seen.bound, before.amplitude[..., 0]),
         )
+        widening = student_factor(freedom)[:, None, None, None]
+        return found._replace(covariance=found.covariance * widening)
 
     def propose(self, sky: Sky, seen: Review) -> tuple[Tensor, Tensor]:
         """Points in view (B, K, D) and their covariances (B, K, m, m), before the guard."""

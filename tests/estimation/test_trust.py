@@ -41,6 +41,15 @@ def test_error_bars_match_the_errors(ring, K):
     assert 0.85 < np.sqrt(np.mean(in_elevation**2)) < 1.25
 
 
+@pytest.mark.parametrize("method", ["ml", "nomp"])
+def test_error_bars_allow_for_a_noise_that_few_sensors_measure(method):
+    line = jt.Array.ula(6)
+    scenes = jt.simulate(line, 1, 4000, snr_db=30, min_elevation=30)
+    result = jt.estimate(scenes.snapshots, line, 1, method=method)
+    errors = np.degrees(np.arcsin(scenes.direction @ result.axis)) - result.broadside
+    assert np.std(errors / result.broadside_std) == pytest.approx(1, abs=0.07)
+
+
 def test_elevation_bar_widens_toward_the_horizon_and_stays_finite(ring, rng, gaussian):
     y = ring.steering(20, [70, 30, 0])[:, None] + 0.1 * gaussian(rng, 20, 16)
     high, middle, low = jt.estimate(y, ring, 1).elevation_std.mean((1, 2))

@@ -143,6 +143,8 @@ def _assess(
     noise, known = best.misfit / degrees, work.noise / task.looks
     if noise < known * (1 + 3 / math.sqrt(degrees) + 3 / degrees):  # or the array misfits
         noise = known
+    elif columns == 1:  # as in `bound.student_factor`
+        noise *= 1 + 1 / degrees
     if work.columns < columns:
         _use_columns(model, work, columns)
         fit(model, work, best, 0.0)
