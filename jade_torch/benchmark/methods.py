@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from jade_torch.benchmark.study import Study
+from jade_torch.counting.penalty import MAX_COUNT
 from jade_torch.estimation.estimate import estimate
 from jade_torch.methods.registry import bind
 from jade_torch.model.array import Array
@@ -88,7 +89,7 @@ class Catalogue(NamedTuple):
 
         def estimator(y: np.ndarray, array: Array, K: int | None) -> Any:
             how: dict[str, Any] = {"refine": refine, "weights": weights, "device": self.device}
-            how |= {"max_sources": slots} if K is None and slots > 8 else {}
+            how |= {"max_sources": slots} if K is None and slots > MAX_COUNT else {}
             return _estimate(y, array, K, method=_for(method, self.study.array, array), **how)
 
         return estimator

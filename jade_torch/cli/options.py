@@ -62,9 +62,9 @@ def parse_numbers(text: str, flag: str) -> tuple[float, ...]:
         raise ValueError(f"{flag} takes numbers separated by commas, got {text!r}") from None
 
 
-def parse_range(text: str, flag: str) -> tuple[float, float]:
-    """LOW,HIGH."""
-    ends = parse_numbers(text, flag)
+def parse_range(text: str, flag: str, units: dict[str, float] | None = None) -> tuple[float, float]:
+    """LOW,HIGH, perhaps with one of these `units`."""
+    ends = parse_numbers(text, flag) if units is None else measured(text, units, flag)[0]
     if len(ends) != 2 or not -math.inf < ends[0] <= ends[1] < math.inf:
         raise ValueError(f"{flag} takes two finite numbers as LOW,HIGH, got {text!r}")
     return ends[0], ends[1]
@@ -72,7 +72,7 @@ def parse_range(text: str, flag: str) -> tuple[float, float]:
 
 def parse_band(text: str) -> tuple[float, float]:
     """LOW,HIGH in Hz."""
-    return parse_range(",".join(map(repr, measured(text, FREQUENCIES, "--band")[0])), "--band")
+    return parse_range(text, "--band", FREQUENCIES)
 
 
 def parse_measure(text: str | None, units: dict[str, float], flag: str) -> float | None:

@@ -143,7 +143,7 @@ def of_snapshots(
     worst = by_channel.topk(2)
     if N >= 8 and worst.values.sum() > (0.5 + 2 / N) * by_channel.sum():
         return _CHANNELS.format(*sorted(worst.indices.tolist()))
-    if nearest := _if_near(array, Y, K):
+    if array.distance is None and (nearest := _if_near(array, Y, K)):
         return _NEAR.format(f"{nearest:.2g}")
     # Equal sources may pass only together.
     wider = fit
@@ -165,7 +165,7 @@ def _if_near(array: Array, Y: Tensor, K: int) -> float | None:
     nearest = 1.2 * array.radius * array.wavelength
     with suppress(ValueError), ignoring_doubts():  # some arrays are too large for a span
         near = described(array, None, (nearest, math.inf))
-        if array.distance is None and K <= near.max_sources:
+        if K <= near.max_sources:
             gain = (misfit(array) / misfit(near)).log().median()
             return nearest if gain > max(penalty(array, 1), math.log(2)) else None
     return None
