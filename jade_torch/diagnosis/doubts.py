@@ -113,11 +113,21 @@ def warn(result: Result, causes: Causes, why_poor: Callable[[Result], str]) -> R
     empty = (result.status == Status.NO_SOURCE).sum()
     half = ((result.count > 0).sum() + empty) / 2
     if result.poor_fit.sum() > half:
+        if _is_ignored(PoorFitWarning):  # its cause takes many times longer than the estimate
+            return result
         cause = causes.empty if 2 * empty > result.poor_fit.sum() else why_poor(result)
         warnings.warn(cause, PoorFitWarning, stacklevel=3)
     elif result.ambiguous.sum() > half:
         warnings.warn(causes.ambiguous, AmbiguityWarning, stacklevel=3)
     return result
+
+
+def _is_ignored(category: type[Warning]) -> bool:
+    """Whether the filters drop a warning of this kind, whatever it says and wherever it is."""
+    for action, message, kind, module, line in warnings.filters:
+        if issubclass(category, kind) and (action != "ignore" or not (message or module or line)):
+            return action == "ignore"
+    return False
 
 
 @torch.inference_mode()

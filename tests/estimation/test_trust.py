@@ -1,9 +1,12 @@
 """The count, the error bars and the warning: knowing when to doubt an answer."""
 
+import warnings
+
 import numpy as np
 import pytest
 
 import jade_torch as jt
+from jade_torch.diagnosis import doubts
 from jade_torch.plots.sky import marks_of
 
 
@@ -116,6 +119,18 @@ def test_a_warning_names_the_cause_at_hand(ring, K, snr_db, cause):
     with pytest.warns(jt.PoorFitWarning, match=cause) as caught:
         jt.estimate(jt.simulate(ring, K, 30, snr_db=snr_db).snapshots, ring, 1)
     assert "swapped" not in str(caught[0].message)
+
+
+@pytest.mark.parametrize(("last", "is_sought"), [("ignore", False), ("always", True)])
+def test_the_cause_is_sought_only_for_a_warning_that_may_be_shown(
+    ring, last, is_sought, monkeypatch
+):
+    sought = []
+    monkeypatch.setattr(doubts, "of_snapshots", lambda *_: sought.append(True) or "the cause")
+    with warnings.catch_warnings(record=True, action="ignore") as shown:
+        warnings.filterwarnings(last, "the cause", jt.PoorFitWarning)
+        assert jt.estimate(jt.simulate(ring, 1, 1, snr_db=3).snapshots, ring, 1).poor_fit
+    assert len(sought) == len(shown) == is_sought
 
 
 def test_echoes_of_a_rippled_aperture_are_not_counted_but_a_faint_source_is(rng, gaussian):

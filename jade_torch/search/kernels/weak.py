@@ -8,7 +8,17 @@ from jade_torch.search.kernels.descent import copy
 from jade_torch.search.kernels.fit import measure_losses
 from jade_torch.search.kernels.greedy import drop_source
 from jade_torch.search.kernels.jit import inlined
-from jade_torch.search.kernels.sky import at, clip, distance, dot, minus, moved, nearest, put, tangent
+from jade_torch.search.kernels.sky import (
+    at,
+    clip,
+    distance,
+    dot,
+    minus,
+    moved,
+    nearest,
+    put,
+    tangent,
+)
 from jade_torch.search.records import Record
 
 # Sources within this many beamwidths can stand in for each other.
