@@ -1,39 +1,33 @@
 """A short tour, which CI also takes with the wheel and the oldest versions that it declares."""
 
-import sys
-
 import h5py
 import numpy as np
 import pytest
 import soundfile
 
 import jade_torch as jt
-from jade_torch.cli import main
 
 pytestmark = pytest.mark.filterwarnings("error::FutureWarning")
 RING = jt.Array.uca(8, 0.5)
 
 
 @pytest.fixture
-def jade(monkeypatch, tmp_path, capsys):
-    monkeypatch.chdir(tmp_path)
+def printed(jade):
+    """The output of a command that must succeed."""
 
     def run(words):
-        monkeypatch.setattr(sys, "argv", ["jade", *words.split()])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        out, err = capsys.readouterr()
-        assert not stop.value.code, err
-        return out
+        done = jade(words)
+        assert not done.status, done.err
+        return done.out
 
     return run
 
 
-def test_the_commands(jade, tmp_path):
-    assert "--combine" in jade("estimate --help")
-    assert "unrolled" in jade("demo --method unrolled")
-    assert "esprit" in jade("benchmark --methods ml,esprit --snr 20 --trials 3")
-    jade("train --uca 4 --radius 0.3 --layers 1 --focus-steps 1 --steps 1 --batch-size 2")
+def test_the_commands(printed, tmp_path):
+    assert "--combine" in printed("estimate --help")
+    assert "unrolled" in printed("demo --method unrolled")
+    assert "esprit" in printed("benchmark --methods ml,esprit --snr 20 --trials 3")
+    printed("train --uca 4 --radius 0.3 --layers 1 --focus-steps 1 --steps 1 --batch-size 2")
     assert jt.load_weights(tmp_path / "jade-training/weights.pt").is_trained
 
 
@@ -44,7 +38,7 @@ def test_patterns_are_calibrated():
     assert jt.estimate(true.steering(50, 30), array).count == 1
 
 
-def test_wide_samples_in_hdf5_are_estimated_and_crossed(jade, tmp_path):
+def test_wide_samples_in_hdf5_are_estimated_and_crossed(printed, tmp_path):
     hertz = 1e9 + np.fft.fftfreq(4096, 1 / 2e8)[:, None]
     spectrum = np.random.default_rng(0).normal(size=(4096, 1))
     for name, azimuth in (("a", 60), ("b", 120)):
@@ -52,13 +46,13 @@ def test_wide_samples_in_hdf5_are_estimated_and_crossed(jade, tmp_path):
         with h5py.File(tmp_path / "y.h5", "w") as file:
             file["y"] = np.fft.ifft(spectrum * np.exp(2j * np.pi * hertz / 1e9 * lead), axis=0)
         words = "--uca 8 --radius 149.9mm --frequency 1GHz --sample-rate 200MHz --format json"
-        (tmp_path / name).write_text(jade(f"estimate y.h5 {words} --combine --sources 1"))
+        (tmp_path / name).write_text(printed(f"estimate y.h5 {words} --combine --sources 1"))
     (tmp_path / "poses.csv").write_text("x,y,yaw\n0,0,0\n10,0,0\n")
-    assert "from 2 of 2" in jade("locate a b --poses poses.csv --plot plan.png")
+    assert "from 2 of 2" in printed("locate a b --poses poses.csv --plot plan.png")
 
 
-def test_a_sound_is_followed_and_separated(jade, tmp_path):
+def test_a_sound_is_followed_and_separated(printed, tmp_path):
     noise = 0.1 * np.random.default_rng(0).normal(size=16_001)
     soundfile.write(tmp_path / "s.wav", np.c_[noise[1:], noise[:-1]], 16_000)
-    jade("estimate s.wav --ula 2 --spacing 5cm --window 0.5s --signals out --plot sky.png")
+    printed("estimate s.wav --ula 2 --spacing 5cm --window 0.5s --signals out --plot sky.png")
     assert soundfile.info(tmp_path / "out/track-1.wav").frames == 16_000

@@ -3,7 +3,7 @@ import warnings
 import numpy as np
 import pytest
 
-from jade_torch.readers import open_recording
+from jade_torch import open_recording
 
 
 @pytest.fixture(autouse=True)

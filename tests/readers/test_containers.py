@@ -10,7 +10,7 @@ import scipy.io
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jade_torch.readers import open_recording
+from jade_torch import open_recording
 
 
 def save(suffix, **variables):

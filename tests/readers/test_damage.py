@@ -13,7 +13,8 @@ import soundfile
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jade_torch.readers import open_recording, read_directions, read_positions
+from jade_torch import open_recording
+from jade_torch.readers import read_directions, read_positions
 
 Y = np.arange(60, dtype=np.float32).view(np.complex64).reshape(10, 3)
 

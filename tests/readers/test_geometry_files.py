@@ -7,7 +7,7 @@ import soundfile
 from numpy.testing import assert_allclose
 
 import jade_torch as jt
-from jade_torch.readers import open_recording
+from jade_torch import open_recording
 from jade_torch.readers.geometry import position_rows, read_positions
 
 XYZ = np.array([[0.03, 0, 0], [0, 0.03, 0.001], [-0.03, 0, 0], [0, -0.03, 0]])

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from jade_torch.readers import open_recording
+from jade_torch import open_recording
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=60)
 SAMPLES = np.arange(200, dtype=np.float32).view(np.complex64).reshape(20, 5)

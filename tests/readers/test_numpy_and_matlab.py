@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy.io import savemat
 
-from jade_torch.readers import open_recording
+from jade_torch import open_recording
 
 
 def save_v73(name, **variables):

@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jade_torch as jt
-from jade_torch.readers import open_recording, read_directions, read_positions
+from jade_torch import open_recording
+from jade_torch.readers import read_directions, read_positions
 
 DATA = Path(__file__).parents[1] / "data"
 

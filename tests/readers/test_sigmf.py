@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jade_torch.readers import open_recording
+from jade_torch import open_recording
 
 SAMPLES = np.arange(120, dtype=np.float32).view(np.complex64).reshape(20, 3)
 POINTS = [[0.1, 0, 0], [0, 0.1, 0], [-0.1, 0, 0]]

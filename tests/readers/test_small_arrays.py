@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import savemat
 
-from jade_torch.readers import open_recording, read_directions, read_positions
+from jade_torch import open_recording
+from jade_torch.readers import read_directions, read_positions
 from jade_torch.readers.geometry import position_rows
 
 PAIR = [[0.1, 0.2, 0.3], [0.4, 0.6, 0.5]]

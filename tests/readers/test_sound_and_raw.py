@@ -5,7 +5,7 @@ import pytest
 import soundfile
 from numpy.testing import assert_array_equal
 
-from jade_torch.readers import open_recording
+from jade_torch import open_recording
 
 SOUND = np.random.default_rng(0).integers(-(2**15), 2**15, (500, 6), dtype=np.int16)
 SCALED = SOUND / np.float32(2**15)

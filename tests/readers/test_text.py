@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jade_torch.readers import open_recording, read_directions, read_positions
+from jade_torch import open_recording
+from jade_torch.readers import read_directions, read_positions
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=60)
 SNAPSHOTS = [[1.5 + 2j, -3 - 0.25j, 4j], [5, 6 - 7j, -8 + 9j]]

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from jade_torch.readers import open_recording
+from jade_torch import open_recording
 
 CODES = np.random.default_rng(0).integers(-(2**23), 2**23, (300, 2), dtype="<i4")
 SOUND = CODES / np.float32(2**23)
