@@ -12,6 +12,7 @@ from jade_torch.model.directions import rest, to_direction
 from jade_torch.model.likelihood import Fit, fit_at
 from jade_torch.model.linalg import invert, load_diagonal
 from jade_torch.model.manifold import manifold_of
+from jade_torch.model.sky.base import BARS
 from jade_torch.runtime import on_host
 from jade_torch.values import Values, along_axis, detached, library_of, transformed
 
@@ -119,9 +120,12 @@ def broadside_of(direction: Values, covariance: Values, axis: np.ndarray) -> tup
     """Angles (...) from the plane across `axis` (3,), and their standard deviations, in degrees."""
     xp, along = library_of(direction), transformed(direction, axis)
     angle = xp.arctan2(along, rest(along * along))
-    # A finite step inward, since the angle's slope is infinite at the line's ends.
-    inward = abs(detached(along)) - abs(along_axis(covariance, axis)) ** 0.5
-    return xp.rad2deg(angle), xp.rad2deg(abs(abs(detached(angle)) - xp.arcsin(inward.clip(-1, 1))))
+    # Finite steps, as in `Sky.covariance`, since the angle's slope is infinite at the line's ends.
+    at, size = abs(detached(along)), abs(detached(angle))
+    step = abs(along_axis(covariance, axis)) ** 0.5
+    inward = abs(size - xp.arcsin((at - step).clip(-1, 1)))
+    outward = (xp.arcsin((at + BARS * step).clip(-1, 1)) - size) / BARS
+    return xp.rad2deg(angle), xp.rad2deg(xp.maximum(inward, outward))
 
 
 def angle_deviations(direction: Values, covariance: Values) -> tuple[Values, Values]:

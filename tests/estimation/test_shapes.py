@@ -120,7 +120,7 @@ def test_a_line_gives_broadside_toward_its_last_sensor_and_no_bar_on_elevation()
     result = jt.estimate(scenes.snapshots, LINE, 1)
     error = result.broadside - (scenes.azimuth + 180) % 360 + 180
     assert 0.85 < np.std(error) / np.sqrt(np.mean(result.broadside_std**2)) < 1.15
-    np.testing.assert_allclose(result.azimuth_std, result.broadside_std, rtol=0.05)
+    np.testing.assert_allclose(result.azimuth_std, result.broadside_std, rtol=0.01)
     assert np.isnan(result.elevation_std).all()
     assert "nan" not in repr(result)
     backward = jt.estimate(scenes.snapshots[:5, ::-1], jt.Array(LINE.positions[::-1]), 1)
