@@ -61,6 +61,8 @@ def claimed(folder: Path) -> Iterator[None]:
     try:
         yield
     finally:
+        with suppress(OSError):  # Windows removes it on release
+            Path(lock.lock_file).unlink()
         lock.release()
 
 
