@@ -1,5 +1,7 @@
 """Training a solver of one's own, on scenes of one's own."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -76,6 +78,13 @@ def test_scenes_keep_to_their_number_and_separation(ring):
     assert (gaps.min(), gaps.max()) == pytest.approx((0.1, 0.2), abs=0.005)
     with pytest.raises(ValueError, match="`separation=`"):
         jt.SceneRanges(separation=(0.3, 0.1))
+
+
+def test_the_comparison_does_not_warn_of_its_own_hard_scenes(tmp_path):
+    crowded = jt.SceneRanges(min_sources=2, max_sources=2, snr_db=(-5, 0))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        jt.train(jt.Array.uca(6, 0.4), tmp_path, ranges=crowded, steps=1, batch_size=2, layers=1)
+    assert not {each.category for each in caught} & {jt.AmbiguityWarning, jt.PoorFitWarning}
 
 
 def test_a_narrow_view_has_plots_and_a_comparison_with_the_search(tmp_path, capsys):

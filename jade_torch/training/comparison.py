@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from jade_torch.diagnosis.doubts import ignoring_doubts
 from jade_torch.estimation.estimate import estimate
 from jade_torch.model.array import Array
 from jade_torch.model.pairing import angular_errors
@@ -32,6 +33,7 @@ def left_out(
 
 
 @torch.no_grad()
+@ignoring_doubts()
 def comparison(solver: Solver, scenes: Iterator[Labelled], own: Array | None) -> str:
     """A table with a row for each K. The search knows nothing that was learned of `own` array."""
     errors: dict[int, list[Tensor]] = defaultdict(list)
