@@ -25,6 +25,11 @@ def peak(ax):
     return left + across * (right - left), bottom + up * (top - bottom)
 
 
+def test_snapshots_are_numbered_whole():
+    figure = jt.plot_sky(jt.estimate(CEILING.steering([10, 20, 30], -40), CEILING, 1), CEILING)
+    assert all((ax.get_xticks() % 1 == 0).all() for ax in figure.axes[-2:])
+
+
 @pytest.mark.parametrize("view", [{}, {"azimuth_range": (300, 60), "elevation_range": (-30, 40)}])
 def test_an_estimate_is_drawn_on_the_peak_of_its_map(layout, view):
     array = jt.Array(layout, **view)

@@ -58,6 +58,7 @@ def draw_series(axes: Sequence[Axes], series: Sequence[Series], marks: Marks) ->
         spare = 0.02 * (high - low)
         ax.set(ylabel=name + " (°)" * is_angle, ylim=(low - spare, high + spare))
         ax.set_xlim(span[0] - margin, span[1] + margin)
+        ax.locator_params("x", integer=marks.when.dtype.kind == "i")
         if is_angle:
             ax.yaxis.set_major_locator(MultipleLocator(90 if high - low > 200 else 30))
         if ticks is not None:
