@@ -7,8 +7,8 @@ from scipy.spatial.transform import Rotation
 
 import jade_torch as jt
 
-ARRAYS, SCENES = 60, 60  # of each family, and on each array
-rng = np.random.default_rng(1)
+ARRAYS, SCENES = 300, 60  # of each family, and on each array
+rng = np.random.default_rng(2)
 
 
 def grid(*sides: int) -> np.ndarray:
@@ -82,7 +82,7 @@ def is_silent(array: jt.Array, truth: np.ndarray, found: jt.Result) -> bool:
 
 
 def tally(array: jt.Array) -> np.ndarray:
-    """Shares of its scenes: silent with K given, silent when counting, and flagged."""
+    """Shares of its scenes, as the table has them."""
     K, snr_db = size(1, min(3, array.num_sensors // 4)), rng.uniform(15, 45)
     apart = min(0.3, array.sky.room(K))
     scenes = jt.simulate(array, K, SCENES, snr_db=snr_db, min_separation=apart, seed=size(0, 2**30))
@@ -91,12 +91,15 @@ def tally(array: jt.Array) -> np.ndarray:
         [is_silent(array, *pair) for pair in zip(scenes.direction, found, strict=True)]
         for found in (given, counted)
     ]
-    return np.mean([*silent, given.ambiguous | given.poor_fit | given.weak.any(-1)], 1)
+    # Even the best fit of K sources does not show them all.
+    is_unresolved = (counted.count < K) & given.weak.any(-1)
+    flagged = given.ambiguous | given.poor_fit | given.weak.any(-1)
+    return np.mean([*silent, silent[1] & ~is_unresolved, flagged], 1)
 
 
 if __name__ == "__main__":
-    rows = [["layout", "silent, K given", "silent, counting", "flagged, K given"]]
+    rows = [["layout", "silent, K given", "silent, counting", "if resolvable", "flagged, K given"]]
     for name, layout in FAMILIES.items():
         shares = np.mean([tally(any_array(layout())) for _ in range(ARRAYS)], 0)
-        rows.append([name, f"{shares[0]:.2%}", f"{shares[1]:.2%}", f"{shares[2]:.0%}"])
+        rows.append([name, *(f"{share:.2%}" for share in shares[:3]), f"{shares[3]:.0%}"])
     publish_table("honesty", rows)
