@@ -50,6 +50,19 @@ def test_two_talkers_are_parted(rng, propagate):
     assert min(map(likeness, apart.T, voices.values())) > 0.97
 
 
+def test_two_voices_in_unison_do_not_cancel_each_other(rng, propagate):
+    pitch = 2 * np.pi * 200 * np.arange(2 * RATE) / RATE
+    voices = {
+        azimuth: sum(np.cos(k * pitch + rng.uniform(0, 6)) / k for k in range(2, 15))
+        for azimuth in (40, 200)
+    }
+    samples = sum(propagate(voice, RATE, MICROPHONES, at, 20) for at, voice in voices.items())
+    samples += 0.003 * rng.normal(size=samples.shape)
+    truth = jt.estimate(RING.steering([40, 200], 20).T @ [1, 0.5], RING, 2)
+    apart, sent = jt.separate_sound(samples, RATE, MICROPHONES, truth), np.array([*voices.values()])
+    assert np.linalg.norm(apart.T - sent) < 0.1 * np.linalg.norm(sent)
+
+
 def test_results_that_are_no_windows_are_refused(rng, gaussian):
     y = gaussian(rng, 5, 1) * RING.steering(40, 20)
     with pytest.raises(ValueError, match="one estimate"):

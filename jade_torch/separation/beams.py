@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from jade_torch.counting.penalty import FALSE_ALARM
 from jade_torch.model.array import Array
 from jade_torch.model.departures import Channels
 from jade_torch.model.directions import to_angles
@@ -111,9 +112,24 @@ def _weights(cells: np.ndarray, waves: np.ndarray) -> np.ndarray:
     owner = np.where(fit.max(1) > 1 / N, fit.argmax(1), K)[:, None]  # or else the field
     weights = []
     for k in range(K):
-        others, away = np.delete(units, k, 2), owner != k
+        others = np.delete(units, k, 2)
+        away = (owner != k) & ~_is_present(units[..., k, None], others, cells, level)
         heard = (cells * away / level.mean(-1, keepdims=True)) @ cells.conj().swapaxes(1, 2)
         model = others @ others.conj().swapaxes(1, 2) + _LOAD * np.eye(N)
         solved = np.linalg.solve(heard + _PRIOR * model, waves[..., k, None])[..., 0]
         weights.append(solved / (waves[..., k].conj() * solved).sum(1, keepdims=True))
     return np.stack(weights, -1)
+
+
+def _is_present(
+    own: np.ndarray, others: np.ndarray, cells: np.ndarray, level: np.ndarray
+) -> np.ndarray:
+    """In which cells (F, 1, L) a wave (F, N, 1) explains too much of what the `others` leave.
+
+    Where two sources share a frequency, a beam would learn to cancel its own with the other.
+    """
+    basis = np.linalg.qr(np.concatenate([others, own], 2))[0]
+    explained = np.square(abs(basis.conj().swapaxes(1, 2) @ cells))
+    left, freedom = level - explained.sum(1, keepdims=True), cells.shape[1] - basis.shape[2]
+    by_chance = FALSE_ALARM ** (1 / max(freedom, 1))  # by the beta law
+    return (left < by_chance * (left + explained[:, -1:])) & (freedom > 0)
