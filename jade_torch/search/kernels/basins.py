@@ -259,10 +259,10 @@ def _highest_with_gaps(model: Record, work: Record, grid: Record) -> float:
     scan(model, work, grid, best.size)
     for g in range(TILE * len(grid)):
         if work.spanned[g] > most:
-            nearest = math.inf
+            apart = math.inf
             for k in range(best.size):
-                nearest = min(nearest, distance(model.sky, point_of(grid, g), at(best.points, k)))
-            most = work.spanned[g] if nearest > model.sky.beamwidth else most
+                apart = min(apart, distance(model.sky, point_of(grid, g), at(best.points, k)))
+            most = work.spanned[g] if apart > model.sky.beamwidth else most
     return math.sqrt(min(most / _OFF_PEAK, 1.0))
 
 
