@@ -32,6 +32,11 @@ def take(tree: Tree, rows: Tensor | np.ndarray) -> Tree:
     return map_tensors(lambda tensor: tensor.index_select(0, rows), tree)
 
 
+def repeated(tree: Tree, times: int) -> Tree:
+    """Each row of every tensor, so many `times` in succession."""
+    return tree if times == 1 else map_tensors(lambda rows: rows.repeat_interleave(times, 0), tree)
+
+
 def along(tensor: Tensor, index: Tensor, dim: int) -> Tensor:
     """`take_along_dim`, which would fix the size of an exported batch. Only `index` broadcasts."""
     shape = list(tensor.shape)
@@ -91,13 +96,46 @@ def reuse_freed_memory() -> None:
     torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
 
-def on_rows(mask: Tensor, change: Callable[..., Any], tree: Tree, *data: Any) -> Tree:
-    """`tree`, with `change(*tree, *data)` in the rows where `mask` (B,) holds."""
+def on_rows(mask: Tensor, change: Callable[[Tree, Tensor], Tree], tree: Tree, data: Tensor) -> Tree:
+    """`tree`, with `change(tree, data)` in the rows where `mask` (B,) holds."""
     rows = mask.nonzero()[:, 0]
     if len(rows) == 0:
         return tree
-    arguments: Any = take((*tree, *data), rows)  # type: ignore[misc]
-    return map_tensors(lambda old, new: old.index_copy(0, rows, new), tree, change(*arguments))
+    changed = change(*take((tree, data), rows))
+    return map_tensors(lambda old, new: old.index_copy(0, rows, new), tree, changed)
+
+
+class Retirement:
+    """Takes the rows that have finished out of a batch, and puts them back at the end.
+
+    So a row's answer does not depend on the others, and a finished row costs nothing more.
+    """
+
+    def __init__(self) -> None:
+        self._retired: list[Any] = []
+        self._rows: Any = None  # where the rows that are still running began
+
+    def retire(self, finished: Tensor, results: Tree, data: Any) -> tuple[Tree, Any] | None:
+        """Keep the `results` of the rows that have `finished` (B,), and return the other rows.
+
+        If there are no others, it keeps nothing and returns None. It waits for the device.
+        """
+        running = (~finished).nonzero()[:, 0]
+        if len(running) == 0:
+            return None
+        if len(running) < len(finished):
+            if self._rows is None:
+                self._rows = torch.arange(len(finished), device=finished.device)
+            self._retired.append(take((self._rows, results), finished.nonzero()[:, 0]))
+            self._rows, results, data = take((self._rows, results, data), running)
+        return results, data
+
+    def rejoined(self, results: Tree) -> Tree:
+        """The whole batch in its first order, given the `results` of the rows that ran last."""
+        if not self._retired:
+            return results
+        order, results = concatenate([*self._retired, (self._rows, results)])
+        return take(results, order.argsort())
 
 
 def iterate(
@@ -108,26 +146,18 @@ def iterate(
 ) -> tuple[Tree, Tensor | None]:
     """Repeat `state, finished = step(index, state, data)` up to `limit` times.
 
-    A row leaves the batch once it is `finished` (B,), so its answer does not depend on the others
-    and costs nothing more. A step that returns None instead runs to the limit, and the loop then
-    never waits for the device.
+    A row retires once it is `finished` (B,). A step that returns None instead runs to the limit,
+    and the loop then never waits for the device.
 
     Returns:
         Each row's last state, and whether it finished (B,), or None if no step said.
     """
-    retired: list[Any] = []
-    finished: Tensor | None = None
-    rows: Any = None  # where the rows still running began
+    retirement, finished = Retirement(), None
     for index in range(limit):
         state, finished = step(index, state, data)
-        if finished is None or index == limit - 1 or not finished.any():
+        if finished is None:
             continue
-        if finished.all():
+        if (running := retirement.retire(finished, (state, finished), data)) is None:
             break
-        rows = torch.arange(len(finished), device=finished.device) if rows is None else rows
-        retired.append(take((rows, state, finished), finished.nonzero()[:, 0]))
-        rows, state, data = take((rows, state, data), (~finished).nonzero()[:, 0])
-    if not retired:
-        return state, finished
-    order, state, finished = concatenate([*retired, (rows, state, finished)])
-    return take((state, finished), order.argsort())
+        (state, finished), data = running
+    return retirement.rejoined((state, finished))

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from jade_torch.focus.clusters import clusters
 from jade_torch.focus.focus import EXPONENT, Focus
 from jade_torch.model.array import Array
 from jade_torch.model.manifold import manifold_of
@@ -22,9 +21,7 @@ def sbl(array: Array, Y: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
     focus = Focus(array, keep=max(24, 8 * num_sources), exponent=EXPONENT, passes=4)
     manifold = manifold_of(array, torch.complex128, Y.device)
     single = manifold.to(torch.complex64)
-    start = clusters(
-        array.sky, focus.best_pass(Y.to(single.dtype), num_sources, single), num_sources
-    )
+    start = focus.restarts(focus, single, Y.to(single.dtype), num_sources)[1]
     observed = Observation(Y, starts=start[:, None])
     points, status, _ = locate(array, observed, num_sources, Effort.LOCAL)
     return points, status == Status.OK

@@ -13,7 +13,7 @@ from jade_torch.model.peaks import heaviest_clusters
 from jade_torch.model.sky.base import Sky
 
 # Dampings of the step in `noise_left`: for passes, and for starts, whose clusters lie closer.
-_WARY, BOLD = 0.1, 0.02
+WARY, BOLD = 0.1, 0.02
 _SPARE_CLUSTERS = 2  # in a crowd, a side lobe can outweigh a source
 # On the amplitudes. The larger keeps two clusters of one source from hiding behind each other.
 _RIDGE, _PRUNING_RIDGE = 1e-3, 0.02
@@ -37,13 +37,14 @@ def clusters(sky: Sky, focused: Focused, count: int) -> Tensor:
 
 @torch.no_grad()
 def noise_left(
-    manifold: Manifold, y: Tensor, focused: Focused, num_sources: int, damping: float = _WARY
-) -> Tensor:
-    """The noise power (B,) that the K heaviest clusters leave in `y` (B, N, L).
+    manifold: Manifold, Y: Tensor, focused: Focused, K: int, damping: float
+) -> tuple[Tensor, Tensor]:
+    """The K heaviest clusters (B, K, D), and the noise power (B,) that they leave in `Y` (B, N, L).
 
-    The clusters lie off the sources, so this is the misfit after one Gauss-Newton step.
+    The clusters lie off the sources, so that is the misfit after one Gauss-Newton step.
     """
-    return _gauss_newton(manifold, y, clusters(manifold.sky, focused, num_sources), damping)[1]
+    points = clusters(manifold.sky, focused, K)
+    return points, _gauss_newton(manifold, Y, points, damping)[1]
 
 
 def sources_in(manifold: Manifold, Y: Tensor, focused: Focused, K: int) -> tuple[Tensor, Tensor]:

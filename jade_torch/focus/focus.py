@@ -2,41 +2,18 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from jade_torch.batching import (
-    Tree,
-    along,
-    choose,
-    concatenate,
-    in_parts,
-    map_tensors,
-    on_rows,
-    take,
-    with_leading_shape,
-)
-from jade_torch.focus.clusters import BOLD, Focused, noise_left, sources_in
-from jade_torch.focus.crowding import ARRAY_FEATURES, array_features, starts_needed
+from jade_torch.batching import repeated, with_leading_shape
+from jade_torch.focus.clusters import Focused
+from jade_torch.focus.crowding import ARRAY_FEATURES, array_features
+from jade_torch.focus.restarts import FixedStarts, MeasuredNoise, Passes, Restarts
 from jade_torch.focus.schedule import FOCUS_FEATURES, Schedule
-from jade_torch.focus.shortlist import (
-    SPARE_PEAKS,
-    has_missed,
-    in_span,
-    is_roomy,
-    is_worth_a_try,
-    shortlist,
-)
+from jade_torch.focus.shortlist import SPARE_PEAKS, in_span, shortlist
 from jade_torch.focus.starts import Course, Starts
 from jade_torch.model.array import Array
-from jade_torch.model.linalg import (
-    Scalar,
-    energy,
-    invert_positive,
-    load_diagonal,
-    times_column,
-)
+from jade_torch.model.linalg import Scalar, energy, invert_positive, load_diagonal, times_column
 from jade_torch.model.manifold import Dictionary, Manifold, manifold_of
 from jade_torch.runtime import exact
 
@@ -46,12 +23,8 @@ _LOWEST, _HIGHEST = -25.0, 2.0
 # A grid too large to tabulate is cut to this many directions, and halved at each step.
 _FIRST_CUT = 2048
 _PER_PEAK = 4  # directions kept from a shortlist
-# The most starts, over all snapshots, times grid directions, to hold at once.
-MAX_ENTRIES = 2**18
 # A start's σ is at least this share of Σ's trace, or complex64 could not invert Σ.
 _LEAST_LOAD = 1e-6
-# σ suits a noise from this share of it up to itself. Under that, it may hide a weak source.
-_QUIETEST = 1 / 8
 
 
 class _Opening(NamedTuple):
@@ -110,10 +83,14 @@ class Focus(nn.Module):
         may_wait: bool = True,
     ) -> None:
         super().__init__()
-        self.array, self.steps, self.keep, self.passes = array, steps, keep, passes
-        self.shortlisted, self.may_wait = shortlisted, may_wait
+        self.array, self.steps, self.keep = array, steps, keep
+        self.restarts: Restarts
         if passes is None:
             starts = starts or 1
+            # DDP needs every parameter to be used, so a Focus that learns skips nothing.
+            self.restarts = MeasuredNoise(shortlisted, may_wait and not learnable)
+        else:
+            self.restarts = FixedStarts(shortlisted) if starts else Passes(shortlisted, passes)
         defaults = noise_level, exponent, 1.0, 1.0, 1.0, 1.0
         typical = FOCUS_FEATURES + ARRAY_FEATURES if starts else FOCUS_FEATURES
         self.schedule = Schedule(defaults, steps, learnable, typical)
@@ -125,27 +102,13 @@ class Focus(nn.Module):
 
         A solver that learns its array gives the `manifold`; it is otherwise the array's own.
         """
-        found = self.best_pass(y.reshape(-1, y.shape[-1], 1), num_sources, manifold)
-        return with_leading_shape(found, y.shape[:-1])
+        Y, manifold = y.reshape(-1, y.shape[-1], 1), manifold or self._manifold(y)
+        return with_leading_shape(self.restarts(self, manifold, Y, num_sources)[0], y.shape[:-1])
 
-    def best_pass(self, y: Tensor, num_sources: int, manifold: Manifold | None = None) -> Focused:
-        """Run every pass or start over columns `y` (B, N, L), and keep each snapshot's best."""
-        manifold = manifold or manifold_of(self.array, y.dtype, y.device)
-        if self.passes is None:
-            return self._at_measured_noise(manifold, y, num_sources)
-        if self.starts is not None:
-            return self._best_start(manifold, y, num_sources)
-        beams = _beams(manifold, y)
-        best = self.run(y, beams, num_sources, manifold=manifold)
-        least = noise_left(manifold, y, best, num_sources) if self.passes > 1 else beams
-        for index in range(1, self.passes):
-            start = beams * scatter(index - 1, beams) if index > 1 else beams
-            found = self.run(y, start, num_sources, self._boost(least, num_sources), manifold)
-            left = noise_left(manifold, y, found, num_sources)
-            # The second pass knows its σ, so it wins a draw against the first.
-            better = left < (1.25 if index == 1 else 0.9) * least
-            best, least = choose(better, (found, left), (best, least))
-        return best
+    @property
+    def noise_level(self) -> float:
+        """σ in the first run, as a share of the power per sensor."""
+        return self.schedule.defaults[0]
 
     def run(
         self,
@@ -156,7 +119,7 @@ class Focus(nn.Module):
         manifold: Manifold | None = None,
     ) -> Focused:
         """One pass over columns `Y` (B, N, L), from γ ∝ `start` (B, G), with σ times `boost`."""
-        manifold = manifold or manifold_of(self.array, Y.dtype, Y.device)
+        manifold = manifold or self._manifold(Y)
         scene = self._scene(start, num_sources)
         return self._pass(manifold, Y, _Opening(start, scene, boost, None), num_sources)
 
@@ -175,70 +138,16 @@ class Focus(nn.Module):
         `boost`, a number or (B, 1, 1).
         """
         assert self.starts is not None
-        beams = _beams(manifold, Y)
+        beams = manifold.beam_powers(Y)
         if which is None:
             which = torch.arange(len(among), device=Y.device).repeat(Y.shape[0])
-            Y, beams, boost = _repeated((Y, beams, boost), len(among))
+            Y, beams, boost = repeated((Y, beams, boost), len(among))
         scene = self._scene(beams, num_sources)
         gamma, course = self.starts(manifold, beams, scene, among, which)
         return self._pass(manifold, Y, _Opening(gamma, scene, boost, course), num_sources)
 
-    def _at_measured_noise(self, manifold: Manifold, Y: Tensor, K: int) -> Focused:
-        def again(first: Focused, left: Tensor, Y: Tensor) -> tuple[Focused, Tensor]:
-            found = _as_short_as(first, self._best_start(manifold, Y, K, self._boost(left, K)))
-            new = self._left(manifold, Y, found, K)
-            return choose(new < left, (found, new), (first, left))
-
-        first = self.run(Y, _beams(manifold, Y), K, manifold=manifold)
-        with torch.no_grad():
-            points, left = sources_in(manifold, Y, first, K)
-        sigma = self.schedule.defaults[0]
-        if self._shortlists(K, is_first=True):
-            in_doubt = has_missed(manifold, Y, points, is_noisy=left > sigma)
-        elif starts_needed(manifold.sky, K) > 1:
-            return again(first, left, Y)[0]
-        else:
-            in_doubt = (left > sigma) | (left < (_QUIETEST * sigma if K > 1 else 0))
-        if self.may_wait and not self.schedule.learnable:  # DDP needs every parameter used
-            return on_rows(in_doubt, again, (first, left), Y)[0]
-        return choose(in_doubt, again(first, left, Y)[0], first)
-
-    def _best_start(self, manifold: Manifold, Y: Tensor, K: int, boost: Scalar = 1.0) -> Focused:
-        among = range(starts_needed(manifold.sky, K))
-        if len(among) == 1:
-            return self.from_starts(manifold, Y, K, among, boost=boost)
-        # Single precision tells the best start in half the time.
-        judge = manifold.to(torch.complex64) if self.passes is None else manifold
-
-        @torch.no_grad()
-        def contest(Y: Tensor, boost: Scalar) -> tuple[Focused, Tensor]:
-            Y, S = Y.to(judge.dtype), len(among)
-            boost = boost.to(Y.real) if isinstance(boost, Tensor) else boost
-            found = self.from_starts(judge, Y, K, among, boost=boost)
-            left = self._left(judge, _repeated(Y, S), found, K)
-            which = left.nan_to_num(torch.inf).view(-1, S).argmin(-1)
-            return take(found, which + S * torch.arange(Y.shape[0], device=Y.device)), which
-
-        parts = in_parts((Y, boost), _rows_at_once(manifold, len(among)))
-        best, which = concatenate([contest(*part) for part in parts])
-        inputs = Y, manifold.grid.atoms, *self.parameters()
-        has_gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
-        if judge.dtype == Y.dtype and not has_gradient:
-            return best
-        # To run the winner again costs less than to run them all precisely, or to record them.
-        return self.from_starts(manifold, Y, K, among, which, boost)
-
-    @torch.no_grad()
-    def _left(self, manifold: Manifold, Y: Tensor, found: Focused, K: int) -> Tensor:
-        """The noise power (B,) by which a start is judged."""
-        if self.passes is None:
-            return sources_in(manifold, Y, found, K)[1]
-        return noise_left(manifold, Y, found, K, BOLD)
-
-    def _boost(self, noise: Tensor, K: int) -> Tensor:
-        """The factor (B, 1, 1) that suits σ to a measured `noise` (B,)."""
-        # The fewer the sources, the more of the noise there is for spare directions to fit.
-        return coarse(2.2 / K * noise) / self.schedule.defaults[0]
+    def _manifold(self, like: Tensor) -> Manifold:
+        return manifold_of(self.array, like.dtype, like.device)
 
     def _scene(self, beams: Tensor, num_sources: int) -> Tensor:
         """The features (B, 2 or 5) of every step: K, the power beyond the peak, the array."""
@@ -247,13 +156,8 @@ class Focus(nn.Module):
         K, *others = (torch.full_like(beyond_peak, value) for value in given)
         return torch.stack([K, beyond_peak, *others], -1)
 
-    def _shortlists(self, K: int, is_first: bool) -> bool:
-        if self.passes is None:
-            return is_first and self.shortlisted is not False and is_worth_a_try(self.array, K)
-        return bool(self.shortlisted) and is_roomy(self.array, K)
-
     def _pass(self, manifold: Manifold, Y: Tensor, opening: _Opening, num_sources: int) -> Focused:
-        if not self._shortlists(num_sources, is_first=opening.course is None):
+        if not self.restarts.shortlists(self.array, num_sources, is_first=opening.course is None):
             found = self._weigh(manifold.grid, Y, opening, self.keep, manifold.has_gaps)
             return found._replace(A=manifold.heard_in(Y, found.A))
         index, basis = shortlist(manifold, Y, opening.gamma, num_sources)
@@ -309,18 +213,8 @@ class Focus(nn.Module):
         kept, grid_uv = grid.select(index), grid.points.expand(Y.shape[0], -1, -1)
         return Focused(kept.points, kept.atoms, kept_log_gamma, grid_uv, log_gamma, features)
 
-    def make_plain(self) -> None:
-        """Go back to one pass at an exponent of 1, keeping what was learned."""
-        sigma, _, *others = self.schedule.defaults
-        self.passes, self.schedule.defaults = 1, (sigma, 1.0, *others)
-
     def extra_repr(self) -> str:
-        return f"steps={self.steps}, passes={self.passes}, keep={self.keep}"
-
-
-def _rows_at_once(manifold: Manifold, starts: int) -> int:
-    """How many snapshots to run together from so many starts each."""
-    return max(MAX_ENTRIES // (starts * len(manifold.grid_norms)), 1)
+        return f"steps={self.steps}, keep={self.keep}, restarts={type(self.restarts).__name__}"
 
 
 def whole_sky(manifold: Manifold, y: Tensor, count: int) -> Focused:
@@ -335,46 +229,6 @@ def whole_sky(manifold: Manifold, y: Tensor, count: int) -> Focused:
         even,
         cues=None,
     )
-
-
-def coarse(noise: Tensor) -> Tensor:
-    """Noise powers (B,) as (B, 1, 1) on a ladder of half octaves, which has no gradient to miss."""
-    return ((2 * noise.nan_to_num(1).clamp(2e-3, 2).log2()).round() / 2).exp2()[:, None, None]
-
-
-def scatter(index: int, like: Tensor) -> Tensor:
-    """Log-normal factors (G,) for `like` (B, G). They depend on `index` alone, not on the batch."""
-    draws = np.random.default_rng(index).normal(scale=2, size=like.shape[-1])
-    return torch.from_numpy(draws).to(like).exp()
-
-
-def _as_short_as(like: Focused, found: Focused) -> Focused:
-    """The heaviest directions of `found`, as many as `like` has if that comes from a shortlist."""
-    if found.grid_uv.shape == like.grid_uv.shape and found.uv.shape == like.uv.shape:
-        return found
-
-    def heaviest(weights: Tensor, count: int) -> Tensor:
-        ranks = torch.arange(count, device=weights.device) % weights.shape[-1]
-        return weights.argsort(descending=True)[:, ranks]
-
-    kept = heaviest(found.log_gamma, like.uv.shape[1])
-    grid = heaviest(found.grid_log_gamma, like.grid_uv.shape[1])
-    return found._replace(
-        uv=along(found.uv, kept[..., None], 1),
-        A=along(found.A, kept[:, None], 2),
-        log_gamma=found.log_gamma.gather(1, kept),
-        grid_uv=along(found.grid_uv, grid[..., None], 1),
-        grid_log_gamma=found.grid_log_gamma.gather(1, grid),
-    )
-
-
-def _repeated(tree: Tree, times: int) -> Tree:
-    return tree if times == 1 else map_tensors(lambda rows: rows.repeat_interleave(times, 0), tree)
-
-
-def _beams(manifold: Manifold, Y: Tensor) -> Tensor:
-    """The power (B, G) of `Y` (B, N, L) that each direction explains alone."""
-    return manifold.grid.beams(Y) / manifold.grid_norms + 1e-12
 
 
 def _learned_change(

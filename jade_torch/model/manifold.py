@@ -139,6 +139,10 @@ class Manifold:
         """‖a‖², (G,), which varies with direction once sensors are coupled or directional."""
         return torch.linalg.vector_norm(torch.view_as_real(self.grid.atoms), dim=(0, 2)).square()
 
+    def beam_powers(self, Y: Tensor) -> Tensor:
+        """The power (B, G) of `Y` (B, N, L) that each direction of the grid explains alone."""
+        return self.grid.beams(Y) / self.grid_norms + 1e-12
+
     def _in(self, dtype: torch.dtype) -> Manifold:
         return manifold_of(self.array, dtype, self.device)
 

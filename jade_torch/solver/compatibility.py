@@ -6,6 +6,7 @@ from typing import Any, cast
 from torch import nn
 
 from jade_torch.focus.focus import Focus
+from jade_torch.focus.restarts import Passes
 from jade_torch.focus.schedule import Schedule
 from jade_torch.solver.correction import Correction
 from jade_torch.solver.settings import ONE_START, SINGLE_STAGE, Settings
@@ -54,7 +55,7 @@ class Compatible(nn.Module):
         for name, module in earlier.named_modules():
             if isinstance(module, Schedule):
                 cast(Schedule, self.get_submodule(name)).become(module)
-        for name in ("steps", "passes", "starts"):
+        for name in ("steps", "restarts", "starts"):
             setattr(self.focus, name, getattr(earlier.focus, name))
 
     def _split(self, first_stage: int, in_rounds: int) -> None:
@@ -95,7 +96,9 @@ class Compatible(nn.Module):
                 self.settings = dataclasses.replace(self.settings, **SINGLE_STAGE)
                 self.rounds = None
                 if self.focus is not None:
-                    self.focus.make_plain()
+                    sigma, _, *rest = self.focus.schedule.defaults
+                    self.focus.schedule.defaults = sigma, 1.0, *rest
+                    self.focus.restarts = Passes(self.settings.shortlisted, 1)
             elif first and not self.layers.steps and first + later == self.rounds.steps:
                 self._split(first, later)  # the defaults once had a first stage
         super()._load_from_state_dict(state_dict, prefix, *others)

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from jade_torch.batching import choose, map_tensors, with_leading_shape
-from jade_torch.focus.clusters import Focused, clusters, noise_left, sources_in
-from jade_torch.focus.focus import Focus, coarse, whole_sky
+from jade_torch.focus.clusters import WARY, Focused, clusters, noise_left, sources_in
+from jade_torch.focus.focus import Focus, whole_sky
+from jade_torch.focus.restarts import coarse
 from jade_torch.focus.schedule import FOCUS_FEATURES, Schedule
 from jade_torch.focus.shortlist import is_roomy
 from jade_torch.model.array import Array, check_num_sources
@@ -274,7 +275,7 @@ class Solver(Compatible):
         is_trusted = self.rounds is not None and (s.focus_starts or not self.layers.steps)
         return (
             clusters(manifold.sky, focused, K) if is_trusted else None,
-            noise_left(manifold, y, focused, K) if passes > 1 else None,
+            noise_left(manifold, y, focused, K, WARY)[1] if passes > 1 else None,
         )
 
     def _focused(self, y: Tensor, num_sources: int, manifold: Manifold) -> Focused:

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import jade_torch as jt
-from jade_torch.focus import focus as focusing
+from jade_torch.focus import restarts
 
 UNTRAINED = jt.load_weights(array=jt.Array.uca(16, 1.0)).settings
 CPU = torch.device("cpu")
@@ -74,7 +74,7 @@ def test_untrained_starts_equal_fixed_ones(ring):
 def test_an_answer_depends_on_neither_its_batch_nor_the_gradient(ring, monkeypatch):
     y, solver = snapshots(ring, 4, 5), jolted(ring)
     together = in_order(solver(y, 4).uv)
-    monkeypatch.setattr(focusing, "MAX_ENTRIES", 1)
+    monkeypatch.setattr(restarts, "MAX_ENTRIES", 1)
     with torch.no_grad():
         torch.testing.assert_close(in_order(solver(y.flip(0), 4).uv).flip(0), together)
 
