@@ -113,7 +113,7 @@ class Retirement:
 
     def __init__(self) -> None:
         self._retired: list[Any] = []
-        self._rows: Any = None  # where the rows that are still running began
+        self.rows: Any = slice(None)  # where the rows that are still running began
 
     def retire(self, finished: Tensor, results: Tree, data: Any) -> tuple[Tree, Any] | None:
         """Keep the `results` of the rows that have `finished` (B,), and return the other rows.
@@ -124,17 +124,17 @@ class Retirement:
         if len(running) == 0:
             return None
         if len(running) < len(finished):
-            if self._rows is None:
-                self._rows = torch.arange(len(finished), device=finished.device)
-            self._retired.append(take((self._rows, results), finished.nonzero()[:, 0]))
-            self._rows, results, data = take((self._rows, results, data), running)
+            if not self._retired:
+                self.rows = torch.arange(len(finished), device=finished.device)
+            self._retired.append(take((self.rows, results), finished.nonzero()[:, 0]))
+            self.rows, results, data = take((self.rows, results, data), running)
         return results, data
 
     def rejoined(self, results: Tree) -> Tree:
         """The whole batch in its first order, given the `results` of the rows that ran last."""
         if not self._retired:
             return results
-        order, results = concatenate([*self._retired, (self._rows, results)])
+        order, results = concatenate([*self._retired, (self.rows, results)])
         return take(results, order.argsort())
 
 

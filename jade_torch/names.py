@@ -16,6 +16,7 @@ SPEED_OF_SOUND = 343.0  # m/s, in air at 20 °C
 TRAINING_DEFAULTS = SimpleNamespace(
     layers=51,
     focus_steps=8,
+    snr_db=(0.0, 50.0),
     steps=3000,
     recorded_steps=400,
     batch_size=64,

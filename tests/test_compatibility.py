@@ -1,7 +1,7 @@
 """What releases have promised. Add to these lists and files, and never take from them."""
 
+import copy
 import shutil
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -67,16 +67,46 @@ def test_a_state_dict_from_before_the_rounds_gives_the_same_answer():
     np.testing.assert_allclose(answer(solver), expected, atol=1e-5)
 
 
-@pytest.mark.parametrize("iterations", [8, 20])
-def test_a_state_dict_from_when_the_defaults_had_a_first_stage_brings_it_back(iterations):
-    settings = jt.Settings(focus_steps=2, iterations=iterations)
-    then = jt.Solver(SMALL_RING, replace(settings, first_stage=12), learnable=True)
-    then.layers.offset.data += 0.1
-    now = jt.Solver(SMALL_RING, settings, learnable=True)
-    assert all(parameter.numel() for parameter in now.parameters() if parameter.requires_grad)
-    now.load_state_dict(then.state_dict())
-    np.testing.assert_array_equal(answer(now), answer(then))
-    assert now.layers.offset.requires_grad
+@pytest.mark.parametrize(
+    ("first_stage", "expected"),
+    [
+        (0, [[0.6634099, 0.3830065], [-0.8829961, -0.321377]]),
+        (2, [[0.6635496, 0.3830531], [-0.8829678, -0.3213509]]),
+    ],
+)
+def test_a_state_dict_of_version_4_loads_into_todays_defaults(first_stage, expected):
+    class Mine(jt.Solver):
+        def forward(self, *arguments):
+            calls.append(1)
+            return super().forward(*arguments)
+
+    solver, calls = Mine(SMALL_RING, jt.Settings(focus_steps=1, iterations=3), learnable=True), []
+    held = list(solver.parameters())  # as an optimiser would
+    solver.load_state_dict(torch.load(DATA / "state-dicts-v4.pt", weights_only=True)[first_stage])
+    for each in (solver, copy.deepcopy(solver)):
+        np.testing.assert_allclose(answer(each), expected, atol=1e-5)
+    assert len(calls) == 2
+    assert all(before is after for before, after in zip(held, solver.parameters(), strict=True))
+    assert all(parameter.numel() for parameter in held if parameter.requires_grad)
+
+
+def test_earlier_weights_load_into_a_solver_of_ones_own(tmp_path):
+    stored = jt.load_weights(DATA / "weights-v4.pt")
+    stored.dual_update = leaky = type("Leaky", (jt.DualUpdate,), {})()
+    jt.save_weights(stored, tmp_path / "weights.pt")
+    sizes = {name: getattr(stored.settings, name) for name in ("focus_steps", "iterations")}
+    mine = jt.Solver(SMALL_RING, jt.Settings(**sizes), learnable=True)
+    mine.dual_update = leaky
+    jt.load_weights(tmp_path / "weights.pt", solver=mine)
+    np.testing.assert_array_equal(answer(mine), answer(stored))
+
+
+@pytest.mark.parametrize("weights", [DATA / "weights-v4-prior.pt", None])
+def test_a_partial_state_dict_takes_no_part_away(weights):
+    solver = jt.load_weights(weights, SMALL_RING)
+    part = {name: v for name, v in solver.state_dict().items() if "correction" not in name}
+    assert solver.load_state_dict(part, strict=False).missing_keys
+    assert solver.correction is not None
 
 
 def test_calibration_version_1():

@@ -76,7 +76,7 @@ def test_no_scene_can_drown_its_batch():
     with bounded_influence(solver):
         uv = solver(y, 1).uv
     (uv.sum((1, 2)) * torch.tensor([1, 1, 1e30, torch.nan])).sum().backward()
-    assert 0.1 < solver.focus.schedule.offset.grad.abs().max() <= 2
+    assert 0.1 < solver.layers.offset.grad.abs().max() <= 2
 
 
 def test_validation_is_fixed_and_training_mixes_source_counts(ring):

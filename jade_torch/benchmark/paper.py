@@ -113,9 +113,7 @@ def _course(solver: Solver, y: Tensor, truth: Tensor) -> list[Tensor]:
     errors = []
 
     def read(_: object, __: object, state: State) -> None:
-        sky = solver.array.sky
-        found = sky.direction(sky.clip(solver.head(state.W[:, :-1])))
-        squared = great_circle(truth[:, :, None], found[:, None]).square()
+        squared = great_circle(truth[:, :, None], solver.read(state)[:, None]).square()
         errors.append(paired_costs(squared).mean(-1).sqrt())
 
     solver.dual_update.register_forward_hook(read)

@@ -94,7 +94,8 @@ def _on_tensors(
     observed = observed._replace(starts=starts, noise=noise, mask=mask)
 
     # Where the trained layers follow the search, they need not go before it too.
-    first = method._replace(estimator=None) if method.has_prior and method.effort else method
+    follows = method.effort and method.solver is not None and method.solver.follows_search
+    first = method._replace(estimator=None) if follows else method
 
     def solve(Y: Tensor) -> Sources:
         with torch.set_grad_enabled(method.differentiable and torch.is_grad_enabled()):

@@ -66,6 +66,8 @@ class Focus(nn.Module):
             the least. They have this many sets of constants among them.
         may_wait: whether it may ask the device which snapshots need a second start. Otherwise all
             run one, to the same answers.
+        clustered: return, evenly weighted, only the grid's directions about each of the K
+            clusters among the J. The nearest to each cluster come first.
     """
 
     def __init__(
@@ -81,9 +83,10 @@ class Focus(nn.Module):
         shortlisted: bool | None = None,
         starts: int | None = None,
         may_wait: bool = True,
+        clustered: bool = False,
     ) -> None:
         super().__init__()
-        self.array, self.steps, self.keep = array, steps, keep
+        self.array, self.steps, self.keep, self.clustered = array, steps, keep, clustered
         self.restarts: Restarts
         if passes is None:
             starts = starts or 1
@@ -103,7 +106,9 @@ class Focus(nn.Module):
         A solver that learns its array gives the `manifold`; it is otherwise the array's own.
         """
         Y, manifold = y.reshape(-1, y.shape[-1], 1), manifold or self._manifold(y)
-        return with_leading_shape(self.restarts(self, manifold, Y, num_sources)[0], y.shape[:-1])
+        found, centres = self.restarts(self, manifold, Y, num_sources)
+        found = _about(manifold, Y, found, centres) if self.clustered else found
+        return with_leading_shape(found, y.shape[:-1])
 
     @property
     def noise_level(self) -> float:
@@ -215,6 +220,25 @@ class Focus(nn.Module):
 
     def extra_repr(self) -> str:
         return f"steps={self.steps}, keep={self.keep}, restarts={type(self.restarts).__name__}"
+
+
+def _about(manifold: Manifold, Y: Tensor, found: Focused, centres: Tensor) -> Focused:
+    """`found`, with only the grid's directions that surround the `centres` (B, K, D).
+
+    Their weights are all but equal, since a weak source's own would leave it out of the first W.
+    Were they exactly so, rounding would choose among them.
+    """
+    sky, grid = manifold.sky, manifold.grid
+    # Left to choose its mode, `cdist` would ask the size of an exported batch.
+    apart = torch.cdist(
+        sky.scaled(centres.nan_to_num()),
+        sky.scaled(grid.points),
+        compute_mode="use_mm_for_euclid_dist",
+    )
+    near = grid.select(apart.topk(sky.num_angles + 2, largest=False).indices.mT.flatten(1))
+    B, J, _ = near.points.shape
+    even = torch.linspace(0, -0.02, J, dtype=apart.dtype, device=Y.device).expand(B, J)
+    return found._replace(uv=near.points, A=manifold.heard_in(Y, near.atoms), log_gamma=even)
 
 
 def whole_sky(manifold: Manifold, y: Tensor, count: int) -> Focused:

@@ -51,19 +51,6 @@ class Schedule(nn.Module):
         moved = (self.offset, self.output) if self.learnable else ()
         return any(not parameter.is_meta and bool(parameter.any()) for parameter in moved)
 
-    def resize(self, steps: int) -> None:
-        """Make room for stored parameters, in the objects that an optimiser may already hold."""
-        self.steps = steps
-        for parameter in self.parameters():
-            parameter.data = parameter.new_zeros(steps, *parameter.shape[1:])
-
-    def become(self, other: "Schedule") -> None:
-        """Take the form and the values of `other`, likewise."""
-        self.defaults, self.typical = other.defaults, other.typical
-        self.steps, self.period = other.steps, other.period
-        for own, theirs in zip(self.parameters(), other.parameters(), strict=True):
-            own.data = theirs.data.to(own)
-
     def extra_repr(self) -> str:
         return f"steps={self.steps}"
 

@@ -3,7 +3,6 @@
 The count and the flags stay those of the best fit, since their tests assume one.
 """
 
-import torch
 from torch import Tensor
 
 from jade_torch.batching import alike, choose, in_order, take
@@ -33,8 +32,7 @@ def _revised(method: Method, observed: Observation, found: Sources, K: int) -> S
     points: Tensor = sky.cosines(found.direction[:, :K].nan_to_num())
     status = found.status
     if searched:
-        single = y.to(torch.complex64) if torch.is_inference_mode_enabled() else y
-        points = solver.polish(manifold.to(single.dtype), single, points)
+        points = solver.polish(manifold, y, points)
         failed = is_found & points.isnan().flatten(1).any(-1)
         status = status.masked_fill(failed, Status.NUMERICAL_FAILURE)
     points, bars, amplitude = solver.correction(manifold, y, points.nan_to_num())

@@ -26,7 +26,7 @@ from jade_torch.names import METHODS
 from jade_torch.results.boundary import Device
 from jade_torch.results.sources import Observation
 from jade_torch.search.records import Effort
-from jade_torch.solver.ialm import Solver
+from jade_torch.solver.ialm import Solver, check_takes
 from jade_torch.solver.settings import PAPER
 from jade_torch.solver.weights import load_weights
 from jade_torch.storage import PathLike
@@ -148,6 +148,8 @@ def _solver(name: str, solver: Solver, refine: bool) -> Method:
         if observed.starts is not None and not refine:
             starts = pad(observed.starts[:, 0, :K], (0, 0, 0, K), value=torch.nan)[:, :K]
             given["init"] = array.sky.direction(starts)
+        if given:
+            check_takes(solver, " and ".join(f"`{name}=`" for name in given), y, K, **given)
         solution = as_far_as_head(y, K, **given)
         return array.sky.cosines(solution.direction), solution.status
 

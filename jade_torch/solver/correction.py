@@ -52,10 +52,10 @@ class Corrected(NamedTuple):
 
 
 class Correction(nn.Module):
-    """One Gauss-Newton step on the likelihood, and a learned move for each pair of sources.
+    """A learned move of the head's answer for each pair of sources, which fades with the noise.
 
     The same network sets the error bars, which the bound no longer gives once a prior has a say.
-    Untrained, or not `learnable`, it leaves the step and the bound as they are.
+    Untrained, or not `learnable`, it leaves the answer and the bound as they are.
     """
 
     guard: Tensor
@@ -87,8 +87,9 @@ class Correction(nn.Module):
 
     def propose(self, sky: Sky, seen: Review) -> tuple[Tensor, Tensor]:
         """Points in view (B, K, D) and their covariances (B, K, m, m), before the guard."""
+        origin, other = self._origin(seen)
         if not self.layers:
-            return sky.clip(seen.descent), seen.bound
+            return sky.clip(origin), seen.bound
         pull, push, lag, widening, narrowing, spread = self._network(seen).unbind(-1)
 
         def total(values: Tensor) -> Tensor:
@@ -97,7 +98,7 @@ class Correction(nn.Module):
         offsets = seen.points[:, None] - seen.points[:, :, None]
         apart = (sky.scaled(offsets).square().sum(-1) / sky.beamwidth**2 + 1e-3).sqrt()
         toward = (seen.say * (pull + push / (4 * apart)))[..., None] * offsets
-        points = seen.descent + toward.sum(2) + total(lag) * (seen.points - seen.descent)
+        points = origin + toward.sum(2) + total(lag) * (other - origin)
 
         # The prior can say that two sources are not as far off as the bound allows; and a source
         # that may be a ghost, or really two, is off by a share of the beam whatever the bound.
@@ -106,6 +107,10 @@ class Correction(nn.Module):
         variance = total((spread - 8).clamp_max(4).exp())[..., None] * sky.beamwidth**2
         narrowed = solve(load_diagonal(precision * bound, 1.0), bound)
         return sky.clip(sky.onto(points)), load_diagonal(narrowed, variance)
+
+    def _origin(self, seen: Review) -> tuple[Tensor, Tensor]:
+        """The points (B, K, D) from which the moves start, and others to which they may lean."""
+        return seen.points, seen.descent
 
     def _network(self, seen: Review) -> Tensor:
         """(B, K, K, outputs). Each pair also sees what stands out among the source's others."""

@@ -1,9 +1,26 @@
-"""The assembled solver: Focus, the iALM and the ESPRIT head."""
+"""The solver: Algorithm 1 of the JADE-iALM paper, "Unified iALM for 2D-DOA Estimation".
+
+     1  Input: y, λ_T, λ_X, ε                      `Solver.begin`: `Problem` and `Constants`
+     2  Initialise z = (T, W, s), μ = 0, β > 0     `Solver.begin`: Focus, and the first `State`
+     3  repeat                                     `Solver._repeat`
+     4      Primal update, by block descent        `TUpdate`, `WUpdate`, `SlackProject`
+     5      Dual update: μ ← μ + β·A(z)            `DualUpdate`
+     6      Penalty update                         `DualUpdate`, within `allowed_growth`
+     7      k ← k + 1
+     8  until converged
+     9  Output: T and W                            `State`
+    10  Recover the directions from W by ESPRIT    `Solver.read`: `EspritHead`
+
+Here the slack s is E, and μ/β is (U, V). The paper ends there. Each of our rounds then moves the
+constraint to what was read (`Solver.follow`), and runs lines 3 to 10 again.
+"""
 
 import copy
 import dataclasses
+import inspect
 import textwrap
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -11,9 +28,9 @@ import torch
 from torch import Tensor, nn
 
 from jade_torch.batching import choose, map_tensors, with_leading_shape
-from jade_torch.focus.clusters import WARY, Focused, clusters, noise_left, sources_in
+from jade_torch.focus.clusters import Focused
+from jade_torch.focus.crowding import rounds_needed
 from jade_torch.focus.focus import Focus, whole_sky
-from jade_torch.focus.restarts import coarse
 from jade_torch.focus.schedule import FOCUS_FEATURES, Schedule
 from jade_torch.focus.shortlist import is_roomy
 from jade_torch.model.array import Array, check_num_sources
@@ -22,32 +39,39 @@ from jade_torch.model.normalise import check_snapshots, normalise
 from jade_torch.model.sky.near import NO_SPAN
 from jade_torch.model.status import Status
 from jade_torch.runtime import exact
-from jade_torch.solver.algorithm import MAX_PENALTY, Algorithm, Iterate, initial_state
-from jade_torch.solver.compatibility import Compatible
+from jade_torch.solver import stages
 from jade_torch.solver.correction import Correction
 from jade_torch.solver.esprit import EspritHead
 from jade_torch.solver.learned_array import LearnedArray
-from jade_torch.solver.rounds import INERTIA, SPARSITY, Rounds, typical_features
 from jade_torch.solver.settings import (
     IdleSettingWarning,
     Settings,
     first_stage_of,
     passes_of,
-    settings_trusted,
     without_effect,
 )
 from jade_torch.solver.solution import History, Solution
 from jade_torch.solver.state import Constants, Problem, State
-from jade_torch.solver.updates import DualUpdate, SlackProject, TUpdate, WUpdate
-from jade_torch.solver.virtual import VirtualArray
+from jade_torch.solver.stopping import Monitor
+from jade_torch.solver.updates import (
+    MAX_PENALTY,
+    PRIMAL_UPDATES,
+    DualUpdate,
+    allowed_growth,
+    place_in,
+)
+from jade_torch.solver.virtual import VirtualArray, square
+
+# What each layer learns a factor on: both penalties, and then fields of its `Constants`.
+LEARNED = ("beta", "beta_Z", "lambda_T", "lambda_X", "epsilon", "dual_step", "relaxation", "delta")
 
 
-class Solver(Compatible):
+class Solver(nn.Module):
     """y → Focus → first stage → ESPRIT head → [round → ESPRIT head] × r → Correction.
 
     The first stage and each round are the paper's Algorithm 1, which repeats TUpdate → WUpdate →
-    SlackProject → DualUpdate. It computes in the dtype and on the device of its input, and is
-    differentiable in it.
+    SlackProject → DualUpdate. The answer is what the head reads from the last W. It computes in the
+    dtype and on the device of its input, and is differentiable in it.
 
     Args:
         array: the sensors.
@@ -76,47 +100,23 @@ class Solver(Compatible):
         learn_array: bool = False,
     ) -> None:
         super().__init__()
-        if array.departures.span:
-            raise ValueError(NO_SPAN.format("the solver"))
-        self.array = array
-        self.sensors = LearnedArray(array) if learn_array else None
         self.settings = s = settings or Settings()
+        self._take(array)
         for sentence in without_effect(s, array):
             warnings.warn(sentence, IdleSettingWarning, stacklevel=2)
-        self._virtual = VirtualArray.of(
-            array.sky, s.virtual_side, bool(s.shortlisted) and is_roomy(array, 1)
-        )
-        self._directions = s.directions or min(max(3 * array.num_sensors // 2, 24), 96)
-        self.focus = None
-        if s.focus_steps is not None:
-            self.focus = Focus(
-                array,
-                s.focus_steps,
-                self._directions,
-                s.noise_level,
-                learnable,
-                exponent=s.focus_exponent,
-                passes=passes_of(s),
-                shortlisted=s.shortlisted,
-                starts=s.focus_starts,
-                may_wait=s.tolerance is not None,
-            )
-        self.sweep = nn.ModuleList([TUpdate(), WUpdate(), SlackProject()])
-        self.dual_update = DualUpdate()
-        self.head = EspritHead()
-        features = FOCUS_FEATURES if self.focus is None else self.focus.schedule.typical
-        at_start = 1.0, s.transform_weight, s.penalty, s.factor_penalty
-        self.start = Schedule(at_start, 1, learnable, features)
-        first = first_stage_of(s)
-        defaults = (s.transform_weight, s.sparsity_weight, s.slack, s.dual_step, s.growth, s.growth)
-        self.layers = Schedule(defaults, first, learnable, features)
-        self.rounds = self.sparsity = None
+        self.sensors = LearnedArray(array) if learn_array else None
+        self.focus = None if s.focus_steps is None else self._new_focus(learnable)
+        self.sweep = nn.ModuleList(kind() for kind in PRIMAL_UPDATES.values())
+        self.dual_update, self.head = DualUpdate(), EspritHead()
+
+        cues = FOCUS_FEATURES if self.focus is None else self.focus.schedule.typical
+        first, ones = first_stage_of(s), (1.0,) * len(LEARNED)
+        at_start = s.transform_weight, s.penalty, s.factor_penalty, stages.INERTIA
+        self.start = Schedule(at_start, 1, learnable, cues)
+        self.layers, self.rounds = Schedule(ones, first, learnable, cues), None
         if s.first_stage is not None:
-            in_rounds = (s.round_penalty, s.relaxation, s.dual_step, s.whitening or 1, INERTIA)
-            period = s.round_length if s.focus_starts else None
-            form = s.iterations - first, learnable, typical_features(s), period
-            self.rounds = Schedule(in_rounds, *form)
-            self.sparsity = Schedule((SPARSITY,), *form) if s.prior else None
+            later, period = s.iterations - first, s.round_length if s.focus_starts else None
+            self.rounds = Schedule(ones, later, learnable, stages.ROUND_FEATURES, period)
         self.correction = Correction(learnable) if s.prior else None
 
     @exact
@@ -136,66 +136,245 @@ class Solver(Compatible):
             y: the snapshots, at any scale.
             num_sources: K.
             history: whether to record the objective and the gaps.
-            start: an earlier solution's `state` for the same snapshots, to continue from.
+            start: an earlier solution's `state` for the same snapshots. The rounds go on from it,
+                or the first stage does if there are no rounds.
             mask: (..., N) booleans, True for the sensors that are present.
             init: (..., K, 3) unit vectors, at which the rounds begin if all K are finite.
         """
         K, leading = self._checked(y, num_sources), y.shape[:-1]
+        y, mask, status = self._usable(y, K, mask)
+        rounds, focused = self._round_steps(K, init), self._focused(y, K, mask)
+        monitor = Monitor(self.settings, self._blank_record(y) if history else None, bool(rounds))
+
+        # Lines 1 to 10, with T held to the directions that Focus found on the grid.
+        problem, state, constants = self.begin(y, K, mask=mask, focused=focused)
+        state = state if start is None else _resumed(state, start)
+        if not (start and rounds):
+            steps = range(self.layers.steps)
+            state = self._repeat(problem, state, constants, steps, focused.cues, monitor)
+        direction = _where_given(init, self.read(state), leading)
+
+        # Each round moves the constraint to what was read, and runs lines 3 to 10 again.
+        if rounds:
+            monitor.begin_rounds(self.manifold(y.dtype, y.device), problem, direction)
+        for steps in rounds:
+            problem, state, constants = self.follow(problem, state, direction)
+            features = self._round_features(problem, K)
+            state = self._repeat(problem, state, constants, steps, features, monitor)
+            direction = _unless_broken(self.read(state), state)
+            if (running := monitor.unsettled(state, direction, problem)) is None:
+                break
+            (state, direction), problem = running
+
+        (state, direction), settled = monitor.rejoined((state, direction))
+        if rounds:
+            direction = direction.masked_fill(monitor.has_diverged(direction), torch.nan)
+        direction, status = self._verdict(self._corrected(y, direction, mask), status, settled)
+        return _solution(direction, status, state, focused, monitor.record, leading)
+
+    @exact
+    def begin(
+        self,
+        y: Tensor,
+        num_sources: int,
+        *,
+        mask: Tensor | None = None,
+        focused: Focused | None = None,
+    ) -> tuple[Problem, State, Constants]:
+        """Lines 1 and 2: the first stage's problem, its first state, and its constants.
+
+        Args:
+            y: (..., N) complex snapshots, at any scale.
+            num_sources: K.
+            mask: (..., N) booleans, True for the sensors that are present.
+            focused: the directions to which T is held, for a batch (B, N). By default Focus runs.
+        """
+        s, K, leading = self.settings, self._checked(y, num_sources), y.shape[:-1]
+        y, mask, _ = self._usable(y, K, mask)
+        focused = focused or self._focused(y, K, mask)
+        # The floor keeps every tolerance εᵢ finite.
+        g = focused.log_gamma[:, None].softmax(-1).clamp_min(1e-12)
+        B = self._virtual.response(focused.uv)
+        problem = Problem.from_directions(y[..., None], focused.A, B, g)
+        *penalties, inertia = self.start(0, focused.cues)
+        state = stages.first_state(stages.initial_state(problem, K, *penalties), problem, inertia)
+        constants = self._constants(s.transform_weight, s.sparsity_weight, s.slack, s.growth)
+        return *with_leading_shape((problem, state), leading), constants
+
+    @exact
+    def read(self, state: State) -> Tensor:
+        """Line 10: the unit vectors (..., K, 3) in view that the head reads from W, in no order.
+
+        They are NaN where W is not finite.
+        """
+        points, sky = self._points(state), self.array.sky
+        is_finite = points.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
+        return sky.direction(sky.clip(points.nan_to_num())).where(is_finite, torch.nan)
+
+    @exact
+    def follow(
+        self, problem: Problem, state: State, direction: Tensor
+    ) -> tuple[Problem, State, Constants]:
+        """Begin a round, in which T is held to unit vectors (..., K, 3) and to the slopes there.
+
+        The round is damped if they fit the snapshot worse than the last constraint's did.
+        """
+        sky, y, K = self.array.sky, problem.y, state.W.shape[-1]
+        direction = _for_each("direction", direction, (*y.shape[:-2], K, 3))
+        points = sky.cosines(direction.to(y.real))
+        A = self.manifold(y.dtype, y.device).response_and_slopes(points) * problem.present
+        moved = stages.round_problem(y, A, self._virtual.response_and_slopes(points), K)
+        amplitude, residual = stages.least_squares(moved.A[..., :K], y)
+        is_worse = stages.has_worsened(stages.least_squares(problem.A[..., :K], y)[1], residual)
+        state = stages.round_state(state, moved, amplitude, self.settings.round_penalty, is_worse)
+        if not self.settings.prior:
+            return moved, state, self._constants(stages.ROUND_LAMBDA_T, 0.0, stages.ROUND_EPSILON)
+        noise = stages.noise_in(sky, residual, K)[..., None, None]
+        lambda_X, epsilon = stages.PRIOR_SHARE * noise, stages.PRIOR_SHARE * noise.sqrt()
+        return moved, state, self._constants(stages.ROUND_LAMBDA_T, lambda_X, epsilon)
+
+    def _repeat(
+        self,
+        problem: Problem,
+        state: State,
+        constants: Constants,
+        steps: range,
+        features: Tensor | None,
+        monitor: Monitor,
+    ) -> State:
+        """Lines 3 to 9, for k in `steps`. Learned constants follow the `features` (B, C)."""
+        for k in steps:
+            state, of_layer, factors = self._layer(k, state, constants, features)
+
+            # 4. Primal update: minimise the augmented Lagrangian over T, W and E in turn.
+            for _ in range(self.settings.sweeps):
+                for update in self.sweep:
+                    state = update(state, problem, of_layer)
+
+            # 5 and 6. Dual and penalty updates, in one step since the duals are scaled by β.
+            stalled = monitor.measure(k, state, problem, of_layer)
+            state = self.dual_update(state, problem, allowed_growth(of_layer, state, stalled))
+            state = state if factors is None else _with_penalties(state, *factors.reciprocal())
+
+            # 8. Until both constraints hold.
+            if (running := monitor.unconverged(state, (problem, features))) is None:
+                break
+            state, (problem, features) = running
+        return monitor.converged(state)
+
+    def _layer(
+        self, k: int, state: State, constants: Constants, features: Tensor | None
+    ) -> tuple[State, Constants, Tensor | None]:
+        """Iteration k's penalties and constants, with the factors (2, B, 1, 1) on the former."""
+        if features is None or not self.layers.learnable:
+            return state, constants, None
+        first = self.layers.steps
+        schedule, step = (self.layers, k) if k < first else (self.rounds, k - first)
+        assert schedule is not None
+        on_beta, on_beta_Z, *others = schedule(step, features)
+        learned = {
+            name: factor * value
+            for name, factor in zip(LEARNED[2:], others, strict=True)
+            if (value := getattr(constants, name)) is not None
+        }
+        state, factors = _with_penalties(state, on_beta, on_beta_Z), [on_beta, on_beta_Z]
+        return state, constants._replace(**learned), torch.stack(factors)
+
+    def _constants(
+        self, lambda_T: float, lambda_X: Any, epsilon: Any, growth: float = 1.0
+    ) -> Constants:
+        s = self.settings
+        six, sides = (lambda_T, lambda_X, epsilon, s.dual_step, growth, growth), self._virtual.sides
+        return Constants(*six, delta=s.whitening, relaxation=s.relaxation, sides=sides)
+
+    def _round_steps(self, num_sources: int, init: Tensor | None = None) -> list[range]:
+        """The iterations k of each round. Without any, an `init` would be the answer."""
+        s = self.settings
+        later = range(self.layers.steps, s.iterations)
+        if init is not None and not later:
+            raise ValueError("`init=` starts the rounds, and this solver has none: leave it out")
+        rounds = [later[k : k + s.round_length] for k in range(0, len(later), s.round_length)]
+        return rounds[: self._rounds_needed(num_sources)] if s.round_per_source else rounds
+
+    def _rounds_needed(self, num_sources: int) -> int:
+        return rounds_needed(self.array.sky, num_sources)
+
+    def _round_features(self, problem: Problem, K: int) -> Tensor | None:
+        return stages.round_features(self.array.sky, problem, K) if self.layers.learnable else None
+
+    def _points(self, state: State) -> Tensor:
+        """The points (..., K, D) of the sky that the head reads, in view or not."""
+        basis, sides = state.W[..., :-1, :], self._virtual.sides
+        # A head of the user's own may know only the paper's square.
+        is_square = sides == square(basis.shape[-2])
+        return self._virtual.on_sky(self.head(basis) if is_square else self.head(basis, sides))
+
+    def _blank_record(self, y: Tensor) -> Tensor:
+        return y.real.new_full((y.shape[0], self.settings.iterations, 3), torch.nan)
+
+    def _focused(self, y: Tensor, num_sources: int, mask: Tensor | None) -> Focused:
+        manifold = self.manifold(y.dtype, y.device, mask is not None)
+        if self.focus is None:
+            return whole_sky(manifold, y, self._directions)
+        if self.sensors is None and mask is None:  # a Focus of the user's own may take no more
+            return self.focus(y, num_sources)
+        check_takes(self.focus, "a mask or a learned array", y, num_sources, manifold)
+        return self.focus(y, num_sources, manifold)
+
+    def _corrected(self, y: Tensor, direction: Tensor, mask: Tensor | None) -> Tensor:
+        if self.correction is None:
+            return direction
+        sky, manifold = self.array.sky, self.manifold(y.dtype, y.device, mask is not None)
+        points = self.correction(manifold, y[..., None], sky.cosines(direction.nan_to_num())).points
+        return sky.direction(points.to(direction)).where(direction.isfinite(), torch.nan)
+
+    def _checked(self, y: Tensor, num_sources: int) -> int:
+        """K, if the call is one that can be solved."""
+        if not isinstance(y, Tensor):
+            raise ValueError(
+                f"a Solver takes a tensor, got {type(y).__name__}: pass torch.from_numpy(y), or "
+                "call jade_torch.estimate(y, array, method=solver)"
+            )
+        check_snapshots(y.shape, self.array.num_sensors)
+        if y.dtype not in MAX_PENALTY:
+            raise ValueError(f"expected complex64 or complex128 snapshots, got {y.dtype}")
+        return check_num_sources(num_sources, self.array, self.max_sources)
+
+    def _usable(
+        self, y: Tensor, K: int, mask: Tensor | None
+    ) -> tuple[Tensor, Tensor | None, Tensor]:
+        """The snapshots (B, N) with ‖y‖² = N, their mask (B, N), and which (B,) can be solved."""
         if mask is not None:
             mask = _for_each("mask", mask, y.shape, is_boolean=True).reshape(-1, y.shape[-1])
         y, _, status = normalise(y.reshape(-1, y.shape[-1]), mask)
-        manifold = self.manifold(y.dtype, y.device)
         if mask is not None:
-            manifold = manifold.with_gaps()
             status = status.where(self.array.sky.can_identify(K, mask), Status.TOO_FEW_SENSORS)
-        algorithm = self._algorithm()
+        return y, mask, status
 
-        # Choose the directions in which T must map the array to the virtual one.
-        focused = self._focused(y, K, manifold)
-        rival, noise = self._clusters(manifold, y[..., None], focused, K)
-        # Update T, W, the slack and the duals until the gaps close, and read W by ESPRIT.
-        iterate, converged = self._first_stage(
-            algorithm, y[..., None], K, focused, noise, start, history
+    @staticmethod
+    def _verdict(
+        direction: Tensor, status: Tensor, settled: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """The unit vectors (B, K, 3), NaN where there are none, and how each solve ended (B,)."""
+        usable, failed = status == Status.OK, ~direction.isfinite().flatten(1).all(-1)
+        if settled is not None:
+            status = status.masked_fill(usable & ~settled, Status.ITERATION_LIMIT)
+        return (
+            direction.where((usable & ~failed)[:, None, None], torch.nan),
+            status.masked_fill(usable & failed, Status.NUMERICAL_FAILURE),
         )
-        points = algorithm.read(iterate.state)
-        if init is not None:
-            given = _for_each("init", init, (*leading, K, 3)).reshape(-1, K, 3).to(points)
-            is_given, given = given.isfinite().flatten(1).all(-1), self.array.sky.cosines(given)
-            points = choose(is_given, given, points)
-            rival = None if rival is None else choose(is_given, given, rival)
-        # Move the constraint to what was read, and do so again.
-        if rounds := self._rounds(manifold):
-            iterate, points, converged = rounds.run(y[..., None], iterate, points, rival)
-        if self.correction is not None:
-            corrected = self.correction(manifold, y[..., None], self._in_view(points)).points
-            points = corrected.to(points).where(points.isfinite(), points)
 
-        direction, status = self._verdict(points, status, converged)
-        record = None if iterate.record is None else History(*iterate.record.unbind(-1))
-        found = direction, direction[..., :2].clone(), status, iterate.state, focused, record
-        direction, *five = with_leading_shape(found, leading)
-        return Solution(*five, direction=direction)
+    # The solver as a whole
 
-    @exact
-    def polish(self, manifold: Manifold, y: Tensor, points: Tensor) -> Tensor:
-        """The rounds alone on `y` (B, N, 1), from `points` (B, K, D) that the search found."""
-        if not (rounds := self._rounds(manifold)):
-            return points
-        gaps = y.real.new_full((y.shape[0], 2), torch.inf)
-        found = rounds.run(y, Iterate(None, gaps, None), points.to(gaps))[1]  # type: ignore[arg-type]
-        return self._in_view(found).where(found.isfinite(), torch.nan)
-
-    def uncorrected(self) -> "Solver":
-        """The same solver, with the same parameters, as far as the head."""
-        other = copy.copy(self)
-        other._modules = self._modules | {"correction": None}
-        return other
-
-    def manifold(self, dtype: torch.dtype, device: torch.device) -> Manifold:
+    def manifold(
+        self, dtype: torch.dtype, device: torch.device, has_gaps: bool = False
+    ) -> Manifold:
         """The response that it solves with, for one complex dtype and device."""
         if self.sensors is None:
-            return manifold_of(self.array, dtype, device)
-        return self.sensors(dtype, device)
+            manifold = manifold_of(self.array, dtype, device)
+        else:
+            manifold = self.sensors(dtype, device)
+        return manifold.with_gaps() if has_gaps else manifold
 
     @property
     def max_sources(self) -> int:
@@ -213,15 +392,35 @@ class Solver(Compatible):
         """`array`, with all that has been learned of it, for any method, or `save_calibration`."""
         return self.array if self.sensors is None else self.sensors.fixed()
 
+    @property
+    def follows_search(self) -> bool:
+        """Whether its rounds run after the search, in `polish`. They run before, as a start."""
+        return False
+
+    def polish(self, manifold: Manifold, y: Tensor, points: Tensor) -> Tensor:
+        """What the correction is given of the search's `points` (B, K, D): those very points."""
+        return points
+
+    def uncorrected(self) -> "Solver":
+        """The same solver, with the same parameters, as far as the head."""
+        return _sharing(self, correction=None)
+
     def for_array(self, array: Array) -> "Solver":
-        """A solver for another array that shares this one's modules, but for `sensors`."""
-        with settings_trusted():
-            other = Solver(array, self.settings)
-        for name, module in self.named_children():
-            if module not in (self.focus, self.sensors):
-                setattr(other, name, module)
-        if self.focus is not None and other.focus is not None:
-            other.focus.schedule, other.focus.starts = self.focus.schedule, self.focus.starts
+        """A solver of the same class for another array. It shares all modules but `sensors`."""
+        other = _sharing(self, sensors=None)
+        other._take(array)
+        if self.focus is None:
+            return other
+        if not isinstance(self.focus, Focus):
+            raise ValueError(
+                "this call needs the solver for a changed array, which its "
+                f"{type(self.focus).__name__} cannot follow: derive that from jade_torch.Focus, or "
+                "give a `noise=` that is the same at every sensor"
+            )
+        other.focus = focus = _sharing(self.focus)
+        focus.array = array
+        if focus.keep == self._directions:
+            focus.keep = other._directions
         return other
 
     def extra_repr(self) -> str:
@@ -231,113 +430,109 @@ class Solver(Compatible):
         values = ", ".join(f"{k}={v}" for k, v in dataclasses.asdict(self.settings).items())
         return f"{self.array}, constants: {state}\n{textwrap.fill(values, 90)}"
 
-    def _untrained(self, settings: Settings) -> "Solver":
-        with torch.random.fork_rng(devices=[]), settings_trusted():
-            return Solver(self.array, settings, learnable=True)
+    def _take(self, array: Array) -> None:
+        """Set what follows from the array."""
+        if array.departures.span:
+            raise ValueError(NO_SPAN.format("the solver"))
+        s, self.array = self.settings, array
+        is_brief = bool(s.shortlisted) and is_roomy(array, 1)
+        self._virtual = VirtualArray.of(array.sky, s.virtual_side, is_brief)
+        self._directions = s.directions or min(max(3 * array.num_sensors // 2, 24), 96)
 
-    def _algorithm(self) -> Algorithm:
-        return Algorithm(self.sweep, self.dual_update, self.head, self._virtual, self.settings)
-
-    def _rounds(self, manifold: Manifold) -> Rounds | None:
-        if self.rounds is None or not self.rounds.steps:
-            return None
-        return Rounds(self._algorithm(), manifold, self.rounds, self.layers.steps, self.sparsity)
-
-    def _in_view(self, points: Tensor) -> Tensor:
-        return self.array.sky.clip(points.nan_to_num())
-
-    def _checked(self, y: Tensor, num_sources: int) -> int:
-        """K, if the call is one that can be solved."""
-        if not isinstance(y, Tensor):
-            raise ValueError(
-                f"a Solver takes a tensor, got {type(y).__name__}: pass torch.from_numpy(y), or "
-                "call jade_torch.estimate(y, array, method=solver)"
-            )
-        check_snapshots(y.shape, self.array.num_sensors)
-        if y.dtype not in MAX_PENALTY:
-            raise ValueError(f"expected complex64 or complex128 snapshots, got {y.dtype}")
-        return check_num_sources(num_sources, self.array, self.max_sources)
-
-    def _clusters(
-        self, manifold: Manifold, y: Tensor, focused: Focused, K: int
-    ) -> tuple[Tensor | None, Tensor | None]:
-        """Points (B, K, D) at which the rounds may begin, and the noise (B,) if Focus measures it.
-
-        They may fit better than what the head reads: a start has won by them, and until the first
-        stage has iterated, W misses a weak source.
-        """
+    def _new_focus(self, learnable: bool) -> Focus:
         s = self.settings
-        passes = 1 if s.focus_steps is None else passes_of(s)
-        if self.focus is None:
-            return None, None
-        if passes is None:
-            return sources_in(manifold, y, focused, K)
-        is_trusted = self.rounds is not None and (s.focus_starts or not self.layers.steps)
-        return (
-            clusters(manifold.sky, focused, K) if is_trusted else None,
-            noise_left(manifold, y, focused, K, WARY)[1] if passes > 1 else None,
+        assert s.focus_steps is not None
+        return Focus(
+            self.array,
+            s.focus_steps,
+            self._directions,
+            s.noise_level,
+            learnable,
+            exponent=s.focus_exponent,
+            passes=passes_of(s),
+            shortlisted=s.shortlisted,
+            starts=s.focus_starts,
+            may_wait=s.tolerance is not None,
+            clustered=True,
         )
 
-    def _focused(self, y: Tensor, num_sources: int, manifold: Manifold) -> Focused:
-        if self.focus is None:
-            return whole_sky(manifold, y, self._directions)
-        # A Focus of the user's own need take a manifold only if it is not the array's own.
-        is_special = self.sensors is not None or manifold.has_gaps
-        return self.focus(y, num_sources, *[manifold] * is_special)
+    def __getattr__(self, name: str) -> Any:
+        if name in PRIMAL_UPDATES:
+            return self.sweep[place_in(self.sweep, name)]
+        return super().__getattr__(name)
 
-    def _first_stage(
-        self,
-        algorithm: Algorithm,
-        y: Tensor,
-        K: int,
-        focused: Focused,
-        noise: Tensor | None,
-        state: State | None,
-        history: bool,
-    ) -> tuple[Iterate, Tensor | None]:
-        """Algorithm 1 on `y` (B, N, 1), from any earlier `state`, and which (B,) converged."""
-        s, boost, B = self.settings, None, y.shape[0]
-        record = y.real.new_full((B, s.iterations, 3), torch.nan) if history else None
-        gaps = y.real.new_full((B, 2), torch.inf)
-        if state is not None:
-            state = map_tensors(lambda matrix: matrix.reshape(-1, *matrix.shape[-2:]), state)
-            if state.U.shape[-1] != focused.A.shape[-1]:  # it comes from the rounds
-                return Iterate(state, gaps, record), None
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in PRIMAL_UPDATES:
+            self.sweep[place_in(self.sweep, name)] = value
+        else:
+            super().__setattr__(name, value)
 
-        sharpness, lambda_T, beta, beta_Z = self.start(0, focused.cues)
-        if noise is not None:
-            # λ_T/β is the noise that T withstands, and β_Z how little x trusts Ty: both follow it.
-            boost = coarse(2 * noise.detach()) / s.noise_level
-            lambda_T, beta_Z = lambda_T * boost, beta_Z * boost.clamp_min(1)
-        # The floor keeps every tolerance εᵢ finite.
-        g = (sharpness * focused.log_gamma[:, None]).softmax(-1).clamp_min(1e-12)
-        problem = Problem.from_directions(y, focused.A, self._virtual.response(focused.uv), g)
-        if state is None:
-            state = initial_state(problem, K, lambda_T, beta, beta_Z)
-        steps, data = range(self.layers.steps), (focused.cues, boost)
-        tolerance = s.tolerance if len(steps) == s.iterations else None
-        start = Iterate(state, gaps, record)
-        return algorithm.repeat(start, problem, steps, self._plan, data, tolerance)
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *others: Any) -> None:
+        from jade_torch.solver import legacy  # which derives from this class
 
-    def _plan(self, k: int, state: State, data: tuple) -> tuple[State, Constants]:
-        features, boost = data
-        lambda_T, *others = self.layers(k, features)
-        lambda_T = lambda_T if boost is None else lambda_T * boost
-        return state, Constants(lambda_T, *others, delta=self.settings.whitening)
+        legacy.prepare(self, state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *others)
 
-    def _verdict(
-        self, points: Tensor, status: Tensor, converged: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        """The unit vectors (B, K, 3) in view, and how each solve ended (B,)."""
-        sky, usable = self.array.sky, status == Status.OK
-        if converged is not None:
-            status = status.masked_fill(usable & ~converged, Status.ITERATION_LIMIT)
-        failed = ~points.isfinite().all(-1).all(-1)
-        direction = sky.direction(self._in_view(points))
-        return (
-            direction.where((usable & ~failed)[:, None, None], torch.nan),
-            status.masked_fill(usable & failed, Status.NUMERICAL_FAILURE),
-        )
+
+def check_takes(module: Any, option: str, *arguments: Any, **named: Any) -> None:
+    """Refuse an `option` that needs arguments which a user's own `module` does not take."""
+    forward: Callable = getattr(module, "forward", module)
+    try:
+        inspect.signature(forward).bind(*arguments, **named)
+    except TypeError as error:
+        raise ValueError(
+            f"{type(module).__name__} cannot run with {option} ({error}): give its `forward` the "
+            "arguments of the stock module's"
+        ) from None
+
+
+def _sharing(module: Any, **replaced: nn.Module | None) -> Any:
+    """A copy that shares the `module`'s parameters and children, but for those `replaced`."""
+    other = copy.copy(module)
+    other._modules = dict(module._modules)
+    for name, child in replaced.items():
+        setattr(other, name, child)
+    return other
+
+
+def _with_penalties(state: State, on_beta: Tensor, on_beta_Z: Tensor) -> State:
+    return state._replace(beta=state.beta * on_beta, beta_Z=state.beta_Z * on_beta_Z)
+
+
+def _unless_broken(direction: Tensor, state: State) -> Tensor:
+    """NaN where a dual is not finite. The next round would drop it, and hide a faulty update."""
+    total = state.U.detach().sum((-2, -1), True) + state.V.detach().sum((-2, -1), True)
+    return direction.where(total.isfinite(), torch.nan)
+
+
+def _resumed(fresh: State, start: State) -> State:
+    """`start` as a batch. Its slack and its dual are dropped if they suit another constraint."""
+    start = map_tensors(lambda matrix: matrix.reshape(-1, *matrix.shape[-2:]), start)
+    if start.U.shape == fresh.U.shape:
+        return start
+    return start._replace(mismatch=fresh.mismatch, E=fresh.E, U=fresh.U)
+
+
+def _where_given(init: Tensor | None, direction: Tensor, leading: tuple[int, ...]) -> Tensor:
+    """The rows of `init` (..., K, 3) that are finite, and otherwise those of `direction`."""
+    if init is None:
+        return direction
+    given = _for_each("init", init, (*leading, *direction.shape[1:])).reshape(direction.shape)
+    return choose(given.isfinite().flatten(1).all(-1), given.to(direction), direction)
+
+
+def _solution(
+    direction: Tensor,
+    status: Tensor,
+    state: State,
+    focused: Focused,
+    record: Tensor | None,
+    leading: tuple[int, ...],
+) -> Solution:
+    history = None if record is None else History(*record.unbind(-1))
+    found = direction, direction[..., :2].clone(), status, state, focused, history
+    direction, *five = with_leading_shape(found, leading)
+    return Solution(*five, direction=direction)
 
 
 def _for_each(name: str, given: Any, shape: tuple[int, ...], is_boolean: bool = False) -> Tensor:

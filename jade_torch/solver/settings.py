@@ -3,12 +3,13 @@
 import math
 import warnings
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any
 
 from jade_torch.focus.focus import EXPONENT, NOISE_LEVEL, STEPS
 from jade_torch.focus.shortlist import is_roomy
 from jade_torch.model.array import Array
+from jade_torch.names import TRAINING_DEFAULTS
 
 
 class IdleSettingWarning(UserWarning):
@@ -33,7 +34,8 @@ class Settings:
             leaves. An easy scene runs only that one, if its noise is as `noise_level` assumes.
         focus_exponent: the power to which a step of Focus raises its ratio.
         noise_level: σ in Focus's first pass or start, as a share of the power per sensor.
-        directions: J, how many directions constrain T. None follows the aperture.
+        directions: how many of its heaviest directions Focus clusters; without Focus, how many
+            constrain T. None follows the aperture.
         virtual_side: the virtual array has this many sensors a side. None follows the aperture.
         transform_weight: λ_T, on ‖T‖².
         sparsity_weight: λ_X, on the atomic norm.
@@ -45,23 +47,24 @@ class Settings:
         adaptive: raise a penalty only when its gap fails to fall, not at every iteration.
         sweeps: passes over T, W and E for each dual step.
         iterations: the most dual steps, those of the rounds included.
-        tolerance: stop a snapshot once a round changes its fitted signal by under this share of
-            the noise power; without rounds, once both gaps are under it. None never stops early.
+        tolerance: stop a snapshot once further rounds would change its fitted signal by under this
+            share of the noise power; without rounds, once both gaps are under it. None never stops
+            early.
         whitening: δ, in the data term's weight (TTᴴ + δI)⁻¹. None leaves the noise coloured.
         first_stage: how many of the iterations hold T to Focus's directions. The others go in
             rounds, whose constraint follows the estimate. None runs no rounds. Only these
             iterations use `sparsity_weight`, `slack`, `factor_penalty`, `growth` and `adaptive`.
         round_length: iterations in a round.
-        round_per_source: run at most K rounds, or 2 for one source; few sources settle sooner.
+        round_per_source: run only as many rounds as K needs on this array. Few sources need few.
         round_penalty: β_Z in the rounds.
-        relaxation: α in the rounds, from 1 to under 2.
+        relaxation: α, the over-relaxation of Z, from 1 to under 2.
         shortlisted: with 48 sensors or more and few sources, Focus weighs only the directions
             about the strongest peaks, and M does not grow with the array. None lets it grow,
             and shortlists only a first start, where `focus_passes` is None.
         focus_starts: Focus runs starts that never depend on the data, and have so many sets of
-            constants among them. How many run follows K and the array, as the rounds then do
-            under `round_per_source`, and learned constants take the array as a feature.
-        prior: the rounds weigh the atomic norm by the noise, and a `Correction` follows the head.
+            constants among them. How many run follows K and the array, and its learned
+            constants take the array as a feature.
+        prior: in the rounds, ε and λ_X follow the noise; and a `Correction` follows the head.
             Trained, these learn what scenes are like, and have the last word after the search.
     """
 
@@ -71,9 +74,9 @@ class Settings:
     virtual_side: int | None = None
     transform_weight: float = 0.04
     sparsity_weight: float = 0.005
-    slack: float = 0.002
+    slack: float = 0.016
     penalty: float = 8.0
-    factor_penalty: float = 0.005
+    factor_penalty: float = 0.06
     dual_step: float = 1.0
     growth: float = 1.15
     adaptive: bool = False
@@ -83,7 +86,7 @@ class Settings:
     focus_passes: int | None = None
     focus_exponent: float = EXPONENT
     whitening: float | None = 1e-3
-    first_stage: int | None = 0
+    first_stage: int | None = 2
     round_length: int = 4
     round_per_source: bool = False
     round_penalty: float = 0.3
@@ -148,10 +151,10 @@ def without_effect(settings: Settings, array: Array) -> list[str]:
         ),
         (
             first == s.iterations,
-            "round_length round_per_source round_penalty relaxation",
+            "round_length round_per_source round_penalty",
             "without rounds: make first_stage a number under iterations",
         ),
-        (not s.iterations, "dual_step sweeps whitening tolerance", "with iterations=0"),
+        (not s.iterations, "dual_step sweeps whitening tolerance relaxation", "with iterations=0"),
         (s.focus_steps is None, "focus_passes noise_level", "without Focus"),
         (not s.focus_steps, "focus_exponent", "without steps of Focus"),
         (first and s.growth == 1, "adaptive", "with growth=1"),
@@ -167,7 +170,7 @@ def without_effect(settings: Settings, array: Array) -> list[str]:
     return sentences
 
 
-# One pass of Focus and one unwhitened stage: the paper's form, and that of version 1 weights.
+# One pass of Focus and one unwhitened stage: the paper's form.
 SINGLE_STAGE: dict[str, Any] = {
     "focus_passes": 1,
     "focus_exponent": 1.0,
@@ -176,28 +179,26 @@ SINGLE_STAGE: dict[str, Any] = {
     "focus_starts": None,
 }
 
-# Where training of version 2 started. With few layers, and noise down to 0 dB, steps are bolder.
-ONE_START = Settings(
-    noise_level=0.025,
+# Where training starts. With few layers, and noise down to 0 dB, steps are bolder.
+UNTRAINED = Settings(
+    focus_steps=TRAINING_DEFAULTS.focus_steps,
+    focus_starts=4,
+    focus_passes=1,
+    noise_level=0.01,
+    shortlisted=False,
+    iterations=TRAINING_DEFAULTS.layers,
+    tolerance=None,
+    first_stage=1,
     transform_weight=0.01,
     sparsity_weight=0.02,
-    slack=0.001,
     penalty=3.0,
     factor_penalty=0.01,
-    growth=1.25,
-    tolerance=None,
-    focus_passes=1,
-    focus_exponent=1.0,
+    growth=1.0,
     whitening=0.03,
-    first_stage=1,
     round_length=5,
     round_per_source=True,
-    shortlisted=False,
-)
-
-# Where training starts.
-UNTRAINED = replace(
-    ONE_START, focus_starts=4, noise_level=0.01, focus_exponent=1.3, round_penalty=0.15, prior=True
+    round_penalty=0.15,
+    prior=True,
 )
 
 # The method as its paper prints it. The paper gives no ε, β or counts, so those are ours,
@@ -217,4 +218,5 @@ PAPER = Settings(
     iterations=40,
     whitening=None,
     first_stage=None,
+    relaxation=1.0,
 )

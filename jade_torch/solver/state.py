@@ -1,8 +1,4 @@
-"""What the iALM's steps read and write.
-
-N is the number of sensors, M of virtual sensors, J of constrained directions and K of sources.
-Every tensor may have any leading shape.
-"""
+"""What the iALM's steps read and write. Every tensor may have any leading shape."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self, TypeVar
@@ -16,15 +12,32 @@ Node = TypeVar("Node")
 
 
 class Problem(NamedTuple):
-    """The data of one solve."""
+    """The data of one stage, for N sensors, M virtual sensors and J constrained directions.
 
-    y: Tensor  # (..., N, 1) complex, scaled so that ‖y‖² = N
-    A: Tensor  # (..., N, J) complex: the array's responses
-    B: Tensor  # (..., M, J) complex: the virtual array's
-    g: Tensor  # (..., 1, J) weights of the directions, summing to 1
-    GA: Tensor  # (..., J, N) complex: ΓAᴴ, with Γ = diag(g)
-    AGA: Tensor  # (..., N, N) complex: AΓAᴴ
-    leeway: Tensor  # (..., 1, J): εᵢ/ε = √(g_max/gᵢ)
+    In a round, the J columns are the K sources' responses, and then their slopes.
+
+    Attributes:
+        y: (..., N, 1) the snapshot, scaled so that ‖y‖² = N.
+        A: (..., N, J) the array's responses. The row of a missing sensor is zero.
+        B: (..., M, J) the virtual array's responses, to which T must map those.
+        g: (..., 1, J) the real weights of the directions, which sum to 1. Γ is diag(g).
+        GA: (..., J, N) the product ΓAᴴ.
+        AGA: (..., N, N) the product AΓAᴴ.
+        leeway: (..., 1, J) each direction's tolerance over ε, which is √(g_max/gᵢ).
+    """
+
+    y: Tensor
+    A: Tensor
+    B: Tensor
+    g: Tensor
+    GA: Tensor
+    AGA: Tensor
+    leeway: Tensor
+
+    @property
+    def present(self) -> Tensor:
+        """Which sensors (..., N, 1) the snapshot has."""
+        return self.AGA.diagonal(dim1=-2, dim2=-1)[..., None] != 0
 
     @classmethod
     def from_directions(cls, y: Tensor, A: Tensor, B: Tensor, g: Tensor) -> "Problem":
@@ -34,18 +47,33 @@ class Problem(NamedTuple):
 
 
 class State(NamedTuple):
-    """The iterate. The duals are scaled by their penalties."""
+    """The iterate, for N sensors, M virtual sensors, J constrained directions and K sources.
 
-    T: Tensor  # (..., M, N) complex: maps the array to the virtual array
-    mismatch: Tensor  # (..., M, J) complex: TA − B, kept in step with T
-    W: Tensor  # (..., M+1, K) complex
-    WW: Tensor  # (..., M+1, M+1) complex: WWᴴ, kept in step with W
-    Z: Tensor  # (..., M+1, M+1) complex: [[R, x], [xᴴ, t]], R D-level Toeplitz
-    E: Tensor  # (..., M, J) complex: the slack
-    U: Tensor  # (..., M, J) complex: the dual of TA − B = E
-    V: Tensor  # (..., M+1, M+1) complex: the dual of Z = WWᴴ
-    beta: Tensor  # (..., 1, 1): the penalty on TA − B = E
-    beta_Z: Tensor  # (..., 1, 1): the penalty on Z = WWᴴ
+    All but the penalties are complex. Each dual is its multiplier over its penalty.
+
+    Attributes:
+        T: (..., M, N) the transform, which maps the array to the virtual array.
+        mismatch: (..., M, J) TA − B. An update that changes T must renew it.
+        W: (..., M+1, K) the factor of Z. The head reads the directions from its first M rows.
+        WW: (..., M+1, M+1) WWᴴ. An update that changes W must renew it.
+        Z: (..., M+1, M+1) [[R, x], [xᴴ, t]], where R is Toeplitz along each axis.
+        E: (..., M, J) the slack, which is the part of the mismatch that ε allows.
+        U: (..., M, J) the dual of TA − B = E.
+        V: (..., M+1, M+1) the dual of Z = WWᴴ.
+        beta: (..., 1, 1) the penalty on TA − B = E.
+        beta_Z: (..., 1, 1) the penalty on Z = WWᴴ.
+    """
+
+    T: Tensor
+    mismatch: Tensor
+    W: Tensor
+    WW: Tensor
+    Z: Tensor
+    E: Tensor
+    U: Tensor
+    V: Tensor
+    beta: Tensor
+    beta_Z: Tensor
 
     @property
     def x(self) -> Tensor:
@@ -95,15 +123,23 @@ class _Constants(NamedTuple):
     lambda_X: Scalar
     epsilon: Scalar
     dual_step: Scalar
-    growth: Scalar  # of beta
-    growth_Z: Scalar  # of beta_Z
+    growth: Scalar
+    growth_Z: Scalar
 
 
 @whole_pytree("delta", "relaxation", static=("sides",))
 class Constants(_Constants):
     """The constants of one iteration: a tuple of six, and three more that are known only by name.
 
+    Each is a number, or a tensor (..., 1, 1) with one value for each snapshot.
+
     Attributes:
+        lambda_T: λ_T, the weight on ‖T‖².
+        lambda_X: λ_X, the weight on the atomic norm of x.
+        epsilon: ε, the mismatch that is allowed in the heaviest direction.
+        dual_step: the length of the dual ascent.
+        growth: the factor by which `DualUpdate` raises `State.beta`.
+        growth_Z: the factor by which it raises `State.beta_Z`.
         delta: δ, in the data term's weight Q = (TTᴴ + δI)⁻¹. None makes Q the identity.
         relaxation: α, which takes Z to WWᴴ + α·(Z − WWᴴ) before W follows it. None is 1.
         sides: how many virtual sensors lie along each axis. None is a square.

@@ -28,6 +28,8 @@ from jade_torch.solver.virtual import square, structured
 
 # Keeps WᴴW invertible when the data hold fewer sources than W has columns.
 _FACTOR_RIDGE = 1e-4
+# Past these, 2λ_T/β no longer keeps the T-update's matrix definite.
+MAX_PENALTY = {torch.complex64: 1e3, torch.complex128: 1e8}
 
 
 class TUpdate(nn.Module):
@@ -101,6 +103,33 @@ class DualUpdate(nn.Module):
         U, beta = _ascended(state.U, state.mismatch - state.E, step, state.beta, growth)
         V, beta_Z = _ascended(state.V, state.Z - state.WW, step, state.beta_Z, growth_Z)
         return state._replace(U=U, V=V, beta=beta, beta_Z=beta_Z)
+
+
+PRIMAL_UPDATES = {"t_update": TUpdate, "w_update": WUpdate, "slack_project": SlackProject}
+
+
+def place_in(sweep: nn.ModuleList, name: str) -> int:
+    """Where the primal update of this name stands in a `sweep` that may have been rearranged."""
+    for index, update in enumerate(sweep):
+        if isinstance(update, PRIMAL_UPDATES[name]):
+            return index
+    if len(sweep) != len(PRIMAL_UPDATES):
+        raise AttributeError(f"this solver's sweep holds no {name}")
+    return list(PRIMAL_UPDATES).index(name)
+
+
+def allowed_growth(constants: Constants, state: State, stalled: Tensor | None) -> Constants:
+    """A penalty grows while it is under its limit and, if that is known (B, 2), has `stalled`."""
+    if is_one(constants.growth) and is_one(constants.growth_Z):
+        return constants
+    may_grow = torch.cat([state.beta, state.beta_Z], -1) < MAX_PENALTY[state.T.dtype]
+    if stalled is not None:
+        may_grow &= stalled[:, None]
+    one = torch.ones_like(state.beta)
+    return constants._replace(
+        growth=torch.where(may_grow[..., :1], constants.growth, one),
+        growth_Z=torch.where(may_grow[..., 1:], constants.growth_Z, one),
+    )
 
 
 def is_one(number: Scalar) -> bool:

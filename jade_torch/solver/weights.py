@@ -1,5 +1,6 @@
 """Weights files of the unrolled solver. Reading one needs neither Lightning nor a pickle."""
 
+import copy
 import dataclasses
 import warnings
 import zipfile
@@ -12,12 +13,13 @@ import torch
 
 from jade_torch.model.array import Array, with_calibration
 from jade_torch.model.array_file import array_from_dict, array_to_dict
+from jade_torch.solver import legacy
 from jade_torch.solver.coverage import Coverage, Sizes, alike, suited, warn_outside
 from jade_torch.solver.ialm import Solver
-from jade_torch.solver.settings import SINGLE_STAGE, Settings, settings_trusted
+from jade_torch.solver.settings import Settings, settings_trusted
 from jade_torch.storage import PathLike, atomic, envelope, existing_file, opened
 
-_KIND, _VERSION = "weights", 4
+_KIND, _VERSION = "weights", 5
 
 
 class Stored(NamedTuple):
@@ -64,7 +66,9 @@ def replaced_modules(solver: Solver) -> list[str]:
         return {name: (type(m), m.extra_repr(), getattr(m, "defaults", ())) for name, m in modules}
 
     own = parts(solver)
-    stock = parts(_build(solver.array, solver.settings, None, solver.sensors is not None))
+    stock = parts(
+        untrained(solver.array, solver.settings, solver.sensors is not None, _version_of(solver))
+    )
     changed = [name for name in own | stock if own.get(name) != stock.get(name)]
     return [
         f"{name} ({own[name][0].__name__ if name in own else 'removed'})"
@@ -76,15 +80,20 @@ def replaced_modules(solver: Solver) -> list[str]:
 def _plain_values(solver: Solver) -> dict[str, Any]:
     values = {"array": array_to_dict(solver.array), "settings": dataclasses.asdict(solver.settings)}
     learns = {"learn_array": True} if solver.sensors is not None else {}
-    return envelope(_KIND, _VERSION) | values | learns
+    return envelope(_KIND, _version_of(solver)) | values | learns
+
+
+def _version_of(solver: Solver) -> int:
+    return legacy.LAST_VERSION if legacy.is_earlier(solver) else _VERSION
 
 
 def rebuild(description: object, source: PathLike) -> Solver:
     """The learnable solver that `source` describes, with its parameters if they are there."""
     with opened(description, source, _KIND, _VERSION) as values:
-        implied = SINGLE_STAGE if values["version"] == 1 else {}
-        array, settings = array_from_dict(values["array"]), Settings(**implied | values["settings"])
-        return _build(array, settings, values.get("parameters"), bool(values.get("learn_array")))
+        version, learn_array = values["version"], bool(values.get("learn_array"))
+        settings = legacy.stored_settings(version, values["settings"])
+        solver = untrained(array_from_dict(values["array"]), settings, learn_array, version)
+        return _filled(solver, values.get("parameters"))
 
 
 def load_weights(
@@ -129,7 +138,8 @@ def load_weights(
         raise ValueError(f"{path} holds weights for any array: say which with `array=`")
     else:
         warn_outside(stored.coverage, array, source)
-    return _build(array, trained.settings, trained.state_dict(), learn_array)
+    solver = untrained(array, trained.settings, learn_array, _version_of(trained))
+    return _filled(solver, trained.state_dict())
 
 
 def _loaded_into(solver: Solver, path: PathLike) -> Solver:
@@ -142,15 +152,18 @@ def _loaded_into(solver: Solver, path: PathLike) -> Solver:
         if stock.array.departures.is_learned:
             raise ValueError(f"{source} learned their array: load them without `solver=`")
         suited(solver.array, stock.array, source)
-    if (theirs := content.get("replaced", [])) != (own := replaced_modules(solver)):
+    # The solver is to stay as it is if the file is refused.
+    wanted = copy.deepcopy(solver)
+    legacy.prepare(wanted, parameters)
+    if (theirs := content.get("replaced", [])) != (own := replaced_modules(wanted)):
         raise ValueError(
             f"{source} replace {', '.join(theirs) or 'no module'}, and `solver=` replaces "
             f"{', '.join(own) or 'none'}: build it as the one that was saved"
         )
     shapes = (
-        {name: v.shape for name, v in each.items()} for each in (parameters, solver.state_dict())
+        {name: v.shape for name, v in each.items()} for each in (parameters, wanted.state_dict())
     )
-    if stock.settings != solver.settings or next(shapes) != next(shapes):
+    if stock.settings != wanted.settings or next(shapes) != next(shapes):
         raise ValueError(
             f"{source} have other settings or sizes than `solver=`: build it as the one that was "
             "saved"
@@ -162,7 +175,7 @@ def _loaded_into(solver: Solver, path: PathLike) -> Solver:
 def with_prior(solver: Solver, wanted: bool) -> Solver:
     """A copy of a stock solver, which has lost its prior or gained an untrained one, if need be."""
     settings = dataclasses.replace(solver.settings, prior=wanted)
-    other = _build(solver.array, settings, None, solver.sensors is not None)
+    other = untrained(solver.array, settings, solver.sensors is not None, _version_of(solver))
     own = solver.state_dict()
     other.load_state_dict({name: own.get(name, new) for name, new in other.state_dict().items()})
     return other
@@ -180,17 +193,20 @@ def _with_learned(array: Array, learned: Array, source: str) -> Array:
     return with_calibration(array, learned)
 
 
-def _build(
-    array: Array,
-    settings: Settings,
-    parameters: dict[str, torch.Tensor] | None = None,
-    learn_array: bool = False,
-) -> Solver:
+def untrained(array: Array, settings: Settings, learn_array: bool, version: int) -> Solver:
+    """The learnable solver that weights of this `version` belong to."""
     with torch.random.fork_rng(devices=[]), torch.inference_mode(False), settings_trusted():
         solver = Solver(array, settings, learnable=True, learn_array=learn_array)
-        if parameters is not None:
-            fresh = solver.sensors.state_dict(prefix="sensors.") if solver.sensors else {}
-            solver.load_state_dict(fresh | parameters)
+        if version <= legacy.LAST_VERSION:
+            legacy.convert(solver, settings)
+    return solver
+
+
+@torch.inference_mode(False)
+def _filled(solver: Solver, parameters: dict[str, torch.Tensor] | None) -> Solver:
+    if parameters is not None:
+        fresh = solver.sensors.state_dict(prefix="sensors.") if solver.sensors else {}
+        solver.load_state_dict(fresh | parameters)
     return solver
 
 

@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader, Dataset
 from jade_torch.model.array import Array, check_num_sources
 from jade_torch.model.geometry import check_counts
 from jade_torch.model.scenes import simulate
+from jade_torch.names import TRAINING_DEFAULTS
 from jade_torch.training.arrays import random_array
 from jade_torch.training.labels import label_width
 
@@ -40,7 +41,7 @@ class SceneRanges:
     """
 
     max_sources: int | None = None
-    snr_db: tuple[float, float] = (0.0, 50.0)
+    snr_db: tuple[float, float] = TRAINING_DEFAULTS.snr_db
     level_spread_db: float = 20.0
     gain_error: float = 0.0
     phase_error: float = 0.0

@@ -18,6 +18,7 @@ from jade_torch.focus.schedule import Schedule
 from jade_torch.model.scenes import simulate
 from jade_torch.plots.style import legend_below, panels, save_figure
 from jade_torch.solver.ialm import Solver
+from jade_torch.solver.legacy import is_earlier
 
 _LOOKS = {0: ("#E69F00", "v", ":"), 20: ("#009E73", "s", "--"), 40: ("#0072B2", "o", "-")}
 # For each schedule: what its steps are called, and the constants to draw by their place in it.
@@ -32,12 +33,16 @@ _FOCUS = (
         5: "gain on γ",
     },
 )
-_LAYERS = "iteration", {0: "weight on ‖T‖², λ_T", 1: "weight on sparsity, λ_X", 3: "dual step"}
-_ROUNDS = (
-    "iteration in the rounds",
-    {0: "penalty on Z = WWᴴ", 1: "over-relaxation α", 2: "dual step"},
-)
-_SPARSITY = "iteration in the rounds", {0: "weight on sparsity, λ_X, over the noise"}
+_LAYER = {
+    0: "factor on the penalty β",
+    1: "factor on the penalty β_Z",
+    2: "factor on λ_T",
+    3: "factor on λ_X",
+    4: "factor on the slack ε",
+    5: "factor on the dual step",
+    6: "factor on the relaxation α",
+    7: "factor on the whitening δ",
+}
 
 
 def draw_run(history: Sequence[Sequence[float]], solver: Solver, folder: Path) -> None:
@@ -64,9 +69,14 @@ def plot_loss(history: Sequence[Sequence[float]]) -> Figure:
 @torch.no_grad()
 def plot_constants(solver: Solver) -> Figure:
     """Draw each learned constant against its step: the median over scenes, at three SNRs."""
-    later = (solver.layers, _LAYERS) if solver.rounds is None else (solver.rounds, _ROUNDS)
-    stages = [(solver.focus and solver.focus.schedule, _FOCUS), later, (solver.sparsity, _SPARSITY)]
-    drawn = [(stage, *labels) for stage, labels in stages if stage and stage.learnable]
+    later = (
+        (solver.rounds, "iteration in the rounds")
+        if solver.rounds
+        else (solver.layers, "iteration")
+    )
+    stages: list[Any] = [(solver.focus and solver.focus.schedule, *_FOCUS), (*later, _LAYER)]
+    # The layers of earlier weights learned other constants.
+    drawn = [stage for stage in stages[: 2 - is_earlier(solver)] if stage[0] and stage[0].learnable]
     count = sum(len(names) for *_, names in drawn)
     if not count:
         raise ValueError("this solver learns none of the iALM's constants")

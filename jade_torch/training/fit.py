@@ -23,6 +23,7 @@ from jade_torch.model.array_file import array_to_dict
 from jade_torch.model.geometry import check_counts
 from jade_torch.model.sky.near import NO_SPAN
 from jade_torch.names import TRAINING_DEFAULTS as DEFAULTS
+from jade_torch.solver import legacy
 from jade_torch.solver.correction import GUARD, WARY_GUARD
 from jade_torch.solver.ialm import Solver
 from jade_torch.solver.weights import load_weights, read, replaced_modules
@@ -125,7 +126,9 @@ def train(
     recipe |= {"seed": seed, "learning_rate": learning_rate_of(learning_rate, is_near)}
     keeper = Keeper(Path(output), recipe)
     resumable, is_own = keeper.resume(), solver is not None
-    solver = solver or first_solver(array, keeper.recipe, keeper.version)
+    solver = legacy.for_run(
+        solver or first_solver(array, keeper.recipe, keeper.version), keeper.version
+    )
     ranges, before = ranges_of(keeper.recipe), copy.deepcopy(solver.state_dict())
     steps = keeper.recipe["steps"]
     epochs, epoch = _epochs(steps, keeper.version)

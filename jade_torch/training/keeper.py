@@ -7,14 +7,15 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins import TorchCheckpointIO
 
+from jade_torch.solver import legacy
 from jade_torch.solver.ialm import Solver
 from jade_torch.solver.weights import Stored, load_archive, write
 from jade_torch.storage import atomic, check_same_settings, envelope, opened
 from jade_torch.training.arrays import COVERAGE
 from jade_torch.training.module import UnrolledModule
-from jade_torch.training.recipe import Recipe, as_resumed
+from jade_torch.training.recipe import Recipe
 
-_KIND, _VERSION = "training", 4
+_KIND, _VERSION = "training", 5
 
 
 class Keeper(Callback):
@@ -37,7 +38,7 @@ class Keeper(Callback):
         with opened(load_archive(self.checkpoint), self.checkpoint, _KIND, _VERSION) as content:
             stored, self.version = dict(content["recipe"]), content["version"]
             self.history, self.is_finished = content["history"], "finished" in content
-        self.recipe = as_resumed(self.recipe, stored, self.version)
+        self.recipe = legacy.resumed(self.recipe, stored, self.version)
         check_same_settings(stored, self.recipe, self.checkpoint.parent)
         return self.checkpoint
 

@@ -114,6 +114,8 @@ def loss_of(solver: Solver, y: Tensor, labels: Tensor) -> Tensor:
         solution = solver.uncorrected()(y, truth.shape[1])
     truth = truth.to(solution.uv.dtype)
     width, found = sky.beamwidth / 8, sky.cosines(solution.direction)
+    # A solve that fails is charged as one that ends a beam off.
+    found = found.where(found.isfinite(), sky.clip(truth + sky.beamwidth))
     bars, noise = error_bars(solver.array, y, truth)
     softness = (_ERROR_BARS * bars).clamp(_LEAST_SOFTNESS, width) if solver.rounds else _SOFTNESS
     loss = direction_loss(sky.scaled(found), sky.scaled(truth), softness)

@@ -23,7 +23,7 @@ def misfit_loss(solver: Solver, y: Tensor, labels: Tensor | int, through: bool =
     sky, is_blind = solver.array.sky, isinstance(labels, int)
     if isinstance(labels, int):
         with torch.set_grad_enabled(through and torch.is_grad_enabled()):
-            points = sky.cosines(solver.uncorrected()(y, labels).direction)
+            points = sky.cosines(solver.uncorrected()(y, labels).direction.nan_to_num())
     else:
         points = points_of(sky, labels, len(y))
     if solver.sensors is not None and solver.training:

@@ -152,10 +152,9 @@ class UnrolledModule(LightningModule):
         solver = self.solver
         paces = dict.fromkeys(self.parameters(), 1.0)
         if solver.settings.focus_starts:
-            for stage in filter(
-                None, (solver.start, solver.layers, solver.rounds, solver.sparsity)
-            ):
-                paces |= dict.fromkeys(stage.parameters(), _IALM_PACE)
+            for stage in solver.children():
+                if isinstance(stage, Schedule):
+                    paces |= dict.fromkeys(stage.parameters(), _IALM_PACE)
         if solver.correction is not None:
             paces |= dict.fromkeys(solver.correction.parameters(), _CORRECTION_PACE)
         if solver.sensors is not None:

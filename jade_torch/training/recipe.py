@@ -10,18 +10,20 @@ import torch
 
 from jade_torch.model.array import Array
 from jade_torch.names import TRAINING_DEFAULTS as DEFAULTS
+from jade_torch.solver import legacy
 from jade_torch.solver.ialm import Solver
-from jade_torch.solver.settings import ONE_START, SINGLE_STAGE, UNTRAINED, settings_trusted
-from jade_torch.solver.weights import load_weights, replaced_modules, shipped_for_any, with_prior
+from jade_torch.solver.settings import SINGLE_STAGE, UNTRAINED
+from jade_torch.solver.weights import (
+    load_weights,
+    replaced_modules,
+    shipped_for_any,
+    untrained,
+    with_prior,
+)
 from jade_torch.training.data import SceneRanges
 
 Recipe = dict[str, Any]  # the arguments of `train` that shape a run, as plain values
 SHIPPED = "shipped"
-# A run of an earlier version that took these, the defaults of its day, resumes under today's.
-_EARLIER_DEFAULTS: dict[int, Recipe] = {
-    1: {"layers": 2, "focus_steps": 7, "steps": 2200, "snr_db": (0.0, 30.0)},
-    2: {"layers": 21, "focus_steps": 7},
-}
 
 
 def learning_rate_of(given: float | None, is_near: bool) -> float:
@@ -31,18 +33,6 @@ def learning_rate_of(given: float | None, is_near: bool) -> float:
     if not 0 < given < math.inf:
         raise ValueError(f"`learning_rate=` must be positive, got {given}")
     return given
-
-
-def as_resumed(wanted: Recipe, stored: Recipe, version: int) -> Recipe:
-    """`wanted`, with the defaults that a `stored` run of this `version` took in today's place."""
-    today = vars(DEFAULTS) | dataclasses.asdict(SceneRanges())
-    if version < 4 and wanted["min_sources"] == 1:
-        wanted = {name: value for name, value in wanted.items() if name != "min_sources"}
-    return wanted | {
-        name: value
-        for name, value in _EARLIER_DEFAULTS.get(version, {}).items()
-        if wanted[name] == today[name] and stored.get(name) == value
-    }
 
 
 def ranges_of(recipe: Recipe) -> SceneRanges:
@@ -83,21 +73,19 @@ def first_solver(array: Array | None, recipe: Recipe, version: int) -> Solver:
     learn_array = bool(recipe.get("learn_array"))
     if start is not None:
         solver = load_weights(None if start == SHIPPED else start, array, learn_array=learn_array)
-        _check_depth(solver, recipe, "the weights of `start=` have")
+        _check_depth(legacy.for_run(solver, version), recipe, "the weights of `start=` have")
         if solver.focus is None:
             raise ValueError("the weights of `start=` have no Focus to train: choose others")
         with _seeded(recipe["seed"]):
             return with_prior(solver, version > 3)
-    settings = dataclasses.replace(
-        UNTRAINED if version > 2 else ONE_START,
-        iterations=recipe["layers"],
-        focus_steps=recipe["focus_steps"],
-        prior=version > 3,
-    )
-    if version == 1 or recipe["layers"] == 1:
+    layers, focus_steps = recipe["layers"], recipe["focus_steps"]
+    settings = dataclasses.replace(UNTRAINED, iterations=layers, focus_steps=focus_steps)
+    if version <= legacy.LAST_VERSION:
+        settings = legacy.run_settings(version, layers, focus_steps)
+    elif layers == 1:
         settings = dataclasses.replace(settings, **SINGLE_STAGE)
-    with _seeded(recipe["seed"]), settings_trusted():
-        return Solver(array, settings, learnable=True, learn_array=learn_array)
+    with _seeded(recipe["seed"]):
+        return untrained(array, settings, learn_array, version)
 
 
 @contextmanager

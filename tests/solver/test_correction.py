@@ -33,11 +33,14 @@ def at_the_optimum(array, K, count, snr_db):
 
 
 @pytest.mark.parametrize("array", SHAPES)
-def test_untrained_it_steps_toward_the_optimum(array):
-    manifold, y, best = at_the_optimum(array, 2, 20, 50)
-    start = array.sky.onto(best + 2e-4)
-    after = Correction(learnable=True)(manifold, y, start).points
-    assert (after - best).abs().median() < 0.1 * (start - best).abs().median()
+def test_its_moves_start_from_the_head_and_fade_with_the_noise(array):
+    moves = []
+    for snr_db in (10, 50):
+        manifold, y, best = at_the_optimum(array, 2, 20, snr_db)
+        start = array.sky.clip(best + 2e-4)
+        assert Correction(learnable=True)(manifold, y, start).points.allclose(start)
+        moves.append((random_correction(0.1)(manifold, y, start).points - start).abs().median())
+    assert moves[1] < 1e-2 * moves[0]
 
 
 @pytest.mark.parametrize("array", SHAPES)

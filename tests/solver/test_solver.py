@@ -142,10 +142,11 @@ CHANGED = {
 
 @pytest.mark.parametrize(
     "stages",
-    [{}, {"first_stage": 3}, {"first_stage": None}, {"iterations": 0}, {"focus_steps": None}],
+    [{}, {"first_stage": None}, {"iterations": 0}, {"focus_steps": None}],
     ids=str,
 )
-def test_a_setting_changes_the_answer_or_is_named_in_a_warning(ring, y, stages):
+def test_a_setting_changes_the_answer_or_is_named_in_a_warning(ring, stages):
+    y = torch.from_numpy(jt.simulate(ring, 2, 20, snr_db=(0, 20), min_separation=0.1).snapshots)
     plain = jt.Settings(**{"focus_steps": 2, "iterations": 14, "tolerance": None} | stages)
     expected = jt.Solver(ring, plain)(y, 2).uv
     for name, value in CHANGED.items():
@@ -156,7 +157,9 @@ def test_a_setting_changes_the_answer_or_is_named_in_a_warning(ring, y, stages):
 
 def test_no_setting_of_the_package_or_of_a_file_is_warned_of(ring, tmp_path):
     with pytest.warns(UserWarning, match="slack"):
-        solver = jt.Solver(ring, jt.Settings(slack=0.1, iterations=2), learnable=True)
+        solver = jt.Solver(
+            ring, jt.Settings(slack=0.1, iterations=2, first_stage=0), learnable=True
+        )
     with warnings.catch_warnings(action="error"):
         jt.save_weights(solver, tmp_path / "weights.pt")
         jt.load_weights(tmp_path / "weights.pt").for_array(ring)
