@@ -16,6 +16,7 @@ autodoc_default_options = {"members": True, "member-order": "bysource"}
 # These serve the package's other modules, and are no part of the interface.
 autodoc_default_options["exclude-members"] = (
     "polish, follows_search, uncorrected, manifold, run, from_starts, num_blocks, heard, "
+    "on_before_batch_transfer, on_validation_epoch_end, "
     "on_save_checkpoint, on_before_optimizer_step"
 )
 autodoc_typehints, autodoc_inherit_docstrings, autodoc_preserve_defaults = "none", False, True

@@ -120,13 +120,13 @@ class Retirement:
 
         If there are no others, it keeps nothing and returns None. It waits for the device.
         """
-        running = (~finished).nonzero()[:, 0]
-        if len(running) == 0:
+        if (count := int(finished.sum())) == len(finished):
             return None
-        if len(running) < len(finished):
+        if count:
             if not self._retired:
                 self.rows = torch.arange(len(finished), device=finished.device)
-            self._retired.append(take((self.rows, results), finished.nonzero()[:, 0]))
+            running, done = finished.argsort(stable=True).tensor_split([len(finished) - count])
+            self._retired.append(take((self.rows, results), done))
             self.rows, results, data = take((self.rows, results, data), running)
         return results, data
 

@@ -54,7 +54,7 @@ def exact(forward: Callable[P, R]) -> Callable[P, R]:
     """Run a module's `forward` in full precision, and outside `torch.compile`.
 
     Inductor generates no code for complex numbers, and loses track of their views: in PyTorch 2.13
-    it moves a product ahead of the in-place write in `load_diagonal` that the product depends on.
+    it can move a product ahead of an in-place write that the product depends on.
     """
 
     def precise(*args: P.args, **kwargs: P.kwargs) -> R:

@@ -3,11 +3,14 @@
 On a few numbers, NumPy takes a fifth of PyTorch's time for each operation.
 """
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from jade_torch.runtime import untraced
 
 Values = Any  # a NumPy array or a tensor
 
@@ -17,9 +20,26 @@ def library_of(values: Values) -> Any:
     return torch if isinstance(values, Tensor) else np
 
 
-def constant(numbers: np.ndarray, like: Values) -> Values:
-    """`numbers`, ready to be combined with `like`."""
-    return like.new_tensor(numbers.tolist()) if isinstance(like, Tensor) else numbers
+def constant(numbers: Any, like: Values) -> Values:
+    """`numbers`, ready to be combined with `like`, and not to be written to.
+
+    A tensor is made once for each dtype and device, since a copy to a GPU waits for it.
+    """
+    if not isinstance(like, Tensor):
+        return numbers
+    if isinstance(numbers, tuple):
+        return _on_device(numbers, None, like.dtype, like.device)
+    numbers = np.asarray(numbers)
+    return _on_device(tuple(numbers.ravel().tolist()), numbers.shape, like.dtype, like.device)
+
+
+@lru_cache(maxsize=512)
+@untraced
+def _on_device(
+    numbers: tuple, shape: tuple[int, ...] | None, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    tensor = torch.tensor(numbers, dtype=dtype, device=device)
+    return tensor if shape is None else tensor.view(shape)
 
 
 def detached(values: Values) -> Values:

@@ -4,7 +4,8 @@ from pathlib import Path
 import jade_torch
 
 LAYERS = [
-    "names storage progress batching runtime short_time units values",
+    "runtime",
+    "names storage progress batching short_time units values",
     "readers",
     "model",
     "focus counting",

@@ -56,7 +56,7 @@ def train(
         str | None,
         o.scenes(metavar="LOW,HIGH", help="Between the first two sources, in direction cosines."),
     ] = None,
-    snr: Annotated[str, o.scenes(metavar="LOW,HIGH", help="The range of SNRs, in dB.")] = "0,50",
+    snr: Annotated[str, o.scenes(metavar="LOW,HIGH", help="The range of SNRs, in dB.")] = "0,60",
     level_spread: o.LevelSpread = 20.0,
     gain_error: o.GainError = 0.0,
     phase_error: o.PhaseError = 0.0,

@@ -86,7 +86,7 @@ def _without(
     """The rows and the outcomes of each batch among covariances with the same `dead` channels."""
     live = live_channels(task.array, dead, task.method)
     array = task.array.subset(live) if dead else task.array
-    method = bind(task.method, array, task.refine, task.weights)
+    method = bind(task.method, array, task.refine, task.weights, R.device)
     method, rule, W = for_noise(method, task.rule.without(live), task.refine)
     array, R = method.array, R[:, live][..., live] if dead else R
     R = R if W is None else R.new_tensor(W) @ R @ R.new_tensor(W).mH

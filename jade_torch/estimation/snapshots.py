@@ -46,7 +46,9 @@ def solve_snapshots(
     # The search takes each snapshot at its own wavelength, but its gradient does not.
     shared = (method == "ml" or (method == "jade" and refine)) and not differentiable
     for tuned, members, frequency in by_wavelength(array, wavelength, values.shape[:-1], shared):
-        bound, rule, W = for_noise(bind(method, tuned, refine, task.weights), task.rule, refine)
+        bound, rule, W = for_noise(
+            bind(method, tuned, refine, task.weights, device), task.rule, refine
+        )
         size = max(BATCH_ENTRIES.get(device.type, 2**20) // bound.directions, 1)
         for start in range(0, len(rows if members is None else members), size):
             part = slice(start, start + size)

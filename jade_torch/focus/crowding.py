@@ -26,12 +26,10 @@ def starts_needed(sky: Sky, num_sources: int) -> int:
 
 
 def rounds_needed(sky: Sky, num_sources: int) -> int:
-    """For the paper's ring and K from 1 to 5: 2, 2, 3, 5 and 10."""
+    """For the paper's ring and K from 1 to 6: 3, 3, 5, 6, 12 and 20."""
     # A solid's virtual array has short sides, so each of its rounds gains less.
-    more = 2 * (sky.dimensions > sky.num_angles)
-    if num_sources == 1:
-        return 2 + more
-    return max(round(12 * crowding(sky, num_sources) ** 3), min(num_sources, 3) + more)
+    least = (3 if num_sources < 3 else 5) + 3 * (sky.dimensions > sky.num_angles)
+    return max(round(14 * crowding(sky, num_sources) ** 3), least)
 
 
 def array_features(sky: Sky) -> tuple[float, float, float]:

@@ -13,7 +13,14 @@ from jade_torch.focus.schedule import FOCUS_FEATURES, Schedule
 from jade_torch.focus.shortlist import SPARE_PEAKS, in_span, shortlist
 from jade_torch.focus.starts import Course, Starts
 from jade_torch.model.array import Array
-from jade_torch.model.linalg import Scalar, energy, invert_positive, load_diagonal, times_column
+from jade_torch.model.linalg import (
+    Scalar,
+    energy,
+    invert_positive,
+    is_one,
+    load_diagonal,
+    times_column,
+)
 from jade_torch.model.manifold import Dictionary, Manifold, manifold_of
 from jade_torch.runtime import exact
 
@@ -189,9 +196,10 @@ class Focus(nn.Module):
                 change = change.gather(-1, index)
             course = opening.course
             sigma, *learned = self.schedule(step, features, course and course.offsets[:, step])
-            sigma, gamma = sigma * boost, log_gamma.exp()
+            sigma, gamma = sigma if is_one(boost) else sigma * boost, log_gamma.exp()
+            total = gamma.sum(-1)
             if course is not None:
-                sigma = sigma + _LEAST_LOAD * self.array.num_sensors * gamma.sum(-1)[:, None, None]
+                sigma = sigma + _LEAST_LOAD * self.array.num_sensors * total[:, None, None]
             covariance = grid.covariance(gamma)
             precision = invert_positive(
                 load_diagonal(covariance if pairs is None else covariance * pairs, sigma)
@@ -209,7 +217,7 @@ class Focus(nn.Module):
             else:
                 change = _learned_change(learned, log_ratio, novelty, log_gamma, change)
                 features = _with_noise_features(
-                    scene, _noise_features(Y, whitened, precision, sigma, gamma)
+                    scene, _noise_features(Y, whitened, precision, sigma, total)
                 )
                 log_gamma = log_gamma + change
             log_gamma = log_gamma.clamp(_LOWEST, _HIGHEST)
@@ -278,7 +286,7 @@ def _with_noise_features(scene: Tensor, noise: Tensor) -> Tensor:
 
 
 def _noise_features(
-    y: Tensor, whitened: Tensor, precision: Tensor, sigma: Any, gamma: Tensor
+    y: Tensor, whitened: Tensor, precision: Tensor, sigma: Any, total: Tensor
 ) -> Tensor:
     """Five positive numbers (B, 5) that together estimate the noise.
 
@@ -287,4 +295,4 @@ def _noise_features(
     sigma = sigma.flatten()
     dimensions = y.shape[-2] - sigma * precision.real.diagonal(dim1=-2, dim2=-1).sum(-1)
     surprise = (y.conj() * whitened).real.sum((-2, -1))
-    return torch.stack([dimensions, surprise, energy(whitened), sigma, gamma.sum(-1)], -1)
+    return torch.stack([dimensions, surprise, energy(whitened), sigma, total], -1)

@@ -7,6 +7,7 @@ run's K clusters leave in the snapshot.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -14,18 +15,19 @@ import torch
 from torch import Tensor
 
 from jade_torch.batching import along, choose, concatenate, in_parts, on_rows, repeated, take
-from jade_torch.focus.clusters import BOLD, WARY, Focused, noise_left, sources_in
+from jade_torch.focus.clusters import BOLD, WARY, Focused, clusters, noise_left, sources_in
 from jade_torch.focus.crowding import starts_needed
 from jade_torch.focus.shortlist import has_missed, is_roomy, is_worth_a_try
 from jade_torch.model.array import Array
 from jade_torch.model.linalg import Scalar
 from jade_torch.model.manifold import Manifold
+from jade_torch.runtime import untraced
 
 if TYPE_CHECKING:
     from jade_torch.focus.focus import Focus
 
-# The most starts, over all snapshots, times grid directions, to hold at once.
-MAX_ENTRIES = 2**18
+# The starts that compete fit a CPU's cache, or take about a quarter of another device's memory.
+MAX_ENTRIES, _BYTES = 2**18, 256
 # σ suits a noise from this share of it up to itself. Under that, it may hide a weak source.
 _QUIETEST = 1 / 8
 
@@ -70,7 +72,11 @@ class Passes(Restarts):
         beams = manifold.beam_powers(Y)
         best = judged(beams, 1.0)
         for index in range(1, self.count):
-            start = beams * _scatter(index - 1, beams) if index > 1 else beams
+            start = (
+                beams * _scatter(index - 1, beams.shape[-1], beams.dtype, Y.device)
+                if index > 1
+                else beams
+            )
             new = judged(start, _boost(focus, best.noise, K))
             # The second pass knows its σ, so it wins a draw against the first.
             best = choose(new.noise < (1.25 if index == 1 else 0.9) * best.noise, new, best)
@@ -84,6 +90,9 @@ class FixedStarts(Restarts):
     def __call__(
         self, focus: Focus, manifold: Manifold, Y: Tensor, K: int
     ) -> tuple[Focused, Tensor]:
+        if starts_needed(manifold.sky, K) == 1:  # there is nothing to judge
+            found = focus.from_starts(manifold, Y, K, range(1))
+            return found, clusters(manifold.sky, found, K).detach()
         return self._best_start(focus, manifold, manifold, Y, K, 1.0)[:2]
 
     def _judged(self, manifold: Manifold, Y: Tensor, found: Focused, K: int) -> Judged:
@@ -107,7 +116,7 @@ class FixedStarts(Restarts):
             winner = runs.noise.nan_to_num(torch.inf).view(-1, S).argmin(-1)
             return take(runs, winner + S * torch.arange(Y.shape[0], device=Y.device)), winner
 
-        rows = max(MAX_ENTRIES // (S * len(manifold.grid_norms)), 1)
+        rows = max(_entries_at_once(Y.device) // (S * len(manifold.grid_norms)), 1)
         best, winner = concatenate([contest(*part) for part in in_parts((Y, boost), rows)])
         inputs = Y, manifold.grid.atoms, *focus.parameters()
         has_gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
@@ -170,10 +179,20 @@ def _boost(focus: Focus, noise: Tensor, K: int) -> Tensor:
     return coarse(2.2 / K * noise) / focus.noise_level
 
 
-def _scatter(index: int, like: Tensor) -> Tensor:
-    """Log-normal factors (G,) for `like` (B, G). They depend on `index` alone, not on the batch."""
-    draws = np.random.default_rng(index).normal(scale=2, size=like.shape[-1])
-    return torch.from_numpy(draws).to(like).exp()
+@lru_cache(maxsize=16)
+@untraced
+def _scatter(index: int, size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Log-normal factors (`size`,). They depend on `index` alone, and not on the batch."""
+    draws = np.random.default_rng(index).normal(scale=2, size=size)
+    return torch.from_numpy(draws).to(device, dtype).exp()
+
+
+def _entries_at_once(device: torch.device) -> int:
+    """How many starts, over all snapshots, times grid directions, to hold at once."""
+    if device.type == "cpu":
+        return MAX_ENTRIES
+    is_known = device.type == "cuda" and torch.cuda.is_available()
+    return (torch.cuda.get_device_properties(device).total_memory if is_known else 2**33) // _BYTES
 
 
 def _as_short_as(like: Focused, found: Focused) -> Focused:

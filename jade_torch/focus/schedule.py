@@ -7,13 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from jade_torch.model.linalg import Scalar
+from jade_torch.values import constant
 
 # The typical size of each of the features that `Focus` gives, which centres its logarithm.
 FOCUS_FEATURES = (2.0, 0.4, 4.0, 2.0, 5.0, 0.05, 1.0)
 _HIDDEN = 16
 # Learned constants stay within e^±5 of their defaults, whatever the features.
 _REACH = 5.0
-_OWN_PERIODS = 3
 
 
 class Schedule(nn.Module):
@@ -21,8 +21,9 @@ class Schedule(nn.Module):
 
     Fixed, it returns its defaults. Learnable, each step multiplies them by exp(offset + f(x)),
     where f is a small network, and the features x describe a snapshot's noise. Both terms start at
-    zero, so an untrained schedule equals the fixed one. If the steps come in a `period`, those
-    after the third repeat its parameters: few scenes need them, too few to train their own.
+    zero, so an untrained schedule equals the fixed one. If the steps come in a `period`, only
+    so many `periods` have parameters, and later ones repeat the last: few scenes need them, too few
+    to train their own.
     """
 
     def __init__(
@@ -32,12 +33,13 @@ class Schedule(nn.Module):
         learnable: bool,
         typical: Sequence[float] = FOCUS_FEATURES,
         period: int | None = None,
+        periods: int = 6,
     ) -> None:
         super().__init__()
         self.defaults, self.typical = tuple(defaults), tuple(typical)
-        self.steps, self.learnable, self.period = steps, learnable, period
+        self.steps, self.learnable, self.period, self.periods = steps, learnable, period, periods
         if learnable:
-            steps = steps if period is None else min(steps, _OWN_PERIODS * period)
+            steps = steps if period is None else min(steps, periods * period)
             hidden = torch.randn(steps, len(typical), _HIDDEN) / math.sqrt(len(typical))
             self.hidden = nn.Parameter(hidden)
             self.hidden_bias = nn.Parameter(torch.randn(steps, _HIDDEN) / 2)
@@ -55,17 +57,22 @@ class Schedule(nn.Module):
         return f"steps={self.steps}"
 
     def forward(
-        self, step: int, features: Tensor | None, own: Tensor | None = None
+        self,
+        step: int,
+        features: Tensor | None,
+        own: Tensor | None = None,
+        defaults: tuple[float, ...] | None = None,
     ) -> tuple[Scalar, ...]:
         """One step's constants: floats, or (B, 1, 1) each for positive features (B, C).
 
-        A row may bring offsets of its `own` (B, constants), which add to the step's.
+        A row may bring offsets of its `own` (B, constants), which add to the step's. A call may
+        bring other `defaults`.
         """
         if features is None or not self.learnable:
-            return self.defaults
+            return defaults or self.defaults
         if self.period is not None:
-            step = min(step // self.period, _OWN_PERIODS - 1) * self.period + step % self.period
-        inputs = (features / features.new_tensor(self.typical)).clamp_min(1e-4).log()
+            step = min(step // self.period, self.periods - 1) * self.period + step % self.period
+        inputs = (features / constant(self.typical, features)).clamp_min(1e-4).log()
         hidden = torch.addmm(
             self.hidden_bias[step].to(inputs), inputs, self.hidden[step].to(inputs)
         )
@@ -73,5 +80,5 @@ class Schedule(nn.Module):
         offset = offset if own is None else offset + own
         # Averaging the hidden units makes them learn at the pace of the offsets.
         change = torch.addmm(offset, hidden.tanh(), output, alpha=_HIDDEN**-0.5)
-        values = change.clamp(-_REACH, _REACH).exp() * features.new_tensor(self.defaults)
+        values = change.clamp(-_REACH, _REACH).exp() * constant(defaults or self.defaults, features)
         return values[..., None, None].unbind(1)

@@ -1,5 +1,6 @@
 """The starts of Focus: where each begins, and how its constants differ from the others'."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 from jade_torch.focus.crowding import ARRAY_FEATURES
 from jade_torch.focus.schedule import FOCUS_FEATURES, Schedule
 from jade_torch.model.manifold import Manifold
+from jade_torch.runtime import untraced
 
 # What is known before the first step: K, the share of power beyond the highest peak, the array.
 _OPENING_FEATURES = (*FOCUS_FEATURES[:2], *ARRAY_FEATURES)
@@ -77,9 +79,15 @@ class Starts(nn.Module):
 def _perturbations(manifold: Manifold, among: range) -> Tensor:
     """Fields (S, G), which depend on each start's number and not on the batch."""
     atoms = manifold.grid.atoms
-    noise = [np.random.default_rng(i).normal(0, _height(i), (len(atoms), 2)) for i in among]
-    images = torch.from_numpy(np.array(noise) @ [1, 1j]).to(atoms) @ atoms
+    images = _fixed_noise(among, len(atoms), atoms.dtype, atoms.device) @ atoms
     return images.real * (manifold.grid_norms + 1e-12).rsqrt()
+
+
+@lru_cache(maxsize=64)
+@untraced
+def _fixed_noise(among: range, sensors: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    noise = [np.random.default_rng(i).normal(0, _height(i), (sensors, 2)) for i in among]
+    return torch.from_numpy(np.array(noise) @ [1, 1j]).to(device, dtype)
 
 
 def _height(index: int) -> float:

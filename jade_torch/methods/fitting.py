@@ -14,6 +14,7 @@ from jade_torch.model.linalg import energy, load_diagonal, power
 from jade_torch.model.manifold import Manifold, manifold_of
 from jade_torch.model.status import Status
 from jade_torch.results.sources import Located, Observation, Sources, sources_at
+from jade_torch.values import constant
 
 
 def fitted(array: Array, observed: Observation, located: Located, sifts: bool) -> Sources:
@@ -78,7 +79,7 @@ def cost_of(array: Array, observed: Observation, residual: Tensor, K: int) -> Te
         penalties(array.sky, K, observed.looks, rule.false_alarm, observed.noise is not None, n)[-1]
         for n in range(1 if observed.mask is None else N)
     ]
-    penalty = residual.new_tensor([*map(float, asked), 0.0])[missing]
+    penalty = constant((*map(float, asked), 0.0), residual)[missing]
     if observed.noise is None:
         return residual.clamp_min(1e-10).log() + penalty
     return residual * N / ((N - missing) * observed.noise) + penalty

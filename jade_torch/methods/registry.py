@@ -20,6 +20,7 @@ from jade_torch.baselines.spectra import beamformer, iaa, mvdr
 from jade_torch.counting.rule import Rule, whitened
 from jade_torch.model.array import Array
 from jade_torch.model.normalise import one_snapshot
+from jade_torch.model.sky.base import CPU
 from jade_torch.model.sky.near import NO_SPAN
 from jade_torch.model.status import Status
 from jade_torch.names import METHODS
@@ -80,8 +81,14 @@ def name_of(method: str | Solver) -> str:
     return "unrolled" if method.layers.learnable else "jade"
 
 
-def bind(method: str | Solver, array: Array, refine: bool, weights: PathLike | None) -> Method:
-    """Look a method up, and check that it suits the array."""
+def bind(
+    method: str | Solver,
+    array: Array,
+    refine: bool,
+    weights: PathLike | None,
+    device: torch.device = CPU,
+) -> Method:
+    """Look a method up, and check that it suits the array. Its weights go to the `device`."""
     if weights is not None and method != "unrolled":
         raise ValueError("weights apply only to the method 'unrolled': choose it, or drop them")
     if array.departures.span and method != "ml":
@@ -95,12 +102,12 @@ def bind(method: str | Solver, array: Array, refine: bool, weights: PathLike | N
     if method not in METHODS:
         raise ValueError(f"unknown method {method!r}: expected one of {', '.join(METHODS)}")
     if weights is not None:
-        return _solver(method, load_weights(weights, array).requires_grad_(False), refine)
-    return _built_in(method, array, refine)
+        return _solver(method, _frozen(weights, array, device), refine)
+    return _built_in(method, array, refine, device)
 
 
 @lru_cache(maxsize=64)
-def _built_in(name: str, array: Array, refine: bool) -> Method:
+def _built_in(name: str, array: Array, refine: bool, device: torch.device = CPU) -> Method:
     baseline = partial(_baseline, name, array)
     match name:
         case "ml":  # it holds one snapshot at a time, so a batch is bounded by its results
@@ -108,7 +115,7 @@ def _built_in(name: str, array: Array, refine: bool) -> Method:
         case "jade":
             return _solver(name, Solver(array), refine)
         case "unrolled":
-            return _solver(name, load_weights(None, array).requires_grad_(False), refine)
+            return _solver(name, _frozen(None, array, device), refine)
         case "paper":
             return _solver(name, Solver(array, PAPER), refine=False)
         case "music":
@@ -132,6 +139,11 @@ def _built_in(name: str, array: Array, refine: bool) -> Method:
             return baseline(sbl, array.sky.grid_size)
         case _:
             return baseline(nomp, 10 * array.num_sensors)
+
+
+@torch.inference_mode(False)
+def _frozen(weights: PathLike | None, array: Array, device: torch.device) -> Solver:
+    return load_weights(weights, array).requires_grad_(False).to(device)
 
 
 def _solver(name: str, solver: Solver, refine: bool) -> Method:

@@ -55,7 +55,7 @@ def lifted(cosines: Values) -> Values:
 
 def into_ball(cosines: Tensor) -> Tensor:
     """The nearest points (..., D) of length 1 or less."""
-    return cosines * cosines.square().sum(-1, keepdim=True).clamp_min(1).rsqrt()
+    return cosines / torch.linalg.vector_norm(cosines, dim=-1, keepdim=True).clamp_min(1)
 
 
 def great_circle(first: Tensor, second: Tensor) -> Tensor:

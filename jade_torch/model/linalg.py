@@ -1,9 +1,18 @@
 """Batched linear algebra that never raises for one bad sample, and never waits for the device."""
 
+from functools import lru_cache
+
 import torch
 from torch import Tensor
 
+from jade_torch.runtime import untraced
+
 Scalar = float | Tensor  # one number, or (..., 1, 1) with one per snapshot
+
+
+def is_one(number: Scalar) -> bool:
+    """Whether a constant is known to be 1 without asking the device."""
+    return not isinstance(number, Tensor) and number == 1
 
 
 def power(z: Tensor) -> Tensor:
@@ -18,7 +27,7 @@ def energy(z: Tensor) -> Tensor:
 
 def outer(matrix: Tensor) -> Tensor:
     """matrix·matrixᴴ, (..., m, m), in the layout that BLAS multiplies fastest."""
-    return matrix @ matrix.mT.conj_physical().contiguous()
+    return matrix @ matrix.mH.contiguous()
 
 
 def times_column(matrix: Tensor, column: Tensor) -> Tensor:
@@ -27,15 +36,26 @@ def times_column(matrix: Tensor, column: Tensor) -> Tensor:
 
 
 def eye_like(matrix: Tensor) -> Tensor:
-    """The identity (n, n) for matrices (..., n, n)."""
-    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    """The identity (n, n) for matrices (..., n, n), which is not to be written to."""
+    return _identity(matrix.shape[-1], matrix.dtype, matrix.device)
+
+
+@lru_cache(maxsize=256)
+@untraced
+def _identity(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.eye(size, dtype=dtype, device=device)
 
 
 def load_diagonal(matrix: Tensor, load: Scalar) -> Tensor:
     """matrix + load·I, for a load of shape () or (..., 1, 1)."""
-    loaded = matrix.clone()
-    loaded.diagonal(dim1=-2, dim2=-1).add_(load[..., 0] if isinstance(load, Tensor) else load)
-    return loaded
+    if isinstance(load, Tensor):
+        return matrix.addcmul(load, eye_like(matrix))
+    return matrix.add(eye_like(matrix), alpha=load)
+
+
+def is_broken(matrix: Tensor) -> Tensor:
+    """Whether (..., 1, 1) any entry of matrices (..., m, n) is not finite, in few operations."""
+    return (matrix.detach().sum((-2, -1), keepdim=True) * 0).isnan()
 
 
 def invert(matrix: Tensor) -> Tensor:
@@ -81,5 +101,5 @@ def pack_hermitian(matrix: Tensor) -> Tensor:
 
 def unpack_hermitian(packed: Tensor, size: int) -> Tensor:
     """Undo `pack_hermitian`: the real part is symmetric and the imaginary part antisymmetric."""
-    half = packed.unflatten(-1, (size, size)) / 2
-    return torch.complex(half + half.mT, half - half.mT)
+    half = packed.unflatten(-1, (size, size)) * (0.5 + 0.5j)
+    return half + half.mH

@@ -1,13 +1,19 @@
 """Match estimates to true directions."""
 
+from itertools import permutations
+
 import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
+from jade_torch.batching import along
 from jade_torch.model.directions import great_circle
+from jade_torch.values import constant
 
 # No two directions are farther apart.
 _WORST_DEG = 180.0
+# Off the CPU, every pairing of up to so many sources is tried.
+_MOST_TRIED = 7
 
 
 def paired_costs(cost: Tensor) -> Tensor:
@@ -22,6 +28,10 @@ def in_order_of(others: Tensor, points: Tensor) -> Tensor:
 
 def _partners(cost: Tensor) -> Tensor:
     """The column (B, K, 1) of each row."""
+    if not cost.is_cpu and (K := cost.shape[-1]) <= _MOST_TRIED:  # the host would wait for it
+        pairings = constant(tuple(permutations(range(K))), cost.new_empty(0, dtype=torch.long))
+        totals = along(cost.detach(), pairings.mT[None], -1).sum(-2)
+        return pairings[totals.argmin(-1), :, None]
     columns = [linear_sum_assignment(matrix)[1].tolist() for matrix in cost.numpy(force=True)]
     return torch.tensor(columns, dtype=torch.long, device=cost.device).view(*cost.shape[:2], 1)
 

@@ -67,7 +67,7 @@ class View:
         """The azimuth in view (...) nearest each (u, v), in radians, and its reach along that."""
         # The zenith has no azimuth, nor its angle a gradient.
         xp = library_of(uv)
-        uv = xp.where(dot(uv, uv)[..., None] > TINY, uv, 1e-10)
+        uv = xp.where(dot(uv, uv)[..., None] <= TINY, 1e-10, uv)
         azimuth, excess = _nearest_on_arc(xp.arctan2(uv[..., 1], uv[..., 0]), *self.arc)
         return azimuth, xp.hypot(uv[..., 0], uv[..., 1]) * xp.cos(excess)
 

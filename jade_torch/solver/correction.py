@@ -18,6 +18,7 @@ from jade_torch.model.linalg import eye_like, load_diagonal, power, solve
 from jade_torch.model.manifold import Manifold
 from jade_torch.model.sky.base import Sky
 from jade_torch.runtime import exact
+from jade_torch.values import constant
 
 # A move is kept only if the data are at most e^GUARD times less likely for it. A network that has
 # seen no weak source takes one for a ghost, so it gets little more than a peak of the noise gains.
@@ -173,4 +174,4 @@ def _freedom(manifold: Manifold, y: Tensor, K: int) -> Tensor:
 def _logs(values: list[Tensor], typical: tuple[float, ...]) -> Tensor:
     """Positive values as inputs of about unit size, on a last axis."""
     logs = torch.stack(values, -1).clamp_min(1e-6).log()
-    return ((logs - logs.new_tensor(typical)) / 2).clamp(-4, 4)
+    return ((logs - constant(typical, logs)) / 2).clamp(-4, 4)

@@ -34,6 +34,7 @@ from jade_torch.focus.focus import Focus, whole_sky
 from jade_torch.focus.schedule import FOCUS_FEATURES, Schedule
 from jade_torch.focus.shortlist import is_roomy
 from jade_torch.model.array import Array, check_num_sources
+from jade_torch.model.linalg import is_broken
 from jade_torch.model.manifold import Manifold, manifold_of
 from jade_torch.model.normalise import check_snapshots, normalise
 from jade_torch.model.sky.near import NO_SPAN
@@ -64,6 +65,8 @@ from jade_torch.solver.virtual import VirtualArray, square
 
 # What each layer learns a factor on: both penalties, and then fields of its `Constants`.
 LEARNED = ("beta", "beta_Z", "lambda_T", "lambda_X", "epsilon", "dual_step", "relaxation", "delta")
+# W's columns are nearly the sources, so the head's eigenvalues are soon found.
+_ROOT_STEPS = 5
 
 
 class Solver(nn.Module):
@@ -107,7 +110,7 @@ class Solver(nn.Module):
         self.sensors = LearnedArray(array) if learn_array else None
         self.focus = None if s.focus_steps is None else self._new_focus(learnable)
         self.sweep = nn.ModuleList(kind() for kind in PRIMAL_UPDATES.values())
-        self.dual_update, self.head = DualUpdate(), EspritHead()
+        self.dual_update, self.head = DualUpdate(), EspritHead(_ROOT_STEPS)
 
         cues = FOCUS_FEATURES if self.focus is None else self.focus.schedule.typical
         first, ones = first_stage_of(s), (1.0,) * len(LEARNED)
@@ -147,7 +150,7 @@ class Solver(nn.Module):
         monitor = Monitor(self.settings, self._blank_record(y) if history else None, bool(rounds))
 
         # Lines 1 to 10, with T held to the directions that Focus found on the grid.
-        problem, state, constants = self.begin(y, K, mask=mask, focused=focused)
+        problem, state, constants = self.begin(y, K, focused=focused)
         state = state if start is None else _resumed(state, start)
         if not (start and rounds):
             steps = range(self.layers.steps)
@@ -157,9 +160,9 @@ class Solver(nn.Module):
         # Each round moves the constraint to what was read, and runs lines 3 to 10 again.
         if rounds:
             monitor.begin_rounds(self.manifold(y.dtype, y.device), problem, direction)
-        for steps in rounds:
+        for index, steps in enumerate(rounds):
             problem, state, constants = self.follow(problem, state, direction)
-            features = self._round_features(problem, K)
+            features = self._round_features(problem, K, len(rounds) - index)
             state = self._repeat(problem, state, constants, steps, features, monitor)
             direction = _unless_broken(self.read(state), state)
             if (running := monitor.unsettled(state, direction, problem)) is None:
@@ -187,11 +190,12 @@ class Solver(nn.Module):
             y: (..., N) complex snapshots, at any scale.
             num_sources: K.
             mask: (..., N) booleans, True for the sensors that are present.
-            focused: the directions to which T is held, for a batch (B, N). By default Focus runs.
+            focused: what Focus has found already, for snapshots (B, N) scaled to ‖y‖² = N.
         """
         s, K, leading = self.settings, self._checked(y, num_sources), y.shape[:-1]
-        y, mask, _ = self._usable(y, K, mask)
-        focused = focused or self._focused(y, K, mask)
+        if focused is None:
+            y, mask, _ = self._usable(y, K, mask)
+            focused = self._focused(y, K, mask)
         # The floor keeps every tolerance εᵢ finite.
         g = focused.log_gamma[:, None].softmax(-1).clamp_min(1e-12)
         B = self._virtual.response(focused.uv)
@@ -208,8 +212,7 @@ class Solver(nn.Module):
         They are NaN where W is not finite.
         """
         points, sky = self._points(state), self.array.sky
-        is_finite = points.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
-        return sky.direction(sky.clip(points.nan_to_num())).where(is_finite, torch.nan)
+        return sky.direction(sky.clip(points))
 
     @exact
     def follow(
@@ -254,7 +257,10 @@ class Solver(nn.Module):
             # 5 and 6. Dual and penalty updates, in one step since the duals are scaled by β.
             stalled = monitor.measure(k, state, problem, of_layer)
             state = self.dual_update(state, problem, allowed_growth(of_layer, state, stalled))
-            state = state if factors is None else _with_penalties(state, *factors.reciprocal())
+            if factors is not None:  # they hold for this layer alone
+                state = state._replace(
+                    beta=state.beta / factors[0], beta_Z=state.beta_Z / factors[1]
+                )
 
             # 8. Until both constraints hold.
             if (running := monitor.unconverged(state, (problem, features))) is None:
@@ -264,21 +270,24 @@ class Solver(nn.Module):
 
     def _layer(
         self, k: int, state: State, constants: Constants, features: Tensor | None
-    ) -> tuple[State, Constants, Tensor | None]:
-        """Iteration k's penalties and constants, with the factors (2, B, 1, 1) on the former."""
+    ) -> tuple[State, Constants, tuple | None]:
+        """Iteration k's penalties and constants, and the factors that were put on the former."""
         if features is None or not self.layers.learnable:
             return state, constants, None
         first = self.layers.steps
         schedule, step = (self.layers, k) if k < first else (self.rounds, k - first)
         assert schedule is not None
-        on_beta, on_beta_Z, *others = schedule(step, features)
+        # The schedule multiplies plain numbers by their factors, all in one operation.
+        given = [getattr(constants, name) for name in LEARNED[2:]]
+        plain = (value if isinstance(value, float | int) else 1.0 for value in given)
+        on_beta, on_beta_Z, *others = schedule(step, features, defaults=(1.0, 1.0, *plain))
         learned = {
-            name: factor * value
-            for name, factor in zip(LEARNED[2:], others, strict=True)
-            if (value := getattr(constants, name)) is not None
+            name: new * old if isinstance(old, Tensor) else new
+            for name, old, new in zip(LEARNED[2:], given, others, strict=True)
+            if old is not None
         }
-        state, factors = _with_penalties(state, on_beta, on_beta_Z), [on_beta, on_beta_Z]
-        return state, constants._replace(**learned), torch.stack(factors)
+        state = state._replace(beta=state.beta * on_beta, beta_Z=state.beta_Z * on_beta_Z)
+        return state, constants._replace(**learned), (on_beta, on_beta_Z)
 
     def _constants(
         self, lambda_T: float, lambda_X: Any, epsilon: Any, growth: float = 1.0
@@ -299,8 +308,10 @@ class Solver(nn.Module):
     def _rounds_needed(self, num_sources: int) -> int:
         return rounds_needed(self.array.sky, num_sources)
 
-    def _round_features(self, problem: Problem, K: int) -> Tensor | None:
-        return stages.round_features(self.array.sky, problem, K) if self.layers.learnable else None
+    def _round_features(self, problem: Problem, K: int, rounds_left: int) -> Tensor | None:
+        if not self.layers.learnable:
+            return None
+        return stages.round_features(self.array.sky, problem, K, rounds_left)
 
     def _points(self, state: State) -> Tensor:
         """The points (..., K, D) of the sky that the head reads, in view or not."""
@@ -326,7 +337,7 @@ class Solver(nn.Module):
             return direction
         sky, manifold = self.array.sky, self.manifold(y.dtype, y.device, mask is not None)
         points = self.correction(manifold, y[..., None], sky.cosines(direction.nan_to_num())).points
-        return sky.direction(points.to(direction)).where(direction.isfinite(), torch.nan)
+        return sky.direction(points.to(direction)).masked_fill(is_broken(direction), torch.nan)
 
     def _checked(self, y: Tensor, num_sources: int) -> int:
         """K, if the call is one that can be solved."""
@@ -338,6 +349,8 @@ class Solver(nn.Module):
         check_snapshots(y.shape, self.array.num_sensors)
         if y.dtype not in MAX_PENALTY:
             raise ValueError(f"expected complex64 or complex128 snapshots, got {y.dtype}")
+        if y.device.type == "mps":
+            raise ValueError("Apple's MPS has no complex128, which the head needs: pass y.cpu()")
         return check_num_sources(num_sources, self.array, self.max_sources)
 
     def _usable(
@@ -356,7 +369,7 @@ class Solver(nn.Module):
         direction: Tensor, status: Tensor, settled: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         """The unit vectors (B, K, 3), NaN where there are none, and how each solve ended (B,)."""
-        usable, failed = status == Status.OK, ~direction.isfinite().flatten(1).all(-1)
+        usable, failed = status == Status.OK, is_broken(direction).flatten()
         if settled is not None:
             status = status.masked_fill(usable & ~settled, Status.ITERATION_LIMIT)
         return (
@@ -495,14 +508,9 @@ def _sharing(module: Any, **replaced: nn.Module | None) -> Any:
     return other
 
 
-def _with_penalties(state: State, on_beta: Tensor, on_beta_Z: Tensor) -> State:
-    return state._replace(beta=state.beta * on_beta, beta_Z=state.beta_Z * on_beta_Z)
-
-
 def _unless_broken(direction: Tensor, state: State) -> Tensor:
     """NaN where a dual is not finite. The next round would drop it, and hide a faulty update."""
-    total = state.U.detach().sum((-2, -1), True) + state.V.detach().sum((-2, -1), True)
-    return direction.where(total.isfinite(), torch.nan)
+    return direction.masked_fill(is_broken(state.U) | is_broken(state.V), torch.nan)
 
 
 def _resumed(fresh: State, start: State) -> State:

@@ -66,9 +66,9 @@ _SEVERAL_STARTS = replace(
 _DEFAULTS: dict[str, Any] = {"first_stage": 0, "slack": 0.002, "factor_penalty": 0.005}
 _RUN_DEFAULTS: dict[int, dict[str, Any]] = {
     1: {"layers": 2, "focus_steps": 7, "steps": 2200, "snr_db": (0.0, 30.0)},
-    2: {"layers": 21, "focus_steps": 7},
-    3: {"layers": 51},
-    4: {"layers": 51},
+    2: {"layers": 21, "focus_steps": 7, "snr_db": (0.0, 50.0)},
+    3: {"layers": 51, "snr_db": (0.0, 50.0)},
+    4: {"layers": 51, "snr_db": (0.0, 50.0)},
 }
 _PASSES = 4  # the default, before starts took their place
 _LAYER_CONSTANTS = 6  # today's layers learn more, which tells their parameters from these
@@ -450,7 +450,7 @@ def convert(solver: Any, settings: Settings) -> None:
         cues = focus.schedule.typical if isinstance(focus, Focus) else FOCUS_FEATURES
         first, more = first_stage_of(s), (_TYPICAL_INFLATION, *ARRAY_FEATURES)
         features = _TYPICAL_FEATURES + (more if s.focus_starts else ())
-        form = s.iterations - first, True, features, s.round_length if s.focus_starts else None
+        form = s.iterations - first, True, features, s.round_length if s.focus_starts else None, 3
         in_layers = s.transform_weight, s.sparsity_weight, s.slack, s.dual_step, s.growth, s.growth
         in_rounds = s.round_penalty, s.relaxation, s.dual_step, s.whitening or 1, _INERTIA
         has_rounds = s.first_stage is not None
@@ -479,7 +479,7 @@ def convert(solver: Any, settings: Settings) -> None:
 def _reform(own: Schedule, wanted: Schedule) -> Schedule:
     """`own`, with the form and the values of `wanted`."""
     own.defaults, own.typical = wanted.defaults, wanted.typical
-    own.steps, own.period = wanted.steps, wanted.period
+    own.steps, own.period, own.periods = wanted.steps, wanted.period, wanted.periods
     for parameter, new in zip(own.parameters(), wanted.parameters(), strict=True):
         parameter.data, parameter.grad = new.data.to(parameter), None
     return own

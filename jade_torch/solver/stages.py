@@ -25,6 +25,7 @@ from jade_torch.model.linalg import (
 from jade_torch.model.sky.base import Sky
 from jade_torch.solver.state import Problem, State
 from jade_torch.solver.updates import bordered, factor_step
+from jade_torch.values import constant
 
 _FACTOR_STEPS = 3
 # In a round, the constraint must hold as tightly as complex64 allows.
@@ -40,7 +41,7 @@ _WORSE, _DAMPING, _RECOVERY = 1.02, 3.0, 1.5
 RIDGE = 1e-4
 _SLOPE_WEIGHT = 1e-3
 # The typical size of each value of `round_features`.
-ROUND_FEATURES = (0.01, 0.4, 4.0, 2.0, *ARRAY_FEATURES)
+ROUND_FEATURES = (0.01, 0.4, 4.0, 2.0, 2.0, *ARRAY_FEATURES)
 
 
 def initial_state(
@@ -157,11 +158,12 @@ def noise_in(sky: Sky, residual: Tensor, num_sources: int) -> Tensor:
     return energy(residual) / max(sky.freedom(num_sources), 1) + 1e-10
 
 
-def round_features(sky: Sky, problem: Problem, num_sources: int) -> Tensor:
-    """What a round's learned constants depend on, (B, 7).
+def round_features(sky: Sky, problem: Problem, num_sources: int, rounds_left: int) -> Tensor:
+    """What a round's learned constants depend on, (B, 8).
 
     They are the noise, the weakest source's power, the variance inflation of the constrained
-    columns, which slows a round, K, and the array. To change one is to change the weights' version.
+    columns, which slows a round, K, the rounds that are left with this one, and the array. To
+    change one is to change the weights' version.
     """
     A = problem.A
     amplitude, residual = least_squares(A[..., :num_sources], problem.y)
@@ -169,5 +171,6 @@ def round_features(sky: Sky, problem: Problem, num_sources: int) -> Tensor:
     inflation = inverse.real.diagonal(dim1=-2, dim2=-1).mean(-1)
     weakest = power(amplitude).amin((-2, -1))
     measured = torch.stack([noise_in(sky, residual, num_sources), weakest, inflation], -1)
-    known = measured.new_tensor((num_sources, *array_features(sky)))
+    measured = measured.nan_to_num(1, 1)  # a failed snapshot must not spoil the weights' gradient
+    known = constant((num_sources, rounds_left, *array_features(sky)), measured)
     return torch.cat([measured, known.expand(measured.shape[0], -1)], -1)

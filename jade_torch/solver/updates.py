@@ -8,6 +8,8 @@ Q is the identity, or the weight (TTᴴ + δI)⁻¹ that whitens the noise in Ty
 Each step maps `(state, problem, constants)` to a new state.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -17,6 +19,7 @@ from jade_torch.model.linalg import (
     energy,
     invert,
     invert_positive,
+    is_one,
     load_diagonal,
     outer,
     power,
@@ -42,10 +45,7 @@ class TUpdate(nn.Module):
 
     def forward(self, state: State, problem: Problem, constants: Constants) -> State:
         y, A, (N, J) = problem.y, problem.A, problem.A.shape[-2:]
-        wanted, ridge = (
-            problem.B + state.E - state.U,
-            state.beta.reciprocal() * (2 * constants.lambda_T),
-        )
+        wanted, ridge = problem.B + state.E - state.U, 2 * constants.lambda_T / state.beta
         trust = (state.beta * N).reciprocal()
         if J + 1 < N:  # the same T from a smaller system, which a round's few columns allow
             columns, weights = torch.cat([A, y], -1), torch.cat([problem.g, trust], -1)
@@ -100,6 +100,7 @@ class DualUpdate(nn.Module):
 
     def forward(self, state: State, problem: Problem, constants: Constants) -> State:
         step, growth, growth_Z = constants.dual_step, constants.growth, constants.growth_Z
+        step = _like(step, state.V)
         U, beta = _ascended(state.U, state.mismatch - state.E, step, state.beta, growth)
         V, beta_Z = _ascended(state.V, state.Z - state.WW, step, state.beta_Z, growth_Z)
         return state._replace(U=U, V=V, beta=beta, beta_Z=beta_Z)
@@ -132,16 +133,12 @@ def allowed_growth(constants: Constants, state: State, stalled: Tensor | None) -
     )
 
 
-def is_one(number: Scalar) -> bool:
-    """Whether a constant is known to be 1 without asking the device."""
-    return not isinstance(number, Tensor) and number == 1
-
-
 def _ascended(
-    dual: Tensor, gap: Tensor, step: Scalar, penalty: Tensor, growth: Scalar
+    dual: Tensor, gap: Tensor, step: Any, penalty: Tensor, growth: Scalar
 ) -> tuple[Tensor, Tensor]:
     """A scaled dual and its penalty."""
-    dual = dual + gap if is_one(step) else dual.addcmul(_like(step, dual), gap)
+    is_each = isinstance(step, Tensor)
+    dual = dual.addcmul(step, gap) if is_each else dual.add(gap, alpha=step)
     return (dual, penalty) if is_one(growth) else (dual * _like(1 / growth, dual), penalty * growth)
 
 
@@ -153,9 +150,9 @@ def _solve_loaded(T: Tensor, load: Tensor, right: Tensor) -> Tensor:
     return (right - times_column(T, inner)) / load
 
 
-def _like(number: Scalar, other: Tensor) -> Tensor:
+def _like(number: Scalar, other: Tensor) -> Any:
     """`number` in the complex dtype of `other`, since products of mixed dtypes are slow."""
-    return torch.as_tensor(number, dtype=other.dtype, device=other.device)
+    return number.to(other) if isinstance(number, Tensor) else number
 
 
 def bordered(R: Tensor, x: Tensor, t: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 from jade_torch.model.sky.base import Sky
 from jade_torch.model.steering import rates_of
 from jade_torch.runtime import untraced
+from jade_torch.values import constant
 
 SPACING = 0.45  # wavelengths: under a half, so that the sky's rim does not wrap
 _MOST, _MOST_IF_BRIEF = 96, 30  # sensors: an iteration costs their square
@@ -46,7 +47,7 @@ class VirtualArray(NamedTuple):
         """The points (..., K, D) of the cosines that the head reads, at the full `SPACING`."""
         if (scales := self.sky.virtual_scales) is None:
             return self.sky.onto(read)
-        return self.sky.unlimited.clip(read / read.new_tensor(scales))
+        return self.sky.unlimited.clip(read / constant(scales, read))
 
     def _geometry(self, like: Tensor) -> tuple[Tensor, Tensor]:
         return _geometry(self.sides, self.sky.virtual_scales, like.dtype, like.device)
@@ -119,5 +120,5 @@ def structured(C: Tensor, load: Tensor, x: Tensor, t: Tensor, sides: Sides) -> T
     entries, x, lags = C.flatten(-2), x[..., 0], len(tables.share)
     place = tables.place.expand(entries.shape)
     sums = C.new_zeros(*C.shape[:-2], lags + 2 * x.shape[-1] + 1).scatter_add(-1, place, entries)
-    by_lag = sums[..., :lags] * tables.share + load[..., 0] * tables.is_diagonal
+    by_lag = torch.addcmul(sums[..., :lags] * tables.share, load[..., 0], tables.is_diagonal)
     return torch.cat([by_lag, x, x.conj(), t[..., 0]], -1).gather(-1, place).view(C.shape)

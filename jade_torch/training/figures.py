@@ -36,12 +36,12 @@ _FOCUS = (
 _LAYER = {
     0: "factor on the penalty β",
     1: "factor on the penalty β_Z",
-    2: "factor on λ_T",
-    3: "factor on λ_X",
+    2: "weight on ‖T‖², λ_T",
+    3: "factor on the sparsity λ_X",
     4: "factor on the slack ε",
-    5: "factor on the dual step",
-    6: "factor on the relaxation α",
-    7: "factor on the whitening δ",
+    5: "dual step",
+    6: "over-relaxation α",
+    7: "whitening δ",
 }
 
 

@@ -130,6 +130,18 @@ def loss_of(solver: Solver, y: Tensor, labels: Tensor) -> Tensor:
     return loss + _FOCUS_WEIGHT * focus_loss(sky, solution.focused, truth, width).mean()
 
 
+def network_loss(network: nn.Module, sky: Sky | None, y: Tensor, labels: Tensor) -> Tensor:
+    """The `direction_loss` of a user's network, in the cosines of its solver's `sky` if it has one.
+
+    What comes before that solver may change the snapshots, so their noise sets no softness.
+    """
+    found = network(y, labels.shape[1]).direction
+    if sky is None:
+        return direction_loss(found[..., : labels.shape[-1]], labels.to(found))
+    truth = points_of(sky, labels, len(y)).to(found)
+    return direction_loss(sky.scaled(sky.cosines(found)), sky.scaled(truth))
+
+
 @torch.no_grad()
 def reviewed(solver: Solver, y: Tensor, points: Tensor) -> Review:
     """What the correction sees of `points` (B, K, D) for snapshots (B, N), in their precision."""

@@ -359,7 +359,7 @@ class Sky(ABC):
 
     def _lands(self, cosines: Tensor, offsets: list[list[float]], margin: float) -> Tensor:
         """Whether (..., L) points (..., D) stay in view when moved either way by each offset."""
-        at, shift = cosines[..., None, :], cosines.new_tensor(offsets).view(-1, self.dimensions)
+        at, shift = cosines[..., None, :], constant(offsets, cosines).view(-1, self.dimensions)
         return self.contains(at + shift, margin) | self.contains(at - shift, margin)
 
 

@@ -79,14 +79,14 @@ class FlatSky(Sky):
     def tangents(self, cosines: Tensor, axes: int) -> Tensor | None:
         if axes == 2 and self.stretch == 1:
             return None
-        plane = cosines.new_tensor([[1, 0], [0, 1 / self.stretch]]).expand(*cosines.shape, 2)
+        plane = constant(((1, 0), (0, 1 / self.stretch)), cosines).expand(*cosines.shape, 2)
         if axes == 2:
             return plane
         tilt = -cosines / height(cosines).clamp_min(_LOWEST_HEIGHT)
         return torch.cat([plane, plane @ tilt[..., None]], -1)
 
     def scaled(self, cosines: Tensor) -> Tensor:
-        return cosines if self.stretch == 1 else cosines * cosines.new_tensor([1, self.stretch])
+        return cosines if self.stretch == 1 else cosines * constant((1, self.stretch), cosines)
 
     @property
     def grid_size(self) -> int:

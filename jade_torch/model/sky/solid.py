@@ -9,7 +9,7 @@ from torch import Tensor
 from jade_torch.model.directions import TINY, rings_of_degrees, spiral
 from jade_torch.model.sky.base import CPU, Sky
 from jade_torch.model.sky.lobes import Lobes, lobes_on_sphere
-from jade_torch.values import Values
+from jade_torch.values import Values, constant
 
 MAX_RADIUS = 12.0  # wavelengths
 # Tangents run east and north about this pole. It has none, so it lies where no round angle does.
@@ -40,7 +40,7 @@ class SolidSky(Sky):
         return tangents.mT @ of_tangents @ tangents
 
     def tangents(self, cosines: Tensor, axes: int) -> Tensor:
-        east = torch.linalg.cross(cosines.new_tensor(POLE).expand_as(cosines), cosines)
+        east = torch.linalg.cross(constant(POLE, cosines).expand_as(cosines), cosines)
         east = torch.nn.functional.normalize(east, dim=-1)
         return torch.stack([east, torch.linalg.cross(cosines, east)], -2)
 
