@@ -85,3 +85,37 @@ def test_the_optimiser_sees_a_clipped_gradient(module, monkeypatch):
     module.solver.focus.schedule.offset.register_hook(lambda gradient: gradient + 100)
     trainer().fit(module, batches(Y, UV))
     assert norms == pytest.approx([0.5, 0.5], rel=1e-3)
+
+
+class Calibrating(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.phase = torch.nn.Parameter(torch.zeros(6))
+        self.solver = jt.Solver(ARRAY, SMALL, learnable=True)
+
+    def forward(self, y, num_sources):
+        return self.solver(y * torch.exp(1j * self.phase), num_sources)
+
+
+def test_a_network_that_contains_a_solver_trains():
+    scenes, error = (
+        jt.simulate(ARRAY, 1, 96, snr_db=40, min_elevation=30),
+        0.3 * torch.cos(torch.arange(6) * torch.pi / 3),
+    )
+    y, net = torch.from_numpy(scenes.snapshots).cfloat() * torch.exp(1j * error), Calibrating()
+    data, run = batches(y, torch.from_numpy(scenes.direction)), trainer()
+    module = jt.UnrolledModule(net, steps=24, learning_rate=0.04)
+    before = run.validate(module, data, verbose=False)[0]["rmsae_deg"]
+    run.fit(module, data)
+    assert run.validate(module, data, verbose=False)[0]["rmsae_deg"] < before / 2
+    assert net.phase @ error < 0
+
+
+def test_the_logged_error_is_the_rms_in_degrees(module):
+    found = module(Y, 2).direction.detach().double() @ torch.from_numpy(SCENES.direction).mT
+    squared = found.clamp_max(1).acos().rad2deg().square()
+    paired = torch.minimum(
+        squared.diagonal(0, 1, 2).mean(1), squared.flip(1).diagonal(0, 1, 2).mean(1)
+    )
+    logged = trainer().validate(module, batches(Y, UV), verbose=False)[0]["rmsae_deg"]
+    assert logged == pytest.approx(paired.mean().sqrt().item(), rel=1e-2)

@@ -1,13 +1,17 @@
 import json
 import shlex
 import signal
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
+from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.plugins.environments import SLURMEnvironment
 
 import jade_torch as jt
-from jade_torch.training import correcting, data, fit
+from jade_torch.training import correcting, data, fit, launching
 from jade_torch.training.loss import loss_of
 from jade_torch.training.module import bounded_influence
 
@@ -59,6 +63,44 @@ def test_a_stopped_run_resumes_to_the_same_weights(tmp_path, monkeypatch, short_
     torch.testing.assert_close(last_weights(tmp_path / "cut"), last_weights(tmp_path / "whole"))
     with pytest.raises(ValueError, match=r"other settings \(`seed=`\)"):
         jt.train(ARRAY, tmp_path / "cut", steps=9, seed=1, **TINY)
+
+
+def test_a_run_takes_callbacks_and_a_logger_and_goes_on_with_more_steps(tmp_path, short_epochs):
+    seen, logger = [], CSVLogger(tmp_path / "mine")
+    note = LambdaCallback(on_train_batch_end=lambda trainer, *_: seen.append(trainer.global_step))
+    best = ModelCheckpoint(tmp_path / "best", monitor="rmsae_deg")
+    jt.train(ARRAY, tmp_path / "run", steps=2, callbacks=[note, best], logger=logger, **TINY)
+    assert best.best_model_score > 0
+    assert "learning_rate: 0.02" in Path(logger.log_dir, "hparams.yaml").read_text()
+    for _ in range(2):
+        jt.train(ARRAY, tmp_path / "run", steps=6, callbacks=[note], logger=False, **TINY)
+    assert seen == [1, 2, 3, 4, 5, 6]
+    with pytest.raises(ValueError, match=r"other settings \(`steps=`\)"):
+        jt.train(ARRAY, tmp_path / "run", steps=4, **TINY)
+
+
+def test_a_slurm_job_leaves_the_checkpoint_of_another_alone(tmp_path, monkeypatch, short_epochs):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "hpc_ckpt_1.ckpt").write_text("another job's")
+    monkeypatch.setenv("SLURM_NTASKS", "1")
+    monkeypatch.setenv("SLURM_JOB_NAME", "job")
+    assert jt.train(ARRAY, "run", steps=1, **TINY).is_trained
+
+
+@pytest.mark.parametrize(("visible", "expected"), [(4, (4, 2)), (1, (1, 8))])
+def test_one_visible_gpu_for_each_slurm_task_is_enough(monkeypatch, visible, expected):
+    slurm = {"NTASKS": 8, "STEP_NUM_TASKS": 8, "STEP_NUM_NODES": 2, "NTASKS_PER_NODE": 4}
+    for name, value in (
+        slurm | {"PROCID": 7, "LOCALID": 3, "NODEID": 1, "JOB_NAME": "job"}
+    ).items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: visible)
+    devices, nodes, plugins = launching.layout(1, 1, on_gpu=True)
+    (environment,) = plugins or [SLURMEnvironment()]
+    environment.validate_settings(devices, nodes)
+    assert (devices, nodes) == expected
+    assert environment.node_rank() * devices + environment.local_rank() == 7
+    assert environment.local_rank() < visible
 
 
 def test_a_gradient_that_is_not_finite_stops_the_run(tmp_path, monkeypatch):

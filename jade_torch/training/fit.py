@@ -7,13 +7,14 @@ import math
 import os
 import signal
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import torch
-from lightning import LightningDataModule, Trainer
-from lightning.pytorch.callbacks import RichProgressBar
-from lightning.pytorch.loggers import CSVLogger
+from lightning import Callback, LightningDataModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar, RichProgressBar
+from lightning.pytorch.loggers import CSVLogger, Logger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 from numpy.typing import ArrayLike
 from torch import Tensor
@@ -46,7 +47,7 @@ from jade_torch.training.recorded import RecordedDataModule, recorded_for
 
 # A validation costs about 25 steps, so a long run has longer epochs, and about so many.
 _STEPS_PER_EPOCH, _LONGEST_EPOCH, _EPOCHS = 100, 500, 15
-_ROUNDS_SHARE = 0.25
+_ROUNDS_SHARE, _EARLIER_SHARE = 0.6, 0.25
 _WEAK_DB = 15  # a spread of levels that shows the correction real sources as faint as ghosts
 _NOTICEABLY_WORSE = 0.02  # in the loss, which is a logarithm
 
@@ -76,8 +77,12 @@ def train(
     num_sources: int | None = None,
     learn_array: bool = False,
     solver: Solver | None = None,
+    callbacks: Sequence[Callback] = (),
+    logger: Logger | Sequence[Logger] | bool = True,
 ) -> Solver:
     """Train the unrolled solver, or resume the same run where it was stopped.
+
+    Given more `steps`, a run goes on to those.
 
     Args:
         array: the sensors. None trains over random arrays of every shape, for any of them.
@@ -91,7 +96,8 @@ def train(
         seed: of the scenes and the first weights.
         accelerator, devices, num_nodes: Lightning's. More than one device means DDP, and so
             do `torchrun` and `srun`, whose processes take the place of both numbers.
-        progress: whether to show progress bars, and at the end the error beside that of `ml`.
+        progress: whether to show progress bars, and at the end the error beside that of the
+            starting weights and of `ml`.
         start: a weights file to go on from, or "shipped". It sets `layers` and `focus_steps`.
         data: recorded snapshots (P, N), to train on in place of `ranges`. An eighth validates.
             The run starts from the shipped weights, unless it is given others or another depth.
@@ -100,6 +106,9 @@ def train(
         learn_array: learn the array's response from `data`, and keep it with the weights.
         solver: one of your own to train in place, whose modules you may have replaced.
             `load_weights(path, solver=...)` reads its weights again.
+        callbacks: Lightning's, which may watch "val_loss" or "rmsae_deg".
+        logger: Lightning's, which gets those and the run's arguments. By default they go into CSV
+            files in `output`.
 
     Returns:
         The solver with the best weights.
@@ -117,7 +126,7 @@ def train(
     check_counts(**counts, devices=devices, num_nodes=num_nodes)
     if accelerator not in ("cpu", "cuda", "gpu"):
         raise ValueError(f"`accelerator={accelerator!r}` is not supported: use cpu or cuda")
-    devices, num_nodes = launching.layout(devices, num_nodes)
+    devices, num_nodes, environment = launching.layout(devices, num_nodes, accelerator != "cpu")
     recipe = counts | dataclasses.asdict(ranges or SceneRanges())
     recipe |= {"array": array and array_to_dict(array), "start": start and os.fspath(start)}
     recipe |= {"data_sha256": recorded and recorded.fingerprint, "learn_array": learn_array or None}
@@ -129,9 +138,9 @@ def train(
     solver = legacy.for_run(
         solver or first_solver(array, keeper.recipe, keeper.version), keeper.version
     )
-    ranges, before = ranges_of(keeper.recipe), copy.deepcopy(solver.state_dict())
-    steps = keeper.recipe["steps"]
-    epochs, epoch = _epochs(steps, keeper.version)
+    ranges, steps = ranges_of(keeper.recipe), keeper.recipe["steps"]
+    starting, (epochs, epoch) = copy.deepcopy(solver), keeper.plan_epochs(_epochs)
+    has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     with warnings.catch_warnings():
         # Lightning advises data workers, but drawing scenes takes a small part of a step.
@@ -146,11 +155,12 @@ def train(
                 reload_dataloaders_every_n_epochs=1,
                 num_sanity_val_steps=0,
                 log_every_n_steps=min(10, epoch),
-                logger=CSVLogger(Path(output), name="logs"),
-                callbacks=[keeper, *([RichProgressBar()] if progress else [])],
-                plugins=[AtomicCheckpoints(), *launching.environment()],
-                enable_checkpointing=False,
-                enable_progress_bar=progress,
+                default_root_dir=Path(output),  # where Lightning seeks a requeued job's checkpoint
+                logger=CSVLogger(Path(output), name="logs") if logger is True else logger,
+                callbacks=[keeper, *callbacks, *[RichProgressBar()] * (progress and not has_bar)],
+                plugins=[AtomicCheckpoints(), *environment],
+                enable_checkpointing=any(isinstance(each, Checkpoint) for each in callbacks),
+                enable_progress_bar=progress or has_bar,
                 enable_model_summary=False,
             )
         except MisconfigurationException as error:
@@ -166,7 +176,8 @@ def train(
             else SceneDataModule(array, ranges, **sizes)
         )
         K = recorded.num_sources if recorded else None
-        module = UnrolledModule(solver, steps, recipe["learning_rate"], K, _ROUNDS_SHARE)
+        share = _EARLIER_SHARE if legacy.is_earlier(solver) else _ROUNDS_SHARE
+        module = UnrolledModule(solver, steps, recipe["learning_rate"], K, share)
         make_folder(output)
         try:
             trainer.fit(module, feed, ckpt_path=resumable, weights_only=True)
@@ -175,7 +186,7 @@ def train(
 
     if not trainer.is_global_zero:
         return module.solver
-    solver.cpu().load_state_dict(before)
+    solver.cpu().load_state_dict(starting.state_dict())
     first, least = _validation_loss(module, feed), min(row[2] for row in keeper.history)
     if is_own and (replaced_modules(solver) or not learn_array):
         best = load_weights(keeper.weights, solver=solver.train())
@@ -192,7 +203,8 @@ def train(
         keeper.finish(best)
     draw_run(keeper.history, best, Path(output))
     if progress:
-        print(comparison(best, left_out(array, ranges, recorded, min(steps, 100)), array))
+        scenes = left_out(array, ranges, recorded, min(steps, 100))
+        print(comparison({"start": starting.cpu(), "trained": best}, scenes, array))
     if not least < first + _NOTICEABLY_WORSE:
         began = (
             "those of `start=`" if start else "`solver=` was" if is_own else "the untrained solver"

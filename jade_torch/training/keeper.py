@@ -1,5 +1,6 @@
 """The files of a training run: the best weights, and a checkpoint to resume from."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from jade_torch.solver import legacy
 from jade_torch.solver.ialm import Solver
 from jade_torch.solver.weights import Stored, load_archive, write
-from jade_torch.storage import atomic, check_same_settings, envelope, opened
+from jade_torch.storage import atomic, check_same_settings, envelope, make_folder, opened
 from jade_torch.training.arrays import COVERAGE
 from jade_torch.training.module import UnrolledModule
 from jade_torch.training.recipe import Recipe
@@ -26,6 +27,8 @@ class Keeper(Callback):
         self.recipe, self.version = recipe, _VERSION
         self.history: list[list[float]] = []  # rows of step, training loss and validation loss
         self.is_finished = False  # the correction has had its own training too
+        self._done = 0, 0  # the epochs and the steps of a run that was then given more
+        self._epochs: tuple[int, int] | None = None
 
     def resume(self) -> Path | None:
         """Adopt the checkpoint's run, if there is one; refuses to overwrite any other run."""
@@ -38,9 +41,21 @@ class Keeper(Callback):
         with opened(load_archive(self.checkpoint), self.checkpoint, _KIND, _VERSION) as content:
             stored, self.version = dict(content["recipe"]), content["version"]
             self.history, self.is_finished = content["history"], "finished" in content
+            self._epochs = content.get("epochs")
         self.recipe = legacy.resumed(self.recipe, stored, self.version)
+        if self.recipe["steps"] > stored["steps"]:  # the run goes on
+            stored["steps"], self.is_finished = self.recipe["steps"], False
+            self._done, self._epochs = (len(self.history), int(self.history[-1][0])), None
         check_same_settings(stored, self.recipe, self.checkpoint.parent)
         return self.checkpoint
+
+    def plan_epochs(self, divide: Callable[[int, int], tuple[int, int]]) -> tuple[int, int]:
+        """The run's epochs, and the steps in each from now on. `divide` shares out new steps."""
+        if self._epochs is None:
+            epochs, steps = self._done
+            more, length = divide(max(self.recipe["steps"] - steps, 1), self.version)
+            self._epochs = epochs + more, length
+        return self._epochs
 
     def finish(self, solver: Solver) -> None:
         """Save the last weights, and mark the run as one that has nothing left to do."""
@@ -50,6 +65,9 @@ class Keeper(Callback):
         AtomicCheckpoints().save_checkpoint(content | {"finished": True}, self.checkpoint)
 
     def on_fit_start(self, trainer: Trainer, module: LightningModule) -> None:
+        plain = {name: value for name, value in self.recipe.items() if not isinstance(value, dict)}
+        for logger in trainer.loggers:
+            logger.log_hyperparams(plain)
         # It may have stopped between its two files, which earlier versions wrote the other way.
         if self.history and self.version > 3 and not self.is_finished:
             self._write_if_best(trainer, module)
@@ -62,7 +80,7 @@ class Keeper(Callback):
 
     def on_save_checkpoint(self, _: Trainer, __: LightningModule, checkpoint: dict) -> None:
         checkpoint |= envelope(_KIND, self.version)
-        checkpoint |= {"recipe": self.recipe, "history": self.history}
+        checkpoint |= {"recipe": self.recipe, "history": self.history, "epochs": self._epochs}
 
     def _write_if_best(self, trainer: Trainer, module: LightningModule) -> None:
         losses = [row[2] for row in self.history]
@@ -78,5 +96,6 @@ class AtomicCheckpoints(TorchCheckpointIO):
     """A checkpoint replaces the last one only once it is whole."""
 
     def save_checkpoint(self, checkpoint: dict, path: Any, storage_options: Any = None) -> None:
+        make_folder(Path(path).parent)
         with atomic(path) as scratch, scratch.open("wb") as file:
             torch.save(checkpoint, file)

@@ -3,12 +3,36 @@
 import os
 from typing import Any
 
+import torch
 import torch.distributed as dist
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 
 
-def layout(devices: int, num_nodes: int) -> tuple[int, int]:
+class _OneGpuEach(SLURMEnvironment):
+    """For tasks that each see only their own GPU, and so count as a node each."""
+
+    def local_rank(self) -> int:
+        return 0
+
+    def node_rank(self) -> int:
+        return self.global_rank()
+
+    def validate_settings(self, num_devices: int, num_nodes: int) -> None:
+        """`layout` has checked them."""
+
+
+def layout(devices: int, num_nodes: int, on_gpu: bool) -> tuple[int, int, list[Any]]:
+    """The devices on each node, the nodes, and any environment that Lightning must be given."""
+    devices, num_nodes = _processes(devices, num_nodes)
+    if _is_srun() and on_gpu and torch.cuda.device_count() == 1 < devices:
+        return 1, devices * num_nodes, [_OneGpuEach()]
+    # Lightning would take any process in a SLURM job for one that `srun` started.
+    is_alone = "SLURM_NTASKS" in os.environ and not (dist.is_torchelastic_launched() or _is_srun())
+    return devices, num_nodes, [LightningEnvironment()] if is_alone else []
+
+
+def _processes(devices: int, num_nodes: int) -> tuple[int, int]:
     """The devices on each node and the nodes, which `torchrun` or `srun` sets if it started us."""
     if dist.is_torchelastic_launched():
         launcher, local = "torchrun", int(os.environ["LOCAL_WORLD_SIZE"])
@@ -26,12 +50,6 @@ def layout(devices: int, num_nodes: int) -> tuple[int, int]:
             "and `num_nodes=`"
         )
     return local, nodes
-
-
-def environment() -> list[Any]:
-    """Lightning's plugins. It would take any process in a SLURM job for one that `srun` started."""
-    is_launched = dist.is_torchelastic_launched() or _is_srun()
-    return [LightningEnvironment()] if "SLURM_NTASKS" in os.environ and not is_launched else []
 
 
 def strategy(processes: int) -> DDPStrategy | str:
