@@ -1,10 +1,11 @@
 PYTHON ?= python3
+DEVICE ?= cuda
 VENV ?= .venv
 BIN := $(VENV)/bin
-STUDIES := accuracy paper atomic_norm prior feasibility ablations robustness snapshots scenes shapes sensors trust counting honesty fault_rates methods weights tradeoff scaling memory recordings
+STUDIES := accuracy layers paper atomic_norm prior feasibility ablations robustness snapshots scenes shapes sensors trust counting honesty fault_rates methods weights tradeoff scaling memory recordings
 PEER_STUDIES := peers speed rooms room_calibration distance separation
 
-.PHONY: demo test lint docs examples experiments checkpoints $(STUDIES) $(PEER_STUDIES)
+.PHONY: gpu demo test lint docs examples experiments checkpoints $(STUDIES) $(PEER_STUDIES)
 .NOTPARALLEL:
 
 demo: $(VENV)/installed
@@ -33,16 +34,19 @@ $(PEER_STUDIES): $(VENV)/peers
 $(STUDIES) $(PEER_STUDIES): $(VENV)/installed
 	OMP_NUM_THREADS=1 $(BIN)/python experiments/$@.py
 
+gpu: $(VENV)/installed
+	OMP_NUM_THREADS=1 $(BIN)/python experiments/gpu.py $(DEVICE)
+
 # Training resumes from experiments/runs: delete that folder to start afresh.
 checkpoints: $(VENV)/installed
-	OMP_NUM_THREADS=1 $(BIN)/jade train --any-array --steps 1400 --batch-size 16 \
+	OMP_NUM_THREADS=1 $(BIN)/jade train --any-array --steps 3600 --batch-size 32 \
 		--output experiments/runs/any
 	cp experiments/runs/any/weights.pt checkpoints/any.pt
 	OMP_NUM_THREADS=1 $(BIN)/jade train --uca 16 --radius 1 --start checkpoints/any.pt \
-		--steps 2000 --batch-size 32 --learning-rate 0.012 --output experiments/runs/uca16
+		--steps 3500 --batch-size 32 --learning-rate 0.012 --output experiments/runs/uca16
 	cp experiments/runs/uca16/weights.pt checkpoints/uca16.pt
 	OMP_NUM_THREADS=1 $(BIN)/jade train --uca 8 --radius 0.5 --start checkpoints/any.pt \
-		--steps 600 --batch-size 32 --learning-rate 0.012 --output experiments/runs/uca8
+		--steps 800 --batch-size 32 --learning-rate 0.012 --output experiments/runs/uca8
 	cp experiments/runs/uca8/weights.pt checkpoints/uca8.pt
 	cp experiments/runs/any/loss.png experiments/runs/any/constants.png docs/figures
 
