@@ -7,7 +7,7 @@ import numpy as np
 from common import publish_table
 
 import jade_torch as jt
-from jade_torch.readers import Piece, Recording
+from jade_torch.toolkit.readers import Piece, Recording
 
 CLEAN, FAULTY = 100, 10  # recordings for each shape and kind of data
 KINDS = ("IQ samples", "single snapshots", "sound")

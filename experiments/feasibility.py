@@ -6,9 +6,9 @@ from common import RING, publish_figure
 from torch import Tensor, nn
 
 import jade_torch as jt
-from jade_torch.focus.clusters import Focused
 from jade_torch.model.directions import great_circle, lifted, sunflower, to_angles
 from jade_torch.plots.style import legend_below, method_style, panels
+from jade_torch.solver.focus.clusters import Focused
 from jade_torch.solver.settings import PAPER
 from jade_torch.solver.virtual import VirtualArray
 

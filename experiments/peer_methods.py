@@ -10,7 +10,7 @@ from doa_py import algorithm
 from doa_py.arrays import UniformCircularArray
 
 import jade_torch as jt
-from jade_torch.baselines.angle_grid import angle_grid
+from jade_torch.benchmark.baselines.angle_grid import angle_grid
 from jade_torch.model.directions import to_angles
 from jade_torch.model.peaks import highest_apart
 

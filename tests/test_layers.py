@@ -3,30 +3,35 @@ from pathlib import Path
 
 import jade_torch
 
+# Each may import those before it. The baselines are methods of `estimate` too.
 LAYERS = [
     "runtime",
-    "names storage progress batching short_time units values",
-    "readers",
+    "names storage progress batching values units",
+    "toolkit.readers",
     "model",
-    "focus counting",
-    "results",
     "solver search",
-    "baselines",
-    "diagnosis methods",
-    "covariances",
-    "estimation sound",
-    "calibration separation",
+    "benchmark.baselines",
+    "estimation",
+    "toolkit.sound",
+    "toolkit.calibration toolkit.separation",
     "plots",
-    "places recordings benchmark training",
+    "toolkit benchmark training",
     "cli",
     "__main__ __init__",
 ]
+LEVEL = {name: index for index, layer in enumerate(LAYERS) for name in layer.split()}
+
+
+def home_of(module):
+    return max((name for name in LEVEL if f"{module}.".startswith(f"{name}.")), key=len)
 
 
 def test_imports_point_one_way():
-    level = {name: index for index, layer in enumerate(LAYERS) for name in layer.split()}
     package = Path(jade_torch.__file__).parent
     for path in package.rglob("*.py"):
-        home = Path(path.relative_to(package).parts[0]).stem
-        for used in set(re.findall(r"from jade_torch\.(\w+)", path.read_text("utf-8"))) - {home}:
-            assert level[used] < level[home], f"{path.name} in {home} imports {used}"
+        home = home_of(".".join(path.relative_to(package).with_suffix("").parts))
+        for found in re.findall(r"from jade_torch\.([\w.]+) import (\w*)", path.read_text("utf-8")):
+            used = home_of(".".join(found))
+            assert used == home or LEVEL[used] < LEVEL[home], (
+                f"{path.name} in {home} imports {used}"
+            )

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 
 from jade_torch.benchmark.study import Study
-from jade_torch.counting.penalty import MAX_COUNT
 from jade_torch.estimation.estimate import estimate
-from jade_torch.methods.registry import bind
+from jade_torch.estimation.methods import bind
 from jade_torch.model.array import Array
+from jade_torch.model.counting.penalty import MAX_COUNT
 from jade_torch.model.directions import to_direction
 from jade_torch.names import BENCHMARK_METHODS, METHODS
 from jade_torch.runtime import on_host

@@ -5,10 +5,10 @@ import math
 
 import numpy as np
 
+from jade_torch.estimation import boundary
 from jade_torch.model.array import Array
 from jade_torch.model.directions import to_direction
 from jade_torch.model.scenes import Scenes
-from jade_torch.results import boundary
 from jade_torch.runtime import on_host
 
 _LEAST_NOISE = 1e-20  # of the signal's power

@@ -16,7 +16,7 @@ from jade_torch.benchmark.results import BenchmarkResults
 from jade_torch.benchmark.run import run_benchmark
 from jade_torch.benchmark.study import Study
 from jade_torch.benchmark.tables import latex_table, markdown_table
-from jade_torch.diagnosis.doubts import ignoring_doubts
+from jade_torch.estimation.doubts import ignoring_doubts
 from jade_torch.model.directions import great_circle
 from jade_torch.model.pairing import paired_costs
 from jade_torch.plots.style import legend_below, log_scale, method_style, panels, save_figure

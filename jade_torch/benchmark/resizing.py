@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from jade_torch.baselines.lattice import filled_lattice
-from jade_torch.baselines.music import is_uniform_ring
+from jade_torch.benchmark.baselines.lattice import filled_lattice
+from jade_torch.benchmark.baselines.music import is_uniform_ring
 from jade_torch.model.array import Array, changed
 from jade_torch.model.geometry import in_space, ring_positions, whole_number
 

@@ -18,9 +18,8 @@ from jade_torch.benchmark.results import BenchmarkResults, Key, save_benchmark
 from jade_torch.benchmark.scoring import run_block
 from jade_torch.benchmark.study import Point, Study
 from jade_torch.benchmark.tables import cells, csv_table, latex_table
-from jade_torch.diagnosis import doubts
+from jade_torch.estimation import boundary, doubts
 from jade_torch.progress import progress_bar
-from jade_torch.results import boundary
 from jade_torch.solver.ialm import Solver
 from jade_torch.storage import PathLike, make_folder, write_text
 

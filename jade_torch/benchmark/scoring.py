@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from jade_torch.benchmark.methods import Estimator, angles_of
-from jade_torch.diagnosis import doubts
+from jade_torch.estimation import doubts
 from jade_torch.model.array import Array
 from jade_torch.model.bound import bound_over_snapshots
 from jade_torch.model.directions import great_circle, to_angles, to_direction

@@ -120,8 +120,8 @@ class ArrayFlags:
         """The array to simulate; by default the calibration's, or else the paper's ring."""
         from jade_torch.model.array import Array, described, with_calibration, with_view_of
         from jade_torch.model.array_file import load_calibration
-        from jade_torch.readers.geometry import position_rows
-        from jade_torch.recordings.opening import check_lengths, check_unit, check_wave
+        from jade_torch.toolkit.readers.geometry import position_rows
+        from jade_torch.toolkit.recordings.opening import check_lengths, check_unit, check_wave
 
         check_wave(self.hertz, self.speed)
         points, in_metres = self.layout(), self.in_metres

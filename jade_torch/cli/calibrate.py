@@ -9,8 +9,8 @@ from jade_torch.cli.flag_groups import with_flag_groups
 from jade_torch.cli.reading_flags import SampleFlags
 
 if TYPE_CHECKING:
-    from jade_torch.calibration.outcome import Outcome
     from jade_torch.model.departures import Channels
+    from jade_torch.toolkit.calibration.outcome import Outcome
 
 _NOT_FOR_SOUND = "frequency", "directivity", "distance"
 
@@ -43,10 +43,10 @@ def calibrate(
     which gives each microphone's gain, delay and polarity over frequency.
     """
     from jade_torch.model.array_file import is_replaceable, save_calibration
-    from jade_torch.recordings import calibrating
-    from jade_torch.recordings.staging import stage
-    from jade_torch.recordings.takes import directions_for, open_takes
     from jade_torch.storage import check_writable
+    from jade_torch.toolkit.recordings import calibrating
+    from jade_torch.toolkit.recordings.staging import stage
+    from jade_torch.toolkit.recordings.takes import directions_for, open_takes
 
     if not is_replaceable(check_writable(output)):
         raise ValueError(f"{output} exists and is not a calibration: choose another --output")

@@ -13,7 +13,7 @@ from jade_torch.cli.reading_flags import RecordingFlags
 from jade_torch.cli.spelling import as_flags
 
 if TYPE_CHECKING:
-    from jade_torch.recordings.checking import Health
+    from jade_torch.toolkit.recordings.checking import Health
 
 _FAINT = ", but the recording is too faint or too short to rule one out"
 
@@ -40,7 +40,7 @@ def check(
     It takes the files and the array as jade estimate does. One loud source shows the most.
     """
     from jade_torch.cli.report import interrupt_ends_input
-    from jade_torch.recordings.checking import check_recording
+    from jade_torch.toolkit.recordings.checking import check_recording
 
     if plot:
         from jade_torch.plots.style import check_figure_path, save_figure
@@ -65,7 +65,7 @@ def check(
 
 
 def _channels(health: "Health") -> list[dict[str, Any]]:
-    from jade_torch.diagnosis.faults import kinds_at
+    from jade_torch.estimation.screening.faults import kinds_at
 
     columns = {name: getattr(health, name).tolist() for name in ("level_db", "shared", "clipped")}
     return [

@@ -12,9 +12,9 @@ from jade_torch.cli.flag_groups import with_flag_groups
 from jade_torch.names import CONVENTION
 
 if TYPE_CHECKING:
+    from jade_torch.estimation.result import Result
     from jade_torch.model.array import Array
     from jade_torch.model.scenes import Scenes
-    from jade_torch.results.result import Result
 
 
 @with_flag_groups()
@@ -73,8 +73,8 @@ def _compare(scene: "Scenes", result: "Result") -> None:
     import torch
     from scipy.optimize import linear_sum_assignment
 
+    from jade_torch.estimation.result import as_printed
     from jade_torch.model.directions import great_circle
-    from jade_torch.results.result import as_printed
 
     errors = great_circle(
         torch.tensor(scene.direction[0, :, None]), torch.tensor(result.direction)

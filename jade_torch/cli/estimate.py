@@ -85,7 +85,7 @@ def estimate(
     one in all. Flags override the geometry and frequency that a file carries.
     """
     from jade_torch.cli.report import interrupt_ends_input, report
-    from jade_torch.recordings.plan import estimate_recording
+    from jade_torch.toolkit.recordings.plan import estimate_recording
 
     if plot:
         from jade_torch.plots.style import check_figure_path

@@ -11,7 +11,7 @@ from typer import Argument, Option
 from jade_torch.cli import options as o
 
 if TYPE_CHECKING:
-    from jade_torch.places.stations import Located
+    from jade_torch.toolkit.locating.stations import Located
 
 _SHOWN = {"time": "z.3f", "latitude": "z.7f", "longitude": "z.7f", "x": "z.6g", "y": "z.6g"}
 _SHOWN |= {"z": "z.4g", "x_std": ".2g", "y_std": ".2g", "z_std": ".2g"}
@@ -39,8 +39,8 @@ def locate(
     Give a file of estimates for each array, and a row of poses for each file. For one array that
     moves, give one file, and poses with times or with a row for each estimate.
     """
-    from jade_torch.places.stations import locate_files
     from jade_torch.plots.style import check_figure_path, save_figure
+    from jade_torch.toolkit.locating.stations import locate_files
 
     if plot:
         check_figure_path(plot)
@@ -57,7 +57,7 @@ def locate(
 
 
 def _entries(located: "Located") -> Iterator[dict[str, Any]]:
-    from jade_torch.places.earth import to_geographic
+    from jade_torch.toolkit.locating.earth import to_geographic
 
     band, times, fix, reference = located
     for row, time in enumerate(times.tolist()):

@@ -6,9 +6,9 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+from jade_torch.estimation.result import Result, as_printed, verdict
 from jade_torch.model.status import Status
-from jade_torch.places.bearings import correlation_of
-from jade_torch.results.result import Result, as_printed, verdict
+from jade_torch.toolkit.locating.bearings import correlation_of
 
 Entry = dict[str, Any]
 _ANGLES = ("azimuth", "elevation", "azimuth_std", "elevation_std")

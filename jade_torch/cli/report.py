@@ -12,9 +12,9 @@ from pathlib import Path
 
 from jade_torch.cli import output
 from jade_torch.cli.options import note, tell_once
+from jade_torch.estimation.result import Result
 from jade_torch.names import CONVENTION
-from jade_torch.recordings.reporting import Estimates
-from jade_torch.results.result import Result
+from jade_torch.toolkit.recordings.reporting import Estimates
 
 
 def report(

@@ -86,7 +86,7 @@ def train(
     array: Array | None
     snapshots = labels = None
     if data:
-        from jade_torch.recordings.training_data import open_training_data
+        from jade_torch.toolkit.recordings.training_data import open_training_data
 
         array, snapshots, labels, notes = open_training_data(
             data,

@@ -8,19 +8,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from jade_torch.counting.penalty import FALSE_ALARM
-from jade_torch.counting.rule import Rule
-from jade_torch.covariances.batches import Task
-from jade_torch.covariances.estimate import reported
-from jade_torch.diagnosis import doubts
+from jade_torch.estimation import boundary, doubts
+from jade_torch.estimation.covariances.batches import Task
+from jade_torch.estimation.covariances.estimate import reported
 from jade_torch.estimation.frames import sensors_present, starting_directions
+from jade_torch.estimation.methods import bind, chosen, name_of
+from jade_torch.estimation.result import Result
 from jade_torch.estimation.scenes import solve_scenes, wavelengths_of
 from jade_torch.estimation.snapshots import solve_snapshots
-from jade_torch.methods.registry import bind, chosen, name_of
 from jade_torch.model.array import Array
+from jade_torch.model.counting.penalty import FALSE_ALARM
+from jade_torch.model.counting.rule import Rule
 from jade_torch.model.normalise import check_snapshots
-from jade_torch.results import boundary
-from jade_torch.results.result import Result
 from jade_torch.runtime import on_host
 from jade_torch.solver.ialm import Solver
 from jade_torch.storage import PathLike

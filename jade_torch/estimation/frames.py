@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from jade_torch.counting.rule import MOST_COUNTED
+from jade_torch.estimation.result import Result
+from jade_torch.model.counting.rule import MOST_COUNTED
 from jade_torch.model.sky.base import Sky
-from jade_torch.results.result import Result
 from jade_torch.runtime import on_host
 
 

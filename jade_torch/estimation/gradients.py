@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from jade_torch.batching import alike
-from jade_torch.covariances.root_fits import leading_columns
-from jade_torch.methods.registry import Method
+from jade_torch.estimation.covariances.root_fits import leading_columns
+from jade_torch.estimation.implicit import with_gradient
+from jade_torch.estimation.methods import Method
 from jade_torch.model.linalg import energy
 from jade_torch.model.manifold import manifold_of
-from jade_torch.results.sources import Sources
-from jade_torch.search.implicit import with_gradient
+from jade_torch.model.sources import Sources
 from jade_torch.search.records import Effort
 
 

@@ -9,17 +9,17 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from jade_torch.batching import alike
-from jade_torch.counting.rule import MOST_COUNTED
-from jade_torch.covariances.average import Average
-from jade_torch.covariances.batches import Task
-from jade_torch.covariances.estimate import solve_averages
-from jade_torch.diagnosis.dead_channels import TooFewChannels, live_channels
-from jade_torch.diagnosis.detector import FaultDetector, judged
+from jade_torch.estimation import boundary
+from jade_torch.estimation.covariances.average import Average
+from jade_torch.estimation.covariances.batches import Task
+from jade_torch.estimation.covariances.estimate import solve_averages
 from jade_torch.estimation.gradients import depending_on
-from jade_torch.methods.registry import bind, for_noise
+from jade_torch.estimation.methods import bind, for_noise
+from jade_torch.estimation.screening.dead_channels import TooFewChannels, live_channels
+from jade_torch.estimation.screening.detector import FaultDetector, judged
+from jade_torch.model.counting.rule import MOST_COUNTED
+from jade_torch.model.sources import Outcome, Outcomes, unusable
 from jade_torch.model.status import Status
-from jade_torch.results import boundary
-from jade_torch.results.sources import Outcome, Outcomes, unusable
 from jade_torch.runtime import on_host
 from jade_torch.values import transformed
 

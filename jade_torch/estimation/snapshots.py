@@ -8,18 +8,18 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from jade_torch.batching import choose, reuse_freed_memory
-from jade_torch.covariances.batches import Task
+from jade_torch.estimation import boundary
+from jade_torch.estimation.covariances.batches import Task
 from jade_torch.estimation.frames import with_gaps
 from jade_torch.estimation.gradients import depending_on
+from jade_torch.estimation.last_word import revised
+from jade_torch.estimation.methods import Method, bind, for_noise
+from jade_torch.estimation.running import find_sources
 from jade_torch.estimation.wavelengths import by_wavelength
-from jade_torch.methods.last_word import revised
-from jade_torch.methods.registry import Method, bind, for_noise
-from jade_torch.methods.running import find_sources
 from jade_torch.model.array import check_num_sources
 from jade_torch.model.normalise import normalise
+from jade_torch.model.sources import Observation, Sources, no_sources, on_device, unusable
 from jade_torch.model.status import Status
-from jade_torch.results import boundary
-from jade_torch.results.sources import Observation, Sources, no_sources, on_device, unusable
 from jade_torch.runtime import gradient_free
 from jade_torch.search.ml import search
 from jade_torch.values import transformed

@@ -8,10 +8,10 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, MultipleLocator
 
-from jade_torch.calibration.outcome import Outcome
 from jade_torch.model.array import changed
 from jade_torch.model.departures import Channels, Departures
 from jade_torch.plots.style import log_scale, panels
+from jade_torch.toolkit.calibration.outcome import Outcome
 
 _FAINTEST = -40.0  # dB
 

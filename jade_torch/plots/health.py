@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from jade_torch.diagnosis.faults import Fault, kinds_at
+from jade_torch.estimation.screening.faults import Fault, kinds_at
 from jade_torch.plots.style import panels
 
 _SOUND, _FAULTY = "#0072B2", "#CC3311"

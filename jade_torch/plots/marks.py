@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jade_torch.results.result import Result
+from jade_torch.estimation.result import Result
 from jade_torch.runtime import on_host
 from jade_torch.values import Values
 

@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from jade_torch.covariances.average import Average
+from jade_torch.estimation.covariances.average import Average
+from jade_torch.estimation.result import Result
 from jade_torch.model.array import Array
 from jade_torch.model.normalise import check_snapshots
 from jade_torch.model.sky.base import Sky
@@ -18,7 +19,6 @@ from jade_torch.plots.dial import Dial
 from jade_torch.plots.marks import Marks, marks_of
 from jade_torch.plots.series import Series, draw_series
 from jade_torch.plots.style import ECHO, legend_below
-from jade_torch.results.result import Result
 from jade_torch.runtime import on_host
 
 _MOST_ERRORS = 40  # estimates, beyond which their errors would hide them

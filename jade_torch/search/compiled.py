@@ -16,7 +16,7 @@ from jade_torch.search.tables import Tables
 from jade_torch.search.threads import share
 
 # The kernels, and the files that hold their constants.
-_SOURCES = "search/kernels/*.py search/records.py counting/penalty.py model/gains.py"
+_SOURCES = "search/kernels/*.py search/records.py model/counting/penalty.py model/gains.py"
 _SOURCES += " model/status.py model/sky/base.py"
 _idle_memory: list[np.ndarray] = []
 

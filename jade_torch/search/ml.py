@@ -5,10 +5,10 @@ from functools import lru_cache
 import numpy as np
 import torch
 
-from jade_torch.counting.penalty import MARGIN, penalties
-from jade_torch.counting.rule import Rule
 from jade_torch.model.array import Array
-from jade_torch.results.sources import Located, Observation, Sources, sources_at
+from jade_torch.model.counting.penalty import MARGIN, penalties
+from jade_torch.model.counting.rule import Rule
+from jade_torch.model.sources import Located, Observation, Sources, sources_at
 from jade_torch.runtime import on_host
 from jade_torch.search import compiled, records
 from jade_torch.search.records import Effort

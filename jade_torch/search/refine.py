@@ -7,8 +7,8 @@ from jade_torch.model.array import Array
 from jade_torch.model.directions import lifted
 from jade_torch.model.normalise import check_snapshots
 from jade_torch.model.pairing import in_order_of
+from jade_torch.model.sources import Observation
 from jade_torch.model.status import Status
-from jade_torch.results.sources import Observation
 from jade_torch.runtime import exact
 from jade_torch.search.ml import locate
 from jade_torch.search.records import MOST_SOURCES

@@ -28,11 +28,6 @@ import torch
 from torch import Tensor, nn
 
 from jade_torch.batching import choose, map_tensors, with_leading_shape
-from jade_torch.focus.clusters import Focused
-from jade_torch.focus.crowding import rounds_needed
-from jade_torch.focus.focus import Focus, whole_sky
-from jade_torch.focus.schedule import FOCUS_FEATURES, Schedule
-from jade_torch.focus.shortlist import is_roomy
 from jade_torch.model.array import Array, check_num_sources
 from jade_torch.model.linalg import is_broken
 from jade_torch.model.manifold import Manifold, manifold_of
@@ -43,7 +38,12 @@ from jade_torch.runtime import exact
 from jade_torch.solver import stages
 from jade_torch.solver.correction import Correction
 from jade_torch.solver.esprit import EspritHead
+from jade_torch.solver.focus.clusters import Focused
+from jade_torch.solver.focus.crowding import rounds_needed
+from jade_torch.solver.focus.focus import Focus, whole_sky
+from jade_torch.solver.focus.shortlist import is_roomy
 from jade_torch.solver.learned_array import LearnedArray
+from jade_torch.solver.schedule import FOCUS_FEATURES, Schedule
 from jade_torch.solver.settings import (
     IdleSettingWarning,
     Settings,

@@ -13,11 +13,6 @@ import torch
 from torch import Tensor
 
 from jade_torch.batching import along, choose, iterate, map_tensors
-from jade_torch.focus.clusters import WARY, Focused, clusters, noise_left, sources_in
-from jade_torch.focus.crowding import ARRAY_FEATURES, array_features, crowding
-from jade_torch.focus.focus import Focus
-from jade_torch.focus.restarts import coarse
-from jade_torch.focus.schedule import FOCUS_FEATURES, Schedule
 from jade_torch.model.likelihood import fit_at
 from jade_torch.model.linalg import energy, invert_positive, load_diagonal, outer, power
 from jade_torch.model.manifold import Manifold
@@ -27,7 +22,12 @@ from jade_torch.runtime import exact
 from jade_torch.solver import stages
 from jade_torch.solver.correction import Correction, Review
 from jade_torch.solver.esprit import EspritHead
+from jade_torch.solver.focus.clusters import WARY, Focused, clusters, noise_left, sources_in
+from jade_torch.solver.focus.crowding import ARRAY_FEATURES, array_features, crowding
+from jade_torch.solver.focus.focus import Focus
+from jade_torch.solver.focus.restarts import coarse
 from jade_torch.solver.ialm import Solver, _for_each, _sharing, _solution
+from jade_torch.solver.schedule import FOCUS_FEATURES, Schedule
 from jade_torch.solver.settings import (
     SINGLE_STAGE,
     UNTRAINED,

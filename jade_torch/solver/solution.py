@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, Self
 
 from torch import Tensor
 
-from jade_torch.focus.clusters import Focused
+from jade_torch.solver.focus.clusters import Focused
 from jade_torch.solver.state import State, whole_pytree
 
 

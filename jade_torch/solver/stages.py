@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from jade_torch.batching import along
-from jade_torch.focus.crowding import ARRAY_FEATURES, array_features
 from jade_torch.model.linalg import (
     Scalar,
     divide_positive,
@@ -23,6 +22,7 @@ from jade_torch.model.linalg import (
     times_column,
 )
 from jade_torch.model.sky.base import Sky
+from jade_torch.solver.focus.crowding import ARRAY_FEATURES, array_features
 from jade_torch.solver.state import Problem, State
 from jade_torch.solver.updates import bordered, factor_step
 from jade_torch.values import constant

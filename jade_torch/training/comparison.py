@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from jade_torch.diagnosis.doubts import ignoring_doubts
+from jade_torch.estimation.doubts import ignoring_doubts
 from jade_torch.estimation.estimate import estimate
 from jade_torch.model.array import Array
 from jade_torch.model.pairing import angular_errors

@@ -18,8 +18,8 @@ from jade_torch.batching import take
 from jade_torch.model.array import Array
 from jade_torch.model.normalise import normalise
 from jade_torch.model.sky.base import Sky
+from jade_torch.model.sources import Observation
 from jade_torch.progress import progress_bar
-from jade_torch.results.sources import Observation
 from jade_torch.search.ml import locate
 from jade_torch.solver.correction import Correction, Review
 from jade_torch.solver.ialm import Solver

@@ -14,11 +14,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from jade_torch.focus.schedule import Schedule
 from jade_torch.model.scenes import simulate
 from jade_torch.plots.style import legend_below, panels, save_figure
 from jade_torch.solver.ialm import Solver
 from jade_torch.solver.legacy import is_earlier
+from jade_torch.solver.schedule import Schedule
 
 _LOOKS = {0: ("#E69F00", "v", ":"), 20: ("#009E73", "s", "--"), 40: ("#0072B2", "o", "-")}
 # For each schedule: what its steps are called, and the constants to draw by their place in it.

@@ -7,9 +7,6 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
-from jade_torch.focus.clusters import Focused
-from jade_torch.focus.crowding import starts_needed
-from jade_torch.focus.starts import TRAINED_STARTS
 from jade_torch.model.array import Array
 from jade_torch.model.bound import source_covariances
 from jade_torch.model.likelihood import fit_at
@@ -20,6 +17,9 @@ from jade_torch.model.pairing import in_order_of, paired_costs, squared_distance
 from jade_torch.model.sky.base import Sky
 from jade_torch.runtime import full_precision
 from jade_torch.solver.correction import Correction, Review, review
+from jade_torch.solver.focus.clusters import Focused
+from jade_torch.solver.focus.crowding import starts_needed
+from jade_torch.solver.focus.starts import TRAINED_STARTS
 from jade_torch.solver.ialm import Solver
 from jade_torch.training.labels import points_of
 

@@ -10,12 +10,12 @@ from lightning import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
-from jade_torch.focus.schedule import Schedule
 from jade_torch.model.array import Array
 from jade_torch.model.pairing import angular_errors
 from jade_torch.model.sky.base import Sky
 from jade_torch.solver.ialm import Solver
 from jade_torch.solver.legacy import is_earlier
+from jade_torch.solver.schedule import Schedule
 from jade_torch.solver.solution import Solution
 from jade_torch.solver.weights import describe, rebuild
 from jade_torch.training.labels import label_width, points_of, unit_vectors

@@ -9,11 +9,11 @@ from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 
+from jade_torch.estimation import boundary
 from jade_torch.model.array import Array, check_num_sources
 from jade_torch.model.normalise import check_snapshots, normalise
 from jade_torch.model.sky.base import CPU
 from jade_torch.model.status import Status
-from jade_torch.results import boundary
 from jade_torch.runtime import on_host
 from jade_torch.training.data import SceneRanges
 from jade_torch.training.labels import points_of

@@ -3,10 +3,10 @@ import pytest
 import torch
 
 import jade_torch as jt
-from jade_torch.counting.by_eigenvalues import most_countable
-from jade_torch.covariances.average import Average
-from jade_torch.covariances.batches import Task
-from jade_torch.covariances.estimate import solve_averages
+from jade_torch.estimation.covariances.average import Average
+from jade_torch.estimation.covariances.batches import Task
+from jade_torch.estimation.covariances.estimate import solve_averages
+from jade_torch.model.counting.by_eigenvalues import most_countable
 
 AZIMUTH, ELEVATION = [20, 140, 260], [30, 55, 40]
 
@@ -160,7 +160,7 @@ def test_the_eigenvalues_spare_searches_and_change_no_count(rng, gaussian, monke
     spectra = np.linalg.eigvalsh(scenes.swapaxes(1, 2) @ scenes.conj())[:, ::-1]
     assert (most_countable(array, spectra[:6], 1000, 3) == 0).mean() > 0.5
     spared = counts()
-    monkeypatch.setattr("jade_torch.covariances.eigenvalues.most_countable", no_bound)
+    monkeypatch.setattr("jade_torch.estimation.covariances.eigenvalues.most_countable", no_bound)
     assert spared == counts()
     assert {*spared} == {0, 1}
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jade_torch as jt
+from jade_torch.estimation.result import joined
 from jade_torch.plots.marks import marks_of
-from jade_torch.results.result import joined
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jade_torch as jt
-from jade_torch.diagnosis import doubts
+from jade_torch.estimation import doubts
 from jade_torch.plots.sky import marks_of
 
 

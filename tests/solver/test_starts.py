@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import jade_torch as jt
-from jade_torch.focus import restarts
+from jade_torch.solver.focus import restarts
 
 UNTRAINED = jt.load_weights(array=jt.Array.uca(16, 1.0)).settings
 CPU = torch.device("cpu")

@@ -1,8 +1,8 @@
-"""The model order, by the rule of `counting/penalty.py`, from a table of the best fits."""
+"""The model order, by the rule of `model/counting/penalty.py`, from a table of the best fits."""
 
 import math
 
-from jade_torch.counting.penalty import FAINT, MAX_COUNT
+from jade_torch.model.counting.penalty import FAINT, MAX_COUNT
 from jade_torch.search.kernels.basins import FEW, has_room
 from jade_torch.search.kernels.descent import ROUGH, copy, descend
 from jade_torch.search.kernels.fit import beam_power, measure_losses, strength

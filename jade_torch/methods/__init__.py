@@ -1,1 +1,0 @@
-"""Every method behind one call, and the amplitudes and error bars of what it finds."""

@@ -1,0 +1,184 @@
+"""Which model the pilots support: the simplest that predicts left-out ones as well as any."""
+
+from collections.abc import Iterator
+from typing import Literal, NamedTuple, get_args
+
+import numpy as np
+from scipy.special import fdtrc
+
+from jade_torch.model.array import Array, changed
+from jade_torch.model.counting.penalty import FALSE_ALARM
+from jade_torch.model.departures import Cables
+from jade_torch.toolkit.calibration.cables import length_step, searched_lengths
+from jade_torch.toolkit.calibration.pilots import Pilots
+from jade_torch.toolkit.calibration.response_fit import (
+    SWEEPS,
+    Model,
+    Response,
+    amplitudes,
+    fit,
+    misfits,
+)
+
+Family = Literal["auto", "gains", "coupling", "pattern"]
+_ORDERS = (1, 2, 4, 8, 16, 32)
+_BRIEF = 40  # sweeps of a fit that is only compared
+_RETUNINGS = 3  # steps of the delays, each between two fits of the rest
+_FEWEST_FOR_PATTERN, _MOST_FOR_PATTERN = 6, 4000  # directions
+# Models are compared on at most so many pilots, and as many more for each sensor.
+_COMPARED, _PER_SENSOR = 500, 4
+# A difference counts if it passes so many standard errors, and this share of the power.
+_SIGNIFICANT, _NEGLIGIBLE = 2.0, 1e-7
+
+
+class Trial(NamedTuple):
+    """Pilots, and what `nominal` expects of them."""
+
+    pilots: Pilots
+    nominal: Array
+    expected: np.ndarray  # (P, N)
+
+    @classmethod
+    def of(cls, pilots: Pilots, array: Array) -> "Trial":
+        """Whatever was measured of `array` before is set aside."""
+        nominal = changed(array, array.departures.known)
+        return cls(pilots, nominal, pilots.responses(nominal))
+
+    def where(self, rows: np.ndarray) -> "Trial":
+        """Those of a mask or of indices."""
+        return Trial(self.pilots.where(rows), self.nominal, self.expected[rows])
+
+    def at_most(self, count: int) -> "Trial":
+        """So many, drawn at random."""
+        return self.where(np.random.default_rng(0).permutation(len(self.expected))[:count])
+
+    def fit(self, model: Model | None, sweeps: int = SWEEPS) -> Response:
+        """No model leaves the array as it is."""
+        if model is None:
+            return Response(np.eye(self.nominal.num_sensors, dtype=complex))
+        # A sweep costs the square of the number of bumps for each pilot.
+        pilots, nominal, expected = self.at_most(_MOST_FOR_PATTERN) if model.order else self
+        y, toward, wavelength = pilots
+        if not (model.delays and np.ptp(wavelength)):
+            return fit(y, expected, toward, nominal.sky, model, sweeps=sweeps)
+        detuning, response = 1 / wavelength - 1 / nominal.wavelength, None
+        span = np.array([wavelength.min(), wavelength.max()])
+        cables = Cables(searched_lengths(y, expected, detuning), nominal.wavelength, span)
+        for _ in range(_RETUNINGS):
+            bare = y / cables.at(wavelength)
+            response = fit(bare, expected, toward, nominal.sky, model, response, sweeps // 4)
+            fitted = response.of(expected, toward)
+            step = length_step(bare, amplitudes(bare, fitted) * fitted, detuning)
+            cables = cables._replace(lengths=cables.lengths + step)
+        bare = y / cables.at(wavelength)
+        return fit(bare, expected, toward, nominal.sky, model, response, sweeps)._replace(
+            cables=cables
+        )
+
+    def under(self, response: Response) -> np.ndarray:
+        """(P, N): what `response` expects of each pilot."""
+        fitted = response.of(self.expected, self.pilots.toward)
+        return fitted * response.cables.at(self.pilots.wavelength) if response.cables else fitted
+
+    def left_out(self, model: Model | None) -> Iterator[tuple[np.ndarray, Response]]:
+        """Masks (P,), each with the fit to the other pilots."""
+        return ((held, self.where(~held).fit(model, _BRIEF)) for held in self.pilots.folds())
+
+    def predicted(self, model: Model | None) -> np.ndarray:
+        """The response (P, N) to each pilot, when its direction is left out."""
+        fitted = np.empty_like(self.expected)
+        for held, response in self.left_out(model):
+            fitted[held] = self.where(held).under(response)
+        return fitted
+
+    def misfits(self, model: Model | None) -> np.ndarray:
+        """(P,) of each pilot, likewise."""
+        return misfits(self.pilots.y, self.predicted(model))
+
+    def errors(self, model: Model | None) -> np.ndarray:
+        """(P,) likewise, in degrees."""
+        errors = np.empty(len(self.expected))
+        for held, response in self.left_out(model):
+            errors[held] = self.pilots.where(held).errors(response.on(self.nominal))
+        return errors
+
+
+def choose(trial: Trial, family: Family) -> Model | None:
+    """The model of this family for these pilots, or None if `auto` finds no calibration better."""
+    N, directions = trial.nominal.num_sensors, trial.pilots.num_directions
+    _check(family, N, directions)
+    trial = trial.at_most(_COMPARED + _PER_SENSOR * N)
+    delays = _has_delays(trial)
+    if family in ("gains", "coupling") or directions == 1:
+        return Model(coupling=family == "coupling", delays=delays)
+
+    plain = [Model(c, delays=delays) for c in ((False, True) if directions > N else (False,))]
+    left = {model: trial.misfits(model) for model in plain if family == "auto"}
+    if directions >= _FEWEST_FOR_PATTERN:
+        for model in plain:
+            left |= _rising(trial, model)
+    if family == "pattern":
+        return _simplest(left)
+
+    # A model can lower the misfit and yet bend directions, so the errors have a veto.
+    unfitted, before = trial.misfits(None).mean(), trial.errors(None)
+    while left := {model: misfit for model, misfit in left.items() if misfit.mean() < unfitted}:
+        if not exceeds(trial.errors(best := _simplest(left)), before):
+            return best
+        del left[best]
+    return None
+
+
+def check_family(family: str) -> None:
+    """Refuse a name that is no `Family`."""
+    if family not in get_args(Family):
+        raise ValueError(f"unknown model {family!r}: expected auto, gains, coupling or pattern")
+
+
+def exceeds(first: np.ndarray, second: np.ndarray, margin: float = _SIGNIFICANT) -> bool:
+    """Whether values (P,) are larger than their partners, by a `margin` of standard errors."""
+    excess = first - second
+    return bool(excess.mean() > margin * excess.std() / np.sqrt(len(excess) - 1) + _NEGLIGIBLE)
+
+
+def _has_delays(trial: Trial) -> bool:
+    """By an F-test, since two or three wavelengths leave none to spare for a check."""
+    (P, N), y = trial.expected.shape, trial.pilots.y
+    if not np.ptp(trial.pilots.wavelength):
+        return False
+    without, left = (
+        misfits(y, trial.under(trial.fit(Model(delays=delays), _BRIEF))).mean()
+        for delays in (False, True)
+    )
+    ratio = max(without - left - _NEGLIGIBLE, 0) / (left + 1e-30) * (2 * P - 3)
+    return bool(fdtrc(N - 1, (N - 1) * (2 * P - 3), ratio) < FALSE_ALARM)
+
+
+def _rising(trial: Trial, plain: Model) -> dict[Model, np.ndarray]:
+    """The left-out misfits of patterns of rising order, until two running bring no gain."""
+    left: dict[Model, np.ndarray] = {}
+    for order in _ORDERS:
+        model = plain._replace(order=order)
+        left[model] = trial.misfits(model)
+        if np.argmin([misfit.mean() for misfit in left.values()]) < len(left) - 2:
+            break
+    return left
+
+
+def _simplest(left: dict[Model, np.ndarray]) -> Model:
+    least = min(left.values(), key=np.mean)
+    return next(model for model, misfit in left.items() if not exceeds(misfit, least))
+
+
+def _check(family: str, num_sensors: int, directions: int) -> None:
+    check_family(family)
+    if family == "coupling" and directions <= num_sensors:
+        raise ValueError(
+            f"full coupling of {num_sensors} sensors takes pilots from more than {num_sensors} "
+            f"directions, got {directions}: record more, or fit gains"
+        )
+    if family == "pattern" and directions < _FEWEST_FOR_PATTERN:
+        raise ValueError(
+            f"patterns take pilots from {_FEWEST_FOR_PATTERN} directions or more, got "
+            f"{directions}: record more, or fit gains"
+        )

@@ -1,0 +1,103 @@
+"""Windows on a stream of samples."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from itertools import count
+from typing import NamedTuple, TypeVar
+
+from jade_torch.toolkit.readers import Piece, Recording
+from jade_torch.toolkit.recordings.stream import Stretch, joined
+
+_LARGEST = 2**26  # samples, over all channels
+_JOINED = 2**19  # likewise; a longer window is digested piece by piece, as it is read
+Digest = TypeVar("Digest")
+
+
+class _Unfinished(Exception):
+    """The stream ended inside a window."""
+
+
+class Windows(NamedTuple):
+    """In samples."""
+
+    length: int
+    hop: int
+
+    @classmethod
+    def of(
+        cls, window: int | str | None, hop: int | str | None, recording: Recording
+    ) -> "Windows | None":
+        """From numbers of samples, or times such as "0.5s" and "20ms"; None without a `window`."""
+        if window is None:
+            if hop is not None:
+                raise ValueError("`hop=` is the step between windows: add `window=`")
+            return None
+        rate, N = recording.sample_rate, recording.num_channels
+        length = _samples(window, "window", rate)
+        step = length if hop is None else _samples(hop, "hop", rate)
+        if length * N > _LARGEST:
+            raise ValueError(
+                f"a window holds at most {_LARGEST // N:,} samples of {N} channels: shorten it, "
+                "or estimate the whole with `combine=True`"
+            )
+        return cls(length, step)
+
+    def digested(
+        self, stream: Iterator[Stretch], digest: Callable[[Iterable[Piece]], Digest], width: int
+    ) -> Iterator[tuple[int, Digest] | None]:
+        """The first sample and the digest of each window, and None before each wait for more.
+
+        `digest` must read all of a window's pieces, which are `width` channels wide.
+        """
+        if self.length * width <= _JOINED:
+            for ready in self.cut(stream):
+                yield from ((first, digest([piece])) for first, piece in ready)
+                yield None
+            return
+        held: list[Stretch] = []  # what has been read, and reaches into the next window
+
+        def pieces(start: int) -> Iterator[Piece]:
+            earlier, held[:] = held[::-1], []
+            while stretch := earlier.pop() if earlier else next(stream, None):
+                if stretch.stop > start + self.hop:
+                    held.append(stretch)
+                if stretch.stop > start:
+                    yield stretch.between(start, start + self.length).piece
+                if stretch.stop >= start + self.length:
+                    return
+            raise _Unfinished
+
+        with suppress(_Unfinished):
+            for start in count(0, self.hop):
+                yield start, digest(pieces(start))
+                yield None
+
+    def cut(self, stream: Iterable[Stretch]) -> Iterator[list[tuple[int, Piece]]]:
+        """The first sample and the rows of each window, in lists of those that end together."""
+        held: list[Stretch] = []
+        start = 0
+        for stretch in stream:
+            held = [*held, stretch] if stretch.stop > start else []
+            if starts := range(start, stretch.stop - self.length + 1, self.hop):
+                whole, start = joined(held), starts[-1] + self.hop
+                yield [(first, whole.between(first, first + self.length).piece) for first in starts]
+                held = [whole.between(start, whole.stop)] if whole.stop > start else []
+
+
+def _samples(amount: int | str, name: str, rate: float | None) -> int:
+    match = re.fullmatch(r"(\d+\.?\d*|\.\d+)(e-?\d\d?)? ?(s|ms)?", str(amount).strip().lower())
+    number = float(match[1] + (match[2] or "")) if match else 0.0
+    if match and match[3]:
+        if rate is None:
+            raise ValueError(
+                f"`{name}={amount!r}` is a time, and the recording gives no rate: add "
+                "`sample_rate=HZ`, or give a number of samples"
+            )
+        number = round(min(number * rate, 2**70) / (1000 if match[3] == "ms" else 1))
+    if not (1 <= number < 2**62 and number == int(number)):
+        raise ValueError(
+            f"`{name}=` takes a whole number of samples, from 1, or a time such as 0.5s; "
+            f"got {amount}"
+        )
+    return int(number)
