@@ -10,9 +10,9 @@ from doa_py import algorithm
 from doa_py.arrays import UniformCircularArray
 
 import jade_torch as jt
-from jade_torch.benchmark.baselines.angle_grid import angle_grid
+from jade_torch.benchmark.baselines.spectra import angle_grid
+from jade_torch.model.beams import highest_apart
 from jade_torch.model.directions import to_angles
-from jade_torch.model.peaks import highest_apart
 
 ONE_METRE_HZ = 3e8  # doa_py's uca_esprit is right only at this wavelength
 AZIMUTHS, ELEVATIONS = np.arange(360), np.arange(91)

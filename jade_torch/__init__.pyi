@@ -16,14 +16,14 @@ from .model.scenes import Scenes as Scenes
 from .model.scenes import simulate as simulate
 from .model.status import Status as Status
 from .plots.sky import plot_sky as plot_sky
-from .search.refine import Refine as Refine
+from .search.ml import Refine as Refine
 from .solver.esprit import EspritHead as EspritHead
 from .solver.focus.focus import Focus as Focus
 from .solver.ialm import Solver as Solver
 from .solver.settings import Settings as Settings
-from .solver.solution import Solution as Solution
 from .solver.state import Constants as Constants
 from .solver.state import Problem as Problem
+from .solver.state import Solution as Solution
 from .solver.state import State as State
 from .solver.updates import DualUpdate as DualUpdate
 from .solver.updates import SlackProject as SlackProject
@@ -39,8 +39,8 @@ from .toolkit.readers import open_recording as open_recording
 from .toolkit.recordings.checking import check_recording as check_recording
 from .toolkit.recordings.plan import estimate_recording as estimate_recording
 from .toolkit.recordings.tracks import Tracker as Tracker
-from .toolkit.separation.separate import separate as separate
-from .toolkit.separation.separate import separate_sound as separate_sound
+from .toolkit.separation import separate as separate
+from .toolkit.separation import separate_sound as separate_sound
 from .toolkit.sound.listen import estimate_sound as estimate_sound
 from .training.data import SceneDataModule as SceneDataModule
 from .training.data import SceneRanges as SceneRanges

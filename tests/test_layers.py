@@ -5,8 +5,8 @@ import jade_torch
 
 # Each may import those before it. The baselines are methods of `estimate` too.
 LAYERS = [
-    "runtime",
-    "names storage progress batching values units",
+    "tensors",
+    "names storage progress batching",
     "toolkit.readers",
     "model",
     "solver search",

@@ -12,12 +12,12 @@ from jade_torch.benchmark.study import Study
 from jade_torch.estimation.estimate import estimate
 from jade_torch.estimation.methods import bind
 from jade_torch.model.array import Array
-from jade_torch.model.counting.penalty import MAX_COUNT
+from jade_torch.model.counting import MAX_COUNT
 from jade_torch.model.directions import to_direction
 from jade_torch.names import BENCHMARK_METHODS, METHODS
-from jade_torch.runtime import on_host
 from jade_torch.solver.ialm import Solver
 from jade_torch.storage import PathLike
+from jade_torch.tensors import on_host
 
 # (snapshots (B, N) or (B, L, N), array, K or None) to a `Result`, or to angles (B, K) in degrees.
 Estimator = Callable[[np.ndarray, Array, Any], Any]

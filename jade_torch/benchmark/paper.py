@@ -10,10 +10,9 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from jade_torch.benchmark import ranks
 from jade_torch.benchmark.methods import Catalogue
 from jade_torch.benchmark.results import BenchmarkResults
-from jade_torch.benchmark.run import run_benchmark
+from jade_torch.benchmark.run import is_first, run_benchmark
 from jade_torch.benchmark.study import Study
 from jade_torch.benchmark.tables import latex_table, markdown_table
 from jade_torch.estimation.doubts import ignoring_doubts
@@ -42,7 +41,7 @@ def reproduce(study: Study, folder: Path, device: str) -> str:
         run_benchmark(each, METHODS, output=folder / name, device=device)
         for name, each in {"accuracy": study, "close_pair": pair}.items()
     )
-    if not ranks.is_first():
+    if not is_first():
         return ""
     figures = {"accuracy": _accuracy(by_snr), "close_pair": _scatter(close)}
     for name, figure in (figures | {"convergence": _convergence(study)}).items():

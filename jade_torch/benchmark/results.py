@@ -7,8 +7,14 @@ from itertools import product
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jade_torch.benchmark.methods import RESERVED
-from jade_torch.benchmark.scoring import check_block
-from jade_torch.benchmark.statistics import Interval, Summary, Trials, summarise, trials_of
+from jade_torch.benchmark.statistics import (
+    Interval,
+    Summary,
+    Trials,
+    check_block,
+    summarise,
+    trials_of,
+)
 from jade_torch.benchmark.study import BLOCK, Point, Study, study_from_dict, study_to_dict
 from jade_torch.benchmark.tables import cells, markdown_table
 from jade_torch.storage import PathLike, envelope, opened, read_json, write_text

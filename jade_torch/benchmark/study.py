@@ -1,8 +1,9 @@
-"""The scenes that a benchmark compares its methods on."""
+"""The scenes that a benchmark compares its methods on, whether drawn or brought by the user."""
 
 from __future__ import annotations
 
 import dataclasses
+import hashlib
 import inspect
 import math
 from collections.abc import Mapping, Sequence
@@ -14,12 +15,95 @@ import numpy as np
 import torch
 
 from jade_torch.batching import take
-from jade_torch.benchmark.own_scenes import completed, fingerprint, typical_snr_db
-from jade_torch.benchmark.resizing import with_sensors
-from jade_torch.model.array import Array, check_num_sources
+from jade_torch.benchmark.baselines.lattice import filled_lattice
+from jade_torch.benchmark.baselines.spectra import is_uniform_ring
+from jade_torch.estimation.result import as_numbers
+from jade_torch.model.array import Array, changed, check_num_sources
 from jade_torch.model.array_file import array_from_dict, array_to_dict
-from jade_torch.model.geometry import whole_number
+from jade_torch.model.directions import to_direction
+from jade_torch.model.geometry import in_space, ring_positions, whole_number
 from jade_torch.model.scenes import Scenes, simulate
+from jade_torch.tensors import on_host
+
+
+def with_sensors(array: Array, count: int) -> Array:
+    """A uniform ring or line at the same spacing; of any other array, the first sensors."""
+    N, count = array.num_sensors, whole_number(count, "the number of sensors")
+    if count == N:
+        return array
+    if count < 2:
+        raise ValueError(f"an array has at least 2 sensors, got {count}")
+    points, is_plain = in_space(array.positions), not array.departures.is_calibrated
+    if is_plain and is_uniform_ring(array):
+        radius = array.radius * array.wavelength * math.sin(math.pi / N) / math.sin(math.pi / count)
+        return changed(array, positions=ring_positions(count, radius, 0.0, False))
+    if is_plain and (line := filled_lattice(array)) and line.sensors.ndim == 1:
+        step = array.wavelength * abs(line.steps[0, 0]) * array.sky.axis
+        return changed(array, positions=points[0] + np.outer(range(count), step))
+    if count > N:
+        raise ValueError(
+            f"only a uniform ring or line with no calibration can grow: sweep num_sensors up to {N}"
+        )
+    return array.subset(range(count))
+
+
+# Scenes that a user brings: checked, and completed with what the bound needs.
+
+_LEAST_NOISE = 1e-20  # of the signal's power
+
+
+def completed(array: Array, scenes: Scenes) -> Scenes:
+    """A copy in NumPy, with every field."""
+    if not isinstance(scenes, Scenes):
+        raise ValueError("give the scenes as jade_torch.Scenes(snapshots, azimuth, elevation)")
+    y = np.array(on_host(as_numbers(scenes.snapshots, "the snapshots")), complex)
+    azimuth, elevation = (np.array(on_host(a), float) for a in (scenes.azimuth, scenes.elevation))
+    is_shaped = y.ndim in (2, 3) and y.shape[-1] == array.num_sensors and azimuth.ndim == 2
+    if not (is_shaped and azimuth.shape == elevation.shape and len(azimuth) == len(y)):
+        raise ValueError(
+            f"expected snapshots (B, {array.num_sensors}) or (B, L, {array.num_sensors}), and "
+            f"angles (B, K); got {y.shape}, {azimuth.shape} and {elevation.shape}"
+        )
+    if not all(np.isfinite(part).all() for part in (y, azimuth, elevation)):
+        raise ValueError(
+            "the scenes hold values that are not finite: drop those scenes, and make a study for "
+            "each number of sources"
+        )
+    (B, K), N = azimuth.shape, array.num_sensors
+    distance = None if scenes.distance is None else np.array(on_host(scenes.distance), float)
+    A, rows = array.steering(azimuth, elevation, distance), y.reshape(B, -1, N)
+    amplitude = rows @ np.linalg.pinv(A) if scenes.amplitude is None else on_host(scenes.amplitude)
+    noise = on_host(scenes.noise_power)
+    try:
+        amplitude = np.array(amplitude, complex).reshape(*rows.shape[:2], K)
+        if noise is None:
+            noise = np.mean(abs(rows - amplitude @ A) ** 2, (1, 2)) * N / max(N - K, 1)
+        noise = np.maximum(noise, _LEAST_NOISE * np.mean(abs(rows) ** 2, (1, 2)))
+    except ValueError:
+        raise ValueError(
+            "give an amplitude for each source and a noise for each scene, or None"
+        ) from None
+    if rows.shape[1] == 1:
+        y, amplitude = rows[:, 0], amplitude[:, 0]
+    return Scenes(
+        y, azimuth, elevation, to_direction(azimuth, elevation)[..., :2], amplitude, noise, distance
+    )
+
+
+def typical_snr_db(scenes: Scenes) -> float:
+    """The median over scenes, of the strongest source, to a whole decibel."""
+    powers = abs(scenes.amplitude.reshape(len(scenes.uv), -1, scenes.uv.shape[1])) ** 2
+    ratio = np.median(powers.mean(1).max(-1) / scenes.noise_power.clip(1e-300))
+    return float(round(10 * math.log10(np.clip(ratio, 1e-20, 1e20))))
+
+
+def fingerprint(scenes: Scenes) -> str:
+    """Tells whether a resumed run has the same scenes."""
+    parts = scenes.snapshots, scenes.azimuth, scenes.elevation
+    return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()
+
+
+# The scenes that a benchmark compares its methods on.
 
 Point = tuple[tuple[str, Any], ...]  # each swept quantity with its value, in the order of names
 BLOCK = 100  # scenes that are drawn, timed and saved together

@@ -4,9 +4,8 @@ from pathlib import Path
 from typing import Annotated
 
 from jade_torch.cli import options as o
-from jade_torch.cli.array_flags import ArrayFlags
-from jade_torch.cli.flag_groups import with_flag_groups
-from jade_torch.cli.spelling import as_flags
+from jade_torch.cli.console import as_flags
+from jade_torch.cli.flags import ArrayFlags, with_flag_groups
 from jade_torch.names import BENCHMARK_METHODS
 
 # The flags whose fields have other names.
@@ -78,9 +77,8 @@ def benchmark(
     The default array is a ring of 16 sensors, radius 1 wavelength. The same command resumes a run
     that was stopped, and torchrun shares it among processes.
     """
-    from jade_torch.benchmark import ranks
     from jade_torch.benchmark.paper import reproduce
-    from jade_torch.benchmark.run import run_benchmark
+    from jade_torch.benchmark.run import is_first, run_benchmark
     from jade_torch.benchmark.study import Study
     from jade_torch.model.array import Array
 
@@ -122,7 +120,7 @@ def benchmark(
         results = run_benchmark(study, names, output=output, weights=weights, device=device)
     except ValueError as error:
         raise ValueError(as_flags(str(error), num_snapshots="--snapshots")) from None
-    if ranks.is_first():
+    if is_first():
         print(f"{study.describe()}, on {results.machine}.")
         print(f"The array is {study.array.sky.description}.")
         print(f"Errors are great-circle degrees; brackets hold 95% intervals.\n\n{results}\n")

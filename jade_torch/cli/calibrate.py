@@ -4,13 +4,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 from jade_torch.cli import options as o
-from jade_torch.cli.array_flags import ArrayFlags
-from jade_torch.cli.flag_groups import with_flag_groups
-from jade_torch.cli.reading_flags import SampleFlags
+from jade_torch.cli.flags import ArrayFlags, SampleFlags, with_flag_groups
 
 if TYPE_CHECKING:
-    from jade_torch.model.departures import Channels
-    from jade_torch.toolkit.calibration.outcome import Outcome
+    from jade_torch.model.imperfections import Channels
+    from jade_torch.toolkit.calibration.choice import Outcome
 
 _NOT_FOR_SOUND = "frequency", "directivity", "distance"
 
@@ -45,15 +43,15 @@ def calibrate(
     from jade_torch.model.array_file import is_replaceable, save_calibration
     from jade_torch.storage import check_writable
     from jade_torch.toolkit.recordings import calibrating
+    from jade_torch.toolkit.recordings.calibrating import directions_for, open_takes
     from jade_torch.toolkit.recordings.staging import stage
-    from jade_torch.toolkit.recordings.takes import directions_for, open_takes
 
     if not is_replaceable(check_writable(output)):
         raise ValueError(f"{output} exists and is not a calibration: choose another --output")
     if blind and directions:
         raise ValueError("--blind takes no directions: drop it, or --directions")
     if plot:
-        from jade_torch.plots.calibration import plot_calibration
+        from jade_torch.plots.sensors import plot_calibration
         from jade_torch.plots.style import check_figure_path, save_figure
 
         check_figure_path(plot)

@@ -7,10 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from jade_torch.cli import options as o
-from jade_torch.cli.array_flags import ArrayFlags
-from jade_torch.cli.flag_groups import with_flag_groups
-from jade_torch.cli.reading_flags import RecordingFlags
-from jade_torch.cli.spelling import as_flags
+from jade_torch.cli.console import as_flags
+from jade_torch.cli.flags import ArrayFlags, RecordingFlags, with_flag_groups
 
 if TYPE_CHECKING:
     from jade_torch.toolkit.recordings.checking import Health
@@ -39,7 +37,7 @@ def check(
 
     It takes the files and the array as jade estimate does. One loud source shows the most.
     """
-    from jade_torch.cli.report import interrupt_ends_input
+    from jade_torch.cli.output import interrupt_ends_input
     from jade_torch.toolkit.recordings.checking import check_recording
 
     if plot:

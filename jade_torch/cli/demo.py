@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from jade_torch.cli import options as o
-from jade_torch.cli.array_flags import ArrayFlags
-from jade_torch.cli.flag_groups import with_flag_groups
+from jade_torch.cli.flags import ArrayFlags, with_flag_groups
 from jade_torch.names import CONVENTION
 
 if TYPE_CHECKING:

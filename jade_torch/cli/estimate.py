@@ -6,9 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from jade_torch.cli import options as o
-from jade_torch.cli.array_flags import ArrayFlags
-from jade_torch.cli.flag_groups import with_flag_groups
-from jade_torch.cli.reading_flags import RecordingFlags
+from jade_torch.cli.flags import ArrayFlags, RecordingFlags, with_flag_groups
 from jade_torch.names import METHODS
 
 
@@ -84,7 +82,7 @@ def estimate(
     standard input. Each snapshot, covariance or window gets an estimate; --combine or a sound gets
     one in all. Flags override the geometry and frequency that a file carries.
     """
-    from jade_torch.cli.report import interrupt_ends_input, report
+    from jade_torch.cli.output import interrupt_ends_input, report
     from jade_torch.toolkit.recordings.plan import estimate_recording
 
     if plot:

@@ -57,7 +57,7 @@ def locate(
 
 
 def _entries(located: "Located") -> Iterator[dict[str, Any]]:
-    from jade_torch.toolkit.locating.earth import to_geographic
+    from jade_torch.toolkit.locating.stations import to_geographic
 
     band, times, fix, reference = located
     for row, time in enumerate(times.tolist()):

@@ -8,9 +8,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from jade_torch.cli.spelling import as_flags
-from jade_torch.names import METHODS
-from jade_torch.units import FREQUENCIES, measured
+from jade_torch.cli.console import as_flags
+from jade_torch.names import FREQUENCIES, METHODS, measured
 
 # Each makes an option in its own section of the help.
 array, reading, signal, solving, scenes, training, output = (

@@ -7,9 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from jade_torch.cli import options as o
-from jade_torch.cli.array_flags import ArrayFlags
-from jade_torch.cli.flag_groups import with_flag_groups
-from jade_torch.cli.reading_flags import SampleFlags
+from jade_torch.cli.flags import ArrayFlags, SampleFlags, with_flag_groups
 from jade_torch.names import TRAINING_DEFAULTS as DEFAULTS
 
 if TYPE_CHECKING:
@@ -86,7 +84,7 @@ def train(
     array: Array | None
     snapshots = labels = None
     if data:
-        from jade_torch.toolkit.recordings.training_data import open_training_data
+        from jade_torch.toolkit.recordings.calibrating import open_training_data
 
         array, snapshots, labels, notes = open_training_data(
             data,

@@ -12,19 +12,18 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from jade_torch.estimation import boundary
-from jade_torch.estimation.result import Result
+from jade_torch.estimation.result import Result, as_complex
 from jade_torch.model.array import AmbiguityWarning, Array, described
-from jade_torch.model.counting.penalty import penalty
+from jade_torch.model.counting import penalty
 from jade_torch.model.likelihood import fit_at
 from jade_torch.model.linalg import power
 from jade_torch.model.manifold import manifold_of
 from jade_torch.model.normalise import normalise
 from jade_torch.model.sources import Observation
 from jade_torch.model.status import Status
-from jade_torch.runtime import on_host
 from jade_torch.search.ml import locate
 from jade_torch.search.records import Effort
+from jade_torch.tensors import on_host
 
 _POOR = "the sources found leave much of the signal unexplained"
 _MORE_SOURCES = f"{_POOR}, and another would explain it: ask for more, or let them be counted"
@@ -145,7 +144,7 @@ def of_snapshots(
         own = np.broadcast_to(wavelength, result.count.shape).ravel()[rows]
         direction = direction * torch.from_numpy(array.wavelength / own)[:, None, None]
     manifold, N = manifold_of(array, torch.complex128, cpu), array.num_sensors
-    Y = normalise(boundary.as_complex(on_host(y[rows]), cpu).to(manifold.dtype)).y[..., None]
+    Y = normalise(as_complex(on_host(y[rows]), cpu).to(manifold.dtype)).y[..., None]
     fit = fit_at(manifold, Y, array.sky.cosines(direction.double().nan_to_num()))
 
     fitted = manifold.response(fit.points) @ fit.amplitude

@@ -8,21 +8,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from jade_torch.estimation import boundary, doubts
+from jade_torch.estimation import doubts
 from jade_torch.estimation.covariances.batches import Task
 from jade_torch.estimation.covariances.estimate import reported
 from jade_torch.estimation.frames import sensors_present, starting_directions
 from jade_torch.estimation.methods import bind, chosen, name_of
-from jade_torch.estimation.result import Result
+from jade_torch.estimation.result import Device, Result, as_numbers, to_result, working_device
 from jade_torch.estimation.scenes import solve_scenes, wavelengths_of
 from jade_torch.estimation.snapshots import solve_snapshots
 from jade_torch.model.array import Array
-from jade_torch.model.counting.penalty import FALSE_ALARM
-from jade_torch.model.counting.rule import Rule
+from jade_torch.model.counting import FALSE_ALARM, Rule
 from jade_torch.model.normalise import check_snapshots
-from jade_torch.runtime import on_host
 from jade_torch.solver.ialm import Solver
 from jade_torch.storage import PathLike
+from jade_torch.tensors import on_host
 
 
 def estimate(
@@ -35,7 +34,7 @@ def estimate(
     weights: PathLike | None = None,
     combine: bool | Literal["each"] = False,
     wavelength: ArrayLike | None = None,
-    device: boundary.Device | None = None,
+    device: Device | None = None,
     differentiable: bool = False,
     max_sources: int | None = None,
     dynamic_range: float | None = None,
@@ -84,9 +83,9 @@ def estimate(
     """
     if not isinstance(array, Array):
         raise ValueError(f"expected a jade_torch.Array, got {type(array).__name__}")
-    values = boundary.as_numbers(y, "the snapshots")
+    values = as_numbers(y, "the snapshots")
     check_snapshots(values.shape, array.num_sensors)
-    method, device = chosen(method, refine, device), boundary.working_device(values, device)
+    method, device = chosen(method, refine, device), working_device(values, device)
     rule = Rule.of(array.num_sensors, num_sources, max_sources, dynamic_range, false_alarm, noise)
     task, shape = Task(array, num_sources, method, refine, weights, rule), tuple(values.shape)
     present, wavelength = sensors_present(y, mask, shape), on_host(wavelength)
@@ -106,7 +105,7 @@ def estimate(
 
     starts = starting_directions(init, shape[:-1], array.sky)
     sources = solve_snapshots(task, values, wavelength, present, starts, device, differentiable)
-    result = boundary.to_result(sources, array.sky, values, shape[:-1], name_of(method))
+    result = to_result(sources, array.sky, values, shape[:-1], name_of(method))
     rows = values.reshape(-1, array.num_sensors)
     why_poor = partial(doubts.of_snapshots, array, rows, wavelength, num_sources is None)
     is_whole = present is None and not isinstance(rule.noise, tuple)

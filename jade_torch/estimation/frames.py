@@ -7,9 +7,9 @@ import torch
 from numpy.typing import ArrayLike
 
 from jade_torch.estimation.result import Result
-from jade_torch.model.counting.rule import MOST_COUNTED
+from jade_torch.model.counting import MOST_COUNTED
 from jade_torch.model.sky.base import Sky
-from jade_torch.runtime import on_host
+from jade_torch.tensors import on_host
 
 
 def sensors_present(y: Any, mask: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray | None:

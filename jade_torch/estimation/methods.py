@@ -9,17 +9,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from jade_torch.benchmark.baselines.angle_grid import GRID_POINTS
-from jade_torch.benchmark.baselines.anm import anm, check_anm
-from jade_torch.benchmark.baselines.esprit import check_esprit, esprit
-from jade_torch.benchmark.baselines.lasso import lasso
-from jade_torch.benchmark.baselines.music import music, real_beams, real_beamspace_music
-from jade_torch.benchmark.baselines.nomp import nomp
-from jade_torch.benchmark.baselines.sbl import sbl
-from jade_torch.benchmark.baselines.spectra import beamformer, iaa, mvdr
-from jade_torch.estimation.boundary import Device
+from jade_torch.benchmark.baselines.gridless import anm, check_anm, check_esprit, esprit
+from jade_torch.benchmark.baselines.sparse import lasso, nomp, sbl
+from jade_torch.benchmark.baselines.spectra import (
+    GRID_POINTS,
+    beamformer,
+    iaa,
+    music,
+    mvdr,
+    real_beams,
+    real_beamspace_music,
+)
+from jade_torch.estimation.result import Device
 from jade_torch.model.array import Array
-from jade_torch.model.counting.rule import Rule, whitened
+from jade_torch.model.counting import Rule, whitened
 from jade_torch.model.normalise import one_snapshot
 from jade_torch.model.sky.base import CPU
 from jade_torch.model.sky.near import NO_SPAN

@@ -9,19 +9,18 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from jade_torch.batching import alike
-from jade_torch.estimation import boundary
 from jade_torch.estimation.covariances.average import Average
 from jade_torch.estimation.covariances.batches import Task
 from jade_torch.estimation.covariances.estimate import solve_averages
 from jade_torch.estimation.gradients import depending_on
 from jade_torch.estimation.methods import bind, for_noise
-from jade_torch.estimation.screening.dead_channels import TooFewChannels, live_channels
+from jade_torch.estimation.result import as_double, computing
+from jade_torch.estimation.screening.channels import TooFewChannels, live_channels
 from jade_torch.estimation.screening.detector import FaultDetector, judged
-from jade_torch.model.counting.rule import MOST_COUNTED
+from jade_torch.model.counting import MOST_COUNTED
 from jade_torch.model.sources import Outcome, Outcomes, unusable
 from jade_torch.model.status import Status
-from jade_torch.runtime import on_host
-from jade_torch.values import transformed
+from jade_torch.tensors import on_host, transformed
 
 _EXAMINED = 2**16  # snapshots, among which the sample that is examined for faults lies
 _ENTRIES = 2**20  # of the covariances in a batch
@@ -98,11 +97,11 @@ def _alike(
     heard: Any = live if missing else slice(None)
     # A fault of the array is in every scene, so the first stands for all.
     detector = FaultDetector.of_snapshots(task.array)
-    with boundary.computing(y, differentiable=False):
+    with computing(y, differentiable=False):
         detector.look(on_host(y[rows[0], :_EXAMINED][:, heard]))
     task = task._replace(left_out=detector.left_out(task.method))
     for some in np.array_split(rows, len(rows) * len(live) ** 2 // _ENTRIES + 1):
-        with boundary.computing(y, differentiable=False):
+        with computing(y, differentiable=False):
             averages = [Average(len(live)).add(y[row][:, heard]) for row in some.tolist()]
             given = None if starts is None else starts[some]
             found, dead, why = judged(
@@ -116,8 +115,8 @@ def _alike(
 def _with_gradient(task: Task, y: Tensor, found: Any) -> Any:
     method = bind(task.method, task.array, task.refine, task.weights)
     method, _, W = for_noise(method, task.rule, task.refine)
-    y = boundary.as_double(y).where(y.isfinite().all(-1, keepdim=True), 0)
-    with boundary.computing(y, differentiable=True):
+    y = as_double(y).where(y.isfinite().all(-1, keepdim=True), 0)
+    with computing(y, differentiable=True):
         return depending_on((y if W is None else transformed(y, W.T)).mT, method, found)
 
 

@@ -8,21 +8,19 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from jade_torch.batching import choose, reuse_freed_memory
-from jade_torch.estimation import boundary
 from jade_torch.estimation.covariances.batches import Task
 from jade_torch.estimation.frames import with_gaps
 from jade_torch.estimation.gradients import depending_on
-from jade_torch.estimation.last_word import revised
 from jade_torch.estimation.methods import Method, bind, for_noise
-from jade_torch.estimation.running import find_sources
+from jade_torch.estimation.result import as_complex, as_double, computing
+from jade_torch.estimation.running import find_sources, revised
 from jade_torch.estimation.wavelengths import by_wavelength
 from jade_torch.model.array import check_num_sources
 from jade_torch.model.normalise import normalise
 from jade_torch.model.sources import Observation, Sources, no_sources, on_device, unusable
 from jade_torch.model.status import Status
-from jade_torch.runtime import gradient_free
 from jade_torch.search.ml import search
-from jade_torch.values import transformed
+from jade_torch.tensors import gradient_free, transformed
 
 # Snapshots times directions in one batch: enough to hide the cost of each operation.
 BATCH_ENTRIES = {"cpu": 600_000, "cuda": 12_000_000}
@@ -55,7 +53,7 @@ def solve_snapshots(
             index: Any = part if members is None else members[part]
             y, mask = rows[index], None if present is None else present[index]
             y = y if mask is None else with_gaps(y, mask)
-            y = y if W is None else transformed(boundary.as_double(y), W.T)
+            y = y if W is None else transformed(as_double(y), W.T)
             observed = Observation(
                 y[..., None],
                 frequency=None if frequency is None else frequency[part],
@@ -69,7 +67,7 @@ def solve_snapshots(
                     bound.array, observed, slots, bound.effort, counts=not K, sifts=bool(K)
                 )
             else:
-                with boundary.computing(values, bound.differentiable or differentiable):
+                with computing(values, bound.differentiable or differentiable):
                     found = _on_tensors(bound, observed, K, slots, device)
             if len(y) == len(rows):
                 return found
@@ -90,7 +88,7 @@ def _on_tensors(
         None if part is None else torch.tensor(part, device=device)
         for part in (observed.starts, observed.noise, observed.mask)
     )
-    y, scale, status = normalise(boundary.as_complex(observed.Y[..., 0], device), mask)
+    y, scale, status = normalise(as_complex(observed.Y[..., 0], device), mask)
     size = scale.detach()[:, 0].double()
     noise = None if noise is None else noise / size / size
     observed = observed._replace(starts=starts, noise=noise, mask=mask)

@@ -12,7 +12,6 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
 
-from jade_torch.model.departures import Departures, Distance, read_only, stated
 from jade_torch.model.directions import to_direction
 from jade_torch.model.geometry import (
     as_positions,
@@ -23,12 +22,13 @@ from jade_torch.model.geometry import (
     virtual_positions,
     whole_number,
 )
+from jade_torch.model.imperfections import Departures, Distance, read_only, stated
+from jade_torch.model.response import steering
 from jade_torch.model.sky.base import Sky
 from jade_torch.model.sky.near import NearSky
 from jade_torch.model.sky.shape import sky_of
-from jade_torch.model.steering import steering
 from jade_torch.model.view import Limits, View
-from jade_torch.runtime import on_host
+from jade_torch.tensors import on_host
 
 # A calibration holds while no sensor moves by more than this share of the radius, in wavelengths.
 _CALIBRATION_REACH = 0.1

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from jade_torch.model.array import AmbiguityWarning, Array
-from jade_torch.model.departures import Cables, Channels, Pattern
 from jade_torch.model.geometry import positive
+from jade_torch.model.imperfections import Cables, Channels, Pattern
 from jade_torch.storage import PathLike, envelope, opened, read_json, write_text
 
 _KIND, _VERSION = "calibration", 4

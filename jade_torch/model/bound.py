@@ -1,5 +1,6 @@
-"""The deterministic Cramér-Rao bound, and error bars in angles."""
+"""The Cramér-Rao bound, error bars in angles, and the bias that a blind calibration leaves."""
 
+import math
 from typing import Literal
 
 import numpy as np
@@ -7,14 +8,13 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from jade_torch.model.array import Array
-from jade_torch.model.directions import rest, to_direction
+from jade_torch.model.array import Array, changed
+from jade_torch.model.directions import rest, to_angles, to_direction
 from jade_torch.model.likelihood import Fit, fit_at
 from jade_torch.model.linalg import invert, load_diagonal
 from jade_torch.model.manifold import manifold_of
 from jade_torch.model.sky.base import BARS
-from jade_torch.runtime import on_host
-from jade_torch.values import Values, along_axis, detached, library_of, transformed
+from jade_torch.tensors import Values, along_axis, detached, library_of, on_host, transformed
 
 
 def cramer_rao_bound(
@@ -142,3 +142,26 @@ def angle_deviations(direction: Values, covariance: Values) -> tuple[Values, Val
     azimuth = xp.rad2deg(xp.sqrt(abs(uu + vv - radial) / squared))
     half_chord = xp.sqrt((radial + abs(covariance[..., 2, 2])).clip(0, 2)) / 2
     return azimuth.clip(0, 180), xp.rad2deg(2 * xp.arcsin(half_chord)).clip(0, 90)
+
+
+# The error that is left in an array that was learned without known directions.
+
+_TYPICAL = 0.2  # radians: the error of a channel that was never calibrated
+_TELLING = 3  # so many errors must be seen, to stand for those that are not
+
+
+def unseen_bias(array: Array, toward: Tensor) -> float:
+    """Its deviation in scaled cosines, judged toward unit vectors (P, 3).
+
+    The part of the phase errors that tilts the array is taken to be as large as the parts seen.
+    Few sensors show few parts or none. The rest count as typical, or as large as the gains' errors.
+    """
+    nominal, angles, sky = changed(array, array.departures.known), to_angles(toward), array.sky
+    ratio = array.steering(*angles) * nominal.steering(*angles).conj()
+    phases = np.angle(ratio * ratio.sum(-1, keepdims=True).conj())
+    N, seen = array.num_sensors, max(array.num_sensors - 1 - sky.num_angles, 0)
+    gains = np.abs(ratio).reshape(-1, N).mean(0)
+    scatter = np.var(gains / gains.mean(), ddof=1)
+    assumed = max(_TELLING - seen, 0) * max(_TYPICAL**2, scatter)
+    variance = (N * np.mean(phases**2) + assumed) / max(seen, _TELLING)
+    return math.sqrt(variance / N) / (math.sqrt(2) * math.pi * sky.radius)

@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from jade_torch.values import Values, dot, library_of
+from jade_torch.tensors import Values, dot, library_of
 
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 # Keeps square roots, and so their gradients, finite at the zenith and the horizon.

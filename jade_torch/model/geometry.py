@@ -6,7 +6,7 @@ import operator
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jade_torch.runtime import on_host
+from jade_torch.tensors import on_host
 
 MAX_SENSORS = 256
 # Sensors nearer each other than this share of the array's size are in one place.

@@ -5,7 +5,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from jade_torch.runtime import untraced
+from jade_torch.tensors import untraced
 
 Scalar = float | Tensor  # one number, or (..., 1, 1) with one per snapshot
 

@@ -13,11 +13,10 @@ from torch import Tensor
 
 from jade_torch.model.array import Array
 from jade_torch.model.directions import to_angles
-from jade_torch.model.gains import product
 from jade_torch.model.linalg import pack_hermitian, power, unpack_hermitian
+from jade_torch.model.response import product, rates_of
 from jade_torch.model.sky.base import CPU
-from jade_torch.model.steering import rates_of
-from jade_torch.runtime import untraced
+from jade_torch.tensors import untraced
 
 # Past this many entries, a table of outer products costs more than it saves.
 _MAX_TABLE = 2**23

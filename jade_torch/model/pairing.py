@@ -8,7 +8,7 @@ from torch import Tensor
 
 from jade_torch.batching import along
 from jade_torch.model.directions import great_circle
-from jade_torch.values import constant
+from jade_torch.tensors import constant
 
 # No two directions are farther apart.
 _WORST_DEG = 180.0

@@ -12,7 +12,7 @@ from jade_torch.model.array import Array
 from jade_torch.model.directions import to_angles, to_direction
 from jade_torch.model.geometry import whole_number
 from jade_torch.model.sky.base import Sky
-from jade_torch.values import Values
+from jade_torch.tensors import Values
 
 Range = float | tuple[float, float]  # one value, or limits to draw evenly between
 _ATTEMPTS = 2000

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from jade_torch.batching import concatenate, map_tensors, take
 from jade_torch.model.array import Array
-from jade_torch.model.counting.rule import DEFAULT, Rule
+from jade_torch.model.counting import DEFAULT, Rule
 from jade_torch.model.sky.base import Sky
 from jade_torch.model.status import Status
-from jade_torch.values import Values, constant, detached, library_of, transformed
+from jade_torch.tensors import Values, constant, detached, library_of, transformed
 
 # A fit is poor when the noise it implies passes this share of the power: an SNR under 9.5 dB.
 _POOR = 0.1

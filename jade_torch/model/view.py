@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from jade_torch.model.directions import TINY, to_direction
-from jade_torch.runtime import on_host
-from jade_torch.values import Values, detached, dot, library_of
+from jade_torch.tensors import Values, detached, dot, library_of, on_host
 
 Limits = tuple[float, float]
 

@@ -1,12 +1,56 @@
-"""What is drawn of a result."""
+"""What is drawn of a result: its marks, how azimuths are read out, and series in time."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import Formatter, FuncFormatter, MultipleLocator
 
 from jade_torch.estimation.result import Result
-from jade_torch.runtime import on_host
-from jade_torch.values import Values
+from jade_torch.model.view import Limits
+from jade_torch.plots.style import ECHO
+from jade_torch.tensors import Values, on_host
+
+Angles = TypeVar("Angles", float, np.ndarray)
+
+
+class Dial(NamedTuple):
+    """Azimuths, or compass bearings if `heading` gives that of +x. All are in degrees."""
+
+    heading: float | None = None
+    signed: bool = False  # whether azimuths run from −180; bearings never do
+
+    @property
+    def name(self) -> str:
+        """Of what it reads."""
+        return "azimuth" if self.heading is None else "compass bearing"
+
+    @property
+    def middle(self) -> float:
+        """Of the range of its readings."""
+        return 0.0 if self.signed and self.heading is None else 180.0
+
+    def read(self, azimuth: np.ndarray, middle: float | None = None) -> np.ndarray:
+        """The readings (...) of azimuths (...), within half a turn of `middle`."""
+        reading = azimuth if self.heading is None else self.heading - azimuth
+        return _about(reading, self.middle if middle is None else middle)
+
+    def azimuth(self, reading: np.ndarray) -> np.ndarray:
+        """Undo `read`, but for whole turns."""
+        return reading if self.heading is None else self.heading - reading
+
+    def text(self, reading: float) -> str:
+        """A reading as a tick's label, brought into the dial's range."""
+        shown = reading if abs(reading - self.middle) <= 180 else _about(reading, self.middle)
+        return f"{shown:zg}".replace("-", "\N{MINUS SIGN}")
+
+
+def _about(angle: Angles, middle: float) -> Angles:
+    return (angle - middle + 180) % 360 + middle - 180
+
+
+# What is drawn of a result.
 
 _TRACK_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288"]
 _TRACK_COLOURS += ["#882255", "#999933"]
@@ -96,3 +140,63 @@ def marks_of(result: Result, stride: int = 1) -> Marks:
         when=when,
         clock=clock,
     )
+
+
+# Directions against time.
+
+
+class Series(NamedTuple):
+    """One angle of every mark, in degrees; or its distance."""
+
+    name: str
+    angles: np.ndarray  # (T, K)
+    limits: Limits
+    ticks: Formatter | None = None  # for the ticks, if they are not to show their own numbers
+    is_angle: bool = True
+
+    @classmethod
+    def around(
+        cls, marks: Marks, dial: Dial, facing: float | None = None, reach: float = 180
+    ) -> "Series":
+        """The azimuths, on an axis that goes `reach` each way from the one an array is `facing`."""
+        # The axis must not break at 0°, where a panel often looks.
+        middle = dial.middle if facing is None else float(dial.read(np.array(facing)))
+        limits = middle - reach, middle + reach
+        ticks = FuncFormatter(lambda angle, _: dial.text(angle))
+        return cls(dial.name, dial.read(marks.azimuth, middle), limits, ticks)
+
+
+def draw_series(axes: Sequence[Axes], series: Sequence[Series], marks: Marks) -> None:
+    """Each series on its own axes, with one colour for each track or slot."""
+    used = marks.used
+
+    def draw(chosen: np.ndarray, **look: Any) -> None:
+        rows, slots = np.nonzero(chosen & used)
+        for ax, each in zip(axes, series, strict=True) if len(rows) else ():
+            ax.plot(marks.when[rows], each.angles[rows, slots], linestyle="", **look)
+
+    slots = np.arange(used.shape[1])
+    groups = [(slots == k, {"label": f"source {k + 1}"}) for k in slots]
+    for index, (chosen, look) in enumerate(groups if marks.track is None else marks.tracks()):
+        draw(chosen, marker="o^sv"[index % 4], markersize=3.5 if len(used) < 200 else 2, **look)
+    draw(
+        marks.doubt > 1, marker="x", color="black", markersize=5, mew=0.7, label="ambiguous or weak"
+    )
+    draw(marks.echoes, **ECHO, markersize=7 if len(used) < 200 else 4)
+
+    span = marks.when[0], marks.when[-1]
+    margin = 0.03 * (span[1] - span[0])
+    for ax, (name, _, (low, high), ticks, is_angle) in zip(axes, series, strict=True):
+        spare = 0.02 * (high - low)
+        ax.set(ylabel=name + " (°)" * is_angle, ylim=(low - spare, high + spare))
+        ax.set_xlim(span[0] - margin, span[1] + margin)
+        ax.locator_params("x", integer=marks.when.dtype.kind == "i")
+        if is_angle:
+            ax.yaxis.set_major_locator(MultipleLocator(90 if high - low > 200 else 30))
+        if ticks is not None:
+            ax.yaxis.set_major_formatter(ticks)
+        ax.grid(alpha=0.25)
+    top = axes[0]
+    axes[-1].set_xlabel(marks.clock)
+    if len(top.lines) > 1:
+        top.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False, fontsize=8)

@@ -10,16 +10,13 @@ from torch import Tensor
 from jade_torch.estimation.covariances.average import Average
 from jade_torch.estimation.result import Result
 from jade_torch.model.array import Array
+from jade_torch.model.beams import SkyMap, beamformer_map
 from jade_torch.model.normalise import check_snapshots
 from jade_torch.model.sky.base import Sky
-from jade_torch.model.sky_map import SkyMap, beamformer_map
-from jade_torch.plots.charts.base import Chart, toward
-from jade_torch.plots.charts.choice import chart_for
-from jade_torch.plots.dial import Dial
-from jade_torch.plots.marks import Marks, marks_of
-from jade_torch.plots.series import Series, draw_series
+from jade_torch.plots.charts import Chart, chart_for, toward
+from jade_torch.plots.marks import Dial, Marks, Series, draw_series, marks_of
 from jade_torch.plots.style import ECHO, legend_below
-from jade_torch.runtime import on_host
+from jade_torch.tensors import on_host
 
 _MOST_ERRORS = 40  # estimates, beyond which their errors would hide them
 # The label, colour and marker of an estimate, by how it is in doubt.

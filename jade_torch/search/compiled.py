@@ -1,22 +1,72 @@
-"""The compiled search: built on first use, and cached on disk. Numba is imported only then."""
+"""The compiled search: built on first use, cached on disk, and shared among threads.
+
+Numba is imported only then.
+"""
 
 import hashlib
 import pickle
 import sys
+import threading
+import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from jade_torch.search import records
 from jade_torch.search.tables import Tables
-from jade_torch.search.threads import share
+
+_SLICE = 0.02  # seconds
+# Less work than this, in seconds, does not pay for starting threads.
+_WORTH_SHARING = 0.002
+
+
+def share(solve: Callable[[int, int], None], total: int) -> None:
+    """Call `solve(first, last)` on slices that cover `total` rows, on as many threads as torch has.
+
+    `solve` must release the GIL. No thread outlives the call, so a fork finds none.
+    """
+    if total <= 1:
+        return solve(0, total)
+    taken, lock, pace = 0, threading.Lock(), 0.0
+
+    def work_until(end: int) -> None:
+        nonlocal taken, pace
+        while True:
+            with lock:  # slices grow as the pace becomes known, and leave rows to other threads
+                first, size = taken, min(4 * taken, int(_SLICE / max(pace, 1e-7)), total // 8)
+                if first >= end:
+                    return
+                last = taken = min(first + max(size, 1), end)
+            start = time.perf_counter()
+            solve(first, last)
+            pace = (time.perf_counter() - start) / (last - first)
+
+    work_until(1)
+    helpers = min(torch.get_num_threads(), total - 1) - 1
+    if helpers < 1 or pace * total < _WORTH_SHARING:
+        return work_until(total)
+    with ThreadPoolExecutor(helpers) as pool:
+        try:
+            shares = [pool.submit(work_until, total) for _ in range(helpers)]
+            work_until(total)
+        finally:
+            with lock:
+                taken = total
+    for each in shares:
+        each.result()
+    return None
+
+
+# The compiled search: built on first use, and cached on disk. Numba is imported only then.
 
 # The kernels, and the files that hold their constants.
-_SOURCES = "search/kernels/*.py search/records.py model/counting/penalty.py model/gains.py"
+_SOURCES = "search/kernels/*.py search/records.py model/counting.py model/response.py"
 _SOURCES += " model/status.py model/sky/base.py"
 _idle_memory: list[np.ndarray] = []
 

@@ -8,19 +8,17 @@ import numpy as np
 import torch
 
 from jade_torch.model.array import Array
-from jade_torch.model.gains import Displaced, Facing, Measured, Near
 from jade_torch.model.manifold import Manifold, manifold_of
+from jade_torch.model.response import Displaced, Facing, Measured, Near
 from jade_torch.model.sky.base import CPU, Sky
-from jade_torch.model.sky.flat import FlatSky
-from jade_torch.model.sky.level import LevelSky
+from jade_torch.model.sky.flat import FlatSky, LevelSky, ThinSky
 from jade_torch.model.sky.line import LineSky
 from jade_torch.model.sky.lobes import LOW_LOBE, bounded
 from jade_torch.model.sky.near import NearSky
 from jade_torch.model.sky.solid import POLE, SolidSky
-from jade_torch.model.sky.thin import ThinSky
-from jade_torch.runtime import untraced
 from jade_torch.search import records
 from jade_torch.search.records import MOST_LOBES, TILE, Record
+from jade_torch.tensors import untraced
 
 _KINDS = {
     LineSky: records.LINE,

@@ -17,8 +17,7 @@ from jade_torch.model.likelihood import Fit, fit_at, gauss_newton, losses, prior
 from jade_torch.model.linalg import eye_like, load_diagonal, power, solve
 from jade_torch.model.manifold import Manifold
 from jade_torch.model.sky.base import Sky
-from jade_torch.runtime import exact
-from jade_torch.values import constant
+from jade_torch.tensors import constant, exact
 
 # A move is kept only if the data are at most e^GUARD times less likely for it. A network that has
 # seen no weak source takes one for a ghost, so it gets little more than a peak of the noise gains.

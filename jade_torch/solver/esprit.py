@@ -18,9 +18,8 @@ from jade_torch.model.linalg import (
     power,
     solve,
 )
-from jade_torch.runtime import exact
 from jade_torch.solver.virtual import SPACING, Sides, neighbours, square
-from jade_torch.values import constant
+from jade_torch.tensors import constant, exact
 
 # Eigenvalues closer than this count as repeated, and pass no gradient through their vectors.
 _TIE = 1e-5

@@ -34,16 +34,13 @@ from jade_torch.model.manifold import Manifold, manifold_of
 from jade_torch.model.normalise import check_snapshots, normalise
 from jade_torch.model.sky.near import NO_SPAN
 from jade_torch.model.status import Status
-from jade_torch.runtime import exact
 from jade_torch.solver import stages
 from jade_torch.solver.correction import Correction
 from jade_torch.solver.esprit import EspritHead
-from jade_torch.solver.focus.clusters import Focused
-from jade_torch.solver.focus.crowding import rounds_needed
+from jade_torch.solver.focus.clusters import Focused, is_roomy
 from jade_torch.solver.focus.focus import Focus, whole_sky
-from jade_torch.solver.focus.shortlist import is_roomy
 from jade_torch.solver.learned_array import LearnedArray
-from jade_torch.solver.schedule import FOCUS_FEATURES, Schedule
+from jade_torch.solver.schedule import FOCUS_FEATURES, Schedule, rounds_needed
 from jade_torch.solver.settings import (
     IdleSettingWarning,
     Settings,
@@ -51,8 +48,7 @@ from jade_torch.solver.settings import (
     passes_of,
     without_effect,
 )
-from jade_torch.solver.solution import History, Solution
-from jade_torch.solver.state import Constants, Problem, State
+from jade_torch.solver.state import Constants, History, Problem, Solution, State
 from jade_torch.solver.stopping import Monitor
 from jade_torch.solver.updates import (
     MAX_PENALTY,
@@ -62,6 +58,7 @@ from jade_torch.solver.updates import (
     place_in,
 )
 from jade_torch.solver.virtual import VirtualArray, square
+from jade_torch.tensors import exact
 
 # What each layer learns a factor on: both penalties, and then fields of its `Constants`.
 LEARNED = ("beta", "beta_Z", "lambda_T", "lambda_X", "epsilon", "dual_step", "relaxation", "delta")

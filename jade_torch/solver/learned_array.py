@@ -8,12 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from jade_torch.model.array import Array, changed
-from jade_torch.model.bias import unseen_bias
-from jade_torch.model.departures import read_only
-from jade_torch.model.gains import Displaced, Measured
+from jade_torch.model.bound import unseen_bias
+from jade_torch.model.imperfections import blank_pattern, read_only, whitening
 from jade_torch.model.linalg import power
 from jade_torch.model.manifold import GAIN_GRID, Dictionary, Manifold
-from jade_torch.model.patterns import blank_pattern, whitening
+from jade_torch.model.response import Displaced, Measured
 from jade_torch.model.sky.base import CPU
 
 _ORDER = 2  # of the patterns, unless a calibration has set it

@@ -18,16 +18,20 @@ from jade_torch.model.linalg import energy, invert_positive, load_diagonal, oute
 from jade_torch.model.manifold import Manifold
 from jade_torch.model.sky.base import Sky
 from jade_torch.names import TRAINING_DEFAULTS
-from jade_torch.runtime import exact
 from jade_torch.solver import stages
 from jade_torch.solver.correction import Correction, Review
 from jade_torch.solver.esprit import EspritHead
 from jade_torch.solver.focus.clusters import WARY, Focused, clusters, noise_left, sources_in
-from jade_torch.solver.focus.crowding import ARRAY_FEATURES, array_features, crowding
 from jade_torch.solver.focus.focus import Focus
 from jade_torch.solver.focus.restarts import coarse
 from jade_torch.solver.ialm import Solver, _for_each, _sharing, _solution
-from jade_torch.solver.schedule import FOCUS_FEATURES, Schedule
+from jade_torch.solver.schedule import (
+    ARRAY_FEATURES,
+    FOCUS_FEATURES,
+    Schedule,
+    array_features,
+    crowding,
+)
 from jade_torch.solver.settings import (
     SINGLE_STAGE,
     UNTRAINED,
@@ -35,10 +39,10 @@ from jade_torch.solver.settings import (
     first_stage_of,
     passes_of,
 )
-from jade_torch.solver.solution import Solution
-from jade_torch.solver.state import Constants, Problem, State
+from jade_torch.solver.state import Constants, Problem, Solution, State
 from jade_torch.solver.stopping import Monitor
 from jade_torch.solver.updates import PRIMAL_UPDATES, DualUpdate
+from jade_torch.tensors import exact
 
 LAST_VERSION = 4
 # Where training started in version 2, and in versions 3 and 4.

@@ -8,8 +8,8 @@ from typing import Any
 
 from jade_torch.model.array import Array
 from jade_torch.names import TRAINING_DEFAULTS
+from jade_torch.solver.focus.clusters import is_roomy
 from jade_torch.solver.focus.focus import EXPONENT, NOISE_LEVEL, STEPS
-from jade_torch.solver.focus.shortlist import is_roomy
 
 
 class IdleSettingWarning(UserWarning):

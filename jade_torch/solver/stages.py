@@ -22,10 +22,10 @@ from jade_torch.model.linalg import (
     times_column,
 )
 from jade_torch.model.sky.base import Sky
-from jade_torch.solver.focus.crowding import ARRAY_FEATURES, array_features
+from jade_torch.solver.schedule import ARRAY_FEATURES, array_features
 from jade_torch.solver.state import Problem, State
 from jade_torch.solver.updates import bordered, factor_step
-from jade_torch.values import constant
+from jade_torch.tensors import constant
 
 _FACTOR_STEPS = 3
 # In a round, the constraint must hold as tightly as complex64 allows.

@@ -1,4 +1,7 @@
-"""What the iALM's steps read and write. Every tensor may have any leading shape."""
+"""What the iALM's steps read and write, and what the solver returns.
+
+Every tensor may have any leading shape.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self, TypeVar
@@ -7,6 +10,7 @@ from torch import Tensor
 from torch.utils import _pytree
 
 from jade_torch.model.linalg import Scalar
+from jade_torch.solver.focus.clusters import Focused
 
 Node = TypeVar("Node")
 
@@ -160,6 +164,49 @@ class Constants(_Constants):
         constants = super().__new__(cls, *six, **named)
         constants.delta, constants.relaxation, constants.sides = delta, relaxation, sides
         return constants
+
+    def _replace(self, **changes: Any) -> Self:
+        return type(self)(**self._asdict() | vars(self) | changes)
+
+
+# What the solver returns.
+
+
+class History(NamedTuple):
+    """Values (..., iterations) after each iteration; NaN once a snapshot has stopped."""
+
+    objective: Tensor
+    manifold_gap: Tensor  # of TA − B = E
+    factor_gap: Tensor  # of Z = WWᴴ
+
+
+class _Solution(NamedTuple):
+    uv: Tensor
+    status: Tensor
+    state: State
+    focused: Focused
+    history: History | None
+
+
+@whole_pytree("direction")
+class Solution(_Solution):
+    """What `Solver` returns: a tuple of five, and `direction`, which is known only by name.
+
+    Attributes:
+        direction: (..., K, 3) unit vectors in no order; NaN for an unusable snapshot.
+        uv: (..., K, 2) their first two cosines.
+        status: (...) values of `Status`.
+        state: the last iterate, with the final T.
+        focused: where T was first constrained.
+        history: if it was asked for.
+    """
+
+    direction: Tensor
+
+    def __new__(cls, *five: Any, direction: Any = None, **named: Any) -> Self:
+        solution = super().__new__(cls, *five, **named)
+        solution.direction = direction
+        return solution
 
     def _replace(self, **changes: Any) -> Self:
         return type(self)(**self._asdict() | vars(self) | changes)

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from jade_torch.model.response import rates_of
 from jade_torch.model.sky.base import Sky
-from jade_torch.model.steering import rates_of
-from jade_torch.runtime import untraced
-from jade_torch.values import constant
+from jade_torch.tensors import constant, untraced
 
 SPACING = 0.45  # wavelengths: under a half, so that the sky's rim does not wrap
 _MOST, _MOST_IF_BRIEF = 96, 30  # sensors: an iteration costs their square

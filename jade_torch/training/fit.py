@@ -29,21 +29,21 @@ from jade_torch.solver.correction import GUARD, WARY_GUARD
 from jade_torch.solver.ialm import Solver
 from jade_torch.solver.weights import load_weights, read, replaced_modules
 from jade_torch.storage import PathLike, make_folder
-from jade_torch.training import correcting, launching
-from jade_torch.training.comparison import comparison, left_out
+from jade_torch.training import correcting
 from jade_torch.training.data import SceneBatches, SceneDataModule, SceneRanges
-from jade_torch.training.figures import draw_run
-from jade_torch.training.keeper import AtomicCheckpoints, Keeper
-from jade_torch.training.memory import check_batch_fits, room_on
 from jade_torch.training.module import UnrolledModule
 from jade_torch.training.recipe import (
     SHIPPED,
+    AtomicCheckpoints,
+    Keeper,
     first_solver,
     learning_rate_of,
     outline_of,
     ranges_of,
 )
 from jade_torch.training.recorded import RecordedDataModule, recorded_for
+from jade_torch.training.report import comparison, draw_run, left_out
+from jade_torch.training.resources import check_batch_fits, layout, room_on, strategy
 
 # A validation costs about 25 steps, so a long run has longer epochs, and about so many.
 _STEPS_PER_EPOCH, _LONGEST_EPOCH, _EPOCHS = 100, 500, 15
@@ -126,7 +126,7 @@ def train(
     check_counts(**counts, devices=devices, num_nodes=num_nodes)
     if accelerator not in ("cpu", "cuda", "gpu"):
         raise ValueError(f"`accelerator={accelerator!r}` is not supported: use cpu or cuda")
-    devices, num_nodes, environment = launching.layout(devices, num_nodes, accelerator != "cpu")
+    devices, num_nodes, environment = layout(devices, num_nodes, accelerator != "cpu")
     recipe = counts | dataclasses.asdict(ranges or SceneRanges())
     recipe |= {"array": array and array_to_dict(array), "start": start and os.fspath(start)}
     recipe |= {"data_sha256": recorded and recorded.fingerprint, "learn_array": learn_array or None}
@@ -150,7 +150,7 @@ def train(
                 accelerator="cpu" if accelerator == "cpu" else "cuda",  # "gpu" could pick MPS
                 devices=devices,
                 num_nodes=num_nodes,
-                strategy=launching.strategy(devices * num_nodes),
+                strategy=strategy(devices * num_nodes),
                 max_epochs=epochs,
                 reload_dataloaders_every_n_epochs=1,
                 num_sanity_val_steps=0,

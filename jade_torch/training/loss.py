@@ -1,4 +1,4 @@
-"""What training minimises."""
+"""What training minimises, with labels and without."""
 
 import math
 from collections.abc import Iterator
@@ -15,12 +15,12 @@ from jade_torch.model.manifold import manifold_of
 from jade_torch.model.normalise import normalise
 from jade_torch.model.pairing import in_order_of, paired_costs, squared_distances
 from jade_torch.model.sky.base import Sky
-from jade_torch.runtime import full_precision
 from jade_torch.solver.correction import Correction, Review, review
 from jade_torch.solver.focus.clusters import Focused
-from jade_torch.solver.focus.crowding import starts_needed
 from jade_torch.solver.focus.starts import TRAINED_STARTS
 from jade_torch.solver.ialm import Solver
+from jade_torch.solver.schedule import starts_needed
+from jade_torch.tensors import full_precision
 from jade_torch.training.labels import points_of
 
 # Errors under a source's softness hardly matter, and those over it as their logarithm.
@@ -170,3 +170,29 @@ def _frozen(module: nn.Module | None) -> Iterator[None]:
     finally:
         for parameter in learning:
             parameter.requires_grad_(True)
+
+
+# The loss that teaches a solver its array, or trains it where no direction is known.
+
+_NEGLIGIBLE = 1e-4  # of a snapshot's power
+
+
+@full_precision()
+def misfit_loss(solver: Solver, y: Tensor, labels: Tensor | int, through: bool = True) -> Tensor:
+    """The mean log share of the power of snapshots (B, N) that their sources leave.
+
+    The sources are at `labels` (B, K, 2 or 3), or for a number K, where the solver finds them. A
+    snapshot tells N − K values of the response this way, and only 2K through its directions.
+    Gradients pass `through` the solve, or else take its directions as fixed.
+    """
+    sky, is_blind = solver.array.sky, isinstance(labels, int)
+    if isinstance(labels, int):
+        with torch.set_grad_enabled(through and torch.is_grad_enabled()):
+            points = sky.cosines(solver.uncorrected()(y, labels).direction.nan_to_num())
+    else:
+        points = points_of(sky, labels, len(y))
+    if solver.sensors is not None and solver.training:
+        solver.sensors.is_blind.fill_(is_blind)
+    manifold = solver.manifold(torch.complex128, y.device)
+    fit = fit_at(manifold, normalise(y.to(manifold.dtype)).y[..., None], points.double())
+    return (fit.misfit / y.shape[-1] + _NEGLIGIBLE).log().mean().to(y.dtype.to_real())

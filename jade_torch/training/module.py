@@ -16,11 +16,10 @@ from jade_torch.model.sky.base import Sky
 from jade_torch.solver.ialm import Solver
 from jade_torch.solver.legacy import is_earlier
 from jade_torch.solver.schedule import Schedule
-from jade_torch.solver.solution import Solution
+from jade_torch.solver.state import Solution
 from jade_torch.solver.weights import describe, rebuild
 from jade_torch.training.labels import label_width, points_of, unit_vectors
-from jade_torch.training.loss import brief_loss, loss_of, network_loss
-from jade_torch.training.misfit import misfit_loss
+from jade_torch.training.loss import brief_loss, loss_of, misfit_loss, network_loss
 
 Batch = Tensor | Sequence[Any]  # snapshots, then perhaps their labels, then perhaps their array
 _MAX_GRADIENT_NORM = 0.5

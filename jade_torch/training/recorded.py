@@ -9,12 +9,12 @@ from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 
-from jade_torch.estimation import boundary
+from jade_torch.estimation.result import as_complex, as_numbers
 from jade_torch.model.array import Array, check_num_sources
 from jade_torch.model.normalise import check_snapshots, normalise
 from jade_torch.model.sky.base import CPU
 from jade_torch.model.status import Status
-from jade_torch.runtime import on_host
+from jade_torch.tensors import on_host
 from jade_torch.training.data import SceneRanges
 from jade_torch.training.labels import points_of
 
@@ -31,11 +31,9 @@ class Recorded(NamedTuple):
     @classmethod
     def of(cls, data: Any, given: Any, num_sources: int | None, array: Array) -> "Recorded":
         """From the arguments of `train`, less the snapshots that are all zero or hold a NaN."""
-        values = boundary.as_numbers(data, "`data=`")
+        values = as_numbers(data, "`data=`")
         check_snapshots(values.shape, array.num_sensors)
-        y, _, status = normalise(
-            boundary.as_complex(values, CPU).detach().reshape(-1, array.num_sensors)
-        )
+        y, _, status = normalise(as_complex(values, CPU).detach().reshape(-1, array.num_sensors))
         usable, labels = status == Status.OK, None
         if usable.sum() < 2 * _HELD_OUT:
             raise ValueError(

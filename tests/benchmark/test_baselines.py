@@ -4,10 +4,9 @@ import torch
 from scipy.signal import find_peaks
 
 import jade_torch as jt
-from jade_torch.benchmark.baselines import anm
-from jade_torch.benchmark.baselines.angle_grid import angle_grid
-from jade_torch.benchmark.baselines.lasso import GAP, solve_lasso
-from jade_torch.benchmark.baselines.music import real_beams
+from jade_torch.benchmark.baselines import gridless as anm
+from jade_torch.benchmark.baselines.sparse import GAP, solve_lasso
+from jade_torch.benchmark.baselines.spectra import angle_grid, real_beams
 
 CPU = torch.device("cpu")
 

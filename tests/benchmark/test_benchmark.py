@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 import jade_torch as jt
-from jade_torch.benchmark import paper, reuse
+from jade_torch.benchmark import paper
+from jade_torch.benchmark import run as reuse
 from jade_torch.benchmark.statistics import summarise
 
 

@@ -4,8 +4,7 @@ import pytest
 from typer.main import get_command
 
 from jade_torch.cli import app
-from jade_torch.cli.array_flags import ArrayFlags
-from jade_torch.cli.reading_flags import RecordingFlags, SampleFlags
+from jade_torch.cli.flags import ArrayFlags, RecordingFlags, SampleFlags
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import torch.distributed as dist
 
 import jade_torch as jt
 from jade_torch.storage import atomic
-from jade_torch.training import launching
+from jade_torch.training import resources as launching
 
 
 @pytest.mark.parametrize(

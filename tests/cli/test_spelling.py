@@ -11,7 +11,7 @@ from typer.main import get_command
 
 import jade_torch as jt
 from jade_torch.cli import app
-from jade_torch.cli.spelling import ARGUMENT, as_flags
+from jade_torch.cli.console import ARGUMENT, as_flags
 
 FLAG = re.compile(r"(?<![\w-])--[a-z][a-z-]*")
 PACKAGE = Path(jt.__file__).parent

@@ -6,7 +6,7 @@ import jade_torch as jt
 from jade_torch.estimation.covariances.average import Average
 from jade_torch.estimation.covariances.batches import Task
 from jade_torch.estimation.covariances.estimate import solve_averages
-from jade_torch.model.counting.by_eigenvalues import most_countable
+from jade_torch.model.counting import most_countable
 
 AZIMUTH, ELEVATION = [20, 140, 260], [30, 55, 40]
 

@@ -4,7 +4,7 @@ import torch
 
 import jade_torch as jt
 from jade_torch.model.manifold import manifold_of
-from jade_torch.solver.focus.shortlist import shortlist
+from jade_torch.solver.focus.clusters import shortlist
 
 PANEL = jt.Array(0.5 * np.mgrid[:8, :8].reshape(2, -1).T)
 

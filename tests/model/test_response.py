@@ -8,8 +8,8 @@ import torch
 
 import jade_torch as jt
 from jade_torch.model.array import changed, with_calibration
-from jade_torch.model.departures import Pattern
 from jade_torch.model.directions import to_angles, to_direction
+from jade_torch.model.imperfections import Pattern
 from jade_torch.model.manifold import manifold_of
 
 RING = jt.Array.uca(12, 0.8).positions

@@ -16,13 +16,12 @@ import pytest
 import torch
 
 import jade_torch as jt
-from jade_torch.estimation.fitting import fitted
+from jade_torch.estimation.running import fitted
 from jade_torch.model.array import changed
-from jade_torch.model.departures import Departures
-from jade_torch.model.patterns import blank_pattern
+from jade_torch.model.imperfections import Departures, blank_pattern
 from jade_torch.model.sources import Located, Observation
 from jade_torch.search import compiled, ml, records
-from jade_torch.search.threads import share
+from jade_torch.search.compiled import share
 
 VIEWS = [
     {},

@@ -11,7 +11,7 @@ import torch
 from torch.utils._pytree import tree_map, tree_map_only
 
 import jade_torch as jt
-from jade_torch.estimation.boundary import working_device
+from jade_torch.estimation.result import working_device
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 import jade_torch as jt
 from jade_torch.model.directions import to_angles
-from jade_torch.toolkit.locating.earth import to_geographic, to_local
+from jade_torch.toolkit.locating.stations import to_geographic, to_local
 from jade_torch.toolkit.readers.poses import read_headings, read_poses
 
 RING = jt.Array.uca(8, 0.5)

@@ -11,7 +11,8 @@ from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 
 import jade_torch as jt
-from jade_torch.training import correcting, data, fit, launching
+from jade_torch.training import correcting, data, fit
+from jade_torch.training import resources as launching
 from jade_torch.training.loss import loss_of
 from jade_torch.training.module import bounded_influence
 

@@ -9,8 +9,9 @@ import torch
 
 import jade_torch as jt
 from jade_torch.solver.settings import UNTRAINED
-from jade_torch.training import data, fit, loss, memory
-from jade_torch.training.arrays import COVERAGE, random_array
+from jade_torch.training import data, fit, loss
+from jade_torch.training import resources as memory
+from jade_torch.training.data import COVERAGE, random_array
 
 ARRAY = jt.Array.uca(6, 0.45)
 TINY = "--layers 2 --focus-steps 2 --steps 3 --batch-size 4"

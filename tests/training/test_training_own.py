@@ -7,7 +7,9 @@ import pytest
 import torch
 
 import jade_torch as jt
-from jade_torch.training import correcting, data, figures, keeper
+from jade_torch.training import correcting, data
+from jade_torch.training import recipe as keeper
+from jade_torch.training import report as figures
 
 ARRAY = jt.Array.uca(6, 0.45)
 TINY = {"layers": 2, "focus_steps": 2, "steps": 2, "batch_size": 4}

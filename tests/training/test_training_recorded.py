@@ -5,7 +5,7 @@ import torch
 import jade_torch as jt
 from jade_torch.model.directions import great_circle
 from jade_torch.training import fit
-from jade_torch.training.misfit import misfit_loss
+from jade_torch.training.loss import misfit_loss
 from jade_torch.training.recorded import Recorded, RecordedDataModule
 
 ARRAY = jt.Array.uca(6, 0.4)

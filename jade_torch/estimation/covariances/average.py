@@ -1,4 +1,8 @@
-"""The covariance of snapshots that come in pieces."""
+"""The covariance of snapshots that come in pieces, and the sources in it that moved.
+
+Its covariance is that of independent sources along its way. But for a short while it is one wave,
+which their beams share in real proportions.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,8 +12,96 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from jade_torch.estimation.covariances.motion import Thinned
-from jade_torch.runtime import on_host
+from jade_torch.batching import alike
+from jade_torch.model.array import Array
+from jade_torch.model.manifold import manifold_of
+from jade_torch.model.sky.base import CPU
+from jade_torch.model.sources import Outcomes
+from jade_torch.tensors import on_host
+
+_STAGES, _FEWEST = 8, 8  # of a window; and the fewest snapshots in each
+_WAY = 1.5  # beamwidths, at most, between neighbouring places on a way
+_AT_ONCE = 64  # windows
+_KEPT = 128  # snapshots: at least so many, if there are, and under twice as many
+_SHARED, _TURNED = 0.5, 0.1  # of the beams' power, in phase; and of that, at most, in quadrature
+_SILENT = 0.05  # of a source's mean power, which may be another's that leaks into its beam
+
+
+class Thinned:
+    """Evenly spaced snapshots, in order, of any number that come in pieces."""
+
+    def __init__(self) -> None:
+        self._pieces: list[np.ndarray] = []
+        self._seen, self._stride = 0, 1
+
+    def __len__(self) -> int:
+        return -(-self._seen // self._stride)
+
+    def add(self, snapshots: np.ndarray | torch.Tensor) -> None:
+        """Take in the next (T, N)."""
+        first, self._seen, stride = self._seen, self._seen + len(snapshots), self._stride
+        while self._seen >= 2 * _KEPT * self._stride:
+            self._stride *= 2
+        if self._pieces and self._stride > stride:
+            self._pieces = [self.rows[:: self._stride // stride]]
+        if len(chosen := snapshots[-first % self._stride :: self._stride]):
+            self._pieces.append(np.array(on_host(chosen)))
+
+    @property
+    def rows(self) -> np.ndarray:
+        """(T, N), or empty."""
+        return np.concatenate(self._pieces) if self._pieces else np.empty(0)
+
+
+def with_motion(outcomes: Outcomes, thinned: Sequence[Thinned], array: Array) -> Outcomes:
+    """`outcomes`, in which the sources along one that moved share its signal."""
+    found, sky = outcomes.sources, array.sky
+    if found.signal.max() < 2:
+        return outcomes
+    signal, counts = on_host(found.signal).copy(), found.count.tolist()
+    points, manifold = sky.cosines(found.direction.cpu()), manifold_of(array, torch.cdouble, CPU)
+    are_near = (sky.distances(points, points) < _WAY * sky.beamwidth).numpy()
+    may_join = are_near & (signal[:, None] != signal[..., None]) & ~on_host(found.weak)[:, None]
+    may_join &= may_join.swapaxes(1, 2)
+    suspects = np.flatnonzero(may_join.any((1, 2))).tolist()
+    kinds = ((counts[n], outcomes.dead[n], len(thinned[n]), n // _AT_ONCE) for n in suspects)
+    for (K, dead, T, _), members in alike(kinds):
+        if T >= _STAGES * _FEWEST and array.num_sensors - len(dead) > K:
+            rows = np.array(suspects)[members]
+            A = np.delete(manifold.response(points[rows, :K].nan_to_num()).numpy(), dead, 1)
+            y = np.delete(np.array([thinned[n].rows for n in rows], complex), dead, 2)
+            are_one = _go_together(A, y) & may_join[rows, :K, :K]
+            signal[rows, :K] = _renumbered(signal[rows, :K], are_one)
+    return outcomes._replace(sources=found._replace(signal=found.signal.new_tensor(signal)))
+
+
+def _go_together(A: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Which pairs (B, K, K) of sources A (B, N, K) are one wave in each stage of y (B, T, N)."""
+    (B, N, K), n = A.shape, y.shape[1] // _STAGES
+    y = np.where(np.isfinite(y).all(-1, keepdims=True), y, 0)[:, : _STAGES * n]
+    y = (y / np.abs(y).max((1, 2), keepdims=True).clip(1e-300)).swapaxes(1, 2)
+    beams = np.linalg.pinv(A)
+    S = beams @ y
+    noise = np.square(np.abs(y - A @ S)).mean((1, 2)) * N / (N - K)
+    shared_noise = (noise[:, None, None] * beams @ beams.conj().swapaxes(1, 2))[:, None]
+    S = S.reshape(B, K, _STAGES, n).swapaxes(1, 2)
+    P = S @ S.conj().swapaxes(2, 3) / n - shared_noise
+    # Of sources that take turns, one is always silent, and what its beam then holds is no evidence.
+    own, scatter = (M.diagonal(axis1=2, axis2=3).real for M in (P, shared_noise / n**0.5))
+    own = np.maximum(own, np.maximum(scatter, _SILENT * own.mean(1, keepdims=True)))
+    in_phase, across = np.square(P.real).sum(1), np.square(P.imag).sum(1)
+    return (in_phase > _SHARED * own.swapaxes(1, 2) @ own) & (across < _TURNED * in_phase)
+
+
+def _renumbered(signal: np.ndarray, are_one: np.ndarray) -> np.ndarray:
+    """Numbers (B, K) from 1, shared by sources that a chain of such pairs (B, K, K) joins."""
+    K = signal.shape[1]
+    joined = are_one | (signal[:, None] == signal[..., None])
+    first = np.linalg.matrix_power(joined, K).argmax(-1)
+    return np.take_along_axis((first == np.arange(K)).cumsum(-1), first, -1)
+
+
+# The covariance of snapshots that come in pieces.
 
 _ROWS = 8192  # that are widened to double precision at once, and so stay in the cache
 _SAFE = 1e200  # sums of squares within this factor of 1 need no scale

@@ -1,4 +1,4 @@
-"""The sources of covariance matrices, solved in batches of those that are alike."""
+"""The sources of covariance matrices, and which of them carry one signal."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -10,23 +10,113 @@ from torch import Tensor
 
 from jade_torch.batching import alike, concatenate, in_order, take
 from jade_torch.estimation import doubts
-from jade_torch.estimation.count_by_trial import count_by_trial
 from jade_torch.estimation.covariances.eigenvalues import Kind, effective_looks, kinds_of
-from jade_torch.estimation.covariances.root_fits import jointly, one_by_one
-from jade_torch.estimation.covariances.signals import with_signals
 from jade_torch.estimation.methods import Method, bind, for_noise
-from jade_torch.estimation.running import assess
-from jade_torch.estimation.screening.dead_channels import live_channels
-from jade_torch.estimation.screening.leaving_out import unusable_channels
+from jade_torch.estimation.running import assess, count_by_trial, locate
+from jade_torch.estimation.screening.channels import live_channels, unusable_channels
 from jade_torch.model.array import Array, check_num_sources
-from jade_torch.model.counting.rule import DEFAULT, MOST_COUNTED, Rule
-from jade_torch.model.linalg import power
+from jade_torch.model.counting import DEFAULT, FALSE_ALARM, MOST_COUNTED, Rule
+from jade_torch.model.linalg import energy, invert, load_diagonal, power
 from jade_torch.model.manifold import manifold_of
 from jade_torch.model.sky.base import Sky
 from jade_torch.model.sources import Located, Observation, Outcomes, Sources, no_sources, unusable
 from jade_torch.model.status import Status
 from jade_torch.solver.ialm import Solver
 from jade_torch.storage import PathLike
+
+_SWEEPS = 3
+# A search costs as much again for each column, and the weakest add little.
+_MOST_COLUMNS = 64
+
+
+def jointly(method: Method, observed: Observation, num_sources: int) -> Located:
+    """Fit all the sources at once to the K leading columns. They may be coherent."""
+    Y = observed.Y if method.hears_noise else leading_columns(observed.Y, num_sources)
+    return locate(method, Observation(Y, starts=observed.starts), num_sources)
+
+
+def one_by_one(method: Method, observed: Observation, num_sources: int) -> Located:
+    """Fit R ≈ σI + Σ pₖ·aₖaₖᴴ, each source in turn to what the others leave.
+
+    This is for sources under the noise, which it takes to be uncorrelated. A joint fit, free to
+    correlate them, would rather spend a source on the halo of a bright one than on a faint one.
+    """
+    Y = observed.Y
+    manifold, N = manifold_of(method.array, Y.dtype, Y.device), Y.shape[-2]
+    R, noise = Y @ Y.mH, power(Y).sum(-2).median(-1).values[:, None, None]
+    parts = torch.zeros_like(R).repeat(num_sources, 1, 1, 1)
+    points = Y.real.new_empty(len(Y), num_sources, manifold.sky.dimensions)
+    ambiguous = {}
+    for k in list(range(num_sources)) * (_SWEEPS if num_sources > 1 else 1):
+        rest = R - parts.sum(0) + parts[k]
+        eigenvalues, vectors = torch.linalg.eigh(rest)
+        root = (vectors * eigenvalues.clamp_min(1e-12).sqrt()[:, None]).flip(-1)
+        alone = Observation(leading_columns(root, min(N - 1, _MOST_COLUMNS)))
+        found, status, ambiguous[k] = locate(method, alone, 1)
+        a, points[:, k] = manifold.response(found.double()), found[:, 0]
+        size = energy(a)[:, None, None]
+        parts[k] = ((a.mH @ rest @ a).real / size - noise).clamp_min(0) / size * a @ a.mH
+    return Located(points, status, torch.stack([*ambiguous.values()]).any(0))
+
+
+def leading_columns(Y: Tensor, count: int) -> Tensor:
+    """The strongest columns, less the noise that the others show, normalised again."""
+    if Y.shape[-1] <= count:
+        return Y
+    eigenvalues = power(Y).sum(-2, keepdim=True)
+    noise = eigenvalues[..., count:].sum(-1, keepdim=True) / (Y.shape[-2] - count)
+    excess = eigenvalues[..., :count] - 0.999 * noise  # never all zero, so that it normalises
+    share = excess / excess.sum(-1, keepdim=True)
+    return Y[..., :count] * (share * Y.shape[-2] / eigenvalues[..., :count]).sqrt()
+
+
+# Which of a covariance's sources carry one signal, as a source and its echoes do.
+
+_SHARED = 0.5  # of a source's power, that another must predict
+
+
+def with_signals(found: Sources, kind: Kind, array: Array, num_snapshots: int | None) -> Sources:
+    """`found`, numbered by the correlation of the signals that its beams separate."""
+    N, L = array.num_sensors, num_snapshots
+    if L == 1 or (kind.observed.looks >= 2 * N and not kind.distinct):
+        return found  # sources under the noise were fitted as uncorrelated
+    # Independent signals pass this squared correlation over L snapshots only as a false alarm.
+    least = max(_SHARED, 1 - FALSE_ALARM ** (1 / (L - 1)) if L else 0)
+    signal, Y = found.signal.clone(), kind.observed.Y
+    for K, rows in alike(found.count.tolist()):
+        if K > 1:
+            points = array.sky.cosines(found.direction[rows, :K].nan_to_num())
+            A = manifold_of(array, Y.dtype, Y.device).response(points)
+            are_alike = (_coherence(A, Y[rows]) > least) & ~found.weak[rows, :K, None]
+            numbers = _numbered(are_alike.numpy(force=True))
+            signal[rows, :K] = torch.as_tensor(numbers, device=Y.device)
+    return found._replace(signal=signal)
+
+
+def _coherence(A: Tensor, Y: Tensor) -> Tensor:
+    """The squared correlations (B, K, K) of the sources A (B, N, K) in roots Y (B, N, L)."""
+    (N, K), spread = A.shape[1:], invert(load_diagonal(A.mH @ A, 1e-9))
+    S = spread @ A.mH @ Y
+    noise = (energy(Y - A @ S) / max(N - K, 1))[:, None, None]
+    # The beams of near sources share their noise, which is no sign of a shared signal.
+    P, total = S @ S.mH - noise * spread, power(S).sum(-1)
+    own = P.diagonal(dim1=1, dim2=2).real.maximum(total / 2).clamp_min(1e-30)
+    return power(P) / (own[:, None] * own[..., None])
+
+
+def _numbered(are_alike: np.ndarray) -> np.ndarray:
+    """Each source (B, K) takes the number of the first that it is like (B, K, K), or the next."""
+    B, K, _ = are_alike.shape
+    numbers, rows = np.eye(1, K, dtype=int).repeat(B, 0), np.arange(B)
+    for k in range(1, K):
+        earlier = are_alike[:, k, :k]
+        numbers[:, k] = np.where(
+            earlier.any(-1), numbers[rows, earlier.argmax(-1)], numbers.max(-1) + 1
+        )
+    return numbers
+
+
+# The sources of covariance matrices, solved in batches of those that are alike.
 
 _RECOUNTS = 2
 _BATCH_ENTRIES = 2**20  # matrices times columns times directions

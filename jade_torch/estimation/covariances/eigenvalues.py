@@ -10,13 +10,12 @@ from torch import Tensor
 
 from jade_torch.batching import alike
 from jade_torch.model.array import Array
-from jade_torch.model.counting.by_eigenvalues import most_countable, signal_rank
-from jade_torch.model.counting.rule import Rule
+from jade_torch.model.counting import Rule, most_countable, signal_rank
 from jade_torch.model.linalg import energy, eye_like, orthonormal
 from jade_torch.model.manifold import Manifold
 from jade_torch.model.sky.base import MAX_SOURCES
 from jade_torch.model.sources import Observation
-from jade_torch.runtime import on_host
+from jade_torch.tensors import on_host
 
 # Eigenvalues under this share of the power may be the rounding of single precision.
 _ROUNDING = 1e-6

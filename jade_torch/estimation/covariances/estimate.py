@@ -9,22 +9,27 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from jade_torch.estimation import boundary, doubts
-from jade_torch.estimation.covariances.average import Average, covariances_of
+from jade_torch.estimation import doubts
+from jade_torch.estimation.covariances.average import Average, covariances_of, with_motion
 from jade_torch.estimation.covariances.batches import Task, solve_covariances
-from jade_torch.estimation.covariances.motion import with_motion
 from jade_torch.estimation.methods import chosen, name_of
-from jade_torch.estimation.result import Result
-from jade_torch.estimation.screening.detector import judged
-from jade_torch.estimation.screening.examination import examine_covariance
+from jade_torch.estimation.result import (
+    Device,
+    Result,
+    as_complex,
+    as_numbers,
+    computing,
+    to_result,
+    working_device,
+)
+from jade_torch.estimation.screening.detector import examine_covariance, judged
 from jade_torch.model.array import Array
-from jade_torch.model.counting.penalty import FALSE_ALARM
-from jade_torch.model.counting.rule import Rule
+from jade_torch.model.counting import FALSE_ALARM, Rule
 from jade_torch.model.geometry import whole_number
 from jade_torch.model.sources import Outcomes
-from jade_torch.runtime import on_host
 from jade_torch.solver.ialm import Solver
 from jade_torch.storage import PathLike
+from jade_torch.tensors import on_host
 
 _ENTRIES = 2**20  # of the covariances in a batch
 
@@ -38,7 +43,7 @@ def estimate_covariance(
     method: str | Solver | None = None,
     refine: bool = True,
     weights: PathLike | None = None,
-    device: boundary.Device | None = None,
+    device: Device | None = None,
     max_sources: int | None = None,
     dynamic_range: float | None = None,
     false_alarm: float = FALSE_ALARM,
@@ -58,20 +63,20 @@ def estimate_covariance(
     Returns:
         Estimates of leading shape (...). Their amplitudes are rms values, without a phase.
     """
-    values, N = boundary.as_numbers(covariance, "the covariance"), array.num_sensors
+    values, N = as_numbers(covariance, "the covariance"), array.num_sensors
     if tuple(values.shape[-2:]) != (N, N) or 0 in values.shape:
         raise ValueError(
             f"expected one or more covariances of shape ({N}, {N}), got {tuple(values.shape)}"
         )
     if num_snapshots is not None and whole_number(num_snapshots, "num_snapshots") < 1:
         raise ValueError(f"num_snapshots must be at least 1, got {num_snapshots}")
-    method, device = chosen(method, refine, device), boundary.working_device(values, device)
+    method, device = chosen(method, refine, device), working_device(values, device)
     rule = Rule.of(N, num_sources, max_sources, dynamic_range, false_alarm, noise)
     task, stack = Task(array, num_sources, method, refine, weights, rule), values.reshape(-1, N, N)
     size, parts, faults = max(_ENTRIES // N**2, 1), [], None
-    with boundary.computing(values, differentiable=False):
+    with computing(values, differentiable=False):
         for start in range(0, len(stack), size):
-            R = boundary.as_complex(stack[start : start + size], device).to(torch.complex128)
+            R = as_complex(stack[start : start + size], device).to(torch.complex128)
             skew, whole = (M.nan_to_num().abs().amax((1, 2)) for M in (R - R.mH, R))
             if (skew > 1e-3 * whole).any():
                 raise ValueError("the covariance is not Hermitian: expected the whole of E[y·yᴴ]")
@@ -108,7 +113,5 @@ def reported(outcomes: Outcomes, task: Task, like: Any, leading: tuple[int, ...]
     """As a result of this `leading` shape, with a warning if most of them are in doubt."""
     found, dead, why_poor = outcomes
     left_out = tuple(sorted(set().union(*dead)))
-    result = boundary.to_result(
-        found, task.array.sky, like, leading, name_of(task.method), left_out
-    )
+    result = to_result(found, task.array.sky, like, leading, name_of(task.method), left_out)
     return doubts.warn(result, doubts.causes_for(task.array), lambda _: statistics.mode(why_poor))

@@ -15,10 +15,10 @@ from jade_torch.batching import alike
 from jade_torch.estimation.covariances.average import Average, covariances_of
 from jade_torch.estimation.covariances.batches import Task
 from jade_torch.estimation.covariances.estimate import solve_averages
-from jade_torch.estimation.screening.wide_signals import smear
+from jade_torch.estimation.screening.receivers import smear
 from jade_torch.estimation.short_time import short_time
 from jade_torch.model.array import Array
-from jade_torch.model.counting.penalty import FLOOR
+from jade_torch.model.counting import FLOOR
 from jade_torch.model.manifold import manifold_of
 from jade_torch.model.sky.base import CPU
 from jade_torch.model.sources import Outcomes

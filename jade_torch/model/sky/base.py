@@ -14,11 +14,10 @@ from torch import Tensor
 
 from jade_torch.model.directions import TINY, height, lifted
 from jade_torch.model.geometry import places
+from jade_torch.model.response import steering
 from jade_torch.model.sky.lobes import Lobes
-from jade_torch.model.steering import steering
 from jade_torch.model.view import View
-from jade_torch.runtime import untraced
-from jade_torch.values import Values, constant, trace, transformed
+from jade_torch.tensors import Values, constant, trace, transformed, untraced
 
 CPU = torch.device("cpu")
 MAX_SOURCES = 16

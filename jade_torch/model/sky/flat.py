@@ -1,4 +1,4 @@
-"""The sky of a flat array: a disc, each point of which is a direction on either side."""
+"""The skies of flat arrays: tilted or upright, level, and nearly on a line."""
 
 import math
 
@@ -9,10 +9,19 @@ from torch import Tensor
 from jade_torch.batching import along
 from jade_torch.model.directions import height, into_ball, lifted, rings_of_degrees, sunflower
 from jade_torch.model.sky.base import CPU, EDGE, SMALLEST_RADIUS, Sky, named
-from jade_torch.model.sky.line import MAX_LENGTH, PLUMB
+from jade_torch.model.sky.line import MAX_LENGTH, PLUMB, LineSky, line_frame
 from jade_torch.model.sky.lobes import Lobes, lobes_in_plane
-from jade_torch.model.view import View
-from jade_torch.values import Values, along_axis, constant, library_of, trace, transformed
+from jade_torch.model.view import Limits, View
+from jade_torch.tensors import (
+    Values,
+    along_axis,
+    constant,
+    detached,
+    dot,
+    library_of,
+    trace,
+    transformed,
+)
 
 MAX_RADIUS = 24.0  # wavelengths; for a long array, the geometric mean of its two reaches
 _NO_RELIEF = 1e-9  # wavelengths
@@ -155,3 +164,120 @@ def sees_behind(normal: np.ndarray, view: View) -> bool:
     if not (by_elevation or by_azimuth):
         return False
     return bool(view.nearest(-normal) @ normal < -PLUMB)
+
+
+# The sky of a flat array in the x-y plane, whose cosines are (u, v).
+
+
+class LevelSky(FlatSky):
+    """Here a view is a sector of a ring, for which there are closed forms.
+
+    Its axes are x and y, and its grid is round even for a long array: stored weights depend on it.
+    """
+
+    def __init__(self, sensors: np.ndarray, frame: np.ndarray, view: View) -> None:
+        azimuth = None if view.is_all_around else view.azimuth
+        elevation = None if view.elevation == (0, 90) else view.elevation
+        super().__init__(sensors, frame, View(azimuth, elevation))
+        self._reach = np.linalg.norm(sensors[:, :2], axis=1).max().repeat(2)
+
+    @property
+    def oversize(self) -> float:
+        return float(np.linalg.norm(self.sensors, axis=1).max()) / MAX_RADIUS
+
+    @property
+    def bounds(self) -> Limits:
+        """The view's inner and outer radius in (u, v)."""
+        low, high = self._off_plane
+        return math.sin(math.radians(90 - high)), math.sin(math.radians(90 - low))
+
+    @property
+    def share(self) -> float:
+        inner, outer = self.bounds
+        return (outer**2 - inner**2) * self.view.arc[1] / (2 * math.pi)
+
+    def room(self, count: int) -> float:
+        (inner, outer), width = self.bounds, self.view.arc[1]
+        length = max(min(width, 3) * outer, outer - inner)
+        return max(0.8 * math.sqrt(self.share / count), length / (2 * count + 1))
+
+    def cosines(self, direction: Values) -> Values:
+        return direction[..., :2]
+
+    def draw(self, rng: np.random.Generator, count: int, min_elevation: float) -> Tensor:
+        above = View(self.view.azimuth, self._off_plane).above(min_elevation)
+        return self.cosines(above.draw(rng, count))
+
+    def _narrow_radius(self) -> float:
+        return self.radius
+
+    @property
+    def _off_plane(self) -> Limits:
+        """The least and the greatest angle in view from the plane, on either side, in degrees."""
+        low, high = self.view.elevation or (0, 90)
+        return max(low, -high, 0), max(high, -low)
+
+    def clip(self, cosines: Tensor) -> Tensor:
+        if self.is_whole:
+            return into_ball(cosines)
+        azimuth, reach = self.view.nearest_azimuth(cosines)
+        return reach.clamp(*self.bounds)[..., None] * torch.stack(
+            [azimuth.cos(), azimuth.sin()], -1
+        )
+
+
+# The sky of sensors that lie nearly on a line, but too far off it to be taken for one.
+
+# The line's own report stands unless the data refute it by so many standard deviations.
+_REFUTED = 3.0
+
+
+def is_round(least: float, across: float) -> bool:
+    """Whether sensors with these variances across their line stray from it to every side."""
+    return bool(least > across / 25)
+
+
+class ThinSky(FlatSky):
+    """The second cosine must be fitted, or it would leave ghosts, but is seldom measured well."""
+
+    def __init__(self, sensors: np.ndarray, frame: np.ndarray, view: View) -> None:
+        super().__init__(sensors, frame, view)
+        self._line = LineSky(sensors, line_frame(sensors, frame[0]), view)
+        self.axis = self._line.axis
+        least, across, along = np.linalg.eigvalsh(sensors.T @ sensors)
+        self._is_round, self._leverage = is_round(least, across), along / max(least, 1e-30)
+
+    @property
+    def description(self) -> str:
+        return (
+            f"nearly a line, along {named(self._line.frame[0])}: each source is reported as a line "
+            "would report it, unless the data show another place on its cone"
+        )
+
+    def widened(self, direction: Values, covariance: Values) -> Values:
+        """Where sensors stray to every side of the line, a source's place on its cone is as sure as
+        the least of those offsets makes it: the cone is too curved for more."""
+        if not self._is_round:
+            return super().widened(direction, covariance)
+        xp, axis = library_of(direction), self.frame[0]
+        on_cone = (1 - transformed(direction, axis) ** 2).clip(0)
+        extra = xp.minimum(along_axis(covariance, axis) * self._leverage, on_cone / 2)
+        across = constant(np.eye(3) - np.outer(axis, axis), covariance)
+        return covariance + extra[..., None, None] * across
+
+    def conventional(self, direction: Values, covariance: Values) -> tuple[Values, Values]:
+        usual, across = self._line.direction(self._line.cosines(direction)), self.frame[1]
+        shift = detached(usual - direction)
+        apart = dot(shift, shift) if self._is_round else transformed(shift, across) ** 2
+        stands = (apart < _REFUTED**2 * along_axis(covariance, across))[..., None]
+        shift = shift * stands
+        moved = library_of(direction).where(stands, usual, direction)
+        return moved, covariance + shift[..., None] * shift[..., None, :]
+
+    def peaks(self, level: float) -> float:
+        return max(super().peaks(level), self._line.peaks(level))
+
+    def _into_disc(self, cosines: Tensor) -> Tensor:
+        """Noise throws the second cosine far out, which must not pull the first."""
+        along = cosines[..., :1].clamp(-1, 1)
+        return torch.cat([along, cosines[..., 1:].clamp(-height(along), height(along))], -1)

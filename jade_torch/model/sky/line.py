@@ -11,7 +11,7 @@ from jade_torch.model.directions import TINY, rest
 from jade_torch.model.sky.base import CPU, EDGE, Sky, named
 from jade_torch.model.sky.lobes import Lobes, lobes_in_plane
 from jade_torch.model.view import View
-from jade_torch.values import Values, constant, library_of, transformed
+from jade_torch.tensors import Values, constant, library_of, transformed
 
 MAX_LENGTH = 128.0  # wavelengths, from the centroid to the farthest sensor
 # Lines and planes within this many radians of the horizontal or the vertical count as such.

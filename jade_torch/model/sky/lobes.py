@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from jade_torch.model.steering import steering
+from jade_torch.model.response import steering
 
 # Correlations between two directions: one that does no harm, and one that makes them aliases.
 LOW_LOBE, ALIAS = 0.7, 0.96

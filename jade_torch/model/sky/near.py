@@ -14,11 +14,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from jade_torch.model.gains import along, spherical
+from jade_torch.model.response import along, spherical
 from jade_torch.model.sky.base import CPU, Sky
 from jade_torch.model.sky.lobes import Lobes
-from jade_torch.runtime import untraced
-from jade_torch.values import Values, detached, dot, library_of
+from jade_torch.tensors import Values, detached, dot, library_of, untraced
 
 _LEVEL_STEP = 0.4  # beamwidths, which turn a wave's phase by about a radian at the array's edge
 _MOST_POINTS, _MOST_RESPONSES = 2**18, 2**25  # of a grid

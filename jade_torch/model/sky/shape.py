@@ -5,11 +5,9 @@ import numpy as np
 from jade_torch.model.geometry import places
 from jade_torch.model.sky import flat, line, solid
 from jade_torch.model.sky.base import Sky
-from jade_torch.model.sky.flat import FlatSky, sees_behind
-from jade_torch.model.sky.level import LevelSky
+from jade_torch.model.sky.flat import FlatSky, LevelSky, ThinSky, is_round, sees_behind
 from jade_torch.model.sky.line import LineSky, line_frame, toward_first
 from jade_torch.model.sky.solid import SolidSky
-from jade_torch.model.sky.thin import ThinSky, is_round
 from jade_torch.model.view import View
 
 MIN_RADIUS = 0.005  # wavelengths, from the centroid to the farthest sensor

@@ -9,7 +9,7 @@ from torch import Tensor
 from jade_torch.model.directions import TINY, rings_of_degrees, spiral
 from jade_torch.model.sky.base import CPU, Sky
 from jade_torch.model.sky.lobes import Lobes, lobes_on_sphere
-from jade_torch.values import Values, constant
+from jade_torch.tensors import Values, constant
 
 MAX_RADIUS = 12.0  # wavelengths
 # Tangents run east and north about this pole. It has none, so it lies where no round angle does.

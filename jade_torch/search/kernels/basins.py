@@ -2,11 +2,17 @@
 
 import math
 
-from jade_torch.search.kernels.descent import ROUGH, copy, descend
-from jade_torch.search.kernels.fit import fit, freedom, strength
-from jade_torch.search.kernels.greedy import add_source, drop_source, find_peaks, point_of, scan
+from jade_torch.search.kernels.fit import ROUGH, copy, descend, fit, freedom, strength
 from jade_torch.search.kernels.jit import inlined, kernel
-from jade_torch.search.kernels.restarts import RIDGE, restart
+from jade_torch.search.kernels.restarts import (
+    RIDGE,
+    add_source,
+    drop_source,
+    find_peaks,
+    point_of,
+    restart,
+    scan,
+)
 from jade_torch.search.kernels.sky import at, clip, distance, dot, minus, nearest, plus, put
 from jade_torch.search.records import MOST_SOURCES, SPARE, TILE, Record
 

@@ -1,15 +1,31 @@
-"""The model order, by the rule of `model/counting/penalty.py`, from a table of the best fits."""
+"""The model order, and which sources it would not keep: the weak, and those out of view."""
 
 import math
 
-from jade_torch.model.counting.penalty import FAINT, MAX_COUNT
-from jade_torch.search.kernels.basins import FEW, has_room
-from jade_torch.search.kernels.descent import ROUGH, copy, descend
-from jade_torch.search.kernels.fit import beam_power, measure_losses, strength
-from jade_torch.search.kernels.greedy import add_source, drop_source
+from jade_torch.model.counting import FAINT, MAX_COUNT
+from jade_torch.search.kernels.basins import FEW, closest_pair, has_room
+from jade_torch.search.kernels.fit import (
+    ROUGH,
+    beam_power,
+    copy,
+    descend,
+    freedom,
+    measure_losses,
+    strength,
+)
 from jade_torch.search.kernels.jit import inlined, kernel
-from jade_torch.search.kernels.restarts import RIDGE, restart
-from jade_torch.search.kernels.sky import at, distance
+from jade_torch.search.kernels.restarts import RIDGE, add_source, drop_source, restart
+from jade_torch.search.kernels.sky import (
+    at,
+    clip,
+    distance,
+    dot,
+    minus,
+    moved,
+    nearest,
+    put,
+    tangent,
+)
 from jade_torch.search.records import SPARE, Record
 
 # The greedy count stands if it leaves under this share of the power; ten times that for one.
@@ -181,3 +197,97 @@ def _is_noise(work: Record, task: Record, K: int, size: int) -> bool:
 def _left(work: Record, K: int) -> float:
     """The share of the power that the best K sources leave; infinite if none were tried."""
     return max(work.table[K].misfit / work.energy, _EXACT)
+
+
+# Which of K sources, asked for by the user, the count would not have kept.
+
+# Sources within this many beamwidths can stand in for each other.
+_CROWDED = 0.7
+# A source that only split another is put this many beamwidths from it.
+_ASIDE = 0.45
+
+
+@inlined
+def sift(model: Record, work: Record, task: Record) -> bool:
+    """Set `work.weak` for `work.best`, the latest fit. Says whether it had to fit others.
+
+    Where any source is in doubt, they are dropped one by one, with the others free to move.
+    """
+    best, sky, K = work.best, model.sky, work.best.size
+    measure_losses(work, best)
+    asked = task.penalty[K] - task.penalty[K - 1]
+    needed = asked * work.noise * work.energy if work.noise else math.expm1(asked) * best.misfit
+    in_doubt = closest_pair(sky, best) < _CROWDED
+    for k in range(K):
+        in_doubt |= work.losses[k] < 1.5 * max(needed, max(task.near, task.far) * work.energy)
+    if not in_doubt:
+        return False
+
+    # Each entry of the table goes on with the sources that were dropped on the way to it.
+    sources = work.current
+    clear_table(work, K)
+    copy(sources, best)
+    for size in range(K, -1, -1):
+        if size:
+            enter(model, work, task, sources, 4, 0.0)
+            drop_source(work, sources)
+        for k in range(K):
+            put(work.table[size].points, k, at(sources.points, k))
+    counted = best_count(work, task, K, True)
+    real = max(best_count(work, task, K, False), counted)
+    simpler = work.table[real].points
+
+    # A spare source that noise could explain leaves the real ones where they lie without it.
+    splits = False
+    for k in range(real, K if real else 0):
+        p = at(simpler, k)
+        neighbour = at(simpler, nearest(sky, p, simpler, real))
+        apart = distance(sky, p, neighbour) / sky.beamwidth
+        splits |= apart < _CROWDED
+        if apart < _ASIDE:
+            away = minus(p, neighbour)
+            first = dot(away, tangent(sky, p, 0)) + 1e-9
+            second = dot(away, tangent(sky, p, 1)) * sky.stretch**2 if sky.angles > 1 else 0.0
+            push = (_ASIDE - apart) * sky.beamwidth / math.sqrt(first**2 + second**2)
+            put(simpler, k, clip(sky, moved(sky, p, push * first, push * second, 0.0)))
+    # Otherwise the directions stay, and take the order in which they were dropped.
+    for k in range(K - 1, -1, -1):
+        work.weak[k], p = k >= counted, at(simpler, k)
+        if not splits:
+            index = nearest(sky, p, best.points, k + 1)
+            p = at(best.points, index)
+            put(best.points, index, at(best.points, k))
+        put(best.points, k, p)
+    return True
+
+
+# A source just out of view rests on the edge, and what that leaves can pass for more sources.
+
+# A source at the edge gains this much likelihood beyond it only at four standard deviations.
+_BEYOND = 8.0
+_OUTSIDE = 1e-3  # beamwidths
+
+
+@inlined
+def fewest_beyond(model: Record, unlimited: Record, work: Record, task: Record) -> int:
+    """How few sources, of which one is out of view, explain more than `work.best`; or 0.
+
+    They are then those of `work.table` at that size. `unlimited` is the model without its view.
+    """
+    K, sources, sky = work.best.size, work.current, model.sky
+    clear_table(work, K)
+    copy(work.table[K], work.best)
+    inside, in_view = cost(work, task, K), work.best.misfit
+    copy(sources, work.best)
+    fewest = 0
+    for size in range(K, 0, -1):
+        enter(unlimited, work, task, sources, 12, min(RIDGE, in_view / 30))
+        entry, is_outside = work.table[size], False
+        for k in range(size):
+            p = at(entry.points, k)
+            is_outside |= distance(sky, p, clip(sky, p)) > _OUTSIDE * sky.beamwidth
+        gain = freedom(work, K, work.columns) * math.log((in_view + 1e-9) / (entry.misfit + 1e-9))
+        if is_outside and (gain > _BEYOND if size == K else cost(work, task, size) < inside):
+            fewest = size
+        drop_source(work, sources)
+    return fewest

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jade_torch.model.gains import COVERAGE
+from jade_torch.model.response import COVERAGE
 from jade_torch.search.kernels.jit import inlined, kernel
 from jade_torch.search.kernels.sky import at, dot, lifted, lifted_tangent, minus, parted, times
 from jade_torch.search.records import Point, Record

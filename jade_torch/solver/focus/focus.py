@@ -16,13 +16,11 @@ from jade_torch.model.linalg import (
     times_column,
 )
 from jade_torch.model.manifold import Dictionary, Manifold, manifold_of
-from jade_torch.runtime import exact
-from jade_torch.solver.focus.clusters import Focused
-from jade_torch.solver.focus.crowding import ARRAY_FEATURES, array_features
+from jade_torch.solver.focus.clusters import SPARE_PEAKS, Focused, in_span, shortlist
 from jade_torch.solver.focus.restarts import FixedStarts, MeasuredNoise, Passes, Restarts
-from jade_torch.solver.focus.shortlist import SPARE_PEAKS, in_span, shortlist
 from jade_torch.solver.focus.starts import Course, Starts
-from jade_torch.solver.schedule import FOCUS_FEATURES, Schedule
+from jade_torch.solver.schedule import ARRAY_FEATURES, FOCUS_FEATURES, Schedule, array_features
+from jade_torch.tensors import exact
 
 STEPS, NOISE_LEVEL, EXPONENT = 12, 0.018, 1.3  # as the solver has them by default
 # Bounds on log γ: clear of denormals below, and of a singular Σ in complex64 above.

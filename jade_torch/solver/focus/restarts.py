@@ -18,10 +18,19 @@ from jade_torch.batching import along, choose, concatenate, in_parts, on_rows, r
 from jade_torch.model.array import Array
 from jade_torch.model.linalg import Scalar
 from jade_torch.model.manifold import Manifold
-from jade_torch.runtime import untraced
-from jade_torch.solver.focus.clusters import BOLD, WARY, Focused, clusters, noise_left, sources_in
-from jade_torch.solver.focus.crowding import starts_needed
-from jade_torch.solver.focus.shortlist import has_missed, is_roomy, is_worth_a_try
+from jade_torch.solver.focus.clusters import (
+    BOLD,
+    WARY,
+    Focused,
+    clusters,
+    has_missed,
+    is_roomy,
+    is_worth_a_try,
+    noise_left,
+    sources_in,
+)
+from jade_torch.solver.schedule import starts_needed
+from jade_torch.tensors import untraced
 
 if TYPE_CHECKING:
     from jade_torch.solver.focus.focus import Focus

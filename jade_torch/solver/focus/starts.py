@@ -8,9 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from jade_torch.model.manifold import Manifold
-from jade_torch.runtime import untraced
-from jade_torch.solver.focus.crowding import ARRAY_FEATURES
-from jade_torch.solver.schedule import FOCUS_FEATURES, Schedule
+from jade_torch.solver.schedule import ARRAY_FEATURES, FOCUS_FEATURES, Schedule
+from jade_torch.tensors import untraced
 
 # What is known before the first step: K, the share of power beyond the highest peak, the array.
 _OPENING_FEATURES = (*FOCUS_FEATURES[:2], *ARRAY_FEATURES)

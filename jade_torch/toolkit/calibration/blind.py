@@ -8,11 +8,11 @@ import numpy as np
 import torch
 
 from jade_torch.model.array import Array, changed
-from jade_torch.model.bias import unseen_bias
+from jade_torch.model.bound import unseen_bias
 from jade_torch.model.sky.base import CPU, Sky
 from jade_torch.toolkit.calibration.choice import Family, Trial, check_family, exceeds
+from jade_torch.toolkit.calibration.fit import Model, Response, fit, misfits
 from jade_torch.toolkit.calibration.pilots import Pilots
-from jade_torch.toolkit.calibration.response_fit import Model, Response, fit, misfits
 
 _FEWEST = 40  # snapshots
 _RICHEST = Model(coupling=True, order=2)

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from jade_torch.model.array import Array
 from jade_torch.toolkit.calibration.blind import NO_GAIN, best_gain, calibrate_blind
-from jade_torch.toolkit.calibration.choice import Family, Trial, choose
-from jade_torch.toolkit.calibration.misfit import lasting_misfit
+from jade_torch.toolkit.calibration.choice import Family, Trial, choose, lasting_misfit
 from jade_torch.toolkit.calibration.pilots import combined, sample_of, usable_pilots
 
 

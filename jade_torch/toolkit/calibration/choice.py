@@ -1,24 +1,28 @@
-"""Which model the pilots support: the simplest that predicts left-out ones as well as any."""
+"""Which model the pilots support, how it does on those left out, and why it may not fit."""
 
 from collections.abc import Iterator
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
+import torch
+from scipy.spatial import KDTree
 from scipy.special import fdtrc
 
 from jade_torch.model.array import Array, changed
-from jade_torch.model.counting.penalty import FALSE_ALARM
-from jade_torch.model.departures import Cables
-from jade_torch.toolkit.calibration.cables import length_step, searched_lengths
-from jade_torch.toolkit.calibration.pilots import Pilots
-from jade_torch.toolkit.calibration.response_fit import (
+from jade_torch.model.counting import FALSE_ALARM
+from jade_torch.model.directions import to_angles, to_direction
+from jade_torch.model.imperfections import Cables
+from jade_torch.toolkit.calibration.fit import (
     SWEEPS,
     Model,
     Response,
     amplitudes,
     fit,
+    length_step,
     misfits,
+    searched_lengths,
 )
+from jade_torch.toolkit.calibration.pilots import Pilots
 
 Family = Literal["auto", "gains", "coupling", "pattern"]
 _ORDERS = (1, 2, 4, 8, 16, 32)
@@ -182,3 +186,129 @@ def _check(family: str, num_sensors: int, directions: int) -> None:
             f"patterns take pilots from {_FEWEST_FOR_PATTERN} directions or more, got "
             f"{directions}: record more, or fit gains"
         )
+
+
+# The share of a pilot's power that a calibration leaves unexplained, beyond the noise.
+
+_USED = 1000  # pilots
+_SURE = 2.0  # standard errors, under which it is unknown
+
+
+def lasting_misfit(sample: Pilots, array: Array, model: Model | None) -> float:
+    """From a `sample_of` pilots, each set against a fit that saw none from its direction.
+
+    What the model lacks recurs in a repeat or in the nearest direction, and noise does not. So this
+    is the mean product of each residual with its neighbour's. It is 0 where that shows nothing.
+    """
+    trial = Trial.of(sample, array).at_most(_USED)
+    if trial.pilots.num_directions < 2:
+        return 0.0
+    y, toward, wavelength = trial.pilots
+    fitted = trial.predicted(model)
+    fitted *= amplitudes(y, fitted)
+    # Without the plane wave's phases and the pilot's own, residuals change slowly with direction.
+    residual = (y - fitted) * np.exp(-1j * np.angle(fitted)) / np.sqrt(y.shape[1])
+    places = toward * (array.wavelength / wavelength)[:, None]
+    first, second = KDTree(places).query(places, 2)[1].T
+    neighbour = np.where(first == np.arange(len(y)), second, first)
+    products = (residual * residual[neighbour].conj()).sum(-1).real
+    error = products.std(ddof=1) * np.sqrt(2 / len(y))  # neighbours are mostly each other's
+    share = products.mean() / np.mean(np.square(np.abs(fitted)))
+    return float(min(share, 1)) if products.mean() > _SURE * error else 0.0
+
+
+# A calibration, together with how it did on what it had not seen.
+
+_FAR_OFF, _HARMLESS = 25.0, 10.0  # degrees
+_CLOSED = 60.0  # degrees: azimuths with no wider gap go all round
+
+
+class Outcome(NamedTuple):
+    """What `jade calibrate` reports.
+
+    Attributes:
+        array: the calibrated one.
+        fitted: the model, in words.
+        toward: (P, 3) the unit vectors of the pilots.
+        scores: (P,) before and after, on left-out pilots: errors in degrees, or if `is_blind`
+            misfits as shares of the power. None for a single direction.
+        is_blind: whether the directions were found, not given.
+    """
+
+    array: Array
+    fitted: str
+    toward: np.ndarray
+    scores: tuple[np.ndarray, np.ndarray] | None
+    is_blind: bool = False
+
+    @property
+    def angles(self) -> tuple[np.ndarray, np.ndarray]:
+        """The pilots' azimuths and elevations (P,) in degrees."""
+        azimuth, elevation = to_angles(torch.from_numpy(self.toward))
+        return azimuth.numpy(), elevation.numpy()
+
+    @property
+    def coverage(self) -> str:
+        """The directions that the pilots span, in words."""
+        azimuth, elevation = self.angles
+        around = np.unique(azimuth.round() % 360)
+        gaps = np.diff(around, append=around[0] + 360)
+        last = int(gaps.argmax())
+        across = _span("azimuth", around[(last + 1) % len(around)], around[last])
+        across = "all azimuths" if gaps[last] <= _CLOSED else across
+        return f"{across} and {_span('elevation', elevation.min(), elevation.max())}"
+
+
+def is_useless(before: np.ndarray, after: np.ndarray) -> bool:
+    """Whether errors (P,) in degrees show a fit that is far off, or does clear harm."""
+    return bool(np.median(after) > min(_FAR_OFF, max(1.5 * np.median(before), _HARMLESS)))
+
+
+def _span(name: str, low: float, high: float) -> str:
+    low, high = round(low), round(high)
+    return f"{name} {low}°" if low == high else f"{name}s {low}° to {high}°"
+
+
+# Why pilots do not fit their directions: the usual mistakes, tried one by one.
+
+_FITS = 0.7  # the share of the pilots' power that one set of gains explains, once it is undone
+_FAR_BETTER = 0.5  # of what the gains leave as the directions stand
+OTHERWISE = (
+    "Check that the directions are in the pilots' order, that each pilot holds one source, and "
+    "the geometry and frequency"
+)
+
+
+def likely_mistake(pilots: Pilots, array: Array) -> str | None:
+    """The cause and the cure, if the pilots fit another reading of their directions far better."""
+    azimuth, elevation = (angle.numpy() for angle in to_angles(torch.from_numpy(pilots.toward)))
+    azimuth = (azimuth + 180) % 360 - 180
+    readings = {
+        "the directions are in radians: head them azimuth_rad,elevation_rad": (
+            np.degrees(azimuth),
+            np.degrees(elevation),
+        ),
+        "the phases have the opposite sign: add or drop `conjugate=True`": (
+            azimuth + 180,
+            -elevation,
+        ),
+        "the ring or the azimuths run the other way: add or drop `clockwise=True`": (
+            -azimuth,
+            elevation,
+        ),
+        "the azimuths are compass bearings: give 90° minus each": (90 - azimuth, elevation),
+        "the elevations are measured from the zenith: give 90° minus each": (
+            azimuth,
+            90 - elevation,
+        ),
+        "the columns are exchanged: head them elevation,azimuth": (elevation, azimuth),
+    }
+
+    def left(angles: tuple[np.ndarray, np.ndarray]) -> float:
+        toward = to_direction(*map(torch.from_numpy, angles)).numpy()
+        aligned = pilots.y * pilots._replace(toward=toward).responses(array).conj()
+        return float(1 - np.linalg.norm(aligned, 2) ** 2 / np.linalg.norm(aligned) ** 2)
+
+    best = min(readings, key=lambda cause: left(readings[cause]))
+    enough = min(1 - _FITS, _FAR_BETTER * left((azimuth, elevation)) - 1e-9)
+    return f"It looks as if {best}" if left(readings[best]) < enough else None

@@ -8,15 +8,15 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from jade_torch.benchmark.baselines.nomp import nomp
-from jade_torch.estimation import boundary
+from jade_torch.benchmark.baselines.sparse import nomp
+from jade_torch.estimation.result import as_complex, as_numbers
 from jade_torch.estimation.wavelengths import by_wavelength
 from jade_torch.model.array import Array
 from jade_torch.model.directions import great_circle, to_angles, to_direction
 from jade_torch.model.normalise import check_snapshots, normalise
 from jade_torch.model.sky.near import NO_SPAN
 from jade_torch.model.status import Status
-from jade_torch.runtime import on_host
+from jade_torch.tensors import on_host
 
 _FOLDS = 6
 _BATCH = 2048
@@ -83,9 +83,9 @@ def usable_pilots(
     """From the arguments of `calibrate`, less the snapshots that are all zero or hold a NaN."""
     if array.departures.span:
         raise ValueError(NO_SPAN.format("a calibration"))
-    values = boundary.as_numbers(snapshots, "the pilots")
+    values = as_numbers(snapshots, "the pilots")
     check_snapshots(values.shape, array.num_sensors)
-    y = boundary.as_complex(values, torch.device("cpu")).detach().to(torch.complex128)
+    y = as_complex(values, torch.device("cpu")).detach().to(torch.complex128)
     y, _, status = normalise(y.reshape(-1, array.num_sensors))
     wavelength = array.wavelength if wavelength is None else on_host(wavelength)
     if np.shape(wavelength) not in ((), (len(y),)):

@@ -1,24 +1,181 @@
-"""The one path from files, or from memory, to samples."""
+"""The one path to samples, from files, from standard input or from memory."""
 
+import io
 import os
 import re
+import select
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jade_torch.toolkit.readers.errors import Refusal, reading
-from jade_torch.toolkit.readers.layout import IqLayout, Layout, SensorAxis
-from jade_torch.toolkit.readers.matrices import from_variables
-from jade_torch.toolkit.readers.memory import IN_MEMORY, from_memory, paths_or_samples
-from jade_torch.toolkit.readers.pipe import follow_input
-from jade_torch.toolkit.readers.recording import Piece, Recording
-from jade_torch.toolkit.readers.registry import FORMATS, check_options, identify
-from jade_torch.toolkit.readers.selection import kept_channels, kept_positions, with_map
+from jade_torch.toolkit.readers.errors import Passing, Refusal, reading
+from jade_torch.toolkit.readers.matrices import Variable, from_variables
+from jade_torch.toolkit.readers.recording import (
+    IqLayout,
+    Layout,
+    Piece,
+    Recording,
+    SensorAxis,
+    kept_channels,
+    kept_positions,
+    with_map,
+)
+from jade_torch.toolkit.readers.registry import FORMATS, by_content, check_options, identify
+
+
+def follow_input(declared: str | None, layout: Layout) -> Recording:
+    """What arrives on standard input, in the declared format or the one that it starts with."""
+    if sys.stdin is None or sys.stdin.isatty():
+        raise Refusal("is not a pipe; send samples to it, or name a file in place of -")
+    stream = _Rewound(sys.stdin.buffer)
+    if not stream.head:
+        raise Refusal("is empty; check the program that writes to it")
+    name = declared or by_content(stream.head) or "raw"
+    follow = FORMATS[name].follow if name in FORMATS else None
+    if follow is None:
+        raise Refusal(f"takes raw samples, WAV or KrakenSDR frames; save {name} to a file first")
+    if name == "raw" and not (declared or layout.sample_type):
+        raise Refusal("is not WAV or KrakenSDR frames; for raw samples, give their `sample_type=`")
+    check_options(name, layout)
+    return follow(stream, layout)
+
+
+class _Rewound(io.BufferedIOBase):
+    """A stream whose first bytes have been looked at, and are still to be read."""
+
+    def __init__(self, stream: Any) -> None:
+        self._stream, self.head = stream, stream.read(4)
+
+    def read1(self, size: int = -1) -> bytes:
+        """All that has arrived, up to `size`, so that a reader who lags gets larger batches."""
+        taken, self.head = bytearray(self.head[:size]), self.head[size:]
+        while len(taken) < size and (not taken or self._has_more()):
+            if not (more := self._stream.read1(size - len(taken))):
+                break
+            taken += more
+        return bytes(taken)
+
+    def peek(self, size: int) -> bytes:
+        """The next bytes, which stay to be read."""
+        self.head += self._stream.read(max(size - len(self.head), 0))
+        return self.head
+
+    def _has_more(self) -> bool:
+        try:
+            return bool(select.select([self._stream], [], [], 0)[0])
+        except OSError:  # Windows cannot ask this of a pipe.
+            return False
+
+    def read(self, size: Any = -1) -> bytes:
+        taken, self.head = self.head[:size], self.head[size:]
+        return taken + self._stream.read(size - len(taken))
+
+
+# Samples that a program holds: one array, or blocks that follow each other.
+
+IN_MEMORY = "the recording in memory"
+_EXPECTED = "give paths, an array or a tensor (T, N), or an iterable of such blocks"
+
+
+def paths_or_samples(source: Any) -> tuple[list[str | os.PathLike], Any]:
+    """The paths that `source` names, or else its samples. An iterator loses nothing by the look."""
+    if isinstance(source, str | os.PathLike):
+        return [source], None
+    if _is_array(source):
+        return [], source
+    if not isinstance(source, Iterable):
+        raise ValueError(f"a {type(source).__name__} is no recording: {_EXPECTED}")
+    rest = iter(source)
+    if (first := next(rest, None)) is None:
+        raise ValueError(f"no file given, and no samples: {_EXPECTED}")
+    if isinstance(first, str | os.PathLike):
+        return [first, *rest], None
+    return [], source if isinstance(source, Sequence) else chain([first], rest)
+
+
+def from_memory(samples: Any, layout: Layout) -> Recording:
+    """An array is read as its file would be, and an iterator as standard input is."""
+    if layout.variable or layout.sample_type:
+        raise Refusal("is no file; leave out `variable=` and `sample_type=`")
+    if _is_array(samples):
+        return from_variables({"snapshots": _variable(samples)}, layout)
+    if layout.covariance:
+        raise Refusal("comes in blocks; stack covariances into one array (M, N, N)")
+    if layout.sensor_axis is None:  # a short block must not be taken for its transpose
+        layout = replace(layout, sensor_axis="columns")
+    parts = _parts(samples, layout)
+    if (first := next(parts, None)) is None:
+        raise Refusal(f"holds no samples; {_EXPECTED}")
+    is_kept, unread = isinstance(samples, Sequence), [chain([first], parts)]
+    length = sum(part.length or 0 for part in unread.pop()) if is_kept else None
+
+    def read(size: int) -> Iterator[Piece]:
+        if not (is_kept or unread):
+            raise Refusal("is an iterator that has been read; give a new one, or an array")
+        for part in _parts(samples, layout) if is_kept else unread.pop():
+            yield from part.pieces(size)
+
+    return replace(first, length=length, _read=read)
+
+
+def _parts(blocks: Iterable[Any], layout: Layout) -> Iterator[Recording]:
+    """One for each block that is not empty, if all are alike."""
+    usual = None
+    for index, block in enumerate(_own_errors(blocks)):
+        if not (data := _variable(block)).size:
+            continue
+        part = from_variables({"snapshots": data}, layout)
+        holds = f"{part.num_channels} channels of {part.kind}"
+        if holds != (usual := usual or holds):
+            raise Refusal(f"block {index} has {holds}, and the first {usual}; make them alike")
+        yield part
+
+
+def _own_errors(blocks: Iterable[Any]) -> Iterator[Any]:
+    """What goes wrong in the caller's iterator is no fault of a format."""
+    try:
+        yield from blocks
+    except Exception as error:
+        raise Passing(error) from None
+
+
+def _is_array(values: Any) -> bool:
+    """Of numbers; an array of names or of objects is an iterable like any other."""
+    return hasattr(values, "shape") and getattr(values.dtype, "kind", "f") not in "UO"
+
+
+def _variable(values: Any) -> Variable:
+    """Only the rows that are being read are copied, or fetched from a device."""
+    values = values if _is_array(values) else np.asarray(values)
+    while len(values.shape) < 2:
+        values = values[None]
+    if (kind := _on_host(values[:0]).dtype.kind) not in "iufc":
+        raise Refusal(f"holds something other than numbers; {_EXPECTED}")
+
+    def part(key: tuple[slice, ...]) -> np.ndarray:
+        return _on_host(values[key])
+
+    return Variable(tuple(values.shape), kind == "c", lambda: nullcontext(part), sensors_last=True)
+
+
+def _on_host(values: Any) -> np.ndarray:
+    """Masked values become gaps. A tensor is known by its methods, so as not to import torch."""
+    if hasattr(values, "detach"):
+        return (values.double() if values.is_floating_point() else values).numpy(force=True)
+    if np.ma.is_masked(values):
+        return values.astype(np.result_type(values, np.float32)).filled(np.nan)
+    return np.asarray(values)
+
+
+# The one path from files, or from memory, to samples.
 
 STANDARD_INPUT = "standard input"
 

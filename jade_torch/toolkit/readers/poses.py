@@ -8,14 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jade_torch.toolkit.readers.cells import words
-from jade_torch.toolkit.readers.coordinates import from_table
-from jade_torch.toolkit.readers.errors import Refusal, first_bytes, reading
-from jade_torch.toolkit.readers.foreign import refuse_by_name
-from jade_torch.toolkit.readers.geometry import read_positions
-from jade_torch.toolkit.readers.quantities import DIRECTIONS, POSITIONS
+from jade_torch.toolkit.readers.coordinates import from_table, read_positions
+from jade_torch.toolkit.readers.errors import Refusal, first_bytes, reading, refuse_by_name
 from jade_torch.toolkit.readers.registry import by_content
-from jade_torch.toolkit.readers.table import Table
+from jade_torch.toolkit.readers.table import Table, words
+from jade_torch.toolkit.readers.units import DIRECTIONS, POSITIONS
 
 _NAMES = {
     "latitude": ("latitude", "lat"),

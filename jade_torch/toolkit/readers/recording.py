@@ -1,13 +1,64 @@
-"""What every format becomes: a description, and samples on demand."""
+"""What the user says about a file, and what every format becomes."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
 from jade_torch.toolkit.readers.errors import Refusal, reading
+
+IqLayout = Literal["pairs", "blocks"]
+SensorAxis = str | int | Sequence[int]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The fields are those of `open_recording`."""
+
+    sensors: int | None = None
+    channels: Sequence[int] | None = None
+    variable: str | None = None
+    sensor_axis: SensorAxis | None = None
+    iq: IqLayout | None = None
+    covariance: bool = False
+    sample_rate: float | None = None
+    sample_type: str | None = None
+    num_channels: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.iq not in (None, *get_args(IqLayout)):
+            raise Refusal(f"`iq=` cannot be {self.iq!r}; give pairs or blocks")
+        if self.channels is not None and len(set(self.channels)) < max(len(self.channels), 2):
+            raise Refusal("`channels=` is too short or has a repeat; name two or more, once each")
+        if self.sample_rate is not None and not 0 < self.sample_rate < math.inf:
+            raise Refusal(f"`sample_rate=` cannot be {self.sample_rate}; give a positive one in Hz")
+        if self.num_channels is not None and not 0 < self.num_channels <= 4096:
+            raise Refusal(f"`num_channels=` cannot be {self.num_channels}; give 1 to 4096")
+
+    def axes(self, shape: tuple[int, ...]) -> tuple[int, ...] | None:
+        """The axes of an array that `sensor_axis` names, if it is given."""
+        named = self.sensor_axis
+        if named is None:
+            return None
+        if named == "rows" and len(shape) > 2:
+            raise Refusal(f"has {len(shape)} axes; give `sensor_axis=` as a number, from 0")
+        try:
+            text = {"rows": "0", "columns": "-1"}.get(str(named), str(named))
+            axes = [range(len(shape))[int(n)] for n in text.strip("()[],").split(",")]
+        except (ValueError, IndexError):
+            axes = []
+        if not 0 < len(set(axes)) == len(axes):
+            raise Refusal(
+                f"`sensor_axis=` cannot be {named!r}; give rows or columns, or axes from 0 to "
+                f"{len(shape) - 1} as in 1 or 0,1"
+            )
+        return tuple(axes)
+
+
+# What every format becomes: a description, and samples on demand.
 
 
 class Piece(NamedTuple):
@@ -93,3 +144,50 @@ def side_by_side(open_part: Callable[[Path], Recording], paths: Sequence[Path]) 
 
     num_channels = sum(part.num_channels for part in parts)
     return replace(parts[0], num_channels=num_channels, length=length, _read=read, notes=notes)
+
+
+# Which of a recording's channels are the array's.
+
+
+def with_map(
+    source: Recording, layout: Layout, mapped: list[int] | None
+) -> tuple[Layout, tuple[str, ...]]:
+    """The layout, with the channels of the map if the recording has them; and notes."""
+    width = source.num_channels
+    if not mapped or mapped == list(range(width)):
+        return layout, ()
+    if max(mapped) >= width:
+        if mapped == sorted(mapped):
+            return layout, ()
+        return layout, (f"took the {width} channels in their order, as the channel map needs more",)
+    listed = ",".join(map(str, mapped))
+    return replace(layout, channels=mapped), (
+        f"took channels {listed} (from 0), by the channel map",
+    )
+
+
+def kept_channels(source: Recording, layout: Layout) -> list[int]:
+    width = source.num_channels
+    if width < 2:
+        raise Refusal("has one channel, which gives no direction; give every sensor's data")
+    keep = layout.channels or range(width)
+    if not all(0 <= channel < width for channel in layout.channels or ()):
+        raise Refusal(f"has {width} channels; give `channels=` between 0 and {width - 1}")
+    if layout.sensors not in (None, len(keep)):
+        raise Refusal(
+            f"gives {len(keep)} channels for {layout.sensors} sensors; "
+            "check the array's size, or choose with `channels=`"
+        )
+    return list(keep)
+
+
+def kept_positions(source: Recording, keep: list[int], sensors: int | None) -> np.ndarray | None:
+    positions = source.positions_m
+    if positions is not None and len(positions) == source.num_channels:
+        return positions[keep]
+    if positions is None or sensors is not None:  # The caller has a geometry of its own.
+        return None
+    raise Refusal(
+        f"has {len(positions)} positions for {source.num_channels} channels; "
+        "describe the array with `sensors=`"
+    )

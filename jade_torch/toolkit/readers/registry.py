@@ -5,24 +5,26 @@ from io import BufferedIOBase
 from pathlib import Path
 from typing import NamedTuple
 
-from jade_torch.toolkit.readers import foreign
-from jade_torch.toolkit.readers.errors import Refusal, first_bytes
-from jade_torch.toolkit.readers.formats import (
-    csv,
-    hdf5,
-    kraken,
-    matlab,
-    npy,
-    octave,
-    pytorch,
-    raw,
-    sigmf,
-    sound,
-    wav,
+from jade_torch.toolkit.readers.errors import (
+    Refusal,
+    first_bytes,
+    refuse_by_content,
+    refuse_by_name,
+    refuse_octaves,
 )
-from jade_torch.toolkit.readers.layout import Layout
-from jade_torch.toolkit.readers.recording import Recording
-from jade_torch.toolkit.readers.variable import Variables
+from jade_torch.toolkit.readers.formats import csv, kraken, raw, sigmf, sound
+from jade_torch.toolkit.readers.formats.arrays import (
+    is_octave,
+    read_hdf5,
+    read_matlab,
+    read_npy,
+    read_npz,
+    read_octave,
+    read_pytorch,
+)
+from jade_torch.toolkit.readers.formats.sound import follow_wav
+from jade_torch.toolkit.readers.matrices import Variables
+from jade_torch.toolkit.readers.recording import Layout, Recording
 
 _ZIP = (b"PK\x03\x04",)
 
@@ -46,15 +48,15 @@ class Format(NamedTuple):
 
 
 FORMATS = {
-    "npy": Format((".npy",), (b"\x93NUMPY",), npy.read_npy),
-    "npz": Format((".npz",), _ZIP, npy.read_npz),
-    "mat": Format((".mat",), (b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT"), matlab.read),
-    "octave": Format((".octave",), (), octave.read),
-    "hdf5": Format((".h5", ".hdf5", ".hdf"), (b"\x89HDF",), hdf5.read),
-    "pt": Format((".pt", ".pth"), _ZIP, pytorch.read),
+    "npy": Format((".npy",), (b"\x93NUMPY",), read_npy),
+    "npz": Format((".npz",), _ZIP, read_npz),
+    "mat": Format((".mat",), (b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT"), read_matlab),
+    "octave": Format((".octave",), (), read_octave),
+    "hdf5": Format((".h5", ".hdf5", ".hdf"), (b"\x89HDF",), read_hdf5),
+    "pt": Format((".pt", ".pth"), _ZIP, read_pytorch),
     "csv": Format((".csv", ".tsv", ".txt"), read=csv.read),
     "wav": Format(
-        (".wav", ".rf64"), (b"RIFF", b"RF64", b"BW64"), read=sound.read, follow=wav.follow
+        (".wav", ".rf64"), (b"RIFF", b"RF64", b"BW64"), read=sound.read, follow=follow_wav
     ),
     "flac": Format((".flac",), (b"fLaC",), read=sound.read),
     "sound": Format(sound.SUFFIXES, sound.MAGIC, read=sound.read),
@@ -69,11 +71,11 @@ def identify(path: Path, declared: str | None) -> str:
     head, filename = first_bytes(path), path.name.lower()
     name = declared or next((k for k, f in FORMATS.items() if filename.endswith(f.suffixes)), None)
     content = by_content(head)
-    foreign.refuse_octaves(path)
+    refuse_octaves(path)
     if name in (None, "csv", "raw"):
-        foreign.refuse_by_content(head)
+        refuse_by_content(head)
     if name is None:
-        foreign.refuse_by_name(path)
+        refuse_by_name(path)
     if content == "octave" and name in ("csv", "mat"):
         return content
     if declared is None and name in (None, "raw"):  # Names such as .bin promise nothing.
@@ -87,7 +89,7 @@ def identify(path: Path, declared: str | None) -> str:
 
 def by_content(head: bytes) -> str | None:
     """The format that starts with these bytes."""
-    if octave.is_octave(head):
+    if is_octave(head):
         return "octave"
     return next((name for name, entry in FORMATS.items() if head.startswith(entry.magic)), None)
 
@@ -95,8 +97,8 @@ def by_content(head: bytes) -> str | None:
 def _agrees(named: Format, seen: Format, head: bytes) -> bool:
     # SigMF wraps other formats, and Octave's MAT files are plain HDF5.
     wraps = named.read is sigmf.read or (named.variables, seen.variables) == (
-        matlab.read,
-        hdf5.read,
+        read_matlab,
+        read_hdf5,
     )
     return (
         wraps

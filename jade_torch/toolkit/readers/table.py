@@ -1,5 +1,6 @@
 """Tables of numbers in text, as people, spreadsheets and programs write them."""
 
+import codecs
 import csv
 import math
 import re
@@ -8,9 +9,70 @@ from itertools import islice
 from pathlib import Path
 from typing import Literal
 
-from jade_torch.toolkit.readers.cells import is_imaginary, is_index, is_number, parse_number
-from jade_torch.toolkit.readers.encoding import encoding_of
 from jade_torch.toolkit.readers.errors import Refusal, first_bytes
+
+BYTE_ORDER_MARKS = {
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
+    (codecs.BOM_UTF8,): "utf-8-sig",
+}
+
+
+def read_text(path: Path) -> str:
+    """A whole file, in whatever encoding it has."""
+    return path.read_text(encoding_of(first_bytes(path)), errors="replace")
+
+
+def encoding_of(head: bytes) -> str:
+    for marks, encoding in BYTE_ORDER_MARKS.items():
+        if head.startswith(marks):
+            return encoding
+    if 0 not in head:
+        return "utf-8"  # Numbers are the same in every legacy code page.
+    for high_bytes, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
+        if high_bytes.count(0) > 0.9 * len(high_bytes):
+            return encoding
+    raise Refusal("is not text; save it as CSV, or name its format with `file_format=`")
+
+
+# What one cell of text holds: a number, or words.
+
+
+def parse_number(cell: str) -> complex | None:
+    """The value of a cell such as `1,5`, `1+2i` or `(1+-2j)`; None for any other text."""
+    text = cell.lower().replace(",", ".").replace("+-", "-")
+    if text.endswith(("i", "i)")):
+        text = "j".join(text.rsplit("i", 1))
+    # Python would take a bare j, 1_2 and the pair (1,2) for numbers.
+    if text == "j" or "_" in text or (text.startswith("(") and "j" not in text):
+        return None
+    try:
+        return complex(text)
+    except ValueError:
+        return None
+
+
+def is_number(cell: str) -> bool:
+    return parse_number(cell) is not None
+
+
+def is_index(cell: str) -> bool:
+    """Whether a cell is a bare whole number, or empty."""
+    return not cell or cell.isdecimal()
+
+
+def is_imaginary(cell: str) -> bool:
+    """Whether a number is written with an imaginary part."""
+    return cell.rstrip(")").endswith(("i", "j", "I", "J"))
+
+
+def words(cell: str) -> list[str]:
+    """A heading's lower-case words and numbers: `posX_2 [mm]` gives pos, x, 2, mm."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", cell)
+    return re.findall(r"[^\W\d_]+|\d+", spaced.lower())
+
+
+# Tables of numbers in text, as people, spreadsheets and programs write them.
 
 Doubt = Literal["heading", "data"]
 DELIMITERS = ",;\t| "  # The first wins a tie.

@@ -1,18 +1,28 @@
-"""From recordings of pilots to a calibration, checked on what it has not seen."""
+"""From recordings of pilots to a calibration, or to the snapshots that training takes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from itertools import repeat
+from itertools import accumulate, repeat
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jade_torch.model.array import Array
-from jade_torch.model.departures import Channels
+from jade_torch.model.imperfections import Channels
 from jade_torch.progress import progress_bar
+from jade_torch.storage import PathLike
 from jade_torch.toolkit.calibration import blind, sounds
-from jade_torch.toolkit.calibration.choice import Family, Trial, choose
-from jade_torch.toolkit.calibration.misfit import lasting_misfit
-from jade_torch.toolkit.calibration.outcome import Outcome, is_useless
+from jade_torch.toolkit.calibration.choice import (
+    OTHERWISE,
+    Family,
+    Outcome,
+    Trial,
+    choose,
+    is_useless,
+    lasting_misfit,
+    likely_mistake,
+)
 from jade_torch.toolkit.calibration.pilots import (
     Draw,
     Pilots,
@@ -21,11 +31,57 @@ from jade_torch.toolkit.calibration.pilots import (
     sample_of,
     usable_pilots,
 )
-from jade_torch.toolkit.calibration.wrong_directions import OTHERWISE, likely_mistake
+from jade_torch.toolkit.readers import Recording
+from jade_torch.toolkit.readers.coordinates import direction_rows
 from jade_torch.toolkit.recordings.estimating import listener_for
-from jade_torch.toolkit.recordings.staging import Staged
-from jade_torch.toolkit.recordings.stream import in_blocks
+from jade_torch.toolkit.recordings.opening import Layout, Opened, open_with_array
+from jade_torch.toolkit.recordings.staging import Staged, in_blocks, stage
 from jade_torch.toolkit.sound.listen import Listener
+
+
+def open_takes(files: Sequence[PathLike], layout: Layout | None, **options: Any) -> list[Opened]:
+    """A take from each file if the first holds every sensor, or else one from them all.
+
+    The arguments are those of `open_with_array`.
+    """
+    first = None
+    if len(files) > 1 and "-" not in map(str, files):
+        with suppress(ValueError):
+            first = open_with_array(files[0], layout, **options)
+    if first is None:
+        return [open_with_array(files, layout, **options)]
+    takes = [first, *(open_with_array(file, layout, **options) for file in files[1:])]
+    for take in takes:
+        is_alike = (take.recording.kind, take.unit) == (first.recording.kind, first.unit)
+        if not (is_alike and np.array_equal(take.positions, first.positions)):
+            raise ValueError(
+                f"{take.recording.name} differs from {first.recording.name} in its kind of "
+                "samples, its positions or their unit: give recordings by one array"
+            )
+    return takes
+
+
+def directions_for(recordings: list[Recording], path: PathLike | None) -> list[np.ndarray] | None:
+    """Azimuth and elevation in degrees: (1, 2) for all of a recording, or a row for each sample.
+
+    They come from the file at `path`, or else from the recordings, if all have them.
+    """
+    if path is None:
+        own = [one.directions_deg for one in recordings if one.directions_deg is not None]
+        return own if len(own) == len(recordings) else None
+    lengths = [one.length or 0 for one in recordings]
+    angles = direction_rows(path).settled(path, lambda rows: rows in (sum(lengths), len(lengths)))
+    if len(angles) == len(recordings):
+        return list(angles[:, None])
+    is_countable = all(lengths) and recordings[0].kind == "snapshots"
+    if is_countable and len(angles) == sum(lengths):
+        return np.split(angles, list(accumulate(lengths))[:-1])
+    files = "one for all" if len(recordings) == 1 else f"one for each of {len(recordings)} files"
+    each = f"one for each of {sum(lengths)} pilots, or " * is_countable
+    raise ValueError(f"{path} has {len(angles)} directions: give {each}{files}")
+
+
+# From recordings of pilots to a calibration, checked on what it has not seen.
 
 _MOST_DIRECTIONS = 100_000
 _CHECKED = 5000  # pilots
@@ -137,3 +193,41 @@ def _sound_pilot(staged: Staged, angles: np.ndarray) -> sounds.SoundPilot:
 
 def _array(staged: Staged, pilots: Pilots) -> Array:
     return staged.opened.array(float(np.median(pilots.wavelength)))
+
+
+# From recordings to the snapshots and labels that training takes.
+
+
+class TrainingData(NamedTuple):
+    """P snapshots, drawn evenly from any number."""
+
+    array: Array
+    snapshots: np.ndarray  # (P, N) complex
+    labels: np.ndarray | None  # (P, 1, 3) unit vectors
+    notes: list[str]
+
+
+def open_training_data(
+    files: Sequence[PathLike],
+    layout: Layout | None,
+    directions: PathLike | None,
+    band: tuple[float, float] | None,
+    remove_dc: bool,
+    **options: Any,
+) -> TrainingData:
+    """`directions` is as in `directions_for`, and the options are those of `open_with_array`."""
+    opened = open_takes(files, layout, **options)
+    recordings = [one.recording for one in opened]
+    if (first := recordings[0]).kind != "snapshots":
+        cure = "measure its channels with `jade calibrate`"
+        raise ValueError(
+            f"{first.name} holds {first.kind}, but the solver trains on complex snapshots: "
+            + (cure if first.kind == "sound" else "give the samples themselves")
+        )
+    angles = directions_for(recordings, directions)
+    sample, array = training_sample([stage(one, band, remove_dc) for one in opened], angles)
+    notes = list(dict.fromkeys(text for one in recordings for text in one.notes))
+    notes.append(
+        f"training on {len(sample.y):,} snapshots, {'with' if angles else 'without'} directions"
+    )
+    return TrainingData(array, sample.y, sample.toward[:, None] if angles else None, notes)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jade_torch.estimation.screening.faults import Fault
-from jade_torch.model.departures import Distance
+from jade_torch.model.imperfections import Distance
 from jade_torch.progress import progress_bar
 from jade_torch.storage import PathLike
 from jade_torch.toolkit.recordings.estimating import listener_for
@@ -41,7 +41,7 @@ class Health(NamedTuple):
 
     def plot(self) -> "Figure":
         """Draw each channel's level, shared power and clipping, and mark those at fault."""
-        from jade_torch.plots.health import draw_health
+        from jade_torch.plots.sensors import draw_health
 
         return draw_health(self.faults, self.level_db, self.shared, self.clipped)
 

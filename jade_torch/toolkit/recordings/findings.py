@@ -1,24 +1,50 @@
 """What is asked of a recording, and what estimating it passes on to the report."""
 
+import os
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
-from jade_torch.estimation import boundary
 from jade_torch.estimation.methods import name_of
-from jade_torch.estimation.result import Result
+from jade_torch.estimation.result import Result, to_result
 from jade_torch.estimation.screening.faults import Fault
 from jade_torch.model.array import Array
-from jade_torch.model.counting.rule import DEFAULT, Rule
+from jade_torch.model.beams import SkyMap
+from jade_torch.model.counting import DEFAULT, Rule
 from jade_torch.model.sky.base import Sky
-from jade_torch.model.sky_map import SkyMap
 from jade_torch.model.sources import Outcomes, padded
 from jade_torch.names import WIDEBAND
 from jade_torch.solver.ialm import Solver
 from jade_torch.storage import PathLike
-from jade_torch.toolkit.recordings.headings import Headings
+from jade_torch.toolkit.readers.poses import read_headings
 from jade_torch.toolkit.recordings.opening import Opened
+
+OUTSIDE = "the log of headings does not cover some windows, which have no bearing"
+
+
+class Headings:
+    """From a file, or from rows (T, 2) of seconds into the recording and compass degrees."""
+
+    def __init__(self, log: PathLike | ArrayLike) -> None:
+        rows = read_headings(log) if isinstance(log, str | os.PathLike) else np.asarray(log, float)
+        is_shaped = rows.ndim == 2 and rows.shape[1] == 2 and len(rows) > 1
+        if not (is_shaped and np.isfinite(rows).all() and (np.diff(rows[:, 0]) >= 0).all()):
+            raise ValueError(
+                "`heading=` takes two rows or more of a time and a heading, in order of time"
+            )
+        self._times, self._degrees = rows[:, 0], np.unwrap(rows[:, 1], period=360)
+
+    def at(self, time: np.ndarray) -> np.ndarray:
+        """Degrees, along the shorter way between two rows; NaN a row or more beyond either end."""
+        step = np.median(np.diff(self._times))
+        is_covered = (self._times[0] - step <= time) & (time <= self._times[-1] + step)
+        return np.where(is_covered, np.interp(time, self._times, self._degrees) % 360, np.nan)
+
+
+# What is asked of a recording, and what estimating it passes on to the report.
 
 
 class Request(NamedTuple):
@@ -60,7 +86,7 @@ class Batch(NamedTuple):
         found = padded(outcomes.sources, slots)
         dead = tuple(sorted(set().union(*outcomes.dead)))
         method = WIDEBAND if array is None else name_of(request.method)
-        result = boundary.to_result(found, sky, None, (len(found.count),), method, dead)
+        result = to_result(found, sky, None, (len(found.count),), method, dead)
         return cls(result, sky, outcomes, array, sky_map)
 
 

@@ -13,15 +13,14 @@ from numpy.typing import ArrayLike
 
 from jade_torch.model.array import Array, described, with_calibration
 from jade_torch.model.array_file import load_calibration
-from jade_torch.model.departures import Channels, Distance
 from jade_torch.model.geometry import as_positions, in_space
+from jade_torch.model.imperfections import Channels, Distance
 from jade_torch.model.view import Limits, View
 from jade_torch.names import SPEED_OF_LIGHT
 from jade_torch.solver.weights import array_of
 from jade_torch.storage import PathLike
 from jade_torch.toolkit.readers import Piece, Recording, open_recording
-from jade_torch.toolkit.readers.coordinates import Rows
-from jade_torch.toolkit.readers.geometry import position_rows
+from jade_torch.toolkit.readers.coordinates import Rows, position_rows
 from jade_torch.toolkit.sound.listen import channels_of
 
 Source = Recording | PathLike | Sequence[PathLike] | ArrayLike | Iterable[ArrayLike]

@@ -1,21 +1,111 @@
-"""The last step: results, notes and a plot, in what `estimate_recording` returns."""
+"""The last step: results, notes, a warning and a plot, in what `estimate_recording` returns."""
 
 import math
+import warnings
+from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 
+from jade_torch.estimation import doubts
 from jade_torch.estimation.result import Result, joined
 from jade_torch.estimation.screening.faults import Fault
-from jade_torch.toolkit.recordings.findings import Batch, Estimated
-from jade_torch.toolkit.recordings.presence import Presence
-from jade_torch.toolkit.recordings.run_warnings import with_warning
+from jade_torch.model.array import AmbiguityWarning, Array
+from jade_torch.model.status import Status
+from jade_torch.toolkit.recordings.findings import Batch, Estimated, Finding
+from jade_torch.toolkit.sound.listen import CAUSES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_MOST_TRACKS, _MOST_SPELLS = 20, 8  # that are listed
+_KEPT = 1000  # tracks, of an endless stream
+
+
+@dataclass
+class _Track:
+    where: str
+    seconds: float = 0.0
+    spells: list[list[float]] = field(default_factory=list)  # the first few, and the latest
+
+
+class Presence:
+    """Takes the results of windows in order."""
+
+    def __init__(self) -> None:
+        self._tracks: dict[int, _Track] = {}
+        self._half: float | None = None  # of a window, in seconds
+
+    def add(self, results: Result) -> None:
+        """Those (B,) that come next."""
+        half = self._half = self._half or float(results.time[0])
+        for row, slot in np.argwhere((results.track > 0) & ~results.weak).tolist():
+            name = "azimuth" if results.broadside is None else "broadside"
+            where = f"{name} {getattr(results, name)[row, slot]:z.0f}°"
+            track = self._tracks.setdefault(int(results.track[row, slot]), _Track(where))
+            start, end = results.time[row] - half, results.time[row] + half
+            # A window or two without it are a breath, and no pause.
+            if not track.spells or start - track.spells[-1][1] > 4.01 * half:
+                track.spells[_MOST_SPELLS:] = [[start, start]]
+            track.seconds += end - max(start, track.spells[-1][1])
+            track.spells[-1][1] = end
+        if len(self._tracks) > 2 * _KEPT:
+            self._tracks = {number: self._tracks[number] for number in self._longest(_KEPT)}
+
+    def lines(self) -> Iterator[str]:
+        """One for each of the tracks that were heard longest."""
+        for number in self._longest(_MOST_TRACKS):
+            track = self._tracks[number]
+            spells = [f"{start:z.1f} to {end:.1f} s" for start, end in track.spells]
+            spells[_MOST_SPELLS:] = [f"…, {last}" for last in spells[_MOST_SPELLS:]]
+            yield f"track {number}, first at {track.where}, was heard from {', '.join(spells)}"
+
+    def _longest(self, count: int) -> list[int]:
+        return sorted(sorted(self._tracks, key=lambda n: -self._tracks[n].seconds)[:count])
+
+
+# One warning for a whole run, in place of one for each window.
+
+_ENOUGH = 16  # estimates with a source, from which an endless stream is judged
+
+
+def with_warning(findings: Iterable[Finding]) -> Iterator[Finding]:
+    """Pass them on, and warn if most are in doubt. Silence between sources is no cause."""
+    verdicts: Counter[tuple[str, type[Warning]] | None] = Counter()
+    any_empty, array = False, None
+    for finding in findings:
+        if isinstance(finding, Batch) and finding.outcomes is not None:
+            before, array, result = verdicts.total(), finding.array, finding.result
+            any_empty |= bool((result.status == Status.NO_SOURCE).any())
+            rival = _causes(array).ambiguous, AmbiguityWarning
+            for row in np.flatnonzero(result.count):
+                poor = finding.outcomes.why_poor[row], doubts.PoorFitWarning
+                verdicts[
+                    poor if result.poor_fit[row] else rival if result.ambiguous[row] else None
+                ] += 1
+            if before < _ENOUGH <= verdicts.total():
+                _warn(verdicts)
+        yield finding
+    if any_empty and not verdicts:
+        warnings.warn(_causes(array).empty, doubts.PoorFitWarning, stacklevel=2)
+    elif verdicts.total() < _ENOUGH:
+        _warn(verdicts)
+
+
+def _causes(array: Array | None) -> doubts.Causes:
+    return CAUSES if array is None else doubts.causes_for(array)
+
+
+def _warn(verdicts: Counter[tuple[str, type[Warning]] | None]) -> None:
+    if verdicts.total() > 2 * verdicts[None]:
+        message, category = next(doubt for doubt, _ in verdicts.most_common() if doubt)
+        warnings.warn(message, category, stacklevel=3)
+
+
+# The last step: results, notes and a plot, in what `estimate_recording` returns.
 
 _MOST_PLOTTED = 2000  # estimates; a longer sequence is thinned evenly
 _MOST_NOTES = 100
@@ -73,8 +163,7 @@ class Estimates:
             heading: the bearing of +x, to draw compass bearings in place of azimuths.
             signed: whether azimuths run from −180 to 180.
         """
-        from jade_torch.plots.dial import Dial
-        from jade_torch.plots.marks import marks_of
+        from jade_torch.plots.marks import Dial, marks_of
         from jade_torch.plots.sky import draw_sky
 
         if self._latest is None:

@@ -13,8 +13,7 @@ from jade_torch.storage import PathLike, make_folder
 from jade_torch.toolkit.recordings.findings import Batch, Finding
 from jade_torch.toolkit.recordings.opening import Opened
 from jade_torch.toolkit.recordings.staging import Staged
-from jade_torch.toolkit.separation.beams import NarrowBeams, SoundBeams
-from jade_torch.toolkit.separation.following import Follower, aim_of
+from jade_torch.toolkit.separation import Follower, NarrowBeams, SoundBeams, aim_of
 
 MOST_FILES = 100
 _BLOCK = 2**18

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from jade_torch.estimation.result import Result
 from jade_torch.model.directions import to_direction
 from jade_torch.model.geometry import positive
-from jade_torch.runtime import on_host
+from jade_torch.tensors import on_host
 
 # A source may be this far from where its track was heading, in degrees: a jitter, a speed for each
 # second since, and at most so much in all; and then three error bars, up to the last.

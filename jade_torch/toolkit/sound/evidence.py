@@ -12,10 +12,8 @@ from torch import Tensor
 
 from jade_torch.model.linalg import energy, outer, power
 from jade_torch.model.sky.base import Sky
-from jade_torch.runtime import untraced
-from jade_torch.toolkit.sound.cells import Cells, Heard
-from jade_torch.toolkit.sound.field import Delays, Field
-from jade_torch.toolkit.sound.spectra import Spectrum
+from jade_torch.tensors import untraced
+from jade_torch.toolkit.sound.cells import Cells, Delays, Field, Heard, Spectrum
 
 _SOFTNESS, _CHANCE = 1.05, 0.3
 _FAINT = 0.01  # of the mean power of a cell

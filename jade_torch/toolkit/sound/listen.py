@@ -13,30 +13,33 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from jade_torch.batching import reuse_freed_memory
-from jade_torch.estimation import boundary, doubts
-from jade_torch.estimation.result import Result
-from jade_torch.estimation.screening.dead_channels import dead_channels, live_channels
+from jade_torch.estimation import doubts
+from jade_torch.estimation.result import Device, Result, as_numbers, to_result, working_device
+from jade_torch.estimation.screening.channels import dead_channels, live_channels
 from jade_torch.estimation.screening.detector import FaultDetector
 from jade_torch.model.array import AmbiguityWarning, Array, check_num_sources
-from jade_torch.model.counting.penalty import MAX_COUNT
-from jade_torch.model.departures import Channels, Departures, Distance, span_of
+from jade_torch.model.beams import SkyMap, scattered_map
+from jade_torch.model.counting import MAX_COUNT
 from jade_torch.model.geometry import as_positions
+from jade_torch.model.imperfections import Channels, Departures, Distance, span_of
 from jade_torch.model.normalise import check_snapshots
 from jade_torch.model.sky.base import Sky
-from jade_torch.model.sky_map import SkyMap, scattered_map
 from jade_torch.model.sources import Outcome, no_sources, unusable
 from jade_torch.model.status import Status
 from jade_torch.model.view import View
 from jade_torch.names import SPEED_OF_SOUND, WIDEBAND
-from jade_torch.runtime import full_precision, on_host
-from jade_torch.toolkit.sound.band import default_band
-from jade_torch.toolkit.sound.cells import Heard, gather
+from jade_torch.tensors import full_precision, on_host
+from jade_torch.toolkit.sound.cells import (
+    SHORTEST_FRAME,
+    Delays,
+    Heard,
+    Spectrum,
+    default_band,
+    gather,
+)
 from jade_torch.toolkit.sound.evidence import Evidence
-from jade_torch.toolkit.sound.field import Delays
-from jade_torch.toolkit.sound.locate import locate, outsiders, swapped_channels
+from jade_torch.toolkit.sound.locate import locate, outsiders, reported, swapped_channels
 from jade_torch.toolkit.sound.peaks import Peak, explained
-from jade_torch.toolkit.sound.report import reported
-from jade_torch.toolkit.sound.spectra import SHORTEST_FRAME, Spectrum
 
 _BLOCK = 2**19  # samples, over all channels, that are analysed together
 # Sources fit poorly when they have under this much evidence, or their b is under this share of
@@ -164,7 +167,7 @@ def estimate_sound(
     band: tuple[float, float] | None = None,
     azimuth_range: ArrayLike | None = None,
     elevation_range: ArrayLike | None = None,
-    device: boundary.Device | None = None,
+    device: Device | None = None,
     distance: Distance = None,
 ) -> Result:
     """Find the sources of a multichannel sound. Dead channels are left out.
@@ -183,7 +186,7 @@ def estimate_sound(
     Returns:
         One estimate, of leading shape (). Amplitudes are rms values within the band.
     """
-    values = boundary.as_numbers(samples, "the samples")
+    values = as_numbers(samples, "the samples")
     channels = None
     if isinstance(positions, Array):
         channels = channels_of(positions)
@@ -193,12 +196,12 @@ def estimate_sound(
         positions = positions.positions
     points = as_positions(positions)
     sound = as_sound(values, len(points))
-    view, device = View.of(azimuth_range, elevation_range), boundary.working_device(values, device)
+    view, device = View.of(azimuth_range, elevation_range), working_device(values, device)
     listener = Listener(
         points, sample_rate, num_sources, speed, band, view, device, channels, distance
     )
     heard = listener.detector.judged(listener.hear_all(sound).outcome)
-    result = boundary.to_result(heard.sources, listener.array.sky, values, (), WIDEBAND, heard.dead)
+    result = to_result(heard.sources, listener.array.sky, values, (), WIDEBAND, heard.dead)
     return doubts.warn(result, CAUSES, lambda _: heard.why_poor)
 
 
@@ -209,7 +212,7 @@ def blocks_of(samples: np.ndarray, size: int) -> Iterable[np.ndarray]:
 
 def as_sound(samples: ArrayLike | Tensor, num_sensors: int) -> np.ndarray:
     """`samples` on the host, if they are real and (T, N)."""
-    sound = on_host(boundary.as_numbers(samples, "the samples"))
+    sound = on_host(as_numbers(samples, "the samples"))
     check_snapshots(sound.shape, num_sensors)
     if sound.ndim != 2 or np.iscomplexobj(sound):
         raise ValueError(f"expected real samples (T, N), got {sound.dtype} of shape {sound.shape}")

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from jade_torch.runtime import untraced
+from jade_torch.tensors import untraced
 from jade_torch.toolkit.sound.evidence import Evidence
 
 _MOST_STEPS, _LEAST_REACH, _NEGLIGIBLE = 10, 0.004, 0.05  # these bound the cost

@@ -8,10 +8,10 @@ import soundfile
 from scipy.signal import lfilter
 
 import jade_torch as jt
-from jade_torch.estimation.screening.clipping import clipped_shares
+from jade_torch.estimation.screening.channels import are_noisy
 from jade_torch.estimation.screening.detector import FaultDetector
 from jade_torch.estimation.screening.faults import Fault
-from jade_torch.estimation.screening.noisy_channels import are_noisy
+from jade_torch.estimation.screening.receivers import clipped_shares
 from jade_torch.toolkit.readers import Piece, Recording
 
 RATE, FIVE, EIGHT = 16_000, jt.Array.uca(5, 0.35), jt.Array.uca(8, 0.5)

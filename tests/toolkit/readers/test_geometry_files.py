@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jade_torch as jt
 from jade_torch import open_recording
-from jade_torch.toolkit.readers.geometry import position_rows, read_positions
+from jade_torch.toolkit.readers.coordinates import position_rows, read_positions
 
 XYZ = np.array([[0.03, 0, 0], [0, 0.03, 0.001], [-0.03, 0, 0], [0, -0.03, 0]])
 ACOULAR = "".join(f'<pos Name="Point {x}" x="\t{x}\t" y="{y}" z="{z}"/>' for x, y, z in XYZ)

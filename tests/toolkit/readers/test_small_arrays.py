@@ -9,7 +9,7 @@ from scipy.io import savemat
 
 from jade_torch import open_recording
 from jade_torch.toolkit.readers import read_directions, read_positions
-from jade_torch.toolkit.readers.geometry import position_rows
+from jade_torch.toolkit.readers.coordinates import position_rows
 
 PAIR = [[0.1, 0.2, 0.3], [0.4, 0.6, 0.5]]
 THREE = [[0.3, 0], [-0.15, 0.26], [-0.15, -0.26]]

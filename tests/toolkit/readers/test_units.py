@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jade_torch.toolkit.readers.geometry import position_rows, read_directions, read_positions
+from jade_torch.toolkit.readers.coordinates import position_rows, read_directions, read_positions
 
 XY = np.array([[3, 0.5], [-2, 4], [-1, -5], [2, 2]])
 METRES = {

@@ -11,8 +11,7 @@ from hypothesis import strategies as st
 import jade_torch as jt
 from jade_torch.estimation.result import joined
 from jade_torch.toolkit.readers import Piece, Recording
-from jade_torch.toolkit.recordings.channel import Channel
-from jade_torch.toolkit.recordings.stream import numbered
+from jade_torch.toolkit.recordings.staging import Channel, numbered
 from jade_torch.toolkit.recordings.windows import Windows
 
 FIVE, RATE = jt.Array.uca(5, 0.35), 1e6

@@ -4,7 +4,7 @@ import torch
 
 import jade_torch as jt
 from jade_torch.toolkit.sound import listen
-from jade_torch.toolkit.sound.spectra import Spectrum
+from jade_torch.toolkit.sound.cells import Spectrum
 
 RATE = 16000
 SQUARE = jt.Array.uca(4, 0.032, 0.1).positions

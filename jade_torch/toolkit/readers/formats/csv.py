@@ -1,5 +1,6 @@
-"""Snapshots in text: complex cells, or columns of I and Q."""
+"""Snapshots in text: complex cells, or columns of I and Q, with their headings."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,15 +9,149 @@ from pathlib import Path
 
 import numpy as np
 
-from jade_torch.toolkit.readers.cells import is_imaginary, words
 from jade_torch.toolkit.readers.errors import Refusal
-from jade_torch.toolkit.readers.extras import counters, unnamed_extras
-from jade_torch.toolkit.readers.headings import by_number, iq_pairs
-from jade_torch.toolkit.readers.layout import Layout
-from jade_torch.toolkit.readers.matrices import METADATA, from_variables
-from jade_torch.toolkit.readers.recording import Recording
-from jade_torch.toolkit.readers.table import Table
-from jade_torch.toolkit.readers.variable import Variable
+from jade_torch.toolkit.readers.matrices import METADATA, Variable, from_variables
+from jade_torch.toolkit.readers.recording import Layout, Recording
+from jade_torch.toolkit.readers.table import Table, is_imaginary, parse_number, words
+
+REAL = {"i", "re", "real"}
+IMAGINARY = {"q", "im", "imag", "imaginary"}
+COUNTERS = {"index", "idx", "n", "t", "time", "timestamp", "sample", "snapshot", "unnamed"}
+READINGS = {"rssi", "snr", "gain", "level", "power", "temp", "temperature", "packet", "frame", "id"}
+NUMBER = re.compile(r"((?:(?<!\w)-)?\d+(?:\.\d+)?)")  # The hyphen in ch-1 is no sign.
+
+
+def named_counters(header: list[str]) -> list[int]:
+    """The columns named as if they number or time the rows. sample_1, sample_2, … are not."""
+    firsts = ["".join(words(name)[:1]) for name in header]
+    counts = Counter(firsts)
+    return [n for n, word in enumerate(firsts) if counts[word] == 1 and word in {"", *COUNTERS}]
+
+
+def named_readings(columns: list[int], header: list[str]) -> set[int]:
+    """The columns that are named for what a logger keeps beside its samples."""
+    return {column for column in columns if READINGS.intersection(words(header[column]))}
+
+
+def odd_ones(columns: list[int], header: list[str]) -> set[int]:
+    """The columns that are not named like the most, as ref among ch0, ch1, …."""
+    forms = {column: NUMBER.sub("0", header[column].lower()) for column in columns}
+    ((usual, _),) = Counter(forms.values()).most_common(1)
+    return {column for column, form in forms.items() if form != usual}
+
+
+def by_number(columns: list[int], header: list[str]) -> tuple[list[int], tuple[str, ...]]:
+    """The columns in order, if their headings differ only in a count from 0 or 1; and notes."""
+    pieces = [NUMBER.split(header[column].lower()) for column in columns] if header else []
+    if len({tuple(name[::2]) for name in pieces}) != 1:
+        return columns, ()
+    numbers = [[*map(float, place)] for place in zip(*(name[1::2] for name in pieces), strict=True)]
+    varying = [place for place in numbers if len(set(place)) > 1]
+    order = [row[-1] for row in sorted(zip(*varying, columns, strict=True))]
+    if order == columns:
+        return columns, ()
+    first = min(varying[0])
+    if (
+        len(varying) == 1
+        and first in (0, 1)
+        and set(varying[0]) == {first + n for n in range(len(order))}
+    ):
+        ends = f"{header[order[0]]!r} to {header[order[-1]]!r}"
+        return order, (f"put the columns in the order of their headings, {ends}",)
+    return columns, ("kept the columns' order, as their headings are no plain count from 0 or 1",)
+
+
+def iq_pairs(header: list[str]) -> dict[int, int]:
+    """For each column of I, from the left, that of its Q, if the header names such pairs."""
+    names = [words(cell) for cell in header]
+    if ["q"] not in names:  # Then a bare i is an index.
+        names = [[] if name == ["i"] else name for name in names]
+    sensors = [[word for word in name if word not in REAL | IMAGINARY] for name in names]
+    real, imaginary = (
+        sorted((n for n, name in enumerate(names) if marks & set(name)), key=sensors.__getitem__)
+        for marks in (REAL, IMAGINARY)
+    )
+    if real == imaginary or [sensors[n] for n in real] != [sensors[n] for n in imaginary]:
+        return {}
+    return dict(sorted(zip(real, imaginary, strict=True)))
+
+
+# The columns of a table of samples that hold none.
+
+MOST_CELLS = 2**16  # that are looked at to judge a column
+MOST_EXTRAS = 8  # that are looked for
+
+
+def counters(table: Table, header: list[str]) -> set[int]:
+    """Those that are named for an index or a time, and hold one. N may be north, and T top."""
+    found = set()
+    for column, values in _values(table, named_counters(header)).items():
+        is_letter = len("".join(words(header[column])[:1])) == 1
+        if not values.imag.any() and (not is_letter or len(values) < 2 or _rises(values.real)):
+            found.add(column)
+    return found
+
+
+def unnamed_extras(
+    table: Table,
+    header: list[str],
+    columns: list[int],
+    complex_columns: set[int],
+    length: int,
+    layout: Layout,
+) -> tuple[set[int], tuple[str, ...]]:
+    """Those among `columns` that no known heading gives away, and notes."""
+    first, size = columns[0], layout.num_channels or layout.sensors or 0
+    may_be_index = bool(complex_columns) and (length > 2 or first not in complex_columns)
+    extras = {first} if may_be_index and _counts(_values(table, [first])[first]) else set()
+    wanted = size * (2 if layout.iq and not complex_columns else 1)
+    if layout.channels and (not layout.num_channels or wanted == len(columns)):
+        # They number the columns as the user sees them.
+        return set(), ("its first column counts the rows, and was not left out",) * len(extras)
+
+    axes = layout.axes((length, len(columns)))
+    if axes in (None, (1,)) and 0 < wanted < len(columns) - len(extras) <= wanted + MOST_EXTRAS:
+        suspects = [set(columns) - complex_columns] if complex_columns else []
+        if header:
+            suspects += [named_readings(columns, header), odd_ones(columns, header)]
+        if (
+            axes or length != size
+        ):  # Or else the rows may be the sensors, and this is weak evidence.
+            suspects += [{n for n, values in _values(table, columns).items() if _is_steady(values)}]
+        extras = next((s for s in suspects if len(columns) - len(s) == wanted), extras)
+    names = [repr(header[n]) if header else str(n + 1) for n in sorted(extras)]
+    return extras, tuple(f"left out column {name}, which seems to be no sensor's" for name in names)
+
+
+def _values(table: Table, columns: list[int]) -> dict[int, np.ndarray]:
+    """The finite numbers in each of `columns`."""
+    count = max(MOST_CELLS // table.width, 8) if columns else 0
+    rows, found = [row for _, row in islice(table.cells(), count)], {}
+    for column in columns:
+        cells = [parse_number(row[column]) for row in rows if column < len(row)]
+        values = np.array([value for value in cells if value is not None], complex)
+        found[column] = values[np.isfinite(values)]
+    return found
+
+
+def _counts(values: np.ndarray) -> bool:
+    return len(values) > 1 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
+
+def _is_steady(values: np.ndarray) -> bool:
+    """Whether they are an index, a time or a setting. Zeros may be a dead channel."""
+    if len(values) < 3 or values.imag.any() or not values.any():
+        return False
+    return np.ptp(values.real) == 0 or _rises(values.real)
+
+
+def _rises(values: np.ndarray) -> bool:
+    """Whether they grow, but for the odd step at which a counter starts again."""
+    steps = np.diff(values)
+    return bool((steps > 0).any() and np.mean(steps >= 0) >= 0.9)
+
+
+# Snapshots in text: complex cells, or columns of I and Q.
 
 
 def read(paths: list[Path], layout: Layout) -> Recording:

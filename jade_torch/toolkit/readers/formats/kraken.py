@@ -12,8 +12,7 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from jade_torch.toolkit.readers.errors import TRUNCATED, Refusal, reading
-from jade_torch.toolkit.readers.layout import Layout
-from jade_torch.toolkit.readers.recording import Piece, Recording, spans
+from jade_torch.toolkit.readers.recording import Layout, Piece, Recording, spans
 from jade_torch.toolkit.readers.samples import SampleType
 
 SYNC_WORD = struct.pack("<I", 0x2BF7B95A)

@@ -9,8 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from jade_torch.toolkit.readers.errors import TRUNCATED, Refusal, first_bytes
-from jade_torch.toolkit.readers.layout import Layout
-from jade_torch.toolkit.readers.recording import Piece, Recording, side_by_side
+from jade_torch.toolkit.readers.recording import Layout, Piece, Recording, side_by_side
 from jade_torch.toolkit.readers.samples import SampleType
 
 TYPES = dict.fromkeys((".cf32", ".fc32", ".c64", ".cfile", ".iq", ".raw", ".bin", ".dat"), "cf32")

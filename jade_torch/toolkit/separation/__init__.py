@@ -1,1 +1,0 @@
-"""Each source's own signal, from beams that follow the estimates."""
