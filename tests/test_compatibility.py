@@ -212,8 +212,8 @@ def test_calibration_version_3():
     steering = [0.604133 + 0.024225j, -0.807338 + 1.5244j, 0.222564 - 0.674612j]
     gains = [[1, 0.955195 - 0.395655j, 0.964655 + 0.263517j]]
     np.testing.assert_allclose(found.steering(10, 20), steering, atol=1e-6)
-    np.testing.assert_allclose(found.departures.channels.at(np.array([1000])), gains, atol=1e-6)
-    assert found.departures.bias == 0.01
+    np.testing.assert_allclose(found.imperfections.channels.at(np.array([1000])), gains, atol=1e-6)
+    assert found.imperfections.bias == 0.01
 
 
 def test_benchmark_version_3():

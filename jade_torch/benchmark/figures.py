@@ -24,7 +24,7 @@ def plot_benchmark(results: BenchmarkResults) -> Figure:
     rows = [dict(zip(others, values, strict=True)) for values in product(*others.values())]
     failure = "resolved" if "pair_separation" in varied else "counted" if study.count else "lost"
     figure, axes = panels(4, min(len(rows), _MOST_ROWS), 3.2) if rows[1:] else panels(2, 2)
-    second = "distance_error" if study.array.departures.span else "median_deg"
+    second = "distance_error" if study.array.imperfections.span else "median_deg"
     figures = "rmsae_deg", second, failure, "milliseconds"
     for ax, (fixed, name) in zip(axes, product(rows, figures), strict=False):
         draw(results, ax, name, fixed)

@@ -82,7 +82,7 @@ class BenchmarkResults:
         """
         study, rows = self.study, []
         extras = _BY_COUNT * (study.count or "count" in study.sweep)
-        extras += _BY_DISTANCE * bool(study.array.departures.span)
+        extras += _BY_DISTANCE * bool(study.array.imperfections.span)
         for point, snr_db, method in product(study.points, study.snr_db, self.methods):
             summary = self.summary(method, snr_db, **dict(point))
             row = {"method": method, "snr_db": snr_db, "trials": study.trials} | dict(point)

@@ -217,7 +217,7 @@ def run_block(
     matched = (sky.scaled(points - seen).norm(dim=-1) < _MATCH * sky.beamwidth).sum(-1)
 
     amplitude = scenes.amplitude.reshape(B, -1, K)
-    distance = scenes.distance if array.departures.span else None
+    distance = scenes.distance if array.imperfections.span else None
     known = *to_angles(truth.numpy()), amplitude, scenes.noise_power, distance
     bound, of_distance = bound_over_snapshots(array, *known)
     axes = sky.frame[: sky.dimensions]

@@ -33,7 +33,7 @@ def with_sensors(array: Array, count: int) -> Array:
         return array
     if count < 2:
         raise ValueError(f"an array has at least 2 sensors, got {count}")
-    points, is_plain = in_space(array.positions), not array.departures.is_calibrated
+    points, is_plain = in_space(array.positions), not array.imperfections.is_calibrated
     if is_plain and is_uniform_ring(array):
         radius = array.radius * array.wavelength * math.sin(math.pi / N) / math.sin(math.pi / count)
         return changed(array, positions=ring_positions(count, radius, 0.0, False))
@@ -253,7 +253,7 @@ class Study:
         for name, (value, least, most) in limits.items():
             if not least <= whole_number(value, name) <= most:
                 raise ValueError(f"{name} must be from {least} to {most:,}, got {value}")
-        span = self.array.departures.span or (math.nan, math.nan)
+        span = self.array.imperfections.span or (math.nan, math.nan)
         if self.distance is not None and not span[0] <= self.distance <= span[1]:
             raise ValueError(
                 "a study's distance must lie in a span that the array has as `distance=`"

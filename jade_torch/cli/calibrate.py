@@ -95,10 +95,10 @@ def _report(outcome: "Outcome", unit: str) -> None:
         f"The array is {array.sky.description}.\n"
         f"The {sources} covered {outcome.coverage}."
         + " Elsewhere the patterns fade out."
-        * bool(array.departures.pattern)
+        * bool(array.imperfections.pattern)
     )
-    if array.departures.channels:
-        _report_channels(array.departures.channels)
+    if array.imperfections.channels:
+        _report_channels(array.imperfections.channels)
     if outcome.scores is None:
         o.note("note: the calibration is unchecked: that takes pilots from two directions or more")
     elif outcome.is_blind:
@@ -106,7 +106,7 @@ def _report(outcome: "Outcome", unit: str) -> None:
         print(
             f"One source leaves a median of {before:.2%} of a left-out snapshot's power before, "
             f"and {after:.2%} after.\nA blind fit cannot see an error that only moves directions. "
-            f"The error bars allow {np.degrees(array.departures.bias):.1f}° or more for it;\n"
+            f"The error bars allow {np.degrees(array.imperfections.bias):.1f}° or more for it;\n"
             "pilots in known directions would remove it."
         )
     else:

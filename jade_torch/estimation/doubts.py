@@ -138,7 +138,7 @@ def of_snapshots(
     K = int(np.bincount(count[poor & (count > 0)]).argmax())
     rows, cpu = np.flatnonzero(poor & (count == K))[:_SAMPLE], torch.device("cpu")
     direction = torch.from_numpy(on_host(result.direction)).reshape(len(count), -1, 3)[rows, :K]
-    if array.departures.span:  # the trials below take sources for far
+    if array.imperfections.span:  # the trials below take sources for far
         return _UNEXPLAINED
     if wavelength is not None:  # the phases depend on frequency·cosines
         own = np.broadcast_to(wavelength, result.count.shape).ravel()[rows]

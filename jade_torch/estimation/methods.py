@@ -94,7 +94,7 @@ def bind(
     """Look a method up, and check that it suits the array. Its weights go to the `device`."""
     if weights is not None and method != "unrolled":
         raise ValueError("weights apply only to the method 'unrolled': choose it, or drop them")
-    if array.departures.span and method != "ml":
+    if array.imperfections.span and method != "ml":
         raise ValueError(NO_SPAN.format(f"the method {name_of(method)!r}"))
     if isinstance(method, Solver):
         if array not in (method.array, method.learned_array):

@@ -35,11 +35,11 @@ from jade_torch.search.records import Effort
 from jade_torch.tensors import constant
 
 
-def fitted(array: Array, observed: Observation, located: Located, sifts: bool) -> Sources:
+def fitted(array: Array, observed: Observation, located: Located, marks_weak: bool) -> Sources:
     """The sources at the `located` directions, which alone keep their gradient.
 
-    `observed.Y` has ‖Y‖² = N. If it `sifts`, a source is weak where it would fail the count's test
-    as the last one added, with none moved.
+    `observed.Y` has ‖Y‖² = N. A source is weak where it would fail the count's test as the last
+    one added, with none moved.
     """
     sky, looks, Y = array.sky, observed.looks, observed.Y.detach().to(torch.complex128)
     manifold, points = manifold_for(array, observed), sky.clip(located.points.double())
@@ -47,7 +47,7 @@ def fitted(array: Array, observed: Observation, located: Located, sifts: bool) -
     K, signal = points.shape[1], Y[..., : observed.signal_columns]
     fit, total = fit_at(manifold, signal, points.detach()), energy(signal)
     misfit, weak = fit.misfit.clamp_min(0), points[..., 0] > torch.inf
-    if sifts:
+    if marks_weak:
         loss, left = losses(fit) / total[:, None], misfit / total
         with_it = cost_of(array, observed, left, K)[:, None]
         without = [cost_of(array, observed, left + each, K - 1) for each in loss.unbind(-1)]
@@ -55,7 +55,7 @@ def fitted(array: Array, observed: Observation, located: Located, sifts: bool) -
         weak |= torch.stack(without, -1) < with_it
     fit = fit if signal.shape == Y.shape else fit_at(manifold, Y, points.detach())
 
-    degrees = (sky.freedom(K, looks) - _missing(observed).double()).clamp_min(0.5)
+    degrees = (sky.residual_dof(K, looks) - _missing(observed).double()).clamp_min(0.5)
     measured = misfit / degrees
     noise = measured * student_factor(degrees) if Y.shape[-1] == 1 else measured
     if observed.noise is not None:  # it holds, unless the array misfits
@@ -82,7 +82,7 @@ def strongest_first(
     array: Array, points: Tensor, of_tangents: Tensor, amplitude: Tensor, *others: Tensor
 ) -> list[Tensor]:
     """Unit vectors, their covariances, amplitudes and any `others` (B, K), in a result's order."""
-    of_tangents = load_diagonal(of_tangents.detach(), array.departures.bias**2)
+    of_tangents = load_diagonal(of_tangents.detach(), array.imperfections.bias**2)
     order = power(amplitude).argsort(descending=True, stable=True)
     parts = *array.sky.reported(points, of_tangents), amplitude.detach(), *others
     return [
@@ -216,13 +216,13 @@ def locate(method: Method, observed: Observation, K: int) -> Located:
     return found._replace(status=_worse(found.status, status))
 
 
-def assess(method: Method, observed: Observation, located: Located, sifts: bool) -> Sources:
-    """All that a result says of those directions. If it `sifts`, that includes which are weak."""
+def assess(method: Method, observed: Observation, located: Located, marks_weak: bool) -> Sources:
+    """Complete the `located` directions with all else that a result says of them."""
     if method.effort is None:
-        return fitted(method.array, observed, located, sifts)
+        return fitted(method.array, observed, located, marks_weak)
     given, K = observed._replace(starts=located.points[:, None]), located.points.shape[1]
     found = on_device(
-        ml.search(method.array, given, K, Effort.AS_GIVEN, sifts=sifts), observed.Y.device
+        ml.search(method.array, given, K, Effort.AS_GIVEN, marks_weak=marks_weak), observed.Y.device
     )
     status = _worse(located.status, found.status)
     return found._replace(status=status, ambiguous=found.ambiguous | located.ambiguous)
@@ -232,10 +232,10 @@ def find_sources(method: Method, observed: Observation, K: int | None, slots: in
     """Locate and assess K sources, or count up to `slots` of them."""
 
     def solve(observed: Observation, count: int) -> Sources:
-        return assess(method, observed, locate(method, observed, count), sifts=K is not None)
+        return assess(method, observed, locate(method, observed, count), marks_weak=K is not None)
 
     if method.estimator is None and method.effort is not None:
-        asked = {"counts": K is None, "sifts": K is not None}
+        asked = {"counts": K is None, "marks_weak": K is not None}
         found = ml.search(method.array, observed, slots, method.effort, **asked)
         return on_device(found, observed.Y.device)
     if K is not None:

@@ -64,7 +64,7 @@ def solve_snapshots(
             )
             if bound.estimator is None and bound.effort and not differentiable:
                 found = search(
-                    bound.array, observed, slots, bound.effort, counts=not K, sifts=bool(K)
+                    bound.array, observed, slots, bound.effort, counts=not K, marks_weak=bool(K)
                 )
             else:
                 with computing(values, bound.differentiable or differentiable):

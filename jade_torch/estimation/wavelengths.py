@@ -37,7 +37,7 @@ def by_wavelength(
             f"got {np.shape(wavelength)}"
         )
     each = np.broadcast_to(np.asarray(wavelength, float), leading).ravel()
-    shared = shared and array.departures.cables is None  # their coupling differs at each
+    shared = shared and array.imperfections.cables is None  # their coupling differs at each
     shortest, longest = (each.min(), each.max()) if shared and len(each) else (np.nan, np.nan)
     ratios = array.wavelength / np.array([shortest, longest]).clip(1e-300)
     if not (array.sky.oversize * ratios[0] < 1 and array.radius * ratios[1] > 1.1 * MIN_RADIUS):

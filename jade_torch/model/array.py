@@ -22,7 +22,7 @@ from jade_torch.model.geometry import (
     virtual_positions,
     whole_number,
 )
-from jade_torch.model.imperfections import Departures, Distance, read_only, stated
+from jade_torch.model.imperfections import Distance, Imperfections, read_only, stated
 from jade_torch.model.response import steering
 from jade_torch.model.sky.base import Sky
 from jade_torch.model.sky.near import NearSky
@@ -55,7 +55,7 @@ class Array:
         elevation_range: likewise, from the lower to the higher, within −90 to 90.
 
     Attributes:
-        sky, departures, centroid: what the sensors can tell of a direction, how they differ from
+        sky, imperfections, centroid: what the sensors can tell of a direction, how they differ from
             ideal ones, and their mean (3,) in wavelengths, unless it is the origin. These are for
             the package's own use.
 
@@ -76,7 +76,7 @@ class Array:
     ) -> None:
         points = self._positions = read_only(as_positions(positions))
         self._wavelength = positive(wavelength, "the wavelength")
-        self.departures = stated(points, coupling, directivity, distance)
+        self.imperfections = stated(points, coupling, directivity, distance)
 
         sensors = in_space(points) / self._wavelength
         self._far = sky_of(sensors - sensors.mean(0), View.of(azimuth_range, elevation_range))
@@ -180,7 +180,7 @@ class Array:
 
     @cached_property
     def sky(self) -> Sky:
-        span, centre = self.departures.span, self.departures.centre
+        span, centre = self.imperfections.span, self.imperfections.centre
         return self._far if span is None else NearSky(self._far, span, self._wavelength, centre)
 
     @property
@@ -196,17 +196,17 @@ class Array:
     @property
     def coupling(self) -> NDArray[np.complex128] | None:
         """(N, N) complex, at this wavelength; or None for ideal sensors."""
-        return self.departures.coupling
+        return self.imperfections.coupling
 
     @property
     def directivity(self) -> float:
         """From 0, for sensors that hear all directions alike, to 1."""
-        return self.departures.directivity
+        return self.imperfections.directivity
 
     @property
     def distance(self) -> float | tuple[float, float] | None:
         """One or a span, in the unit of `positions`; or None for far sources."""
-        return self.departures.span or self.departures.distance
+        return self.imperfections.span or self.imperfections.distance
 
     @property
     def azimuth_range(self) -> Limits | None:
@@ -246,7 +246,7 @@ class Array:
         own: Any = None if distance is None else places[2, ..., None, None]
         positions = torch.from_numpy(self._positions / self._wavelength)
         heard = steering(positions, toward[..., : positions.shape[1]])[..., 0]
-        for gain in self.departures.gains(
+        for gain in self.imperfections.gains(
             self._far.sensors, self._wavelength, np.eye(3), toward, own
         ):
             heard = heard * gain(toward, slopes=False)[..., 0, 0, :]
@@ -259,13 +259,13 @@ class Array:
     def subset(self, channels: Sequence[int]) -> Array:
         """The array of these channels alone, in this order."""
         kept = list(channels)
-        departures = self.departures.subset(kept, in_space(self._positions))
-        return changed(self, departures, positions=self._positions[kept])
+        imperfections = self.imperfections.subset(kept, in_space(self._positions))
+        return changed(self, imperfections, positions=self._positions[kept])
 
     @cached_property
     def _key(self) -> tuple:
         layout = self._positions.tobytes(), self._positions.shape, self._wavelength
-        return *layout, self.departures.key, self.sky.view
+        return *layout, self.imperfections.key, self.sky.view
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A copy of a NumPy array is writeable, and a change would go unseen by every cache.
@@ -282,16 +282,16 @@ class Array:
 
     def __repr__(self) -> str:
         facts = [f"{self.num_sensors} sensors", f"radius {self.radius:.4g} wavelengths"]
-        facts += self.departures.facts
+        facts += self.imperfections.facts
         facts += [str(self.sky.view)] * (not self.sky.view.is_whole)
         return f"Array({', '.join(facts)})"
 
 
-def changed(array: Array, departures: Departures | None = None, **changes: Any) -> Array:
-    """`array`, with other departures, or with another layout, wavelength or view."""
+def changed(array: Array, imperfections: Imperfections | None = None, **changes: Any) -> Array:
+    """`array`, with other imperfections, or with another layout, wavelength or view."""
     names = ("positions", "wavelength", "azimuth_range", "elevation_range")
     new = Array(**{name: getattr(array, name) for name in names} | changes)
-    new.departures = (departures or array.departures).at(new.wavelength)
+    new.imperfections = (imperfections or array.imperfections).at(new.wavelength)
     return new
 
 
@@ -309,7 +309,7 @@ def with_calibration(array: Array, calibrated: Array) -> Array:
     sizes = [a.radius * a.wavelength for a in (array, calibrated)]
     scale, nearest = sizes[0] / sizes[1], calibrated.wavelength
     ours = in_space(array.positions) / array.wavelength
-    if cables := calibrated.departures.cables:  # it holds across the band that was measured
+    if cables := calibrated.imperfections.cables:  # it holds across the band that was measured
         nearest = float(np.clip(array.wavelength / scale, *cables.span))
     theirs = in_space(calibrated.positions) / nearest
     reach = _CALIBRATION_REACH * sizes[1] / nearest
@@ -318,12 +318,12 @@ def with_calibration(array: Array, calibrated: Array) -> Array:
             f"the calibration is for {calibrated}, not for the layout of {array}: give the "
             "geometry, frequency and speed that it was made with, or calibrate again"
         )
-    return changed(array, calibrated.departures.scaled(scale))
+    return changed(array, calibrated.imperfections.scaled(scale))
 
 
 def described(array: Array, directivity: float | None, distance: Distance) -> Array:
     """`array`, with the directivity and the distance that are given. Infinity is far."""
-    was = array.departures
+    was = array.imperfections
     if directivity not in (None, was.directivity) and was.pattern:
         raise ValueError("the calibration holds the sensors' patterns: drop `directivity=`")
     directivity = was.directivity if directivity is None else directivity

@@ -20,11 +20,11 @@ _RANGES = ("azimuth_range", "elevation_range")
 
 def array_to_dict(array: Array) -> dict[str, Any]:
     """Lists and floats alone, so that neither JSON nor `torch.load` needs a pickle."""
-    departures = {name: _plain(part) for name, part in vars(array.departures).items()}
-    if span := departures["span"]:  # JSON has no infinity
-        departures["span"] = [end for end in span if end < math.inf]
+    imperfections = {name: _plain(part) for name, part in vars(array.imperfections).items()}
+    if span := imperfections["span"]:  # JSON has no infinity
+        imperfections["span"] = [end for end in span if end < math.inf]
     layout = {"positions": array.positions.tolist(), "wavelength": array.wavelength}
-    optional = departures | {name: list(getattr(array, name) or ()) for name in _RANGES}
+    optional = imperfections | {name: list(getattr(array, name) or ()) for name in _RANGES}
     return layout | {"coupling": None} | {name: part for name, part in optional.items() if part}
 
 
@@ -62,7 +62,7 @@ def array_from_dict(values: dict[str, Any]) -> Array:
         wavelength = positive(stored["wavelength"], "the wavelength")
         span = np.array([positive(end, "the span") for end in _numbers(stored["span"], (2,))])
         parts["cables"] = Cables(_numbers(stored["lengths"], (N,)), wavelength, span)
-    array.departures = replace(array.departures, **parts).at(array.wavelength)
+    array.imperfections = replace(array.imperfections, **parts).at(array.wavelength)
     return array
 
 
@@ -86,7 +86,7 @@ def _numbers(plain: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
 def save_calibration(array: Array, path: PathLike) -> None:
     """Write an array, with its response and its field of view, as JSON."""
     # Version 4 only adds cables and spans, so other calibrations still open in release 0.3.
-    version = _VERSION if array.departures.cables or array.departures.span else 3
+    version = _VERSION if array.imperfections.cables or array.imperfections.span else 3
     write_text(path, json.dumps(envelope(_KIND, version) | {"array": array_to_dict(array)}) + "\n")
 
 

@@ -67,10 +67,10 @@ def cramer_rao_bound(
         raise ValueError("expected angles and amplitudes of shape (..., K), got scalars")
     if of not in ("uv", "direction", "distance"):
         raise ValueError(f"the bound is of 'uv', 'direction' or 'distance', got {of!r}")
-    if (of == "distance" or distance is not None) and not array.departures.span:
+    if (of == "distance" or distance is not None) and not array.imperfections.span:
         raise ValueError("distances are unknown only to an array with a span: give it `distance=`")
     ranges = np.broadcast_to(np.inf if distance is None else on_host(distance), azimuth.shape)
-    given = azimuth, elevation, amplitude, noise_power, ranges if array.departures.span else None
+    given = azimuth, elevation, amplitude, noise_power, ranges if array.imperfections.span else None
     of_direction, of_distance = bound_over_snapshots(array, *given)
     return {"uv": of_direction[..., :2, :2], "direction": of_direction, "distance": of_distance}[of]
 
@@ -98,7 +98,7 @@ def bound_over_snapshots(
     blocks = source_covariances(fit_at(manifold, Y / size, array.sky.cosines(rows)))
     blocks, noise = blocks / size[..., None] ** 2, np.asarray(on_host(noise_power))[..., None]
     bound = array.sky.covariance(rows, blocks, is_linear=True).reshape(*direction.shape, 3).numpy()
-    if distance is None or not (span := array.departures.span):
+    if distance is None or not (span := array.imperfections.span):
         return bound * noise[..., None, None], None
     variance = array.sky.nearness_variance(blocks).reshape(distance.shape).numpy() * noise
     return bound * noise[..., None, None], variance * (distance**2 / span[0]) ** 2
@@ -111,9 +111,9 @@ def source_covariances(fit: Fit) -> Tensor:
     return blocks.diagonal(dim1=2, dim2=4).permute(0, 3, 1, 2)
 
 
-def student_factor(freedom: Tensor) -> Tensor:
+def student_factor(residual_dof: Tensor) -> Tensor:
     """On a variance whose noise was measured from so many complex numbers, to first order."""
-    return 1 + 1 / freedom
+    return 1 + 1 / residual_dof
 
 
 def broadside_of(direction: Values, covariance: Values, axis: np.ndarray) -> tuple[Values, Values]:
@@ -156,7 +156,7 @@ def unseen_bias(array: Array, toward: Tensor) -> float:
     The part of the phase errors that tilts the array is taken to be as large as the parts seen.
     Few sensors show few parts or none. The rest count as typical, or as large as the gains' errors.
     """
-    nominal, angles, sky = changed(array, array.departures.known), to_angles(toward), array.sky
+    nominal, angles, sky = changed(array, array.imperfections.known), to_angles(toward), array.sky
     ratio = array.steering(*angles) * nominal.steering(*angles).conj()
     phases = np.angle(ratio * ratio.sum(-1, keepdims=True).conj())
     N, seen = array.num_sensors, max(array.num_sensors - 1 - sky.num_angles, 0)

@@ -52,8 +52,8 @@ def penalties(
     if knows_noise:
         steps = np.full(most, gammainccinv(looks, chance) / ((len(sky.sensors) - missing) * looks))
     else:  # the newest source's own angles are paid for by the tries
-        freedom = sky.freedom(K, looks) - missing * looks + sky.num_angles / 2
-        steps = -np.log(betaincinv(freedom.clip(1), looks, chance))
+        residual_dof = sky.residual_dof(K, looks) - missing * looks + sky.num_angles / 2
+        steps = -np.log(betaincinv(residual_dof.clip(1), looks, chance))
     return np.concatenate([[0], steps.cumsum()])
 
 
@@ -71,7 +71,7 @@ def under_floor(
     beams hold a share p of the power, or at most near. And it must have far times the strongest's
     power.
     """
-    (near, far), sky, A = floors, manifold.sky, manifold.heard_in(Y, manifold.response(fit.points))
+    (near, far), sky, A = floors, manifold.sky, manifold.masked(Y, manifold.response(fit.points))
     total = energy(Y)[:, None]
     beam = power(A.mH @ Y).sum(-1) / (power(A).sum(-2) * total)
     weight = (sky.beamwidth / sky.distances(fit.points, fit.points)).square().clamp_max(1)
@@ -125,7 +125,7 @@ class Rule:
         if self.dynamic_range is not None:
             return 0.0, 10 ** (-self.dynamic_range / 10)
         # A ghost cannot explain more than a calibration leaves. Past a tenth, the fit is poor.
-        scale = min(max(array.departures.misfit, FLOOR), 0.1) / FLOOR
+        scale = min(max(array.imperfections.misfit, FLOOR), 0.1) / FLOOR
         return scale * FLOOR, scale * SPURS
 
     def without(self, live: list[int]) -> "Rule":
@@ -145,7 +145,11 @@ def whitened(array: Array, rule: Rule) -> tuple[Array, Rule, np.ndarray | None]:
         return array, rule, None
     W = np.linalg.inv(np.linalg.cholesky(rule.noise))
     coupling = W if array.coupling is None else W @ array.coupling
-    return changed(array, replace(array.departures, coupling=coupling)), replace(rule, noise=1.0), W
+    return (
+        changed(array, replace(array.imperfections, coupling=coupling)),
+        replace(rule, noise=1.0),
+        W,
+    )
 
 
 def _within(value: object, low: float, high: float, name: str) -> float:

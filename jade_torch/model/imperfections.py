@@ -69,7 +69,7 @@ class Cables(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Departures:
+class Imperfections:
     """The response is C·(g(d) ⊙ a₀(d)), with a₀ a plane wave. Lengths are in the positions' unit.
 
     Attributes:
@@ -115,9 +115,9 @@ class Departures:
         return bool(self.directivity or self.distance or self.pattern or self.is_learned)
 
     @property
-    def known(self) -> Departures:
+    def known(self) -> Imperfections:
         """Less all that was measured."""
-        return Departures(None, self.directivity, self.distance, self.centre, span=self.span)
+        return Imperfections(None, self.directivity, self.distance, self.centre, span=self.span)
 
     @property
     def facts(self) -> list[str]:
@@ -169,7 +169,7 @@ class Departures:
             gains.append(Measured(self.pattern.bumps(frame, like), weights))
         return gains
 
-    def subset(self, kept: list[int], positions: np.ndarray) -> Departures:
+    def subset(self, kept: list[int], positions: np.ndarray) -> Imperfections:
         """Those of some of the sensors at `positions` (N, 3), which face as they did."""
         coupling, pattern, channels, centre = self.coupling, self.pattern, self.channels, None
         # A sensor that is left out still leaks into the others; a square C cannot say so.
@@ -193,14 +193,14 @@ class Departures:
             cables=cables,
         )
 
-    def at(self, wavelength: float) -> Departures:
+    def at(self, wavelength: float) -> Imperfections:
         """With the coupling that holds at this wavelength."""
         if self.cables is None or self.coupling is None or wavelength == self.cables.wavelength:
             return self
         coupling = read_only(self.cables.at(wavelength)[:, None] * self.coupling)
         return replace(self, coupling=coupling, cables=self.cables._replace(wavelength=wavelength))
 
-    def scaled(self, factor: float) -> Departures:
+    def scaled(self, factor: float) -> Imperfections:
         """In a unit of length that is smaller by this factor."""
         centre, offsets = (None if x is None else factor * x for x in (self.centre, self.offsets))
         distance = self.distance and factor * self.distance
@@ -212,7 +212,7 @@ class Departures:
 
 def stated(
     positions: np.ndarray, coupling: ArrayLike | None, directivity: float, distance: Distance
-) -> Departures:
+) -> Imperfections:
     """From the arguments of `Array`, if they are possible for these `positions` (N, P)."""
     if not 0 <= (directivity := on_host(directivity)) <= 1:
         raise ValueError(
@@ -222,13 +222,15 @@ def stated(
     matrix = None if coupling is None else _coupling_matrix(coupling, len(positions))
     radius = np.linalg.norm(positions - positions.mean(0), axis=1).max()
     if np.ndim(distance := math.inf if distance is None else on_host(distance)):
-        return Departures(matrix, float(directivity), span=span_of(distance, radius))
+        return Imperfections(matrix, float(directivity), span=span_of(distance, radius))
     if not distance > radius:
         raise ValueError(
             f"`distance=` must reach beyond the farthest sensor, {radius:.4g} from the centroid, "
             f"got {distance}: give it in the positions' unit"
         )
-    return Departures(matrix, float(directivity), None if distance == math.inf else float(distance))
+    return Imperfections(
+        matrix, float(directivity), None if distance == math.inf else float(distance)
+    )
 
 
 def span_of(ends: ArrayLike, radius: float) -> tuple[float, float]:

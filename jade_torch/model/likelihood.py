@@ -32,7 +32,7 @@ def fit_at(manifold: Manifold, Y: Tensor, points: Tensor, ridge: Scalar = 0.0) -
     """
     K, m = points.shape[-2], manifold.sky.num_angles
     slopes = m * K
-    columns = cat([manifold.heard_in(Y, manifold.response_and_slopes(points)).mT, Y.mT], -2).mT
+    columns = cat([manifold.masked(Y, manifold.response_and_slopes(points)).mT, Y.mT], -2).mT
     gram = columns.mH @ columns
     loaded = load_diagonal(gram[:, :K, :K], ridge + _RIDGE)
     explained = solve(loaded, gram[:, :K, K:])
@@ -56,7 +56,7 @@ def prior_ridge(manifold: Manifold, Y: Tensor, points: Tensor) -> Tensor:
     It keeps two close sources from fitting the noise with large and opposite amplitudes.
     """
     fit, K = fit_at(manifold, Y, points), points.shape[-2]
-    noise = fit.misfit / max(manifold.sky.freedom(K, Y.shape[-1]), 1)
+    noise = fit.misfit / max(manifold.sky.residual_dof(K, Y.shape[-1]), 1)
     return (noise * K / energy(fit.amplitude).clamp(1e-3, 4))[:, None, None]
 
 

@@ -78,7 +78,7 @@ class Manifold:
         self.positions = torch.tensor(self.sky.positions, dtype=dtype.to_real(), device=device)
         self._rates = rates_of(self.positions)
         frame = self.sky.frame[: self.positions.shape[1]]
-        self.gains = array.departures.gains(
+        self.gains = array.imperfections.gains(
             self.sky.sensors, array.wavelength, frame, self.positions
         )
         self.gain, self._coupling = _mean_gain(array), None
@@ -101,7 +101,7 @@ class Manifold:
         other.has_gaps = True
         return other
 
-    def heard_in(self, Y: Tensor, A: Tensor) -> Tensor:
+    def masked(self, Y: Tensor, A: Tensor) -> Tensor:
         """Responses (B, N, K), at the sensors that snapshots `Y` (B, N, L) have."""
         return A * (Y[..., :1] != 0) if self.has_gaps else A
 
@@ -157,7 +157,7 @@ class Manifold:
 def _mean_gain(array: Array) -> float:
     """The rms response of a sensor, over the view."""
     sky, C = array.sky.far, array.coupling
-    if array.departures.is_directional:
+    if array.imperfections.is_directional:
         angles = to_angles(sky.direction(sky.grid(GAIN_GRID, CPU)))
         return float(np.sqrt(np.mean(np.abs(array.steering(*angles)) ** 2)))
     return 1.0 if C is None else float(np.linalg.norm(C)) / math.sqrt(array.num_sensors)

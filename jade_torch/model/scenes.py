@@ -133,7 +133,7 @@ def simulate(
     amplitude = 10 ** (level_db[:, None] / 20) * np.exp(2j * np.pi * turns)
     gain, phase = rng.standard_normal((2, B, 1, array.num_sensors))
     distances = _draw_distances(
-        ranging, array.departures.span if distance is None else distance, B, K
+        ranging, array.imperfections.span if distance is None else distance, B, K
     )
     response = array.steering(azimuth, elevation, distances)
     if position_error:

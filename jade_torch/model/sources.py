@@ -102,7 +102,7 @@ def sources_at(
     if observed.mask is not None:
         present = observed.mask.sum(-1)
         poor_fit = signal_residual * present > _POOR * (
-            sky.freedom(count) - array.num_sensors + present
+            sky.residual_dof(count) - array.num_sensors + present
         ).clip(0.5)
     number = constant(np.arange(1, weak.shape[1] + 1), count)
     signal = number * (number <= count[:, None])
@@ -115,7 +115,7 @@ def sources_at(
 def _poor_residuals(sky: Sky, looks: int) -> np.ndarray:
     """The share of the power over which a fit of 0, 1, … sources is poor."""
     N = len(sky.sensors)
-    return _POOR * sky.freedom(np.arange(N + 1), looks).clip(0.5) / (N * looks)
+    return _POOR * sky.residual_dof(np.arange(N + 1), looks).clip(0.5) / (N * looks)
 
 
 def on_device(sources: Sources, device: torch.device) -> Sources:

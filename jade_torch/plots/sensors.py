@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator, MultipleLocator, PercentFormatter
 
 from jade_torch.estimation.screening.faults import Fault, kinds_at
 from jade_torch.model.array import changed
-from jade_torch.model.imperfections import Channels, Departures
+from jade_torch.model.imperfections import Channels, Imperfections
 from jade_torch.plots.style import log_scale, panels
 from jade_torch.toolkit.calibration.choice import Outcome
 
@@ -57,13 +57,13 @@ _FAINTEST = -40.0  # dB
 
 def plot_calibration(outcome: Outcome) -> Figure:
     """The level and phase of each sensor, any coupling, and the scores against azimuth."""
-    C, pattern = outcome.array.coupling, outcome.array.departures.pattern
+    C, pattern = outcome.array.coupling, outcome.array.imperfections.pattern
     # Patterns can stand in for much of the coupling, so beside them only the whole is drawn.
     is_coupled = C is not None and np.count_nonzero(C) > len(C) and not pattern
     figure, axes = panels(*((2, 2) if is_coupled else (2 + bool(outcome.scores), 1)))
     if pattern:
         _patterns(figure, axes[:2], outcome)
-    elif channels := outcome.array.departures.channels:
+    elif channels := outcome.array.imperfections.channels:
         _channels(figure, axes[:2], channels)
     elif C is not None:
         for ax, values in zip(axes[:2], _level_and_phase(C.diagonal()), strict=True):
@@ -82,7 +82,7 @@ def plot_calibration(outcome: Outcome) -> Figure:
 
 def _patterns(figure: Figure, axes: list[Axes], outcome: Outcome) -> None:
     azimuth, elevation = np.linspace(0, 360, 361), float(np.median(outcome.angles[1]))
-    arrays = outcome.array, changed(outcome.array, Departures())
+    arrays = outcome.array, changed(outcome.array, Imperfections())
     found, ideal = (array.steering(azimuth, elevation) for array in arrays)
     _curves(figure, axes, azimuth, found / ideal, f"Azimuth (°) at elevation {elevation:.0f}°")
     for ax in axes:

@@ -28,7 +28,7 @@ def search(
     effort: Effort = Effort.GLOBAL,
     *,
     counts: bool = False,
-    sifts: bool = False,
+    marks_weak: bool = False,
 ) -> Sources:
     """The sources of each snapshot, as NumPy arrays.
 
@@ -37,11 +37,11 @@ def search(
         slots: K, or if it `counts`, the most sources.
         effort: how far to look beyond the starts, or beyond the greedy path if there are none.
         counts: whether to find K too.
-        sifts: whether to mark the sources that a count would not have kept.
+        marks_weak: whether to mark the sources that a count would not have kept.
     """
     if observed.mask is not None:
         observed = observed._replace(mask=on_host(observed.mask))
-    found, verdicts = _run(array, observed, slots, effort, counts, sifts)
+    found, verdicts = _run(array, observed, slots, effort, counts, marks_weak)
     return sources_at(
         array,
         observed,
@@ -66,7 +66,7 @@ def locate(array: Array, observed: Observation, K: int, effort: Effort = Effort.
 
 
 def _run(
-    array: Array, observed: Observation, slots: int, effort: Effort, counts: bool, sifts: bool
+    array: Array, observed: Observation, slots: int, effort: Effort, counts: bool, marks_weak: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     Y = np.ascontiguousarray(on_host(observed.Y), complex)
     B, signal_columns = len(Y), observed.signal_columns or Y.shape[-1]
@@ -74,7 +74,7 @@ def _run(
     noise = _NONE if observed.noise is None else np.array(on_host(observed.noise), float)
     given = observed.starts
     starts = np.empty((B, 0, 0, 3)) if given is None else packed(on_host(given))
-    asked = slots, effort, counts, sifts, signal_columns, observed.looks
+    asked = slots, effort, counts, marks_weak, signal_columns, observed.looks
     mask = _ALL if observed.mask is None else np.array(on_host(observed.mask), order="C")
     tasks = _tasks(array, observed.rule, observed.noise is not None, mask is not _ALL, *asked)
     found, verdicts = np.empty((B, slots), records.SOURCE), np.empty(B, records.VERDICT)
@@ -91,7 +91,7 @@ def _tasks(
     slots: int,
     effort: Effort,
     counts: bool,
-    sifts: bool,
+    marks_weak: bool,
     columns: int,
     looks: int,
 ) -> np.ndarray:
@@ -105,7 +105,7 @@ def _tasks(
             alarms = rule.false_alarm, knows_noise, missing
             asked[: reach + 2] = penalties(sky, reach + 1, looks, *alarms)
         limits = *rule.floors(array), MARGIN, asked
-        tasks[missing] = effort, slots, reach, counts, sifts, columns, looks, *limits
+        tasks[missing] = effort, slots, reach, counts, marks_weak, columns, looks, *limits
     return tasks
 
 

@@ -73,7 +73,7 @@ def packed(points: np.ndarray) -> np.ndarray:
 
 def _describe_response(model: Record, manifold: Manifold) -> None:
     array, N = manifold.array, manifold.array.num_sensors
-    _fill(model, sensors=N, positions=manifold.positions.T, bias=array.departures.bias)
+    _fill(model, sensors=N, positions=manifold.positions.T, bias=array.imperfections.bias)
     model["gain"] = manifold.gain
     model["draws"] = np.random.default_rng(0).lognormal(0, _SCATTER, records.DRAWS)
     if isinstance(sky := array.sky, NearSky):

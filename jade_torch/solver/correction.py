@@ -22,7 +22,7 @@ from jade_torch.tensors import constant, exact
 # A move is kept only if the data are at most e^GUARD times less likely for it. A network that has
 # seen no weak source takes one for a ghost, so it gets little more than a peak of the noise gains.
 GUARD, WARY_GUARD = 8.0, 6.5
-# The network's say halves where the weaker of a pair explains so many times the noise power, and
+# The network's gate halves where the weaker of a pair explains so many times the noise power, and
 # then falls with the noise, as a prior's must.
 _CLEAR = 30.0
 _WIDTH = 48
@@ -40,7 +40,7 @@ class Review(NamedTuple):
     bound: Tensor  # (B, K, m, m): the Cramér-Rao bound there, along the tangents
     noise: Tensor  # (B,) power at each sensor
     features: Tensor  # (B, K, K, C), of each source and each other
-    say: Tensor  # (B, K, K) from 0 to 1: how much a prior may matter to that pair
+    gate: Tensor  # (B, K, K) from 0 to 1: how much a prior may matter to that pair
 
 
 class Corrected(NamedTuple):
@@ -76,13 +76,13 @@ class Correction(nn.Module):
         seen, before, ridge = review(manifold, y, points.double())
         moved, covariance = self.propose(manifold.sky, seen)
         after = fit_at(manifold, y, moved, ridge)
-        freedom = _freedom(manifold, y, points.shape[1])
+        residual_dof = _residual_dof(manifold, y, points.shape[1])
         found = choose(
-            freedom * (after.misfit / before.misfit).log() <= self.guard,
+            residual_dof * (after.misfit / before.misfit).log() <= self.guard,
             Corrected(moved, covariance, after.amplitude[..., 0]),
             Corrected(seen.points, seen.bound, before.amplitude[..., 0]),
         )
-        widening = student_factor(freedom)[:, None, None, None]
+        widening = student_factor(residual_dof)[:, None, None, None]
         return found._replace(covariance=found.covariance * widening)
 
     def propose(self, sky: Sky, seen: Review) -> tuple[Tensor, Tensor]:
@@ -93,11 +93,11 @@ class Correction(nn.Module):
         pull, push, lag, widening, narrowing, spread = self._network(seen).unbind(-1)
 
         def total(values: Tensor) -> Tensor:
-            return (seen.say * values).sum(-1)[..., None]
+            return (seen.gate * values).sum(-1)[..., None]
 
         offsets = seen.points[:, None] - seen.points[:, :, None]
         apart = (sky.scaled(offsets).square().sum(-1) / sky.beamwidth**2 + 1e-3).sqrt()
-        toward = (seen.say * (pull + push / (4 * apart)))[..., None] * offsets
+        toward = (seen.gate * (pull + push / (4 * apart)))[..., None] * offsets
         points = origin + toward.sum(2) + total(lag) * (other - origin)
 
         # The prior can say that two sources are not as far off as the bound allows; and a source
@@ -120,7 +120,7 @@ class Correction(nn.Module):
             return linear(values, weight, bias)
 
         hidden = silu(layer(1, silu(layer(0, seen.features))))
-        is_itself = eye_like(seen.say).bool()[..., None]
+        is_itself = eye_like(seen.gate).bool()[..., None]
         others = hidden.masked_fill(is_itself, -1).amax(2, keepdim=True).expand_as(hidden)
         return layer(3, silu(layer(2, torch.cat([hidden, others], -1))))
 
@@ -131,12 +131,16 @@ def review(manifold: Manifold, y: Tensor, points: Tensor) -> tuple[Review, Fit, 
     Weights depend on every feature here, so to change one is to change their version.
     """
     sky, K = manifold.sky, points.shape[1]
-    ridge, freedom = prior_ridge(manifold, y, points).abs(), _freedom(manifold, y, K)
+    ridge, residual_dof = prior_ridge(manifold, y, points).abs(), _residual_dof(manifold, y, K)
     fit = fit_at(manifold, y, points, ridge)
     fit = fit._replace(misfit=fit.misfit.abs() + _NOISELESS)
     # The damping is a prior that the sources are within a quarter of a beam of the estimate.
-    step, left = gauss_newton(fit, (fit.misfit / freedom)[:, None, None] * 8 / sky.beamwidth**2)
-    noise = (left.abs() + _NOISELESS) / (freedom + K)  # the ridge adds about one noise power each
+    step, left = gauss_newton(
+        fit, (fit.misfit / residual_dof)[:, None, None] * 8 / sky.beamwidth**2
+    )
+    noise = (left.abs() + _NOISELESS) / (
+        residual_dof + K
+    )  # the ridge adds about one noise power each
     descent, bound = sky.moved(points, step), source_covariances(fit) * noise[:, None, None, None]
 
     variance = bound.diagonal(dim1=-2, dim2=-1).sum(-1).abs()
@@ -156,18 +160,18 @@ def review(manifold: Manifold, y: Tensor, points: Tensor) -> tuple[Review, Fit, 
 
     # The more peaks the noise has, the higher a ghost stands.
     given = (torch.full_like(noise, value) for value in (K, sky.peaks(5.0), sky.num_angles))
-    of_scene = _logs([freedom.expand_as(noise), *given], _OF_SCENE)[:, None, None]
+    of_scene = _logs([residual_dof.expand_as(noise), *given], _OF_SCENE)[:, None, None]
     parts = of_source[:, :, None], of_source[:, None], of_pair, of_scene
     features = torch.cat([part.expand(-1, K, K, -1) for part in parts], -1)
     weaker = torch.minimum(evidence[:, None], evidence[..., None])
-    say = (1 - eye_like(weaker)) / (1 + weaker / _CLEAR)
-    return Review(points, descent, bound, noise, features, say), fit, ridge
+    gate = (1 - eye_like(weaker)) / (1 + weaker / _CLEAR)
+    return Review(points, descent, bound, noise, features, gate), fit, ridge
 
 
-def _freedom(manifold: Manifold, y: Tensor, K: int) -> Tensor:
+def _residual_dof(manifold: Manifold, y: Tensor, K: int) -> Tensor:
     """How many complex numbers (B,) are left to measure the noise."""
     missing = (y[..., 0] == 0).sum(-1) * manifold.has_gaps
-    return (manifold.sky.freedom(K) - missing.double()).clamp_min(0.5)
+    return (manifold.sky.residual_dof(K) - missing.double()).clamp_min(0.5)
 
 
 def _logs(values: list[Tensor], typical: tuple[float, ...]) -> Tensor:

@@ -442,7 +442,7 @@ class Solver(nn.Module):
 
     def _take(self, array: Array) -> None:
         """Set what follows from the array."""
-        if array.departures.span:
+        if array.imperfections.span:
             raise ValueError(NO_SPAN.format("the solver"))
         s, self.array = self.settings, array
         is_brief = bool(s.shortlisted) and is_roomy(array, 1)

@@ -36,7 +36,7 @@ class LearnedArray(nn.Module):
     def __init__(self, array: Array) -> None:
         super().__init__()
         sky, N = array.sky, array.num_sensors
-        pattern = array.departures.pattern
+        pattern = array.imperfections.pattern
         if pattern is None:
             pattern = blank_pattern(sky, sky.direction(sky.grid(GAIN_GRID, CPU)).numpy(), _ORDER)
             assert pattern is not None
@@ -47,7 +47,7 @@ class LearnedArray(nn.Module):
         self.leaks = nn.Parameter(torch.zeros(N, N, 2))
         self.patterns = nn.Parameter(torch.zeros(self._sums.shape[1], N, 2))
         self.offsets = nn.Parameter(torch.zeros(N, sky.dimensions))
-        self.register_buffer("is_blind", torch.tensor(array.departures.bias > 0))
+        self.register_buffer("is_blind", torch.tensor(array.imperfections.bias > 0))
 
     def forward(self, dtype: torch.dtype, device: torch.device) -> Manifold:
         """The response as it is now, for one complex dtype and device."""
@@ -65,23 +65,23 @@ class LearnedArray(nn.Module):
         weights = C.new_tensor(self._pattern.weights) + C.new_tensor(self._sums) @ patterns
         offsets = _OFFSET * self.offsets.to(device, torch.float64)
         offsets = offsets @ offsets.new_tensor(array.sky.frame[: array.sky.dimensions])
-        if array.departures.offsets is not None:
-            offsets = offsets + offsets.new_tensor(array.departures.offsets / array.wavelength)
+        if array.imperfections.offsets is not None:
+            offsets = offsets + offsets.new_tensor(array.imperfections.offsets / array.wavelength)
         return C, weights, offsets
 
     @torch.no_grad()
     def fixed(self) -> Array:
         """The array that has been learned so far."""
         C, weights, offsets = (part.numpy() for part in self.values(CPU))
-        departures = replace(
-            self.array.departures,
+        imperfections = replace(
+            self.array.imperfections,
             coupling=read_only(C),
             pattern=self._pattern._replace(weights=weights),
             offsets=offsets * self.array.wavelength,
         )
-        array, sky = changed(self.array, departures), self.array.sky
+        array, sky = changed(self.array, imperfections), self.array.sky
         bias = unseen_bias(array, sky.direction(sky.grid(GAIN_GRID, CPU))) if self.is_blind else 0.0
-        return changed(array, replace(departures, bias=bias))
+        return changed(array, replace(imperfections, bias=bias))
 
 
 class _Live(Manifold):
@@ -93,7 +93,7 @@ class _Live(Manifold):
         C, weights, offsets = source.values(device)
         frame = self.sky.frame[: like.shape[1]]
         self.gains = [
-            *array.departures.known.gains(self.sky.sensors, array.wavelength, frame, like),
+            *array.imperfections.known.gains(self.sky.sensors, array.wavelength, frame, like),
             Displaced(offsets.to(like) @ like.new_tensor(frame.T)),
             Measured(source._pattern.bumps(frame, like), weights.to(dtype)),
         ]

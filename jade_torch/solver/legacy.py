@@ -274,7 +274,7 @@ class EarlierSolver(Solver):
         s, sky, before = self.settings, manifold.sky, last.estimate
         schedule: Any = self.rounds
         at, K = before.points.nan_to_num(), before.points.shape[-2]
-        A = manifold.heard_in(y, manifold.response_and_slopes(at))
+        A = manifold.masked(y, manifold.response_and_slopes(at))
         problem = stages.round_problem(y, A, self._virtual.response_and_slopes(at), K)
         features = _features(sky, before, problem if s.focus_starts else None)
         gain = stages.slope_gain(problem, K)
@@ -296,7 +296,7 @@ def _assess(manifold: Manifold, y: Tensor, points: Tensor) -> _Estimate:
     fit = fit_at(exact, y.to(exact.dtype), points.double().nan_to_num(), stages.RIDGE)
     left = (fit.misfit - stages.RIDGE * energy(fit.amplitude)).abs()
     is_finite = points.isfinite().all(-1).all(-1)
-    misfit = (left / manifold.sky.freedom(points.shape[-2])).where(is_finite, torch.inf)
+    misfit = (left / manifold.sky.residual_dof(points.shape[-2])).where(is_finite, torch.inf)
     return _Estimate(points, fit.amplitude, misfit, fit.curvature)
 
 

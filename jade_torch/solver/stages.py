@@ -155,7 +155,7 @@ def has_worsened(before: Tensor, after: Tensor) -> Tensor:
 
 def noise_in(sky: Sky, residual: Tensor, num_sources: int) -> Tensor:
     """The noise power (...) at each sensor, from what K sources leave (..., N, 1)."""
-    return energy(residual) / max(sky.freedom(num_sources), 1) + 1e-10
+    return energy(residual) / max(sky.residual_dof(num_sources), 1) + 1e-10
 
 
 def round_features(sky: Sky, problem: Problem, num_sources: int, rounds_left: int) -> Tensor:

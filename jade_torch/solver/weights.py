@@ -217,7 +217,7 @@ def load_weights(
         "the shipped weights" if path is None else f"the weights in {path}",
     )
     if stored.coverage is None:
-        if array is not None and trained.array.departures.is_learned:
+        if array is not None and trained.array.imperfections.is_learned:
             array = _with_learned(array, trained.array, source)
         array = suited(array or trained.array, trained.array, source)
     elif array is None:
@@ -235,7 +235,7 @@ def _loaded_into(solver: Solver, path: PathLike) -> Solver:
     if coverage is not None:
         warn_outside(coverage, solver.array, source)
     elif stock.array != solver.array:
-        if stock.array.departures.is_learned:
+        if stock.array.imperfections.is_learned:
             raise ValueError(f"{source} learned their array: load them without `solver=`")
         suited(solver.array, stock.array, source)
     # The solver is to stay as it is if the file is refused.
@@ -274,7 +274,7 @@ def array_of(path: PathLike) -> Array | None:
 
 
 def _with_learned(array: Array, learned: Array, source: str) -> Array:
-    if array.departures.is_calibrated and not np.all(array.coupling == learned.coupling):
+    if array.imperfections.is_calibrated and not np.all(array.coupling == learned.coupling):
         raise ValueError(f"{source} hold the array's response: drop them, or the calibration")
     return with_calibration(array, learned)
 

@@ -139,9 +139,9 @@ def _is_present(
     """
     basis = np.linalg.qr(np.concatenate([others, own], 2))[0]
     explained = np.square(abs(basis.conj().swapaxes(1, 2) @ cells))
-    left, freedom = level - explained.sum(1, keepdims=True), cells.shape[1] - basis.shape[2]
-    by_chance = FALSE_ALARM ** (1 / max(freedom, 1))  # by the beta law
-    return (left < by_chance * (left + explained[:, -1:])) & (freedom > 0)
+    left, residual_dof = level - explained.sum(1, keepdims=True), cells.shape[1] - basis.shape[2]
+    by_chance = FALSE_ALARM ** (1 / max(residual_dof, 1))  # by the beta law
+    return (left < by_chance * (left + explained[:, -1:])) & (residual_dof > 0)
 
 
 # Beams that follow a series of estimates through a stream of samples, in bounded memory.
@@ -277,7 +277,7 @@ def separate_sound(
     if isinstance(positions, Array):
         channels, distance, positions = (
             channels_of(positions),
-            positions.departures.distance,
+            positions.imperfections.distance,
             positions.positions,
         )
     points, rate = as_positions(positions), positive(sample_rate, "the sample rate")

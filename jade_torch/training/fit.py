@@ -35,7 +35,7 @@ from jade_torch.training.module import UnrolledModule
 from jade_torch.training.recipe import (
     SHIPPED,
     AtomicCheckpoints,
-    Keeper,
+    RunCheckpoint,
     first_solver,
     learning_rate_of,
     outline_of,
@@ -113,7 +113,7 @@ def train(
     Returns:
         The solver with the best weights.
     """
-    if array is not None and array.departures.span:
+    if array is not None and array.imperfections.span:
         raise ValueError(NO_SPAN.format("the solver"))
     recorded = recorded_for(array, ranges, data, labels, num_sources, learn_array)
     if steps is None:
@@ -133,13 +133,13 @@ def train(
     recipe |= {"solver": solver and outline_of(solver, array, recipe)}
     is_near = (start is not None if solver is None else solver.is_trained) and not learn_array
     recipe |= {"seed": seed, "learning_rate": learning_rate_of(learning_rate, is_near)}
-    keeper = Keeper(Path(output), recipe)
-    resumable, is_own = keeper.resume(), solver is not None
+    checkpoint = RunCheckpoint(Path(output), recipe)
+    resumable, is_own = checkpoint.resume(), solver is not None
     solver = legacy.for_run(
-        solver or first_solver(array, keeper.recipe, keeper.version), keeper.version
+        solver or first_solver(array, checkpoint.recipe, checkpoint.version), checkpoint.version
     )
-    ranges, steps = ranges_of(keeper.recipe), keeper.recipe["steps"]
-    starting, (epochs, epoch) = copy.deepcopy(solver), keeper.plan_epochs(_epochs)
+    ranges, steps = ranges_of(checkpoint.recipe), checkpoint.recipe["steps"]
+    starting, (epochs, epoch) = copy.deepcopy(solver), checkpoint.plan_epochs(_epochs)
     has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     with warnings.catch_warnings():
@@ -157,7 +157,11 @@ def train(
                 log_every_n_steps=min(10, epoch),
                 default_root_dir=Path(output),  # where Lightning seeks a requeued job's checkpoint
                 logger=CSVLogger(Path(output), name="logs") if logger is True else logger,
-                callbacks=[keeper, *callbacks, *[RichProgressBar()] * (progress and not has_bar)],
+                callbacks=[
+                    checkpoint,
+                    *callbacks,
+                    *[RichProgressBar()] * (progress and not has_bar),
+                ],
                 plugins=[AtomicCheckpoints(), *environment],
                 enable_checkpointing=any(isinstance(each, Checkpoint) for each in callbacks),
                 enable_progress_bar=progress or has_bar,
@@ -187,12 +191,12 @@ def train(
     if not trainer.is_global_zero:
         return module.solver
     solver.cpu().load_state_dict(starting.state_dict())
-    first, least = _validation_loss(module, feed), min(row[2] for row in keeper.history)
+    first, least = _validation_loss(module, feed), min(row[2] for row in checkpoint.history)
     if is_own and (replaced_modules(solver) or not learn_array):
-        best = load_weights(keeper.weights, solver=solver.train())
+        best = load_weights(checkpoint.weights, solver=solver.train())
     else:
-        best = read(keeper.weights).solver
-    if best.correction is not None and not keeper.is_finished:
+        best = read(checkpoint.weights).solver
+    if best.correction is not None and not checkpoint.is_finished:
         if recorded:
             scenes = correcting.recorded(best.array, recorded, batch_size)
         else:
@@ -200,8 +204,8 @@ def train(
         correcting.fit_correction(best, scenes, steps, seed, progress)
         knows_weak = not recorded and ranges.level_spread_db >= _WEAK_DB
         best.correction.guard.fill_(GUARD if knows_weak else WARY_GUARD)
-        keeper.finish(best)
-    draw_run(keeper.history, best, Path(output))
+        checkpoint.finish(best)
+    draw_run(checkpoint.history, best, Path(output))
     if progress:
         scenes = left_out(array, ranges, recorded, min(steps, 100))
         print(comparison({"start": starting.cpu(), "trained": best}, scenes, array))

@@ -108,11 +108,11 @@ def _seeded(seed: int) -> Iterator[None]:
 _KIND, _VERSION = "training", 5
 
 
-class Keeper(Callback):
+class RunCheckpoint(Callback):
     """After each epoch, saves a checkpoint, and then the weights if they are the best."""
 
     def __init__(self, folder: Path, recipe: Recipe) -> None:
-        self.weights, self.checkpoint = folder / "weights.pt", folder / "last.ckpt"
+        self.weights, self.path = folder / "weights.pt", folder / "last.ckpt"
         self.recipe, self.version = recipe, _VERSION
         self.history: list[list[float]] = []  # rows of step, training loss and validation loss
         self.is_finished = False  # the correction has had its own training too
@@ -121,13 +121,13 @@ class Keeper(Callback):
 
     def resume(self) -> Path | None:
         """Adopt the checkpoint's run, if there is one; refuses to overwrite any other run."""
-        if not self.checkpoint.exists():
+        if not self.path.exists():
             if self.weights.exists():
                 raise ValueError(
                     f"{self.weights} exists already: choose another folder with `output=`"
                 )
             return None
-        with opened(load_archive(self.checkpoint), self.checkpoint, _KIND, _VERSION) as content:
+        with opened(load_archive(self.path), self.path, _KIND, _VERSION) as content:
             stored, self.version = dict(content["recipe"]), content["version"]
             self.history, self.is_finished = content["history"], "finished" in content
             self._epochs = content.get("epochs")
@@ -135,8 +135,8 @@ class Keeper(Callback):
         if self.recipe["steps"] > stored["steps"]:  # the run goes on
             stored["steps"], self.is_finished = self.recipe["steps"], False
             self._done, self._epochs = (len(self.history), int(self.history[-1][0])), None
-        check_same_settings(stored, self.recipe, self.checkpoint.parent)
-        return self.checkpoint
+        check_same_settings(stored, self.recipe, self.path.parent)
+        return self.path
 
     def plan_epochs(self, divide: Callable[[int, int], tuple[int, int]]) -> tuple[int, int]:
         """The run's epochs, and the steps in each from now on. `divide` shares out new steps."""
@@ -149,9 +149,9 @@ class Keeper(Callback):
     def finish(self, solver: Solver) -> None:
         """Save the last weights, and mark the run as one that has nothing left to do."""
         self._write(solver)
-        content = load_archive(self.checkpoint)
+        content = load_archive(self.path)
         assert isinstance(content, dict)
-        AtomicCheckpoints().save_checkpoint(content | {"finished": True}, self.checkpoint)
+        AtomicCheckpoints().save_checkpoint(content | {"finished": True}, self.path)
 
     def on_fit_start(self, trainer: Trainer, module: LightningModule) -> None:
         plain = {name: value for name, value in self.recipe.items() if not isinstance(value, dict)}
@@ -164,7 +164,7 @@ class Keeper(Callback):
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         losses = [float(trainer.callback_metrics[name]) for name in ("train_loss", "val_loss")]
         self.history.append([trainer.global_step, *losses])
-        trainer.save_checkpoint(self.checkpoint, weights_only=False)
+        trainer.save_checkpoint(self.path, weights_only=False)
         self._write_if_best(trainer, module)
 
     def on_save_checkpoint(self, _: Trainer, __: LightningModule, checkpoint: dict) -> None:

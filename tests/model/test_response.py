@@ -25,7 +25,7 @@ def real(layout, rng, gaussian):
     axes, centres = array.sky.frame[: array.sky.dimensions], array.sky.grid(9, "cpu")[:4].numpy()
     pattern = Pattern(axes, centres, 0.7, 0.2, 0.2 * gaussian(rng, 5, N))
     offsets = 0.03 * rng.normal(size=(N, len(axes))) @ axes
-    return changed(array, replace(array.departures, pattern=pattern, offsets=offsets))
+    return changed(array, replace(array.imperfections, pattern=pattern, offsets=offsets))
 
 
 def test_directivity_and_distance_have_their_closed_forms():
@@ -41,7 +41,7 @@ def test_directivity_and_distance_have_their_closed_forms():
 
 def test_an_offset_is_a_move_of_the_sensor(rng):
     offsets, array = 0.05 * rng.normal(size=(12, 3)), jt.Array(RING, 0.9)
-    displaced = changed(array, replace(array.departures, offsets=offsets))
+    displaced = changed(array, replace(array.imperfections, offsets=offsets))
     moved = jt.Array(np.c_[RING, np.zeros(12)] + offsets, 0.9)
     assert np.allclose(displaced.steering(40, 25), moved.steering(40, 25))
 
@@ -96,7 +96,7 @@ def test_the_bound_is_reached(oracle):
 
 def test_sensors_that_are_kept_respond_as_they_did(real):
     kept = list(range(real.num_sensors - 1, 0, -1))
-    alone = changed(real, replace(real.departures, coupling=None))
+    alone = changed(real, replace(real.imperfections, coupling=None))
     np.testing.assert_allclose(
         alone.subset(kept).subset(range(5)).steering(40, 25), alone.steering(40, 25)[kept[:5]]
     )

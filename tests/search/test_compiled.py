@@ -18,7 +18,7 @@ import torch
 import jade_torch as jt
 from jade_torch.estimation.running import fitted
 from jade_torch.model.array import changed
-from jade_torch.model.imperfections import Departures, blank_pattern
+from jade_torch.model.imperfections import Imperfections, blank_pattern
 from jade_torch.model.sources import Located, Observation
 from jade_torch.search import compiled, ml, records
 from jade_torch.search.compiled import share
@@ -36,7 +36,7 @@ def imperfect(positions, rng, gaussian, **view):
     pattern = blank_pattern(array.sky, jt.simulate(array, 1, 60).direction[:, 0], 2)
     pattern = pattern._replace(weights=0.05 * gaussian(rng, len(pattern.centres) + 1, N))
     coupling, offsets = np.eye(N) + 0.1 * gaussian(rng, N, N), 0.02 * rng.normal(size=(N, 3))
-    return changed(array, Departures(coupling, 0.3, 9.0, None, pattern, None, 0.01, offsets))
+    return changed(array, Imperfections(coupling, 0.3, 9.0, None, pattern, None, 0.01, offsets))
 
 
 @pytest.mark.parametrize("view", VIEWS)
@@ -53,7 +53,7 @@ def test_the_loops_and_the_tensors_hold_one_model(layout, view, sensors, rng, ga
     given = Located(points, torch.zeros(40).long(), torch.zeros(40).bool())
 
     loops = ml.search(array, observed, 2, records.Effort.AS_GIVEN)
-    tensors = fitted(array, observed, given, sifts=False)
+    tensors = fitted(array, observed, given, marks_weak=False)
     # The view can put two points on one another, where only rounding decides.
     apart = array.sky.cosines(tensors.direction).diff(dim=1).norm(dim=-1)[:, 0].numpy() > 0.05
     assert apart.sum() > 20

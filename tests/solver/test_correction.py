@@ -57,7 +57,10 @@ def test_no_prior_makes_the_data_much_less_likely(ring):
     manifold, y, points = at_the_optimum(ring, 2, 200, 5)
     moved = random_correction(3.0)(manifold, y, points).points
     before, after = (fit_at(manifold, y, each).misfit for each in (points, moved))
-    cost, refused = ring.sky.freedom(2) * (after / before).log(), (moved == points).all(-1).all(-1)
+    cost, refused = (
+        ring.sky.residual_dof(2) * (after / before).log(),
+        (moved == points).all(-1).all(-1),
+    )
     assert 0.1 < refused.double().mean() < 0.95
     assert 1 < cost.max() < 1.2 * GUARD  # the guard's own fit has a slight ridge
 

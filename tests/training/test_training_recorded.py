@@ -47,7 +47,7 @@ def test_the_command_learns_the_array_and_its_weights_bring_it(jade, tmp_path, r
     weights = tmp_path / "run/weights.pt"
     assert median_error(ARRAY, method="unrolled", weights=weights) < median_error(ARRAY) / 4
     learned = jt.load_weights(weights).array
-    assert learned.departures.bias == 0
+    assert learned.imperfections.bias == 0
     with pytest.raises(ValueError, match="drop them, or the calibration"):
         jt.load_weights(weights, TRUE)
     assert jade("estimate y.npy --method unrolled --weights run/weights.pt").status == 0
@@ -58,7 +58,7 @@ def test_without_directions_the_misfit_falls_and_error_bars_allow_a_bias(tmp_pat
     y = torch.tensor(HEARD.snapshots)
     before, after = (misfit_loss(jt.Solver(array), y, 1) for array in (ARRAY, solver.array))
     assert after < before - 1
-    assert solver.array.departures.bias > 0
+    assert solver.array.imperfections.bias > 0
 
 
 def test_a_run_on_data_resumes_only_on_the_same(tmp_path):

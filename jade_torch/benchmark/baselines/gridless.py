@@ -34,7 +34,7 @@ _SUBARRAY = 2 / 3  # of each side, which gives one snapshot about its least erro
 def check_esprit(array: Array) -> None:
     """Refuse an array that has no invariance to shift."""
     is_ring = is_uniform_ring(array) and array.num_sensors > 4
-    if not filled_lattice(array) and (not is_ring or array.departures.is_directional):
+    if not filled_lattice(array) and (not is_ring or array.imperfections.is_directional):
         raise ValueError(
             "esprit needs sensors that hear all directions alike, in a uniform line, a uniform "
             "panel or a level uniform ring of 5 or more; use music for this array"
@@ -126,7 +126,7 @@ def solve_sdp(array: Array, Y: np.ndarray, weight: float) -> tuple[np.ndarray, b
 
 
 def _lattice(array: Array) -> Lattice:
-    if (own := lattice_of(array)) and not array.departures.is_directional:
+    if (own := lattice_of(array)) and not array.imperfections.is_directional:
         return own
     seen = array.sky.positions[:, : array.sky.dimensions]
     sides = np.ceil(np.ptp(seen, axis=0) / SPACING).astype(int) + _MARGIN

@@ -73,7 +73,7 @@ def noise_deviation(array: Array, Y: Tensor, num_sources: int, least_power: floa
     """(B,) at each sensor, from what a greedy fit leaves of `Y` (B, N, L)."""
     manifold = manifold_of(array, Y.dtype, Y.device)
     misfit = fit_at(manifold, Y, nomp(array, Y, num_sources)[0]).misfit
-    return (misfit / max(array.sky.freedom(num_sources), 1)).clamp_min(least_power).sqrt()
+    return (misfit / max(array.sky.residual_dof(num_sources), 1)).clamp_min(least_power).sqrt()
 
 
 def solve_lasso(angles: AngleGrid, Y: Tensor, weight: Tensor, size: int) -> tuple[Sparse, Tensor]:

@@ -82,7 +82,7 @@ def real_beamspace_music(array: Array, Y: Tensor, num_sources: int) -> Tensor:
     beams = torch.tensor(real_beams(array), dtype=torch.complex64, device=Y.device)
     grid = angle_grid(array, Y.device)
     # The response of directional sensors stays complex, and takes two real dimensions.
-    is_real, atoms = not array.departures.is_directional, beams @ grid.dictionary.atoms
+    is_real, atoms = not array.imperfections.is_directional, beams @ grid.dictionary.atoms
     atoms = torch.nn.functional.normalize(atoms.real if is_real else atoms, dim=0)
     z = beams @ Y.to(beams.dtype)
     parts = torch.cat([z.real, z.imag], -1).to(beams.dtype)

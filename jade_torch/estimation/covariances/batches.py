@@ -242,7 +242,7 @@ def _fit(method: Method, kind: Kind, K: int | None, slots: int) -> Sources:
     locate = partial(strategy, method) if kind.distinct else _once_each(partial(strategy, method))
 
     def solve(observed: Observation, count: int) -> Sources:
-        return assess(method, observed, locate(observed, count), sifts=K is not None)
+        return assess(method, observed, locate(observed, count), marks_weak=K is not None)
 
     def fit(observed: Observation) -> Sources:
         if K is not None:
@@ -305,7 +305,7 @@ def _no_surer_than_noise(
     powers, strong = power(observed.Y).sum(1), observed.signal_columns or 0
     if not (kind.distinct and num_snapshots and strong < powers.shape[1]):
         return found
-    degrees = sky.freedom(found.count, observed.looks).clamp_min(0.5)
+    degrees = sky.residual_dof(found.count, observed.looks).clamp_min(0.5)
     assumed = found.signal_residual * powers[:, :strong].sum(-1) / degrees
     shown = powers[:, strong:].mean(-1) / num_snapshots
     return _widened(found, (shown / assumed.clamp_min(1e-300)).clamp(1, 1e12)[:, None])

@@ -157,7 +157,7 @@ def _focused(
     factors = np.c_[np.ones(N), slopes][..., None]
     bare = np.linalg.lstsq(coupling, home, rcond=None)[0][:, None] * factors
     away = (coupling @ (turn[:, :, None] * bare).reshape(len(R), N, -1))[:, live]
-    if cables := array.departures.cables:
+    if cables := array.imperfections.cables:
         away *= cables.at(array.wavelength / ratios)[:, live, None]
     home = np.broadcast_to((coupling @ bare.reshape(N, -1))[live], away.shape)
 

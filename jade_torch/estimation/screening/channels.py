@@ -117,7 +117,7 @@ def are_silent(R: np.ndarray, looks: np.ndarray, array: Array) -> np.ndarray:
     excess = (values - values[:, [(N - 1) // 2]]).clamp_min(1e-12 * values[:, -1:])
     Y = (vectors * (N * excess / excess.sum(-1, keepdim=True)).sqrt()[:, None])[..., -MOST_SOURCES:]
     for K in range(1, MOST_SOURCES + 1):
-        if K > 1 and array.sky.freedom(K) < N / 2:  # so many could put a null anywhere
+        if K > 1 and array.sky.residual_dof(K) < N / 2:  # so many could put a null anywhere
             break
         residual = residual_of(manifold, Y, K)
         does_fit = energy(residual) < _QUIET * N

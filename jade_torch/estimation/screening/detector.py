@@ -144,10 +144,10 @@ def examine_sound(
     is_noisy = are_noisy_in_sound(coherence)
     noisy = tuple(compress(heard, is_noisy))
     found, live = _of_channels(dead, noisy), _others(N, dead + noisy)
-    if channels := array.departures.channels:  # what was calibrated is no fault
+    if channels := array.imperfections.channels:  # what was calibrated is no fault
         cells = cells / channels.at(numbers * sample_rate / frame)[:, None, heard]
     # A near source reaches each microphone at a time and a level that no plane wave explains.
-    is_telling = shared.max() > _COHERENT and not array.departures.span
+    is_telling = shared.max() > _COHERENT and not array.imperfections.span
     if is_telling and (working := working_array(array, live)) is not None:
         bins = Bins(_strongest(cells[..., ~is_noisy]), numbers, frame, sample_rate / band[1])
         found += renumbered(mistimed(bins, working.sky, int(shared[live].argmax())), live)

@@ -132,7 +132,7 @@ def explain(array: Array, scenes: np.ndarray, counts: range) -> list[Fault] | No
     looks, variety = round(_effective_rank(Y[0])), _effective_rank(Y[..., 0].mT)
     plain = math.inf
     for K in counts:
-        if (freedom := array.sky.freedom(K, looks)) <= looks:
+        if (residual_dof := array.sky.residual_dof(K, looks)) <= looks:
             break
         residual = residual_of(manifold, Y, K)
         if energy(residual).sum() < MARGIN * FLOOR * B * N:
@@ -143,7 +143,7 @@ def explain(array: Array, scenes: np.ndarray, counts: range) -> list[Fault] | No
         # A search that has merely missed two close sources must not blame a channel.
         again = energy(residual_of(manifold, Y, K, starts))
         plain = float(again.minimum(energy(residual)).sum().clamp_min(1e-12))
-        if K == 1 and not array.departures.facts:
+        if K == 1 and not array.imperfections.facts:
             tried += _other_speed(array, Y)
         # Noise in ν complex numbers lies within a share ρ of a given pattern with a chance of ρ^ν.
         chance = FALSE_ALARM / (len(tried) * array.sky.peaks(-math.log(FALSE_ALARM)) ** 0.5)
@@ -151,7 +151,7 @@ def explain(array: Array, scenes: np.ndarray, counts: range) -> list[Fault] | No
             each
             for each in tried
             if each.misfit / plain
-            < min(chance ** (1 / max((freedom - each.cost * looks) * variety, 0.1)), _DECISIVE)
+            < min(chance ** (1 / max((residual_dof - each.cost * looks) * variety, 0.1)), _DECISIVE)
         ]
         if passed:
             return [_simplest(passed, FLOOR * B * N / 2)]

@@ -85,9 +85,9 @@ def mistimed(bins: Bins, sky: Sky, reference: int) -> list[Fault]:
         return []
     # In a few bins, free delays fit anything. Neighbouring bins overlap by half.
     weight = phases.scale * np.abs(bins.u[:, 0]) ** 2
-    freedom = (len(lags) - 1) / 4 * weight.sum() ** 2 / np.square(weight).sum()
+    residual_dof = (len(lags) - 1) / 4 * weight.sum() ** 2 / np.square(weight).sum()
     left = most - _agreement(phases, phases.positions @ plain[0]).sum()
-    if left < (most - wave.agreement.sum()) * FALSE_ALARM ** (-MARGIN / freedom):
+    if left < (most - wave.agreement.sum()) * FALSE_ALARM ** (-MARGIN / residual_dof):
         return []
 
     flipped = tuple(np.flatnonzero(signs < 0).tolist())

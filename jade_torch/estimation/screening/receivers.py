@@ -132,5 +132,5 @@ def transit(array: Array, spread: float) -> int:
 
 def _cable_lengths(array: Array) -> np.ndarray:
     """(N,) in wavelengths."""
-    cables = array.departures.cables
+    cables = array.imperfections.cables
     return cables.lengths / array.wavelength if cables else np.zeros(array.num_sensors)

@@ -287,7 +287,7 @@ class Sky(ABC):
 
     # What the sensors can tell
 
-    def freedom(self, num_sources: Values, looks: int = 1) -> Values:
+    def residual_dof(self, num_sources: Values, looks: int = 1) -> Values:
         """How many complex numbers K sources leave of so many snapshots."""
         return (len(self.sensors) - num_sources) * looks - num_sources * self.num_angles / 2
 

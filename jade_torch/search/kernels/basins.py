@@ -2,7 +2,7 @@
 
 import math
 
-from jade_torch.search.kernels.fit import ROUGH, copy, descend, fit, freedom, strength
+from jade_torch.search.kernels.fit import ROUGH, copy, descend, fit, residual_dof, strength
 from jade_torch.search.kernels.jit import inlined, kernel
 from jade_torch.search.kernels.restarts import (
     RIDGE,
@@ -85,7 +85,7 @@ def widen(model: Record, work: Record, grid: Record, task: Record) -> bool:
         _exchange(model, work, grid)
         break
     odds = math.log((work.rival.misfit + _EXACT) / (work.best.misfit + _EXACT))
-    return not settled or max(freedom(work, K, work.columns), 1) * odds < _DECISIVE
+    return not settled or max(residual_dof(work, K, work.columns), 1) * odds < _DECISIVE
 
 
 @kernel
@@ -144,7 +144,7 @@ def _repeat(model: Record, work: Record, grid: Record) -> bool:
     K = work.best.size
     work.hits = 1  # the first starts go wrong in the same scenes, so together they count once
     for index in range(_MOST_STARTS):
-        noise = work.best.misfit / max(freedom(work, K, 1), 1)
+        noise = work.best.misfit / max(residual_dof(work, K, 1), 1)
         restart(model, work, grid, index, min(K + SPARE, work.sensors - 1), noise)
         attempt(model, work, grid, K, K)
         if work.hits >= min(K + 2, _MOST_HITS):
@@ -179,7 +179,7 @@ def prior(work: Record, sources: Record) -> float:
 
     It vanishes with the noise, and stops close sources merging into a huge opposed pair.
     """
-    noise = sources.misfit / max(freedom(work, sources.size, work.columns), 1)
+    noise = sources.misfit / max(residual_dof(work, sources.size, work.columns), 1)
     return noise * sources.size / min(max(strength(sources), 1e-3), 4.0)
 
 
@@ -196,7 +196,7 @@ def closest_pair(sky: Record, sources: Record) -> float:
 @kernel
 def has_room(work: Record, K: int) -> bool:
     """Whether the sensors are so many that a wrong basin of K sources shows in the residual."""
-    return freedom(work, K, 1) >= _AMPLE and are_few(work, K)
+    return residual_dof(work, K, 1) >= _AMPLE and are_few(work, K)
 
 
 @kernel
@@ -210,7 +210,7 @@ def _is_clear(model: Record, work: Record, grid: Record, task: Record) -> bool:
     """Whether no other basin is likely to match the best."""
     best, N, sky = work.best, work.sensors, model.sky
     K, misfit = best.size, best.misfit + _EXACT
-    degrees = max(freedom(work, K, work.columns), 1)
+    degrees = max(residual_dof(work, K, work.columns), 1)
     lobe = _highest_with_gaps(model, work, grid) if N < model.sensors else 0.0
     for k in range(K):
         # Moving a source to its highest side lobe would cost at least about this much.
@@ -231,7 +231,7 @@ def _is_clear(model: Record, work: Record, grid: Record, task: Record) -> bool:
         if misfit < _CLEAN * weakest:
             return True
     # Many sources leave so little that a wrong basin, too, fits cleanly.
-    is_clean = misfit < _CLEAN / K * freedom(work, K, 1) and are_few(work, K)
+    is_clean = misfit < _CLEAN / K * residual_dof(work, K, 1) and are_few(work, K)
     if not (is_clean or (K <= FEW and has_room(work, K))):
         return False
     # Even a small residual proves nothing unless it looks like noise.

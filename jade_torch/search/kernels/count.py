@@ -9,8 +9,8 @@ from jade_torch.search.kernels.fit import (
     beam_power,
     copy,
     descend,
-    freedom,
     measure_losses,
+    residual_dof,
     strength,
 )
 from jade_torch.search.kernels.jit import inlined, kernel
@@ -208,7 +208,7 @@ _ASIDE = 0.45
 
 
 @inlined
-def sift(model: Record, work: Record, task: Record) -> bool:
+def eliminate_backward(model: Record, work: Record, task: Record) -> bool:
     """Set `work.weak` for `work.best`, the latest fit. Says whether it had to fit others.
 
     Where any source is in doubt, they are dropped one by one, with the others free to move.
@@ -286,7 +286,9 @@ def fewest_beyond(model: Record, unlimited: Record, work: Record, task: Record) 
         for k in range(size):
             p = at(entry.points, k)
             is_outside |= distance(sky, p, clip(sky, p)) > _OUTSIDE * sky.beamwidth
-        gain = freedom(work, K, work.columns) * math.log((in_view + 1e-9) / (entry.misfit + 1e-9))
+        gain = residual_dof(work, K, work.columns) * math.log(
+            (in_view + 1e-9) / (entry.misfit + 1e-9)
+        )
         if is_outside and (gain > _BEYOND if size == K else cost(work, task, size) < inside):
             fewest = size
         drop_source(work, sources)

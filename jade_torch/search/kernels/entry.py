@@ -6,14 +6,14 @@ from collections.abc import Callable
 from jade_torch.model.sky.base import BARS, EDGE
 from jade_torch.model.status import Status
 from jade_torch.search.kernels.basins import attempt, prior, rank, widen
-from jade_torch.search.kernels.count import best_count, count, fewest_beyond, sift
+from jade_torch.search.kernels.count import best_count, count, eliminate_backward, fewest_beyond
 from jade_torch.search.kernels.fit import (
     copy,
     descend,
     factorise,
     fit,
-    freedom,
     linearise,
+    residual_dof,
     scaled,
     substitute,
 )
@@ -247,10 +247,10 @@ def _assess(
     fit(model, work, best, 0.0)
     for k in range(K):
         work.weak[k] = False
-    if task.sifts and sift(model, work, task):
+    if task.marks_weak and eliminate_backward(model, work, task):
         fit(model, work, best, 0.0)
     verdict.signal_residual = min(best.misfit / work.energy, 1.0)
-    degrees = max(freedom(work, K, task.looks), 0.5)
+    degrees = max(residual_dof(work, K, task.looks), 0.5)
     noise, known = best.misfit / degrees, work.noise / task.looks
     if noise < known * (1 + 3 / math.sqrt(degrees) + 3 / degrees):  # or the array misfits
         noise = known

@@ -96,7 +96,7 @@ def beam_power(work: Record, k: int) -> float:
 
 
 @kernel
-def freedom(work: Record, K: int, columns: int) -> float:
+def residual_dof(work: Record, K: int, columns: int) -> float:
     """How many complex numbers K sources leave of so many columns."""
     return (work.sensors - K) * columns - K * work.unknowns / 2
 

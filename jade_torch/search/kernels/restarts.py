@@ -179,7 +179,7 @@ def _scatter(model: Record, work: Record, grid: Record, index: int) -> int:
 def _reweigh(model: Record, work: Record, J: int, sigma: float) -> None:
     """One step. With Σ = FFᴴ, both quadratic forms follow from F⁻¹[A, Y], row by row."""
     N, F, A, W = model.sensors, work.factor, work.atoms, work.whitened
-    gamma, explained, novelty = work.gamma[0], work.gamma[1], work.gamma[2]
+    gamma, explained, inverse_capon = work.gamma[0], work.gamma[1], work.gamma[2]
     # Y follows the atoms, with no weight. Zeros fill the last vector of eight.
     used, J = J, (J + work.columns + 7) // 8 * 8
     for j in range(used, J):
@@ -211,10 +211,10 @@ def _reweigh(model: Record, work: Record, J: int, sigma: float) -> None:
             _add_multiple(row, scaled(F[i, k], -scale), W[k], J)
 
     for j in range(J):
-        explained[j], novelty[j] = 1e-12, 1e-6
+        explained[j], inverse_capon[j] = 1e-12, 1e-6
     for i in range(N):
         for j in range(J):
-            novelty[j] += W[i, 0, j] * W[i, 0, j] + W[i, 1, j] * W[i, 1, j]
+            inverse_capon[j] += W[i, 0, j] * W[i, 0, j] + W[i, 1, j] * W[i, 1, j]
     beam = W[N]
     for column in range(work.columns):
         for j in range(J):
@@ -224,7 +224,7 @@ def _reweigh(model: Record, work: Record, J: int, sigma: float) -> None:
         for j in range(J):
             explained[j] += beam[0, j] * beam[0, j] + beam[1, j] * beam[1, j]
     for j in range(J):
-        ratio = explained[j] / novelty[j]
+        ratio = explained[j] / inverse_capon[j]
         gamma[j] = min(gamma[j] * ratio * np.sqrt(np.sqrt(ratio)), np.float32(7))
 
 

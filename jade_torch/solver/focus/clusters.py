@@ -78,7 +78,7 @@ def _gauss_newton(
     """The step (B, mK) from `points` (B, K, D), and the noise (B,) that it leaves."""
     sky, fit = manifold.sky, fit_at(manifold, Y, points, _RIDGE)
     step, left = gauss_newton(fit, damping * Y.shape[-2] / sky.beamwidth**2)
-    return step, left / max(sky.freedom(points.shape[-2]), 1)
+    return step, left / max(sky.residual_dof(points.shape[-2]), 1)
 
 
 # For few sources before many sensors: the few dozen directions that matter, and their span.
@@ -145,7 +145,7 @@ def shortlist(
 
 def _span(manifold: Manifold, Y: Tensor, points: Tensor, known: Tensor) -> Tensor:
     """A basis of the responses and slopes at `points` (B, K, D), outside a `known` one."""
-    new = manifold.heard_in(Y, manifold.response_and_slopes(points))
+    new = manifold.masked(Y, manifold.response_and_slopes(points))
     new = new / power(new).sum(-2, keepdim=True).sqrt().clamp_min(1e-12)
     return orthonormal(new - known @ (known.mH @ new), 1e-4)
 

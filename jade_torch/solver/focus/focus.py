@@ -169,12 +169,12 @@ class Focus(nn.Module):
     def _pass(self, manifold: Manifold, Y: Tensor, opening: _Opening, num_sources: int) -> Focused:
         if not self.restarts.shortlists(self.array, num_sources, is_first=opening.course is None):
             found = self._weigh(manifold.grid, Y, opening, self.keep, manifold.has_gaps)
-            return found._replace(A=manifold.heard_in(Y, found.A))
+            return found._replace(A=manifold.masked(Y, found.A))
         index, basis = shortlist(manifold, Y, opening.gamma, num_sources)
         near = in_span(manifold.grid.select(index), basis)
         keep = min(self.keep, _PER_PEAK * (num_sources + SPARE_PEAKS))
         found = self._weigh(near, basis.mH @ Y, opening.at(index), keep)
-        return found._replace(A=manifold.heard_in(Y, manifold.response(found.uv)))
+        return found._replace(A=manifold.masked(Y, manifold.response(found.uv)))
 
     def _weigh(
         self, grid: Dictionary, Y: Tensor, opening: _Opening, keep: int, has_gaps: bool = False
@@ -204,8 +204,8 @@ class Focus(nn.Module):
             )
             precision = precision if pairs is None else precision * pairs
             whitened = times_column(precision, Y)
-            novelty = grid.quadratic(precision).clamp_min(1e-6)
-            log_ratio = (grid.beams(whitened) / novelty + 1e-12).log()
+            inverse_capon = grid.quadratic(precision).clamp_min(1e-6)
+            log_ratio = (grid.beams(whitened) / inverse_capon + 1e-12).log()
             if course is not None:
                 log_ratio = torch.addcmul(
                     log_ratio, course.lean[:, step, None], course.perturbation
@@ -213,7 +213,7 @@ class Focus(nn.Module):
             if features is None:
                 log_gamma = log_gamma.add(log_ratio, alpha=self.schedule.defaults[1])
             else:
-                change = _learned_change(learned, log_ratio, novelty, log_gamma, change)
+                change = _learned_change(learned, log_ratio, inverse_capon, log_gamma, change)
                 features = _with_noise_features(
                     scene, _noise_features(Y, whitened, precision, sigma, total)
                 )
@@ -244,7 +244,7 @@ def _about(manifold: Manifold, Y: Tensor, found: Focused, centres: Tensor) -> Fo
     near = grid.select(apart.topk(sky.num_angles + 2, largest=False).indices.mT.flatten(1))
     B, J, _ = near.points.shape
     even = torch.linspace(0, -0.02, J, dtype=apart.dtype, device=Y.device).expand(B, J)
-    return found._replace(uv=near.points, A=manifold.heard_in(Y, near.atoms), log_gamma=even)
+    return found._replace(uv=near.points, A=manifold.masked(Y, near.atoms), log_gamma=even)
 
 
 def whole_sky(manifold: Manifold, y: Tensor, count: int) -> Focused:
@@ -253,7 +253,7 @@ def whole_sky(manifold: Manifold, y: Tensor, count: int) -> Focused:
     even = torch.zeros_like(points[..., 0])
     return Focused(
         points,
-        manifold.heard_in(y[..., None], manifold.response(points)),
+        manifold.masked(y[..., None], manifold.response(points)),
         even,
         points,
         even,
@@ -262,7 +262,7 @@ def whole_sky(manifold: Manifold, y: Tensor, count: int) -> Focused:
 
 
 def _learned_change(
-    constants: list[Any], log_ratio: Tensor, novelty: Tensor, log_gamma: Tensor, last: Tensor
+    constants: list[Any], log_ratio: Tensor, inverse_capon: Tensor, log_gamma: Tensor, last: Tensor
 ) -> Tensor:
     """The change (B, G) of log γ, which is the classical `log_ratio` when every constant is 1.
 
@@ -271,10 +271,10 @@ def _learned_change(
     pivots on log γ = −3, a typical peak.
     """
     exponent, *others = constants
-    momentum, on_novelty, on_gamma, gain = torch.cat(others, -1).log().unbind(-1)
+    momentum, on_inverse_capon, on_gamma, gain = torch.cat(others, -1).log().unbind(-1)
     change = torch.addcmul(gain + 0.6 * on_gamma, exponent[:, 0], log_ratio)
     change = torch.addcmul(change, momentum, last)
-    change = torch.addcmul(change, on_novelty, novelty.log(), value=0.3)
+    change = torch.addcmul(change, on_inverse_capon, inverse_capon.log(), value=0.3)
     return torch.addcmul(change, on_gamma, log_gamma, value=0.2)
 
 

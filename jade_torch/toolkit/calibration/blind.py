@@ -115,7 +115,7 @@ def calibrate_blind(
 
 
 def _located(sample: Pilots, array: Array) -> Trial:
-    return Trial.of(sample.located(changed(array, array.departures.known)), array)
+    return Trial.of(sample.located(changed(array, array.imperfections.known)), array)
 
 
 def _alternate(

@@ -45,7 +45,7 @@ class Trial(NamedTuple):
     @classmethod
     def of(cls, pilots: Pilots, array: Array) -> "Trial":
         """Whatever was measured of `array` before is set aside."""
-        nominal = changed(array, array.departures.known)
+        nominal = changed(array, array.imperfections.known)
         return cls(pilots, nominal, pilots.responses(nominal))
 
     def where(self, rows: np.ndarray) -> "Trial":

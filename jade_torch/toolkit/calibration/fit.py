@@ -48,7 +48,7 @@ class Response(NamedTuple):
 
     def on(self, array: Array, bias: float = 0.0, misfit: float = 0.0) -> Array:
         """`array`, with this in place of all that was measured before."""
-        known, C = array.departures.known, read_only(self.C.copy())
+        known, C = array.imperfections.known, read_only(self.C.copy())
         measured = replace(known, coupling=C, pattern=self.pattern, cables=self.cables)
         return changed(array, replace(measured, bias=bias, misfit=misfit))
 

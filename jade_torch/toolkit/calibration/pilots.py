@@ -81,7 +81,7 @@ def usable_pilots(
     wavelength: ArrayLike | None,
 ) -> Pilots:
     """From the arguments of `calibrate`, less the snapshots that are all zero or hold a NaN."""
-    if array.departures.span:
+    if array.imperfections.span:
         raise ValueError(NO_SPAN.format("a calibration"))
     values = as_numbers(snapshots, "the pilots")
     check_snapshots(values.shape, array.num_sensors)

@@ -14,7 +14,7 @@ from jade_torch.estimation.screening.channels import dead_channels
 from jade_torch.model.array import Array, changed
 from jade_torch.model.directions import great_circle
 from jade_torch.model.geometry import as_positions, in_space
-from jade_torch.model.imperfections import Channels, Departures
+from jade_torch.model.imperfections import Channels, Imperfections
 from jade_torch.model.response import steering
 from jade_torch.model.sky.base import CPU
 from jade_torch.model.view import View
@@ -161,7 +161,7 @@ def calibrated(pilots: Sequence[SoundPilot], bins: Sequence[Bins]) -> Array:
             "phase: record claps, speech or noise, or give the narrow `band=` that you will use"
         )
     with ignoring_doubts():
-        return changed(listener.array, Departures(channels=channels))
+        return changed(listener.array, Imperfections(channels=channels))
 
 
 def left_out_errors(

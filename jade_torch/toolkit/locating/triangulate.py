@@ -163,11 +163,11 @@ def _candidates(
 def _scatter(view: _View, used: np.ndarray, angles: np.ndarray) -> np.ndarray:
     """The factor (B,) by which bearings scatter more than their bars, if that is beyond chance."""
     misfit = np.where(used, view.squared, 0).sum((1, 2)).clip(0, 1e12)
-    freedom = (used[:, 0] * angles).sum(-1) - np.where(_lacks_height(angles), 2, 3)
-    is_scattered = (freedom > 0) & (misfit > chdtri(freedom.clip(1), 0.01))
+    residual_dof = (used[:, 0] * angles).sum(-1) - np.where(_lacks_height(angles), 2, 3)
+    is_scattered = (residual_dof > 0) & (misfit > chdtri(residual_dof.clip(1), 0.01))
     # A scale from few misses is itself unsure, so the 95% ellipse is that of Fisher's F.
-    doubt = 2 * fdtri(2, freedom.clip(1), 0.95) / chdtri(2, 0.05)
-    return np.where(is_scattered, doubt * misfit / freedom.clip(1), 1)
+    doubt = 2 * fdtri(2, residual_dof.clip(1), 0.95) / chdtri(2, 0.05)
+    return np.where(is_scattered, doubt * misfit / residual_dof.clip(1), 1)
 
 
 def _has_range(view: _View, used: np.ndarray, covariance: np.ndarray) -> np.ndarray:

@@ -29,7 +29,7 @@ _RECURRING = 0.3  # the correlation of two misfits that are not just noise
 
 def unlike_model(y: np.ndarray, array: Array) -> Fault | None:
     """Whether a blind fit to most of the snapshots (T, N) mends the misfit of the rest."""
-    is_calibrated = array.departures.known.key != array.departures.key
+    is_calibrated = array.imperfections.known.key != array.imperfections.key
     if is_calibrated or array.num_sensors > _MOST_SENSORS:
         return None
     try:
@@ -41,7 +41,7 @@ def unlike_model(y: np.ndarray, array: Array) -> Fault | None:
         return None
     is_mended = gain.left < _WORTH_ADVISING and np.median(gain.before - gain.after) > FLOOR
     # The mixtures of a few fixed sources can also pass for one source that roams a warped sky.
-    noise = np.median(gain.after) * array.num_sensors / max(array.sky.freedom(1), 0.5)
+    noise = np.median(gain.after) * array.num_sensors / max(array.sky.residual_dof(1), 0.5)
     is_roaming = _outside_one_scene(pilots.y) > MARGIN * noise
     is_unlike = gain.helps and is_mended and is_roaming
     return Fault("unlike_model", value=gain.left) if is_unlike else None

@@ -93,13 +93,13 @@ def open_with_array(
     check_wave(frequency, speed)
     known = [layout] if isinstance(layout, Array) else []
     known += [load_calibration(calibration)] if calibration else []
-    calibrated = next((a for a in known[::-1] if calibration or a.departures.facts), None)
+    calibrated = next((a for a in known[::-1] if calibration or a.imperfections.facts), None)
     if isinstance(layout, Array):
         directivity = (layout.directivity or None) if directivity is None else directivity
         distance = layout.distance if distance is None else distance
     if weights and (trained := array_of(weights)):
         known.append(trained)
-        calibrated = trained if trained.departures.is_learned and not calibration else calibrated
+        calibrated = trained if trained.imperfections.is_learned and not calibration else calibrated
     view = _view(azimuth_range, elevation_range, known)
 
     given, rows = _given(layout, source, reading)
@@ -209,7 +209,7 @@ def _channels(
     calibrated: Array, recording: Recording, positions: np.ndarray, is_file: bool
 ) -> Channels | None:
     """A sound's measured channels. A calibration for the other kind of samples is refused."""
-    measured = calibrated.departures
+    measured = calibrated.imperfections
     if recording.kind != "sound":
         if measured.channels and not replace(measured, channels=None).is_calibrated:
             raise ValueError(

@@ -152,7 +152,7 @@ class Estimates:
         elif array is not None:
             metres = f"{array.radius * array.wavelength:.4g} m, or " * (self.unit == "metres")
             facts.append(f"radius {metres}{array.radius:.3g} wavelengths")
-            facts += array.departures.facts
+            facts += array.imperfections.facts
         facts += [str(opened.view)] * (not opened.view.is_whole)
         return "; ".join(facts + ([self._latest.sky.description] if self._latest else []))
 

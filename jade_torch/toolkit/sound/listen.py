@@ -21,7 +21,7 @@ from jade_torch.model.array import AmbiguityWarning, Array, check_num_sources
 from jade_torch.model.beams import SkyMap, scattered_map
 from jade_torch.model.counting import MAX_COUNT
 from jade_torch.model.geometry import as_positions
-from jade_torch.model.imperfections import Channels, Departures, Distance, span_of
+from jade_torch.model.imperfections import Channels, Distance, Imperfections, span_of
 from jade_torch.model.normalise import check_snapshots
 from jade_torch.model.sky.base import Sky
 from jade_torch.model.sources import Outcome, no_sources, unusable
@@ -97,7 +97,7 @@ class Listener:
             self.array = Array(
                 positions, speed / high, azimuth_range=view.azimuth, elevation_range=view.elevation
             )
-        self.array.departures = Departures(channels=channels, span=_span(distance, positions))
+        self.array.imperfections = Imperfections(channels=channels, span=_span(distance, positions))
         if num_sources is not None:
             check_num_sources(num_sources, self.array, MAX_COUNT)
         self._rate, self._K, self._device = sample_rate, num_sources, device
@@ -121,7 +121,7 @@ class Listener:
             raise ValueError(f"the sound has {len(first)} samples; give more than {SHORTEST_FRAME}")
         spectrum = Spectrum.covering(self.band, self._rate, len(first), self.array)
         _, delays = _live(self.array, (), self.band[1])
-        channels = self.array.departures.channels
+        channels = self.array.imperfections.channels
         return gather(chain([first], stream), spectrum, delays, channels, self._device), spectrum
 
     @torch.inference_mode()
@@ -221,12 +221,14 @@ def as_sound(samples: ArrayLike | Tensor, num_sensors: int) -> np.ndarray:
 
 def channels_of(array: Array) -> Channels | None:
     """What was measured of its microphones. A response to snapshots holds at one frequency."""
-    if array.departures.channels is None and (array.directivity or array.departures.is_calibrated):
+    if array.imperfections.channels is None and (
+        array.directivity or array.imperfections.is_calibrated
+    ):
         raise ValueError(
             f"the response of {array} is for snapshots, not for sound: calibrate with a sound, or "
             "give the positions alone"
         )
-    return array.departures.channels
+    return array.imperfections.channels
 
 
 def _span(distance: Distance, positions: np.ndarray) -> tuple[float, float] | None:

@@ -21,14 +21,14 @@ _STEADY_LIKENESS = 0.8  # a factor, since steady sources always sound in each ot
 _FINER = 4  # delays tried in the time that the band resolves
 
 
-class Kinship(NamedTuple):
+class EchoTest(NamedTuple):
     """What a peak is to some earlier ones. If neither, it is a blend of several echoes."""
 
     is_own: bool
     original: int | None = None  # the one of which it is mostly a copy
 
 
-def kinship(evidence: Evidence, peak: Peak, gain: Tensor, earlier: list[Peak]) -> Kinship:
+def echo_test(evidence: Evidence, peak: Peak, gain: Tensor, earlier: list[Peak]) -> EchoTest:
     """A peak has its own signal if its `gain` (2,), in either pool, passes its likeness to others.
 
     A late echo is alike in its wave, and an early one, which no frame parts from its source, in
@@ -47,9 +47,9 @@ def kinship(evidence: Evidence, peak: Peak, gain: Tensor, earlier: list[Peak]) -
     in_time = _time_likeness(evidence, share[0], peak, earlier)
     alike = torch.stack([in_wave[0].maximum(in_time), _STEADY_LIKENESS * in_wave[1]]).amax(-1)
     if copied.max() > 0.5:
-        return Kinship(False, int(copied.argmax()))
+        return EchoTest(False, int(copied.argmax()))
     is_sure[1] &= gain[1] * _loudness(evidence, share[1]) > evidence.least_gain[1]
-    return Kinship(bool((is_sure & (gain > alike)).any()))
+    return EchoTest(bool((is_sure & (gain > alike)).any()))
 
 
 def _share(evidence: Evidence, peak: Peak, others: list[Peak]) -> Tensor:
@@ -222,13 +222,13 @@ def _judged(evidence: Evidence, peaks: list[Peak], known: Sequence[Peak]) -> lis
         strongest = int(strength(evidence, gains).argmax())
         peak = left.pop(strongest)
         heights.append(strength(evidence, gains[strongest]))
-        kin = kinship(evidence, peak, gains[strongest], earlier) if earlier else Kinship(True)
-        if kin.original is not None:
-            sources.append(Source(peak, sources[kin.original].signal, is_echo=True))
-        elif kin.is_own and (moved := _moved(evidence, peak, sources)):
+        echo = echo_test(evidence, peak, gains[strongest], earlier) if earlier else EchoTest(True)
+        if echo.original is not None:
+            sources.append(Source(peak, sources[echo.original].signal, is_echo=True))
+        elif echo.is_own and (moved := _moved(evidence, peak, sources)):
             sources.append(moved)
         else:
-            sources.append(Source(peak, len(sources), is_weak=not kin.is_own))
+            sources.append(Source(peak, len(sources), is_weak=not echo.is_own))
     sources = sources[len(known) :]
     if any(s.is_weak and h > RIVAL * heights[0] for s, h in zip(sources, heights, strict=True)):
         sources[0] = sources[0]._replace(is_contested=True)

@@ -42,7 +42,7 @@ def write(sounds, directions):
 def test_the_gains_are_the_true_ones_and_hold_at_another_rate(record):
     array = jt.calibrate_sound(record(70), RATE, RING, 70, 20)
     hertz = [400, 1000, 3000, 6000]
-    ratio = array.departures.channels.at(np.array(hertz)) / true_gains(hertz)
+    ratio = array.imperfections.channels.at(np.array(hertz)) / true_gains(hertz)
     np.testing.assert_allclose(ratio / ratio[:, :1], 1, atol=0.08)
     result = jt.estimate_sound(torch.from_numpy(record(250, 45, rate=24000)), 24000, array)
     assert (result.count, result.poor_fit) == (1, False)
@@ -60,7 +60,7 @@ def test_later_faults_are_still_found(record):
 def test_bins_that_held_only_noise_teach_nothing(rng, record):
     low = np.fft.irfft(np.fft.rfft(rng.normal(size=RATE))[:2000], RATE)
     array = jt.calibrate_sound(record(70, sound=low), RATE, RING, 70, 20)
-    assert array.departures.channels.frequencies[-1] == pytest.approx(2000, rel=0.1)
+    assert array.imperfections.channels.frequencies[-1] == pytest.approx(2000, rel=0.1)
     # Above that the delays go on, with some of the bass's phase in them.
     assert jt.estimate_sound(record(250), RATE, array).azimuth[0] == pytest.approx(250, abs=4)
 
@@ -77,7 +77,7 @@ def test_sounds_that_cannot_calibrate_are_refused(rng, record):
     for message, samples in cases.items():
         with pytest.raises(ValueError, match=message):
             jt.calibrate_sound(samples, RATE, RING, 70, 20)
-    assert jt.calibrate_sound(tone, RATE, RING, 70, 20, band=(950, 1050)).departures.channels
+    assert jt.calibrate_sound(tone, RATE, RING, 70, 20, band=(950, 1050)).imperfections.channels
 
 
 @pytest.mark.filterwarnings("error::jade_torch.AmbiguityWarning")

@@ -20,7 +20,7 @@ def test_a_pattern_is_learned_to_below_the_noise(faulty, misfit, faults):
 
 @pytest.mark.parametrize("faults", [(), ("gains",), ("gains", "coupling")])
 def test_no_pattern_is_invented(faulty, faults):
-    assert calibrated(faulty(*faults), 60).departures.pattern is None
+    assert calibrated(faulty(*faults), 60).imperfections.pattern is None
 
 
 def test_a_pattern_fades_to_the_gains_beyond_its_pilots(faulty, misfit):
