@@ -280,3 +280,11 @@ def test_benchmark_version_4():
     figures = summary.rmsae_deg.value, summary.distance_error.value, summary.counted.value
     assert figures == pytest.approx((0.557555, 0.139791, 1), 1e-5)
     assert results.trials("ml", distance=3).azimuth[0] == pytest.approx(229.377669)
+
+
+def test_calibration_version_5_keeps_a_sensor_that_only_couples_into_the_others(tmp_path):
+    whole = jt.Array(jt.Array.uca(4, 0.3).positions, coupling=np.eye(4) + 0.1j, directivity=0.2)
+    found = jt.load_calibration(DATA / "calibration-v5.json")
+    np.testing.assert_allclose(found.steering(10, 20), whole.steering(10, 20)[:3], atol=1e-12)
+    jt.save_calibration(found, tmp_path / "again.json")
+    assert jt.load_calibration(tmp_path / "again.json") == found

@@ -181,7 +181,10 @@ class Array:
     @cached_property
     def sky(self) -> Sky:
         span, centre = self.imperfections.span, self.imperfections.centre
-        return self._far if span is None else NearSky(self._far, span, self._wavelength, centre)
+        if span is None:
+            return self._far
+        elements = self.imperfections.elements(self._far.sensors, self._wavelength)
+        return NearSky(self._far, span, self._wavelength, centre, elements)
 
     @property
     def positions(self) -> NDArray[np.float64]:
@@ -244,20 +247,25 @@ class Array:
         places = torch.from_numpy(np.array(np.broadcast_arrays(*given), dtype=np.float64))
         toward = to_direction(*places[:2])[..., None, :]
         own: Any = None if distance is None else places[2, ..., None, None]
-        positions = torch.from_numpy(self._positions / self._wavelength)
-        heard = steering(positions, toward[..., : positions.shape[1]])[..., 0]
+        positions = in_space(self._positions) / self._wavelength
+        if unheard := self.imperfections.unheard:
+            positions = np.vstack(
+                [positions, unheard.places / self._wavelength + positions.mean(0)]
+            )
+        heard = steering(torch.from_numpy(positions), toward)[..., 0]
         for gain in self.imperfections.gains(
             self._far.sensors, self._wavelength, np.eye(3), toward, own
         ):
             heard = heard * gain(toward, slopes=False)[..., 0, 0, :]
-        return heard.numpy() if self.coupling is None else heard.numpy() @ self.coupling.T
+        mixing = self.imperfections.mixing
+        return heard.numpy() if mixing is None else heard.numpy() @ mixing.T
 
     def with_wavelength(self, wavelength: float) -> Array:
         """The same sensors at another wavelength."""
         return changed(self, wavelength=wavelength)
 
     def subset(self, channels: Sequence[int]) -> Array:
-        """The array of these channels alone, in this order."""
+        """The array of these channels alone, in this order. The others still couple into them."""
         kept = list(channels)
         imperfections = self.imperfections.subset(kept, in_space(self._positions))
         return changed(self, imperfections, positions=self._positions[kept])

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from jade_torch.model.array import AmbiguityWarning, Array
-from jade_torch.model.geometry import positive
-from jade_torch.model.imperfections import Cables, Channels, Pattern
+from jade_torch.model.geometry import MAX_SENSORS, positive
+from jade_torch.model.imperfections import Cables, Channels, Pattern, Unheard
 from jade_torch.storage import PathLike, envelope, opened, read_json, write_text
 
-_KIND, _VERSION = "calibration", 4
+_KIND, _VERSION = "calibration", 5
 _RANGES = ("azimuth_range", "elevation_range")
 
 
@@ -29,7 +29,7 @@ def array_to_dict(array: Array) -> dict[str, Any]:
 
 
 def array_from_dict(values: dict[str, Any]) -> Array:
-    """Undo `array_to_dict`."""
+    """Return the array that `array_to_dict` gave these values for."""
     given = {name: values[name] for name in (*_RANGES, "directivity", "distance") if name in values}
     if "span" in values:
         given["distance"] = [*values["span"], math.inf][:2]
@@ -62,12 +62,18 @@ def array_from_dict(values: dict[str, Any]) -> Array:
         wavelength = positive(stored["wavelength"], "the wavelength")
         span = np.array([positive(end, "the span") for end in _numbers(stored["span"], (2,))])
         parts["cables"] = Cables(_numbers(stored["lengths"], (N,)), wavelength, span)
+    if stored := values.get("unheard"):
+        M, rows = len(stored["places"]), len(parts["pattern"].weights) if "pattern" in parts else 1
+        if coupling is None or N + M > MAX_SENSORS:
+            raise ValueError("its unheard sensors do not go with its others")
+        sizes = zip(Unheard._fields, [(M, 3), (N, M), (M, 3), (rows, M)], strict=True)
+        parts["unheard"] = Unheard(*(_numbers(stored[name], shape) for name, shape in sizes))
     array.imperfections = replace(array.imperfections, **parts).at(array.wavelength)
     return array
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, Pattern | Channels | Cables):
+    if isinstance(value, Pattern | Channels | Cables | Unheard):
         return {name: _plain(part) for name, part in value._asdict().items()}
     if np.iscomplexobj(value):
         return {"real": value.real.tolist(), "imag": value.imag.tolist()}
@@ -85,8 +91,9 @@ def _numbers(plain: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
 
 def save_calibration(array: Array, path: PathLike) -> None:
     """Write an array, with its response and its field of view, as JSON."""
-    # Version 4 only adds cables and spans, so other calibrations still open in release 0.3.
-    version = _VERSION if array.imperfections.cables or array.imperfections.span else 3
+    # The lowest version that holds it, so that earlier releases open all that they can.
+    parts = array.imperfections
+    version = _VERSION if parts.unheard else 4 if parts.cables or parts.span else 3
     write_text(path, json.dumps(envelope(_KIND, version) | {"array": array_to_dict(array)}) + "\n")
 
 

@@ -144,12 +144,7 @@ def whitened(array: Array, rule: Rule) -> tuple[Array, Rule, np.ndarray | None]:
     if not isinstance(rule.noise, tuple):
         return array, rule, None
     W = np.linalg.inv(np.linalg.cholesky(rule.noise))
-    coupling = W if array.coupling is None else W @ array.coupling
-    return (
-        changed(array, replace(array.imperfections, coupling=coupling)),
-        replace(rule, noise=1.0),
-        W,
-    )
+    return changed(array, array.imperfections.mixed(W)), replace(rule, noise=1.0), W
 
 
 def _within(value: object, low: float, high: float, name: str) -> float:

@@ -68,6 +68,15 @@ class Cables(NamedTuple):
         return np.exp(-2j * np.pi * detuning[..., None] * self.lengths)
 
 
+class Unheard(NamedTuple):
+    """M sensors whose channels were left out, but which still couple into the N that remain."""
+
+    places: np.ndarray  # (M, 3) about the centroid of those that remain
+    leaks: np.ndarray  # (N, M) complex: their columns of the coupling
+    offsets: np.ndarray  # (M, 3) as in `Imperfections`
+    weights: np.ndarray  # (J + 1, M) complex, as in `Pattern`; one row of zeros without one
+
+
 @dataclass(frozen=True, eq=False)
 class Imperfections:
     """The response is C·(g(d) ⊙ a₀(d)), with a₀ a plane wave. Lengths are in the positions' unit.
@@ -84,6 +93,7 @@ class Imperfections:
         cables: how C changes with the wavelength.
         misfit: the share of a left-out pilot's power that the response leaves unexplained, beyond
             the noise; 0 if it is unknown.
+        unheard: sensors that add columns to C, and entries to g and a₀, after the array's own.
     """
 
     coupling: np.ndarray | None = None
@@ -97,6 +107,7 @@ class Imperfections:
     cables: Cables | None = None
     misfit: float = 0.0
     span: tuple[float, float] | None = None
+    unheard: Unheard | None = None
 
     @property
     def is_calibrated(self) -> bool:
@@ -131,9 +142,28 @@ class Imperfections:
     def key(self) -> tuple:
         """Equal for equal values."""
         parts = [self.coupling, self.centre, *(self.pattern or ()), self.offsets]
-        parts += [*(self.channels or ()), *(self.cables or ())]
+        parts += [*(self.channels or ()), *(self.cables or ()), *(self.unheard or ())]
         values = (None if part is None else np.asarray(part).tobytes() for part in parts)
         return self.directivity, self.distance, self.span, self.bias, self.misfit, *values
+
+    @property
+    def mixing(self) -> np.ndarray | None:
+        """C with the columns of any unheard sensors, (N, N + M)."""
+        if self.coupling is None or self.unheard is None:
+            return self.coupling
+        return np.hstack([self.coupling, self.unheard.leaks])
+
+    def elements(self, sensors: np.ndarray, wavelength: float) -> np.ndarray:
+        """`sensors` (N, 3) in wavelengths about their centroid, and then any unheard ones."""
+        if self.unheard is None:
+            return sensors
+        return np.vstack([sensors, self.unheard.places / wavelength])
+
+    def mixed(self, rows: np.ndarray) -> Imperfections:
+        """Return those of channels that are these combinations `rows` (N, N) of the present ones."""
+        coupling = read_only(rows.copy() if self.coupling is None else rows @ self.coupling)
+        unheard = self.unheard and self.unheard._replace(leaks=rows @ self.unheard.leaks)
+        return replace(self, coupling=coupling, unheard=unheard)
 
     def gains(
         self,
@@ -152,7 +182,9 @@ class Imperfections:
             like: for its dtype and device.
             distance: (..., K, 1) of each source, in place of the one for all.
         """
-        outward = sensors if self.centre is None else sensors - self.centre / wavelength
+        outward = self.elements(sensors, wavelength)
+        outward = outward if self.centre is None else outward - self.centre / wavelength
+        offsets, weights = self._of_elements(len(sensors))
         lengths = np.linalg.norm(outward, axis=1)
         gains: list[Gain] = []
         if self.directivity:
@@ -163,16 +195,15 @@ class Imperfections:
             along, squared = like.new_tensor(outward @ frame.T), like.new_tensor(lengths**2)
             gains.append(Near(along, squared, distance / wavelength))
         if self.offsets is not None:
-            gains.append(Displaced(like.new_tensor(self.offsets @ frame.T / wavelength)))
+            gains.append(Displaced(like.new_tensor(offsets @ frame.T / wavelength)))
         if self.pattern:
-            weights = like.new_tensor(self.pattern.weights, dtype=like.dtype.to_complex())
-            gains.append(Measured(self.pattern.bumps(frame, like), weights))
+            measured = like.new_tensor(weights, dtype=like.dtype.to_complex())
+            gains.append(Measured(self.pattern.bumps(frame, like), measured))
         return gains
 
     def subset(self, kept: list[int], positions: np.ndarray) -> Imperfections:
         """Those of some of the sensors at `positions` (N, 3), which face as they did."""
         coupling, pattern, channels, centre = self.coupling, self.pattern, self.channels, None
-        # A sensor that is left out still leaks into the others; a square C cannot say so.
         coupling = None if coupling is None else read_only(coupling[np.ix_(kept, kept)])
         pattern = pattern and pattern._replace(weights=pattern.weights[:, kept])
         channels = channels and Channels(
@@ -191,14 +222,15 @@ class Imperfections:
             channels=channels,
             offsets=offsets,
             cables=cables,
+            unheard=self._unheard_beside(kept, positions),
         )
 
     def at(self, wavelength: float) -> Imperfections:
         """With the coupling that holds at this wavelength."""
         if self.cables is None or self.coupling is None or wavelength == self.cables.wavelength:
             return self
-        coupling = read_only(self.cables.at(wavelength)[:, None] * self.coupling)
-        return replace(self, coupling=coupling, cables=self.cables._replace(wavelength=wavelength))
+        delayed = self.mixed(np.diag(self.cables.at(wavelength)))
+        return replace(delayed, cables=self.cables._replace(wavelength=wavelength))
 
     def scaled(self, factor: float) -> Imperfections:
         """In a unit of length that is smaller by this factor."""
@@ -207,7 +239,31 @@ class Imperfections:
         cables = self.cables and Cables._make(factor * part for part in self.cables)
         span = self.span and (factor * self.span[0], factor * self.span[1])
         lengths: dict = {"distance": distance, "span": span, "centre": centre, "offsets": offsets}
+        if (unheard := self.unheard) is not None:
+            lengths["unheard"] = unheard._replace(
+                places=factor * unheard.places, offsets=factor * unheard.offsets
+            )
         return replace(self, cables=cables, **lengths)
+
+    def _of_elements(self, N: int) -> tuple[np.ndarray, np.ndarray]:
+        """The offsets (N + M, 3) and the pattern's weights (J + 1, N + M); zeros where unknown."""
+        offsets = np.zeros((N, 3)) if self.offsets is None else self.offsets
+        weights = self.pattern.weights if self.pattern else np.zeros((1, N), complex)
+        if self.unheard is None:
+            return offsets, weights
+        return np.vstack([offsets, self.unheard.offsets]), np.hstack(
+            [weights, self.unheard.weights]
+        )
+
+    def _unheard_beside(self, kept: list[int], positions: np.ndarray) -> Unheard | None:
+        if (mixing := self.mixing) is None:
+            return None
+        others = [n for n in np.flatnonzero(mixing[kept].any(0)).tolist() if n not in kept]
+        if not others:
+            return None
+        centred, (offsets, weights) = positions - positions.mean(0), self._of_elements(len(mixing))
+        places = self.elements(centred, 1.0)[others] - centred[kept].mean(0)
+        return Unheard(places, mixing[np.ix_(kept, others)], offsets[others], weights[:, others])
 
 
 def stated(

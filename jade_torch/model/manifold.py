@@ -75,15 +75,16 @@ class Manifold:
     def __init__(self, array: Array, dtype: torch.dtype, device: torch.device) -> None:
         self.array, self.dtype, self.device = array, dtype, device
         self.sky = array.sky
-        self.positions = torch.tensor(self.sky.positions, dtype=dtype.to_real(), device=device)
+        frame = self.sky.frame[: self.sky.positions.shape[1]]
+        positions = array.imperfections.elements(self.sky.sensors, array.wavelength) @ frame.T
+        self.positions = torch.tensor(positions, dtype=dtype.to_real(), device=device)
         self._rates = rates_of(self.positions)
-        frame = self.sky.frame[: self.positions.shape[1]]
         self.gains = array.imperfections.gains(
             self.sky.sensors, array.wavelength, frame, self.positions
         )
         self.gain, self._coupling = _mean_gain(array), None
-        if array.coupling is not None or self.gains:
-            C = np.eye(array.num_sensors) if array.coupling is None else array.coupling
+        if (C := array.imperfections.mixing) is not None or self.gains:
+            C = np.eye(array.num_sensors) if C is None else C
             self._coupling = torch.tensor(C / self.gain, dtype=dtype, device=device)
 
     def to(self, dtype: torch.dtype) -> Manifold:
@@ -107,10 +108,14 @@ class Manifold:
 
     def response(self, points: Tensor) -> Tensor:
         """A, (..., N, K), toward directions (..., K, D)."""
+        return self._couple(self.uncoupled(points))
+
+    def uncoupled(self, points: Tensor) -> Tensor:
+        """What reaches each element, (..., N + M, K), from directions (..., K, D)."""
         waves = self.sky.waves(self.positions, points)
         if self.gains:
             waves = waves * self._gain(points, slopes=False)[..., 0, :, :].mT
-        return self._couple(waves)
+        return waves
 
     def response_and_slopes(self, points: Tensor) -> Tensor:
         """A and its slope along each tangent, (..., N, (1 + m)·K), toward points (..., K, D)."""
@@ -156,7 +161,7 @@ class Manifold:
 @untraced
 def _mean_gain(array: Array) -> float:
     """The rms response of a sensor, over the view."""
-    sky, C = array.sky.far, array.coupling
+    sky, C = array.sky.far, array.imperfections.mixing
     if array.imperfections.is_directional:
         angles = to_angles(sky.direction(sky.grid(GAIN_GRID, CPU)))
         return float(np.sqrt(np.mean(np.abs(array.steering(*angles)) ** 2)))

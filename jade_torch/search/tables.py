@@ -37,7 +37,7 @@ class Tables(NamedTuple):
     """All that the loops know of an array."""
 
     models: np.ndarray  # of `records.MODEL`: the array, and if it has a view, the same without
-    grid: np.ndarray  # as `kernels/greedy.py` describes it
+    grid: np.ndarray  # as the greedy path of `kernels` reads it
 
 
 @lru_cache(maxsize=16)
@@ -74,7 +74,7 @@ def packed(points: np.ndarray) -> np.ndarray:
 def _describe_response(model: Record, manifold: Manifold) -> None:
     array, N = manifold.array, manifold.array.num_sensors
     _fill(model, sensors=N, positions=manifold.positions.T, bias=array.imperfections.bias)
-    model["gain"] = manifold.gain
+    _fill(model, elements=len(manifold.positions), gain=manifold.gain)
     model["draws"] = np.random.default_rng(0).lognormal(0, _SCATTER, records.DRAWS)
     if isinstance(sky := array.sky, NearSky):
         _fill(model, is_near=True, per_nearness=1 / sky.size)
@@ -92,9 +92,11 @@ def _describe_response(model: Record, manifold: Manifold) -> None:
             case Measured((axes, centres, width, reach), weights):
                 _fill(model, bumps=len(centres), bump_axes=axes, centres=centres)
                 _fill(model, width=width, reach=reach, weights=weights)
-    C = (np.eye(N) if array.coupling is None else array.coupling) / manifold.gain
+    mixing = array.imperfections.mixing
+    C = (np.eye(N) if mixing is None else mixing) / manifold.gain
     if np.count_nonzero(C) > np.count_nonzero(C.diagonal()):
-        _fill(model, gains=np.ones(N), is_coupled=True, coupling=np.stack([C.T.real, C.T.imag], 1))
+        _fill(model, gains=np.ones(C.shape[1]), is_coupled=True)
+        _fill(model, coupling=np.stack([C.T.real, C.T.imag], 1))
     else:
         _fill(model, gains=C.diagonal(), has_gains=(C.diagonal() != 1).any())
 

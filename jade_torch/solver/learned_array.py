@@ -35,6 +35,8 @@ class LearnedArray(nn.Module):
 
     def __init__(self, array: Array) -> None:
         super().__init__()
+        if array.imperfections.unheard:  # the learned patterns stand in for what these leak
+            array = changed(array, replace(array.imperfections, unheard=None))
         sky, N = array.sky, array.num_sensors
         pattern = array.imperfections.pattern
         if pattern is None:

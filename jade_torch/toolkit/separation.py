@@ -103,7 +103,7 @@ class SoundBeams:
         offsets = self._positions - self._positions.mean(0)
         curvature = 1 / (self._distance if aim.distance is None else aim.distance)
         gap = curvature * np.square(offsets).sum(1, keepdims=True) - 2 * offsets @ aim.toward.T
-        ratio = np.sqrt((1 + curvature * gap).clip(1e-6))  # as in `gains.spherical`
+        ratio = np.sqrt((1 + curvature * gap).clip(1e-6))  # as in `response.spherical`
         late = gap / (1 + ratio) / self._speed
         waves = np.exp(-2j * np.pi * self._hertz[:, None, None] * late) / ratio
         return (

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import jade_torch as jt
-from jade_torch.model.array import changed, with_calibration
+from jade_torch.model.array import changed, described, with_calibration
 from jade_torch.model.directions import to_angles, to_direction
 from jade_torch.model.imperfections import Pattern
 from jade_torch.model.manifold import manifold_of
@@ -94,12 +94,17 @@ def test_the_bound_is_reached(oracle):
     assert (lost, efficiency) == (0, pytest.approx(1, abs=0.1))
 
 
-def test_sensors_that_are_kept_respond_as_they_did(real):
-    kept = list(range(real.num_sensors - 1, 0, -1))
-    alone = changed(real, replace(real.imperfections, coupling=None))
-    np.testing.assert_allclose(
-        alone.subset(kept).subset(range(5)).steering(40, 25), alone.steering(40, 25)[kept[:5]]
-    )
+@pytest.mark.parametrize("distance", [6, (4, np.inf)])
+def test_sensors_that_are_kept_respond_as_they_did_with_the_others_coupled_in(real, distance):
+    whole, N = described(real, None, distance), real.num_sensors
+    kept = [*range(N - 1, 1, -1), 0]
+    part = whole.subset(range(N - 1, -1, -1)).subset([N - 1 - n for n in kept])
+    toward = whole.sky.far.direction(whole.sky.far.grid(40, "cpu")[11]).numpy()
+    y = whole.steering(*to_angles(toward), 6)[kept]
+    np.testing.assert_allclose(part.steering(*to_angles(toward), 6), y, atol=1e-12)
+    found = jt.estimate(2j * y, part, 1)
+    assert found.residual < 1e-9
+    assert found.amplitude[0] == pytest.approx(2j, 1e-4)
 
 
 def test_each_snapshot_may_have_its_own_wavelength():

@@ -147,19 +147,17 @@ def _focused(
         manifold_of(array, torch.complex128, CPU),
         sky.cosines(direction.nan_to_num()),
     )
-    home, detuned = manifold.response(points).numpy(), torch.from_numpy(ratios)[:, None, None]
-    turn = (
-        sky.waves(detuned * manifold.positions, points) / sky.waves(manifold.positions, points)
-    ).numpy()
-    coupling = np.eye(N) if array.coupling is None else array.coupling
+    detuned = torch.from_numpy(ratios)[:, None, None] * manifold.positions
+    turn = (sky.waves(detuned, points) / sky.waves(manifold.positions, points)).numpy()
+    coupling = np.eye(N) if (mixing := array.imperfections.mixing) is None else mixing
     # The slopes go home too. Left behind, they would hold each source where it was thought to be.
-    slopes = _SLOPES * sky.positions[:, : sky.far.dimensions] / sky.radius
-    factors = np.c_[np.ones(N), slopes][..., None]
-    bare = np.linalg.lstsq(coupling, home, rcond=None)[0][:, None] * factors
-    away = (coupling @ (turn[:, :, None] * bare).reshape(len(R), N, -1))[:, live]
+    slopes = _SLOPES * manifold.positions.numpy()[:, : sky.far.dimensions] / sky.radius
+    factors = np.c_[np.ones(len(slopes)), slopes][..., None]
+    bare = manifold.uncoupled(points).numpy()[:, None] * factors / manifold.gain
+    away = (coupling @ (turn[:, :, None] * bare).reshape(len(R), len(bare), -1))[:, live]
     if cables := array.imperfections.cables:
         away *= cables.at(array.wavelength / ratios)[:, live, None]
-    home = np.broadcast_to((coupling @ bare.reshape(N, -1))[live], away.shape)
+    home = np.broadcast_to((coupling @ bare.reshape(len(bare), -1))[live], away.shape)
 
     # T is the identity outside the span of both sets of responses, and else the nearest rotation.
     Q = np.linalg.qr(np.concatenate([home, away], -1))[0]

@@ -36,22 +36,29 @@ class NearSky(Sky):
         span: the least and the greatest distance, in the unit of `wavelength`.
         wavelength: that of the sensors of `far`.
         centre: (3,) from their centroid to the point that distances are measured from, if another.
+        elements: (N, 3) those sensors in wavelengths, with any others that couple into them.
 
     Attributes:
         size: a source's nearness times its distance in wavelengths.
         limits: the least and the greatest nearness.
-        offsets, squared: (N, P) and (N,), those of `gains.Near`.
+        offsets, squared: (N, P) and (N,), those of `response.Near`.
     """
 
     def __init__(
-        self, far: Sky, span: tuple[float, float], wavelength: float, centre: np.ndarray | None
+        self,
+        far: Sky,
+        span: tuple[float, float],
+        wavelength: float,
+        centre: np.ndarray | None,
+        elements: np.ndarray,
     ) -> None:
         shared = "sensors frame view positions radius beamwidth axis unmeasured stretch _places"
         vars(self).update({name: getattr(far, name) for name in shared.split()})
         self.dimensions, self.num_angles = far.dimensions + 1, far.num_angles + 1
-        self._far, self.span, self._placing = far, span, (wavelength, centre)
-        outward = far.sensors if centre is None else far.sensors - centre / wavelength
-        self.offsets = outward @ far.frame[: far.positions.shape[1]].T
+        self._far, self.span, self._placing = far, span, (wavelength, centre, elements)
+        outward = elements if centre is None else elements - centre / wavelength
+        axes = far.frame[: far.positions.shape[1]].T
+        self.offsets, self._norm = outward @ axes, np.linalg.norm(elements @ axes)
         self.squared = np.square(outward).sum(1)
         self.size = self._size()
         self.limits = self.size * wavelength / span[1], self.size * wavelength / span[0]
@@ -117,8 +124,8 @@ class NearSky(Sky):
     # Spherical waves
 
     def waves(self, positions: Tensor, cosines: Tensor) -> Tensor:
-        """`positions` (..., N, P) are the sky's own, times any frequency over its own."""
-        size = torch.linalg.matrix_norm(positions, keepdim=True) / np.linalg.norm(self.positions)
+        """`positions` (..., N, P) are those of the elements, times any frequency over its own."""
+        size = torch.linalg.matrix_norm(positions, keepdim=True) / self._norm
         curved = spherical(*self._wavefront(cosines), 2 * math.pi * size, slopes=False)[0]
         return self.far.waves(positions, cosines[..., :-1]) * curved.mT
 

@@ -18,7 +18,7 @@ _COSINE, _SINE = (
 @kernel
 def respond(model: Record, work: Record, sources: Record) -> None:
     """Fill `work.B` for the K points of a hypothesis."""
-    sky, N, K, m = model.sky, model.sensors, sources.size, model.sky.unknowns
+    sky, N, K, m = model.sky, model.elements, sources.size, model.sky.unknowns
     for k in range(K):
         (p, nearness), first = parted(sky, at(sources.points, k)), K + m * k
         toward, a = times(work.frequency, lifted(sky, p)), work.B[k]
@@ -35,8 +35,8 @@ def respond(model: Record, work: Record, sources: Record) -> None:
     if model.is_coupled:
         for row in range((1 + m) * K):
             _couple(model, work.B[row], work.vector)
-    for row in range((1 + m) * K if work.sensors < N else 0):
-        for n in range(N):
+    for row in range((1 + m) * K if work.sensors < model.sensors else 0):
+        for n in range(model.sensors):
             work.B[row, 0, n] *= work.present[n]
             work.B[row, 1, n] *= work.present[n]
 
@@ -69,16 +69,16 @@ def _apply_gains(
     """Multiply one source's rows by its jet: each sensor's gain, and the slopes of that."""
     sky, jet, m = model.sky, work.jet, model.sky.angles
     toward, steps = lifted(sky, p), (lifted_tangent(sky, p, 0), lifted_tangent(sky, p, 1))
-    for n in range(model.sensors):
+    for n in range(model.elements):
         jet[0, n], jet[1, n], jet[2, n] = 1, 0, 0
     if model.bumps:
         _add_pattern(model, jet, toward, steps)
-    for n in range(model.sensors):
+    for n in range(model.elements):
         if model.is_facing:
             gain = model.omnidirectional[n] + _along(model.faces, n, toward)
             _multiply(jet, n, gain + 0j, 1 + 0j, model.faces, steps)
         by_curvature = 0j
-        if model.is_near:  # as in `gains.spherical`
+        if model.is_near:  # as in `response.spherical`
             lead, squared = _along(model.offsets, n, toward), model.squared[n]
             gap, wavenumber = curvature * squared - 2 * lead, 2 * math.pi * work.frequency
             ratio = math.sqrt(max(1 + curvature * gap, 1e-6))
@@ -112,7 +112,7 @@ def _multiply(
 
 @inlined
 def _add_pattern(model: Record, jet: Record, toward: Point, steps: tuple[Point, Point]) -> None:
-    """The sum of `gains.Bumps`, of which the last is a constant."""
+    """The sum of `response.Bumps`, of which the last is a constant."""
     p = _in_axes(model.bump_axes, toward)
     along = _in_axes(model.bump_axes, steps[0]), _in_axes(model.bump_axes, steps[1])
     close = entering_first = entering_second = 0.0
@@ -132,7 +132,7 @@ def _add_pattern(model: Record, jet: Record, toward: Point, steps: tuple[Point, 
             if part:
                 bump *= dot(inward, along[part - 1]) / model.width**2
                 bump += wide * uncovered * entering[part - 1] * COVERAGE / model.reach**2
-            for n in range(model.sensors):
+            for n in range(model.elements):
                 jet[part, n] += bump * model.weights[b, n]
 
 
@@ -143,10 +143,10 @@ def _in_axes(axes: Record, p: Point) -> Point:
 
 @inlined
 def _couple(model: Record, a: Record, ideal: Record) -> None:
-    for n in range(model.sensors):
+    for n in range(model.elements):
         ideal[0, n], ideal[1, n] = a[0, n], a[1, n]
         a[0, n] = a[1, n] = 0
-    for source in range(model.sensors):
+    for source in range(model.elements):
         real, imaginary, leak = ideal[0, source], ideal[1, source], model.coupling[source]
         for n in range(model.sensors):
             a[0, n] += leak[0, n] * real - leak[1, n] * imaginary
