@@ -29,6 +29,7 @@ from jade_torch.estimation import doubts
 from jade_torch.estimation.result import Device, working_device
 from jade_torch.progress import progress_bar
 from jade_torch.solver.ialm import Solver
+from jade_torch.solver.legacy import EarlierSolver
 from jade_torch.solver.weights import describe, shipped_files
 from jade_torch.storage import PathLike, check_same_settings, make_folder, write_text
 
@@ -80,7 +81,7 @@ def stamp(method: Any, processor: str) -> str | None:
     identity: Any = method
     if isinstance(method, Solver):
         parameters = {name: value.tolist() for name, value in method.state_dict().items()}
-        description = describe(method) if type(method) is Solver else None
+        description = describe(method) if type(method) in (Solver, EarlierSolver) else None
         identity = description and [description, parameters]
     elif callable(method):
         identity = repr(method.version) if hasattr(method, "version") else None

@@ -66,7 +66,7 @@ def test_a_slurm_job_is_a_cluster_only_under_srun(monkeypatch, tmp_path):
         "NTASKS_PER_NODE": "2",
     }.items():
         monkeypatch.setenv(f"SLURM_{name}", value)
-    assert (launching.layout(1, 1), launching.environment()) == ((2, 2), [])
+    assert launching.layout(1, 1, on_gpu=False) == (2, 2, [])
 
 
 def test_gloo_stands_in_for_a_missing_nccl(monkeypatch):

@@ -147,7 +147,7 @@ CHANGED = {
 )
 def test_a_setting_changes_the_answer_or_is_named_in_a_warning(ring, stages):
     y = torch.from_numpy(jt.simulate(ring, 2, 20, snr_db=(0, 20), min_separation=0.1).snapshots)
-    plain = jt.Settings(**{"focus_steps": 2, "iterations": 14, "tolerance": None} | stages)
+    plain = jt.Settings(**{"focus_steps": 2, "iterations": 18, "tolerance": None} | stages)
     expected = jt.Solver(ring, plain)(y, 2).uv
     for name, value in CHANGED.items():
         with warnings.catch_warnings(record=True, action="always") as caught:

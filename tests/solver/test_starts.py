@@ -97,26 +97,26 @@ def test_the_depth_follows_the_number_of_sources_and_not_the_data(ring):
     for K in (2, 5):
         for snr_db in (0, 50):
             solver(snapshots(ring, K, 2, snr_db=snr_db), K)
-    assert calls[2, 0] == calls[2, 50] == 3
-    assert calls[5, 0] == calls[5, 50] > 3
+    assert calls[2, 0] == calls[2, 50] == 4
+    assert calls[5, 0] == calls[5, 50] > 4
 
 
-def test_a_solid_array_runs_two_more_rounds_than_a_flat_one(ring):
+def test_a_solid_array_runs_three_more_rounds_than_a_flat_one(ring):
     stacked = jt.Array(np.column_stack([ring.positions[:, :2], np.arange(16) % 2 * 0.8]))
     calls = Counter()
     for array in (ring, stacked):
         solver = jt.Solver(array, replace(BRIEF, iterations=20))
         solver.t_update.register_forward_hook(lambda *_, array=array: calls.update([array]))
         solver(snapshots(array, 2, 1), 2)
-    assert calls[stacked] == calls[ring] + 2
+    assert calls[stacked] == calls[ring] + 3
 
 
-def test_later_rounds_repeat_the_third(ring):
-    rounds = jolted(ring, replace(BRIEF, iterations=13, round_length=2)).rounds
+def test_later_rounds_repeat_the_sixth(ring):
+    rounds = jolted(ring, replace(BRIEF, iterations=19, round_length=2)).rounds
     features = torch.ones(1, len(rounds.typical))
-    values = [torch.cat(rounds(step, features)).flatten().tolist() for step in range(12)]
-    assert values[4:6] * 4 == values[4:]
-    assert len(set(map(tuple, values))) == 6
+    values = [torch.cat(rounds(step, features)).flatten().tolist() for step in range(18)]
+    assert values[10:12] * 4 == values[10:]
+    assert len(set(map(tuple, values))) == 12
 
 
 @pytest.mark.parametrize("shortlisted", [False, True])

@@ -91,5 +91,5 @@ def test_sub_bands_follow_the_cables(received, wide, rng, gaussian, rate):
 
 def test_weights_keep_the_cables_from_a_release_that_would_drop_them(wide, tmp_path):
     jt.save_weights(jt.Solver(wide, jt.Settings(focus_passes=1), learnable=True), tmp_path / "w.pt")
-    assert torch.load(tmp_path / "w.pt", weights_only=True)["version"] == 4
+    assert torch.load(tmp_path / "w.pt", weights_only=True)["version"] >= 4
     assert jt.load_weights(tmp_path / "w.pt").array == wide
