@@ -104,10 +104,11 @@ def _distinct_columns(matrix: Tensor, count: int) -> Tensor:
 def round_problem(y: Tensor, A: Tensor, B: Tensor, num_sources: int) -> Problem:
     """The problem of a round, from K responses and their slopes in `A` and `B`, scaled alike."""
     scale = (power(A).mean(-2, keepdim=True) + 1e-12).rsqrt()
-    g = torch.ones_like(scale)
+    g = torch.full_like(scale, 1 / A.shape[-1])
     if A.shape[-1] > A.shape[-2]:  # no T meets them all, and only the slopes can give way unbiased
-        g[..., num_sources:] = _SLOPE_WEIGHT
-    return Problem.from_directions(y, A * scale, B * scale, g / g.sum(-1, keepdim=True))
+        g[..., num_sources:] *= _SLOPE_WEIGHT
+        g = g / g.sum(-1, keepdim=True)
+    return Problem.from_directions(y, A * scale, B * scale, g)
 
 
 def round_state(
