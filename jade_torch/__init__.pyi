@@ -3,9 +3,9 @@ from .benchmark.results import BenchmarkResults as BenchmarkResults
 from .benchmark.results import load_benchmark as load_benchmark
 from .benchmark.run import run_benchmark as run_benchmark
 from .benchmark.study import Study as Study
-from .estimation.covariances.estimate import estimate_covariance as estimate_covariance
 from .estimation.doubts import PoorFitWarning as PoorFitWarning
 from .estimation.estimate import estimate as estimate
+from .estimation.estimate import estimate_covariance as estimate_covariance
 from .estimation.result import Result as Result
 from .model.array import AmbiguityWarning as AmbiguityWarning
 from .model.array import Array as Array

@@ -10,7 +10,7 @@ import torch
 
 from jade_torch.benchmark.study import Study
 from jade_torch.estimation.estimate import estimate
-from jade_torch.estimation.methods import bind
+from jade_torch.estimation.methods import bind, name_of
 from jade_torch.model.array import Array
 from jade_torch.model.counting import MAX_COUNT
 from jade_torch.model.directions import to_direction
@@ -80,7 +80,7 @@ class Catalogue(NamedTuple):
             bound = bind(_for(method, self.study.array, array), array, refine, weights)
             if bound.differentiable and study.num_sources > array.max_sources:
                 raise ValueError(
-                    f"{bound.name} alone sees one snapshot, which holds at most "
+                    f"{name_of(method)} alone sees one snapshot, which holds at most "
                     f"{array.max_sources} sources on this array: follow it with Refine"
                 )
 

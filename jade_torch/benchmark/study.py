@@ -245,6 +245,7 @@ class Study:
             value = getattr(self, name)
             if np.ndim(value) and not (name == "pair_separation" and len(value) == 2):
                 raise ValueError(f"`{name}=` takes one number: give several in `sweep=`")
+        whole_number(self.seed, "`seed=`")
         limits = {
             "`trials=`": (self.trials, 2, _MAX_TRIALS),
             "the number of snapshots": (self.num_snapshots, 1, _MAX_SNAPSHOTS),

@@ -63,7 +63,9 @@ def calibrate(
         raise ValueError(f"{files[0]} must be a sound, or a file of complex pilots")
     if is_sound := recordings[0].kind == "sound":
         unused = {f"`{name}=`": geometry.keywords[name] for name in _NOT_FOR_SOUND}
-        opened[0].refuse(unused | {"--blind": blind, "--model": model not in ("auto", "gains")})
+        unused |= {"--blind": blind, "--model": model not in ("auto", "gains")}
+        for option in filter(unused.get, unused):
+            raise ValueError(f"{option} does not apply to the sound in {files[0]}: drop it")
     limits = None if band is None else o.parse_band(band)
     staged = [stage(one, limits, remove_dc) for one in opened]
 

@@ -1,18 +1,20 @@
-"""Warnings for results that are mostly in doubt, each with the cause that its case suggests."""
+"""Why results are in doubt, and the warning that a call or a stream gives when most are."""
 
 import math
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
 from torch import Tensor
 
+from jade_torch.estimation.batch import Batch
 from jade_torch.estimation.result import Result, as_complex
+from jade_torch.estimation.rows import Rows
 from jade_torch.model.array import AmbiguityWarning, Array, described
 from jade_torch.model.counting import penalty
 from jade_torch.model.likelihood import fit_at
@@ -39,7 +41,7 @@ GEOMETRY = (
 _NEAR = (
     f"{_POOR}, and curved waves would explain it: the sources are near, so add `distance={{}},inf`"
 )
-NOISE = (
+_NOISE = (
     f"{_POOR}, and it looks like noise or diffuse echoes: the SNR is under 10 dB. If the signal "
     "is known to be strong, check the geometry and the calibration"
 )
@@ -66,6 +68,7 @@ _UNDECIDED = (
     "other directions fit about as well: the data cannot decide on this many sources. Ask for "
     "fewer, combine more snapshots, or widen a field of view that a source may lie beyond"
 )
+_FIRST_BLOCK, _LONGEST_BLOCK = 16, 256  # estimates, by which a stream is judged
 _SAMPLE = 32  # snapshots that a diagnosis looks at
 
 
@@ -89,8 +92,12 @@ def causes_for(array: Array) -> Causes:
     return Causes(_NO_SOURCE, aliases if array.sky.lobes.are_grating else _UNDECIDED)
 
 
-def more_sources(were_counted: bool) -> str:
-    """Why a fit with too few sources is poor, without advice that has been taken already."""
+def of_covariance(count: int, rank: int, were_counted: bool) -> str:
+    """Say why `count` sources may fit a covariance poorly that has `rank` clear eigenvalues."""
+    return _more_sources(were_counted) if count < rank else GEOMETRY if rank else _NOISE
+
+
+def _more_sources(were_counted: bool) -> str:
     return _UNCOUNTED if were_counted else _MORE_SOURCES
 
 
@@ -103,21 +110,68 @@ def ignoring_doubts() -> Iterator[None]:
         yield
 
 
-def warn(result: Result, causes: Causes, why_poor: Callable[[Result], str]) -> Result:
-    """Warn if most estimates are in doubt. Results on a GPU are left alone, to spare a wait."""
-    if isinstance(result.count, Tensor) and result.count.device.type != "cpu":
-        return result
-    if not (result.poor_fit | result.ambiguous).any():
-        return result
-    empty = (result.status == Status.NO_SOURCE).sum()
-    half = ((result.count > 0).sum() + empty) / 2
-    if result.poor_fit.sum() > half:
-        if _is_ignored(PoorFitWarning):  # its cause takes many times longer than the estimate
-            return result
-        cause = causes.empty if 2 * empty > result.poor_fit.sum() else why_poor(result)
-        warnings.warn(cause, PoorFitWarning, stacklevel=3)
-    elif result.ambiguous.sum() > half:
-        warnings.warn(causes.ambiguous, AmbiguityWarning, stacklevel=3)
+class Tally:
+    """Counts the estimates that are in doubt, and warns of the commonest reason if most are.
+
+    A stream is judged as it goes, in blocks that grow, so that a chance run of doubts counts for
+    less and less. No reason is given twice.
+
+    Args:
+        doubts_silence: whether an estimate without a source counts as one in doubt. Between a
+            talker's words it does not, and only a stream that is silent throughout is warned of.
+    """
+
+    def __init__(self, doubts_silence: bool = True) -> None:
+        self._doubts_silence, self._block = doubts_silence, _FIRST_BLOCK
+        self._verdicts: Counter[tuple[type[Warning], str] | None] = Counter()
+        self._diagnose: Callable[[], str] = lambda: _NOISE
+        self._given: set[tuple[type[Warning], str]] = set()
+        self._silence, self._has_judged = "", False
+
+    def add(self, batch: Batch, causes: Causes, diagnose: Callable[[], str] | None = None) -> None:
+        """Count a batch. `diagnose` finds the reason for its poor fits, where it gives none."""
+        found = batch.sources
+        parts = found.count, found.status, found.poor_fit, found.ambiguous
+        count, status, is_poor, is_ambiguous = map(on_host, parts)
+        is_poor, empty = is_poor & (count > 0), int((status == Status.NO_SOURCE).sum())
+        rivalled = int((is_ambiguous & ~is_poor & (count > 0)).sum())
+        self._verdicts.update((PoorFitWarning, reason) for reason in batch.reason[is_poor])
+        self._verdicts[PoorFitWarning, causes.empty] += empty * self._doubts_silence
+        self._verdicts[AmbiguityWarning, causes.ambiguous] += rivalled
+        self._verdicts[None] += int((count > 0).sum() - is_poor.sum()) - rivalled
+        self._silence = causes.empty if empty else self._silence
+        self._diagnose = diagnose if diagnose and is_poor.any() else self._diagnose
+
+    def judge(self, is_last: bool = False) -> None:
+        """Warn if a whole block has been counted, or all there is, and most of it is in doubt."""
+        verdicts, total = +self._verdicts, self._verdicts.total()
+        if is_last and not (total or self._has_judged) and self._silence:
+            verdicts[PoorFitWarning, self._silence] = total = 1
+        if total < (_FIRST_BLOCK * self._has_judged if is_last else self._block):
+            return
+        self._verdicts.clear()
+        self._has_judged, self._block = True, min(2 * self._block, _LONGEST_BLOCK)
+        doubted = [doubt for doubt, _ in verdicts.most_common() if doubt]
+        poor = [doubt for doubt in doubted if doubt[0] is PoorFitWarning]
+        if 2 * verdicts[None] >= total:
+            return
+        is_poor = 2 * sum(verdicts[doubt] for doubt in poor) > total
+        category, reason = doubt = (poor if is_poor else doubted)[0]
+        # A diagnosis takes many times longer than the estimate.
+        if doubt not in self._given and not _is_ignored(category):
+            self._given.add(doubt)
+            warnings.warn(reason or self._diagnose(), category, stacklevel=4)
+
+
+def warn(
+    result: Result, batch: Batch, causes: Causes, diagnose: Callable[[], str] | None = None
+) -> Result:
+    """Judge the `result` of one call. One on a GPU is left alone, to spare a wait."""
+    is_on_host = not isinstance(result.count, Tensor) or result.count.device.type == "cpu"
+    if is_on_host and (result.poor_fit | result.ambiguous).any():
+        tally = Tally()
+        tally.add(batch, causes, diagnose)
+        tally.judge(is_last=True)
     return result
 
 
@@ -130,42 +184,53 @@ def _is_ignored(category: type[Warning]) -> bool:
 
 
 @torch.inference_mode()
-def of_snapshots(
-    array: Array, y: Any, wavelength: ArrayLike | None, were_counted: bool, result: Result
-) -> str:
-    """Why the snapshots `y` (B, N) fit poorly, from what some of them leave unexplained."""
-    count, poor = np.ravel(result.count.tolist()), np.ravel(result.poor_fit.tolist())
+def of_snapshots(array: Array, given: Rows, batch: Batch, were_counted: bool) -> str:
+    """Say why single snapshots fit poorly, from what some of them leave unexplained."""
+    count, poor, toward = map(
+        on_host, (batch.sources.count, batch.sources.poor_fit, batch.sources.direction)
+    )
     K = int(np.bincount(count[poor & (count > 0)]).argmax())
     rows, cpu = np.flatnonzero(poor & (count == K))[:_SAMPLE], torch.device("cpu")
-    direction = torch.from_numpy(on_host(result.direction)).reshape(len(count), -1, 3)[rows, :K]
-    if array.imperfections.span:  # the trials below take sources for far
+    direction, y = torch.from_numpy(toward[rows, :K]), given.values[rows]
+    is_coloured = given.noise is not None and any(given.noise.colours)
+    if y.ndim > 2 or is_coloured or (given.mask is not None and not given.mask[rows].all()):
+        return _NOISE  # the trials below take single snapshots of the whole array, in white noise
+    if array.imperfections.span:  # and they take sources for far
         return _UNEXPLAINED
-    if wavelength is not None:  # the phases depend on frequency·cosines
-        own = np.broadcast_to(wavelength, result.count.shape).ravel()[rows]
-        direction = direction * torch.from_numpy(array.wavelength / own)[:, None, None]
+    if (live := np.flatnonzero(~batch.left_out[rows].any(0)).tolist()) != [*range(y.shape[1])]:
+        array, y = array.subset(live), y[:, live]
+    if given.wavelength is not None:  # the phases depend on frequency·cosines
+        direction = (
+            direction * torch.from_numpy(array.wavelength / given.wavelength[rows])[:, None, None]
+        )
     manifold, N = manifold_of(array, torch.complex128, cpu), array.num_sensors
-    Y = normalise(as_complex(on_host(y[rows]), cpu).to(manifold.dtype)).y[..., None]
+    Y = normalise(as_complex(on_host(y), cpu).to(manifold.dtype)).y[..., None]
     fit = fit_at(manifold, Y, array.sky.cosines(direction.double().nan_to_num()))
 
     fitted = manifold.response(fit.points) @ fit.amplitude
     by_channel = power(Y - fitted).sum((0, 2))
     worst = by_channel.topk(2)
     if N >= 8 and worst.values.sum() > (0.5 + 2 / N) * by_channel.sum():
-        return _CHANNELS.format(*sorted(worst.indices.tolist()))
-    if array.distance is None and (nearest := _if_near(array, Y, K)):
+        return _CHANNELS.format(*sorted(live[n] for n in worst.indices.tolist()))
+    # Errors of the channels leave patterns that ghosts partly fit. Where they would explain the
+    # misfit, another cure must leave hardly more than they do.
+    left = _left_by_channels(Y[..., 0].numpy(), fitted[..., 0].numpy())
+    allowed = math.inf if left is None else max(4 * left, 0.1 * float(fit.misfit.sum()))
+    if array.distance is None and (nearest := _if_near(array, Y, K, allowed)):
         return _NEAR.format(f"{nearest:.2g}")
     # Equal sources may pass only together.
     wider = fit
     for more in range(K + 1, min(K + 3, N // 3) + 1):
         observed = Observation(Y, starts=wider.points[:, None])
         wider = fit_at(manifold, Y, locate(array, observed, more, Effort.LOCAL).points)
-        if (fit.misfit / wider.misfit).log().median() > penalty(array, more) - penalty(array, K):
-            return more_sources(were_counted)
-    return _UNCALIBRATED if _is_systematic(Y[..., 0].numpy(), fitted[..., 0].numpy()) else NOISE
+        gain = (fit.misfit / wider.misfit).log().median()
+        if gain > penalty(array, more) - penalty(array, K) and wider.misfit.sum() < allowed:
+            return _more_sources(were_counted)
+    return _NOISE if left is None else _UNCALIBRATED
 
 
-def _if_near(array: Array, Y: Tensor, K: int) -> float | None:
-    """Where a span should begin, if K sources in it leave far less of `Y` than far ones do."""
+def _if_near(array: Array, Y: Tensor, K: int, allowed: float) -> float | None:
+    """Return where a span should begin, if K sources in it leave far less than far ones do."""
 
     def misfit(of: Array) -> Tensor:
         points = locate(of, Observation(Y), K, Effort.LOCAL).points
@@ -175,16 +240,21 @@ def _if_near(array: Array, Y: Tensor, K: int) -> float | None:
     with suppress(ValueError), ignoring_doubts():  # some arrays are too large for a span
         near = described(array, None, (nearest, math.inf))
         if K <= near.max_sources:
-            gain = (misfit(array) / misfit(near)).log().median()
-            return nearest if gain > max(penalty(array, 1), math.log(2)) else None
+            gain = (misfit(array) / (left := misfit(near))).log().median()
+            is_cured = gain > max(penalty(array, 1), math.log(2)) and left.sum() < allowed
+            return nearest if is_cured else None
     return None
 
 
-def _is_systematic(y: np.ndarray, fitted: np.ndarray) -> bool:
-    """Whether a fit (B, N) leaves what noise would not: phases alone, or one factor a channel."""
+def _left_by_channels(y: np.ndarray, fitted: np.ndarray) -> float | None:
+    """Return the noise that remains if errors of the channels explain a misfit (B, N), or None.
+
+    They do if it lies in the phases alone, or in one factor for each channel.
+    """
     (B, N), left = y.shape, np.square(np.abs(y - fitted)).sum()
     # Noise puts half of its power into the moduli, or a fifth where it drowns the source.
-    if B * (N - 1) >= 7 and N * np.abs(y).var(-1).sum() < 0.05 * left:
-        return True
+    if B * (N - 1) >= 7 and (in_moduli := N * np.abs(y).var(-1).sum()) < 0.05 * left:
+        return float(2 * in_moduli)
     gains = (y * fitted.conj()).sum(0) / (np.square(np.abs(fitted)).sum(0) + 1e-30)
-    return B >= 4 and bool(np.square(np.abs(y - gains * fitted)).sum() < 0.3 * left)
+    rest = float(np.square(np.abs(y - gains * fitted)).sum())
+    return rest if B >= 4 and rest < 0.3 * left else None

@@ -4,10 +4,9 @@ import torch
 from torch import Tensor
 
 from jade_torch.batching import alike
-from jade_torch.estimation.covariances.batches import leading_columns
 from jade_torch.estimation.methods import Method
 from jade_torch.model.likelihood import fit_at, prior_ridge
-from jade_torch.model.linalg import energy, invert, load_diagonal
+from jade_torch.model.linalg import energy, invert, load_diagonal, power
 from jade_torch.model.manifold import Manifold, manifold_of
 from jade_torch.model.sources import Sources
 from jade_torch.search.records import Effort
@@ -38,9 +37,6 @@ def with_gradient(manifold: Manifold, Y: Tensor, points: Tensor, has_prior: bool
     return points - (inverse @ (G - G.detach())[..., None]).view_as(points)
 
 
-# The gradient of refined directions, for one snapshot of each scene or for several.
-
-
 def depending_on(Y: Tensor, method: Method, found: Sources, has_gaps: bool = False) -> Sources:
     """The same sources, whose directions now depend on the snapshots `Y` (B, N, L)."""
     Y, sky = Y.to(torch.complex128), method.array.sky
@@ -53,6 +49,17 @@ def depending_on(Y: Tensor, method: Method, found: Sources, has_gaps: bool = Fal
             moving = sky.direction(with_gradient(manifold, fitted, sky.cosines(at), has_prior))
             direction[rows, :K] = at + (moving - moving.detach())
     return found._replace(direction=direction)
+
+
+def leading_columns(Y: Tensor, count: int) -> Tensor:
+    """The strongest columns, less the noise that the others show, normalised again."""
+    if Y.shape[-1] <= count:
+        return Y
+    eigenvalues = power(Y).sum(-2, keepdim=True)
+    noise = eigenvalues[..., count:].sum(-1, keepdim=True) / (Y.shape[-2] - count)
+    excess = eigenvalues[..., :count] - 0.999 * noise  # never all zero, so that it normalises
+    share = excess / excess.sum(-1, keepdim=True)
+    return Y[..., :count] * (share * Y.shape[-2] / eigenvalues[..., :count]).sqrt()
 
 
 def _as_fitted(Y: Tensor, K: int) -> Tensor:

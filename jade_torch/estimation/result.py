@@ -50,6 +50,7 @@ class Result:
         weak: (..., K) whether the count would not have kept the source.
         signal: (..., K) a number from 1, which sources that carry one signal share; 0 if unused.
         dead_channels: those left out of a covariance, a combination or a sound, as silent or noise.
+        mask: (..., N), True for the sensors that each estimate rests on; None if all rest on all.
         start: (...) the first sample of each window. Without windows, the last three are None.
         time: (...) the middle of each window in seconds; NaN without a sample rate.
         track: (..., K) a number from 1 that follows a signal through the windows; 0 if unused.
@@ -87,6 +88,7 @@ class Result:
     axis: tuple[float, ...] | None = None
     band: tuple[float, float] | None = None
     heading: Values = None
+    mask: Values = None
 
     def __post_init__(self) -> None:
         for name, like in (
@@ -119,6 +121,9 @@ class Result:
             for name, value in vars(self).items()
             if name not in ("dead_channels", "method", "axis", "band") and value is not None
         }
+        if self.dead_channels and self.mask is not None:
+            is_used = on_host(picked["mask"]).reshape(-1, self.mask.shape[-1]).all(0)
+            picked["dead_channels"] = tuple(n for n in self.dead_channels if not is_used[n])
         return replace(self, **picked)
 
     def __iter__(self) -> Iterator["Result"]:
@@ -186,6 +191,7 @@ class Result:
 
 def joined(results: Sequence[Result]) -> Result:
     """NumPy results of leading shape (B,), as one."""
+    results = [replace(result, mask=None) for result in results]  # which only some may have
     names = [name for name, value in vars(results[0]).items() if isinstance(value, np.ndarray)]
     fields: dict[str, Any] = {
         name: np.concatenate([getattr(part, name) for part in results]) for name in names
@@ -275,7 +281,6 @@ def to_result(
     like: Any,
     leading: tuple[int, ...],
     method: str,
-    dead_channels: tuple[int, ...] = (),
 ) -> Result:
     """Reshape to `leading`, and return NumPy arrays, or tensors as precise as `like`, beside it."""
     if not isinstance(like, Tensor) and isinstance(sources.count, Tensor):
@@ -291,7 +296,7 @@ def to_result(
         fields = {name: v.to(kinds.get(v.dtype, v.dtype)) for name, v in tensors.items()}
         fields["azimuth"] = fields["azimuth"] % 360  # single precision can round up to 360
     axis = None if sky.axis is None else tuple(sky.axis.tolist())
-    return Result(**fields, method=method, dead_channels=dead_channels, axis=axis)
+    return Result(**fields, method=method, axis=axis)
 
 
 def _complex_dtype(values: Tensor) -> torch.dtype:

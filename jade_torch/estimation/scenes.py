@@ -1,126 +1,128 @@
-"""One estimate for each scene of several snapshots."""
+"""Scenes of many snapshots and covariances as rows, each examined for its own faults."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
-from torch import Tensor
 
-from jade_torch.batching import alike
-from jade_torch.estimation.covariances.average import Average
-from jade_torch.estimation.covariances.batches import Task
-from jade_torch.estimation.covariances.estimate import solve_averages
-from jade_torch.estimation.gradients import depending_on
-from jade_torch.estimation.methods import bind, for_noise
-from jade_torch.estimation.result import as_double, computing
-from jade_torch.estimation.screening.channels import TooFewChannels, live_channels
-from jade_torch.estimation.screening.detector import FaultDetector, judged
-from jade_torch.model.counting import MOST_COUNTED
-from jade_torch.model.sources import Outcome, Outcomes, unusable
-from jade_torch.model.status import Status
-from jade_torch.tensors import on_host, transformed
+from jade_torch.batching import take
+from jade_torch.estimation.batch import Batch
+from jade_torch.estimation.covariances.average import Average, covariances_of, with_motion
+from jade_torch.estimation.driver import solve
+from jade_torch.estimation.request import Options
+from jade_torch.estimation.result import as_complex, computing
+from jade_torch.estimation.rows import Rows, numbers_of, with_gaps
+from jade_torch.estimation.screening.channels import can_spare, working_array
+from jade_torch.estimation.screening.detector import FaultDetector, examine_covariance
+from jade_torch.estimation.screening.faults import Fault, channels_with, doubt_for, renumbered
+from jade_torch.estimation.screening.receivers import (
+    FEWEST_SAMPLES,
+    clipped_shares,
+    clipping_faults,
+)
+from jade_torch.model.array import Array
+from jade_torch.tensors import on_host
 
 _EXAMINED = 2**16  # snapshots, among which the sample that is examined for faults lies
-_ENTRIES = 2**20  # of the covariances in a batch
-_NARROWBAND = 1.05  # the widest ratio between the wavelengths of one scene
+ENTRIES = 2**20  # of the covariances in a batch
+# From a row, its live channels and their array, to the faults of those channels.
+Examine = Callable[[int, list[int], Array], Sequence[Fault]]
 
 
-def solve_scenes(
-    task: Task,
-    y: Any,
-    wavelength: np.ndarray | None,
-    present: np.ndarray | None,
-    starts: np.ndarray | None,
-    device: torch.device,
-    differentiable: bool,
-) -> Outcomes:
-    """The outcomes of scenes `y` (B, L, N), given `wavelength` (B,) and `present` (B, L, N)."""
-    B, _, N = y.shape
-    own = np.full(B, task.array.wavelength) if wavelength is None else wavelength
-    missing: Any = np.zeros((B, N), bool) if present is None else ~present.any(1)
-    if present is not None and (present == missing[:, None]).any():
-        raise ValueError(
-            "the mask must leave out the same sensors in all the snapshots of a scene: mask those "
-            "throughout, or drop the snapshots that lack them"
-        )
-    parts: list[tuple[np.ndarray, Outcomes]] = []
-    for (at, _), rows in alike(zip(own.tolist(), map(bytes, missing), strict=True)):
-        array = task.array if wavelength is None else task.array.with_wavelength(at)
-        out = tuple(np.flatnonzero(missing[rows[0]]).tolist())
-        batches = _alike(task._replace(array=array), out, y, rows, starts, device, differentiable)
-        parts += batches
-    return Outcomes.in_order(parts) if B else _too_few(task, 1).at(np.arange(0))
+def of_averages(averages: Sequence[Average], device: torch.device, rows: Rows) -> Rows:
+    """Return `rows` with the covariances of these averages as their values."""
+    looks, scale = np.array([a.used for a in averages]), np.array([a.scale for a in averages])
+    return rows._replace(values=covariances_of(averages).to(device), looks=looks, scale=scale)
 
 
-def wavelengths_of(wavelength: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray | None:
-    """One (B,) for each scene, from one for all, for each scene, or for each snapshot (..., L)."""
-    if wavelength is None:
-        return None
-    given = np.asarray(wavelength, float)
-    if given.shape not in ((), shape[:-1], shape):
-        raise ValueError(
-            f"expected one wavelength, or one for each scene or snapshot of {shape}, "
-            f"got {given.shape}"
-        )
-    if given.shape != shape:
-        return np.broadcast_to(given, shape[:-1]).ravel()
-    if (given.max(-1) > _NARROWBAND * given.min(-1)).any():
-        raise ValueError(
-            "the wavelength changes by over 5% among snapshots that are to be combined: combine "
-            "each band by itself, or drop `combine=`"
-        )
-    return given.mean(-1).ravel()
+def of_matrices(R: Any, looks: int | None, device: torch.device, rows: Rows) -> Rows:
+    """Return `rows` with a user's covariances (B, N, N) as their values, if they can be such."""
+    R = as_complex(R, device).to(torch.complex128)
+    if (R.diagonal(dim1=1, dim2=2).real < 0).any():
+        raise ValueError("the covariance has negative powers on its diagonal: check its sign")
+    return rows._replace(values=R, looks=np.full(len(R), looks or 0), scale=np.ones(len(R)))
 
 
-def _alike(
-    task: Task,
-    missing: tuple[int, ...],
-    y: Any,
-    rows: np.ndarray,
-    starts: np.ndarray | None,
-    device: torch.device,
-    differentiable: bool,
-) -> Iterator[tuple[np.ndarray, Outcomes]]:
-    """Batches of the `rows` of `y`, which share an array and its `missing` sensors."""
-    try:
-        live = live_channels(task.array, missing, task.method) if len(missing) < y.shape[2] else []
-    except TooFewChannels:
-        live = []
-    if missing:
-        most = task.array.sky.identifiable(y.shape[1], MOST_COUNTED, len(missing)) if live else 0
-        if most < (task.num_sources or 1):
-            yield rows, _too_few(task, len(rows))
-            return
-        task = task._replace(array=task.array.subset(live), rule=task.rule.without(live))
-    heard: Any = live if missing else slice(None)
-    # A fault of the array is in every scene, so the first stands for all.
-    detector = FaultDetector.of_snapshots(task.array)
-    with computing(y, differentiable=False):
-        detector.look(on_host(y[rows[0], :_EXAMINED][:, heard]))
-    task = task._replace(left_out=detector.left_out(task.method))
-    for some in np.array_split(rows, len(rows) * len(live) ** 2 // _ENTRIES + 1):
-        with computing(y, differentiable=False):
-            averages = [Average(len(live)).add(y[row][:, heard]) for row in some.tolist()]
-            given = None if starts is None else starts[some]
-            found, dead, why = judged(
-                solve_averages(task, averages, device, starts=given), detector.faults
-            )
-        if differentiable and torch.is_grad_enabled() and y.requires_grad:
-            found = _with_gradient(task, y[some][..., heard].to(device), found)
-        yield some, Outcomes(found, [tuple(live[n] for n in each) for each in dead], why)
+def solve_scenes(options: Options, array: Array, rows: Rows) -> Batch:
+    """Find the sources of scenes, whose snapshots (B, L, N) are the values of the `rows`."""
+
+    def solved(part: Rows) -> Batch:
+        y = part.values if part.mask is None else with_gaps(part.values, part.mask[:, None])
+        averages = [Average(array.num_sensors).add(scene) for scene in y]
+        part = of_averages(averages, options.device, part)
+        if options.differentiable and torch.is_grad_enabled() and y.requires_grad:
+            part = part._replace(snapshots=y)
+
+        def examine(row: int, live: list[int], working: Array) -> Sequence[Fault]:
+            detector = FaultDetector.of_snapshots(working)
+            detector.look(on_host(y[row, :_EXAMINED])[:, live])
+            return detector.faults
+
+        def clipping(row: int, live: list[int], _: Array) -> Sequence[Fault]:
+            return clipping_faults(clipped_shares(on_host(y[row, :_EXAMINED])[:, live]))
+
+        can_lag = y.shape[1] >= FEWEST_SAMPLES
+        found = _examined(options, array, part, examine, examine if can_lag else clipping)
+        return with_motion(found, [a.thinned for a in averages], array, part)
+
+    return _in_parts(solved, options, rows)
 
 
-def _with_gradient(task: Task, y: Tensor, found: Any) -> Any:
-    method = bind(task.method, task.array, task.refine, task.weights)
-    method, _, W = for_noise(method, task.rule, task.refine)
-    y = as_double(y).where(y.isfinite().all(-1, keepdim=True), 0)
-    with computing(y, differentiable=True):
-        return depending_on((y if W is None else transformed(y, W.T)).mT, method, found)
+def solve_matrices(options: Options, array: Array, rows: Rows, looks: int | None) -> Batch:
+    """Find the sources of a user's covariances (B, N, N), which are the values of the `rows`."""
+
+    def solved(part: Rows) -> Batch:
+        R = as_complex(part.values, options.device).to(torch.complex128)
+        skew, whole = (M.nan_to_num().abs().amax((1, 2)) for M in (R - R.mH, R))
+        if (skew > 1e-3 * whole).any():
+            raise ValueError("the covariance is not Hermitian: expected the whole of E[y·yᴴ]")
+
+        def examine(row: int, live: list[int], working: Array) -> Sequence[Fault]:
+            return examine_covariance(on_host(R[row])[np.ix_(live, live)], working, looks).faults
+
+        return _examined(options, array, of_matrices(R, looks, options.device, part), examine)
+
+    return _in_parts(solved, options, rows)
 
 
-def _too_few(task: Task, count: int) -> Outcomes:
-    status = torch.tensor([Status.TOO_FEW_SENSORS], device="cpu")
-    slots = task.num_sources or task.array.sky.identifiable(1, task.rule.max_sources)
-    return Outcomes.of([Outcome(unusable(status, slots))] * count)
+def _in_parts(solved: Callable[[Rows], Batch], options: Options, rows: Rows) -> Batch:
+    B, N = len(rows.values), rows.values.shape[-1]
+    with computing(rows.values, options.differentiable):
+        if B * N**2 <= ENTRIES or B == 1:
+            return solved(rows)
+        parts = np.array_split(np.arange(B), min(B * N**2 // ENTRIES + 1, B))
+        return Batch.in_order([(some, solved(take(rows, some))) for some in parts])
+
+
+def _examined(
+    options: Options,
+    array: Array,
+    rows: Rows,
+    examine: Examine,
+    if_explained: Examine | None = None,
+) -> Batch:
+    """Solve the rows, seek a fault in each that is not explained, and leave out what is noise.
+
+    Clipping and lags can add ghosts that fit as well as sources do, so `if_explained` looks at the
+    other rows that have several.
+    """
+    batch = solve(options, array, rows)
+    present = np.ones_like(batch.left_out) if rows.mask is None else rows.mask
+    left_out, faults = batch.left_out.copy(), {}
+    for row, count in enumerate(batch.sources.count.tolist()):
+        if not (look := examine if batch.reason[row] else if_explained if count > 1 else None):
+            continue
+        live = list(numbers_of(present[row]))
+        tuned = array if rows.wavelength is None else array.with_wavelength(rows.wavelength[row])
+        if (working := working_array(tuned, live)) is not None:
+            faults[row] = renumbered(look(row, live, working), live)
+            noisy = np.isin(np.arange(array.num_sensors), channels_with(faults[row], "noisy"))
+            absent = numbers_of(noisy | left_out[row] | ~present[row])
+            left_out[row] |= noisy & can_spare(tuned, absent, options.method)
+    if (is_changed := (left_out != batch.left_out).any(-1)).any():
+        kept, again = np.flatnonzero(~is_changed), np.flatnonzero(is_changed)
+        mended = solve(options, array, take(rows._replace(left_out=left_out), again))
+        batch = Batch.in_order([(kept, take(batch, kept)), (again, mended)])
+    each = enumerate(zip(batch.sources.count.tolist(), batch.left_out, strict=True))
+    return batch.doubted([doubt_for(faults.get(row, ()), *one) for row, one in each])

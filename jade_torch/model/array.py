@@ -343,6 +343,13 @@ def described(array: Array, directivity: float | None, distance: Distance) -> Ar
     return array if is_same else changed(array, replace(was, **told))
 
 
+def check_array(array: object) -> Array:
+    """Return a user's argument, if it is an `Array`."""
+    if not isinstance(array, Array):
+        raise ValueError(f"expected a jade_torch.Array, got {type(array).__name__}")
+    return array
+
+
 def check_num_sources(num_sources: int, array: Array, most: int | None = None) -> int:
     """Return `num_sources` as an int, if it is from 1 to `most` (the one-snapshot limit)."""
     most = array.max_sources if most is None else most

@@ -116,6 +116,16 @@ def student_factor(residual_dof: Tensor) -> Tensor:
     return 1 + 1 / residual_dof
 
 
+def noise_for_bars(
+    measured: Tensor, residual_dof: Tensor, stated: Tensor | None, is_few: bool = True
+) -> Tensor:
+    """Return the noise (B,) that error bars rest on: the `stated` one, unless the array misfits."""
+    noise = measured * student_factor(residual_dof) if is_few else measured
+    if stated is None:
+        return noise
+    return stated.where(measured < stated * (1 + 3 / residual_dof**0.5 + 3 / residual_dof), noise)
+
+
 def broadside_of(direction: Values, covariance: Values, axis: np.ndarray) -> tuple[Values, Values]:
     """Angles (...) from the plane across `axis` (3,), and their standard deviations, in degrees."""
     xp, along = library_of(direction), transformed(direction, axis)

@@ -160,7 +160,7 @@ class Imperfections:
         return np.vstack([sensors, self.unheard.places / wavelength])
 
     def mixed(self, rows: np.ndarray) -> Imperfections:
-        """Return those of channels that are these combinations `rows` (N, N) of the present ones."""
+        """Return the imperfections of channels that are the sums `rows` (N, N) of these ones."""
         coupling = read_only(rows.copy() if self.coupling is None else rows @ self.coupling)
         unheard = self.unheard and self.unheard._replace(leaks=rows @ self.unheard.leaks)
         return replace(self, coupling=coupling, unheard=unheard)

@@ -1,7 +1,6 @@
 """What was observed and the sources found in it, in batches, as tensors or NumPy arrays."""
 
 import math
-from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -9,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from jade_torch.batching import concatenate, map_tensors, take
 from jade_torch.model.array import Array
 from jade_torch.model.counting import DEFAULT, Rule
 from jade_torch.model.sky.base import Sky
@@ -119,55 +117,8 @@ def _poor_residuals(sky: Sky, looks: int) -> np.ndarray:
 
 
 def on_device(sources: Sources, device: torch.device) -> Sources:
-    """The same, as tensors."""
+    """Return the sources as tensors on this device."""
     return Sources(*(torch.as_tensor(part, device=device) for part in sources))
-
-
-class Outcome(NamedTuple):
-    """What one covariance, or one stretch of sound, held."""
-
-    sources: Sources  # a batch of one
-    dead: tuple[int, ...] = ()
-    why_poor: str = ""  # the likely cause, should the fit be poor
-
-
-class Outcomes(NamedTuple):
-    """B of those, with their sources in one batch."""
-
-    sources: Sources
-    dead: list[tuple[int, ...]]
-    why_poor: list[str]
-
-    @classmethod
-    def of(cls, each: Sequence[Outcome]) -> "Outcomes":
-        return cls.joined([cls(sources, [dead], [why]) for sources, dead, why in each])
-
-    @classmethod
-    def joined(cls, parts: Sequence["Outcomes"]) -> "Outcomes":
-        """One after another, on the first one's device, with as many slots as any has."""
-        slots, device = max(p.sources.weak.shape[1] for p in parts), parts[0].sources.weak.device
-        batches = [map_tensors(lambda t: t.to(device), padded(p.sources, slots)) for p in parts]
-        dead, why_poor = [d for p in parts for d in p.dead], [w for p in parts for w in p.why_poor]
-        return cls(concatenate(batches), dead, why_poor)
-
-    @classmethod
-    def in_order(cls, parts: Sequence[tuple[np.ndarray, "Outcomes"]]) -> "Outcomes":
-        """From parts that each come with the rows that they are to fill."""
-        rows, outcomes = zip(*parts, strict=True)
-        return cls.joined(outcomes).at(np.concatenate(rows).argsort())
-
-    def doubted(self, causes: Sequence[str]) -> "Outcomes":
-        """With a poor fit wherever there are sources, and a cause (B,) that is not empty."""
-        if not any(causes):
-            return self
-        found, why_poor = self.sources, [a or b for a, b in zip(causes, self.why_poor, strict=True)]
-        flags = found.poor_fit.new_tensor([bool(cause) for cause in causes]) & (found.count > 0)
-        return Outcomes(found._replace(poor_fit=found.poor_fit | flags), self.dead, why_poor)
-
-    def at(self, rows: np.ndarray) -> "Outcomes":
-        """Some of them."""
-        dead, why_poor = [self.dead[n] for n in rows], [self.why_poor[n] for n in rows]
-        return Outcomes(take(self.sources, rows), dead, why_poor)
 
 
 def no_sources(batch: int, slots: int, device: torch.device) -> Sources:
@@ -186,6 +137,11 @@ def unusable(status: Tensor, slots: int) -> Sources:
     return blank._replace(
         residual=blank.residual * torch.nan, poor_fit=blank.ambiguous, status=status
     )
+
+
+def too_few(batch: int, slots: int, device: torch.device) -> Sources:
+    """Return rows without an estimate, since too few of their sensors were usable."""
+    return unusable(torch.full((batch,), Status.TOO_FEW_SENSORS, device=device), slots)
 
 
 def padded(sources: Sources, slots: int) -> Sources:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn.functional import linear, silu
 
 from jade_torch.batching import choose
-from jade_torch.model.bound import source_covariances, student_factor
+from jade_torch.model.bound import noise_for_bars, source_covariances, student_factor
 from jade_torch.model.likelihood import Fit, fit_at, gauss_newton, losses, prior_ridge
 from jade_torch.model.linalg import eye_like, load_diagonal, power, solve
 from jade_torch.model.manifold import Manifold
@@ -70,8 +70,13 @@ class Correction(nn.Module):
             nn.init.zeros_(parameter)
 
     @exact
-    def forward(self, manifold: Manifold, y: Tensor, points: Tensor) -> Corrected:
-        """Correct `points` (B, K, D) for snapshots `y` (B, N, 1) with ‖y‖² = N."""
+    def forward(
+        self, manifold: Manifold, y: Tensor, points: Tensor, noise: Tensor | None = None
+    ) -> Corrected:
+        """Correct `points` (B, K, D) for snapshots `y` (B, N, 1) with ‖y‖² = N.
+
+        The error bars rest on the `noise` (B,) if it is known.
+        """
         manifold, y = manifold.to(torch.complex128), y.to(torch.complex128)
         seen, before, ridge = review(manifold, y, points.double())
         moved, covariance = self.propose(manifold.sky, seen)
@@ -82,8 +87,10 @@ class Correction(nn.Module):
             Corrected(moved, covariance, after.amplitude[..., 0]),
             Corrected(seen.points, seen.bound, before.amplitude[..., 0]),
         )
-        widening = student_factor(residual_dof)[:, None, None, None]
-        return found._replace(covariance=found.covariance * widening)
+        widening = student_factor(residual_dof)
+        if noise is not None:
+            widening = noise_for_bars(seen.noise, residual_dof, noise) / seen.noise
+        return found._replace(covariance=found.covariance * widening[:, None, None, None])
 
     def propose(self, sky: Sky, seen: Review) -> tuple[Tensor, Tensor]:
         """Points in view (B, K, D) and their covariances (B, K, m, m), before the guard."""

@@ -91,6 +91,8 @@ class Solver(nn.Module):
     u = 0.5000
     """
 
+    _has_last_word = True  # so that rounds which diverge must give no answer
+
     def __init__(
         self,
         array: Array,
@@ -167,7 +169,7 @@ class Solver(nn.Module):
             (state, direction), problem = running
 
         (state, direction), settled = monitor.rejoined((state, direction))
-        if rounds:
+        if rounds and self._has_last_word:
             direction = direction.masked_fill(monitor.has_diverged(direction), torch.nan)
         direction, status = self._verdict(self._corrected(y, direction, mask), status, settled)
         return _solution(direction, status, state, focused, monitor.record, leading)
@@ -298,7 +300,7 @@ class Solver(nn.Module):
         s = self.settings
         later = range(self.layers.steps, s.iterations)
         if init is not None and not later:
-            raise ValueError("`init=` starts the rounds, and this solver has none: leave it out")
+            raise ValueError("init starts the rounds, and this solver has none: leave it out")
         rounds = [later[k : k + s.round_length] for k in range(0, len(later), s.round_length)]
         return rounds[: self._rounds_needed(num_sources)] if s.round_per_source else rounds
 
@@ -494,6 +496,13 @@ def check_takes(module: Any, option: str, *arguments: Any, **named: Any) -> None
             f"{type(module).__name__} cannot run with {option} ({error}): give its `forward` the "
             "arguments of the stock module's"
         ) from None
+
+
+def as_start(solver: Solver) -> Solver:
+    """Return the solver as far as its head, for a search to which a wild answer does no harm."""
+    other = solver.uncorrected()
+    other._has_last_word = False
+    return other
 
 
 def _sharing(module: Any, **replaced: nn.Module | None) -> Any:

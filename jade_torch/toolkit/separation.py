@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from jade_torch.estimation.result import Result, as_numbers
-from jade_torch.model.array import Array
+from jade_torch.estimation.rows import numbers_of
+from jade_torch.model.array import Array, check_array
 from jade_torch.model.counting import FALSE_ALARM
 from jade_torch.model.directions import to_angles
 from jade_torch.model.geometry import as_positions, in_space, positive
@@ -157,7 +158,8 @@ def aim_of(result: Result, start: int = 0, by: str | None = None) -> Aim:
     columns = [n - 1 if numbers.index(n) == k else None for k, n in enumerate(numbers)]
     toward = np.array(on_host(result.direction)[:K], float)
     distance = None if result.distance is None else np.array(on_host(result.distance)[:K], float)
-    return Aim(start, toward, distance, columns, result.dead_channels)
+    unused = () if result.mask is None else numbers_of(~on_host(result.mask))
+    return Aim(start, toward, distance, columns, tuple({*result.dead_channels, *unused}))
 
 
 class Follower:
@@ -247,13 +249,15 @@ def separate(y: ArrayLike | Tensor, array: Array, result: Estimates) -> Values:
     >>> abs(separate(y, array, jt.estimate(y, array, 2, combine=True))).round(3)[0]
     array([2., 1.])
     """
-    if not isinstance(array, Array):
-        raise ValueError(f"expected a jade_torch.Array, got {type(array).__name__}")
     rows = on_host(as_numbers(y, "the snapshots"))
-    check_snapshots(rows.shape, array.num_sensors)
+    check_snapshots(rows.shape, check_array(array).num_sensors)
     if rows.ndim > 2:
         raise ValueError(f"expected snapshots (T, N) of one scene, got the shape {rows.shape}")
-    return _separated(np.atleast_2d(rows), NarrowBeams(array), result, np.complex64, y)
+    is_masked = np.atleast_2d(np.ma.getmaskarray(y if np.ma.isMA(y) else rows))
+    masked = numbers_of(is_masked.any(0))
+    if not is_masked[:, masked].all():
+        raise ValueError("the mask must leave out the same sensors in all the snapshots")
+    return _separated(np.atleast_2d(rows), NarrowBeams(array), result, np.complex64, y, masked)
 
 
 def separate_sound(
@@ -285,7 +289,14 @@ def separate_sound(
     return _separated(as_sound(samples, len(points)), beams, result, np.float32, samples)
 
 
-def _separated(rows: np.ndarray, beams: Beams, result: Estimates, least: Any, like: Any) -> Values:
+def _separated(
+    rows: np.ndarray,
+    beams: Beams,
+    result: Estimates,
+    least: Any,
+    like: Any,
+    masked: tuple[int, ...] = (),
+) -> Values:
     is_one = isinstance(result, Result) and not result.count.shape
     results: list[Any] = (
         [result] if is_one else list(result) if isinstance(result, Iterable) else [None]
@@ -297,8 +308,16 @@ def _separated(rows: np.ndarray, beams: Beams, result: Estimates, least: Any, li
             "expected the Result of one estimate, as `combine=True` gives, or those of windows "
             "from estimate_recording"
         )
-    by = "track" if results[1:] else None
+    N, by = rows.shape[1], "track" if results[1:] else None
+    if any(each.mask is not None and len(each.mask) != N for each in results):
+        raise ValueError(f"the result is that of another array than these {N} sensors")
+    if len({each.band for each in results}) > 1:
+        raise ValueError(
+            "the results are those of several bands, whose beams differ: separate each band's own, "
+            "or give `signals=` to estimate_recording"
+        )
     aims = [aim_of(each, int(each.start) if by else 0, by) for each in results]
+    aims = [aim._replace(dead=tuple({*aim.dead, *masked})) for aim in aims]
     K = max((1 + c for aim in aims for c in aim.columns if c is not None), default=0)
     signals = np.zeros((len(rows), K), np.result_type(rows.dtype, least))
 

@@ -87,7 +87,7 @@ def test_poor_fit_and_dead_channels_are_reported_beside_the_json(jade, ring, tmp
     run = jade(f"estimate y.npy {RING} --sources 1 --format json")
     assert json.loads(run.out)["dead_channels"] == [4]
     assert "dead channels, left out: 4" in run.err
-    assert run.err.count("warning: the sources found") == 1
+    assert run.err.count("warning: the data fits far better with channels 0 and 9") == 1
 
 
 def test_calibration_from_pilots_to_estimate(jade, rng, tmp_path):

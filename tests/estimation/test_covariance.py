@@ -4,8 +4,6 @@ import torch
 
 import jade_torch as jt
 from jade_torch.estimation.covariances.average import Average
-from jade_torch.estimation.covariances.batches import Task
-from jade_torch.estimation.covariances.estimate import solve_averages
 from jade_torch.model.counting import most_countable
 
 AZIMUTH, ELEVATION = [20, 140, 260], [30, 55, 40]
@@ -153,9 +151,7 @@ def test_the_eigenvalues_spare_searches_and_change_no_count(rng, gaussian, monke
         return np.full(len(spectra), most)
 
     def counts():
-        averages = [Average(5).add(y) for y in scenes]
-        task = Task(array, None, "jade", True, None)
-        return solve_averages(task, averages, torch.device("cpu")).sources.count.tolist()
+        return jt.estimate(scenes, array, method="jade", combine="each").count.tolist()
 
     spectra = np.linalg.eigvalsh(scenes.swapaxes(1, 2) @ scenes.conj())[:, ::-1]
     assert (most_countable(array, spectra[:6], 1000, 3) == 0).mean() > 0.5

@@ -140,7 +140,7 @@ def test_result_prints_and_gives_bearings(ring):
         ((16,), {"num_sources": 0}, "at least 1"),
         ((16,), {"num_sources": 1.5}, "whole number"),
         ((16,), {"method": "guess"}, "expected one of ml, jade"),
-        ((16,), {"weights": "mine.pt"}, "only to the method 'unrolled'"),
+        ((16,), {"weights": "mine.pt"}, "or use 'unrolled'"),
         ((2, 16), {"wavelength": [1, 1, 1]}, "one per snapshot"),
     ],
 )

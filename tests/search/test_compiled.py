@@ -16,7 +16,7 @@ import pytest
 import torch
 
 import jade_torch as jt
-from jade_torch.estimation.running import fitted
+from jade_torch.estimation.assessing import fitted
 from jade_torch.model.array import changed
 from jade_torch.model.imperfections import Imperfections, blank_pattern
 from jade_torch.model.sources import Located, Observation

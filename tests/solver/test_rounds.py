@@ -248,6 +248,8 @@ def test_rounds_that_do_diverge_say_so(ring):
     solution = jt.Solver(ring, wild)(y, 2)
     assert (solution.status == jt.Status.NUMERICAL_FAILURE).all()
     assert solution.uv.isnan().all()
+    searched = jt.estimate(y, ring, 2, method=jt.Solver(ring, wild))
+    torch.testing.assert_close(searched.uv, jt.estimate(y, ring, 2).uv, atol=1e-4, rtol=0)
 
 
 def test_a_start_is_never_the_answer(ring):

@@ -173,7 +173,7 @@ def test_a_bad_snapshot_leaves_the_others_their_gradient(ring, y):
 
 @pytest.mark.parametrize("options", [{"combine": True, "refine": False}, {"method": "music"}])
 def test_a_gradient_that_cannot_be_given_is_refused(ring, y, options):
-    with pytest.raises(ValueError, match="gradient"):
+    with pytest.raises(ValueError, match=r"gradient|differentiable"):
         jt.estimate(y, ring, 2, differentiable=True, **options)
 
 

@@ -13,10 +13,11 @@ import torch
 from torch import Tensor
 
 from jade_torch.batching import alike
+from jade_torch.estimation.batch import Batch
+from jade_torch.estimation.rows import Rows, numbers_of
 from jade_torch.model.array import Array
 from jade_torch.model.manifold import manifold_of
 from jade_torch.model.sky.base import CPU
-from jade_torch.model.sources import Outcomes
 from jade_torch.tensors import on_host
 
 _STAGES, _FEWEST = 8, 8  # of a window; and the fewest snapshots in each
@@ -53,26 +54,32 @@ class Thinned:
         return np.concatenate(self._pieces) if self._pieces else np.empty(0)
 
 
-def with_motion(outcomes: Outcomes, thinned: Sequence[Thinned], array: Array) -> Outcomes:
-    """`outcomes`, in which the sources along one that moved share its signal."""
-    found, sky = outcomes.sources, array.sky
-    if found.signal.max() < 2:
-        return outcomes
+def with_motion(batch: Batch, thinned: Sequence[Thinned], array: Array, given: Rows) -> Batch:
+    """Give the sources along the way of one that moved the same number of signal."""
+    found, sky = batch.sources, array.sky
+    if not (found.signal > 1).any():
+        return batch
+    absent = batch.left_out if given.mask is None else batch.left_out | ~given.mask
+    own = np.full(len(absent), array.wavelength) if given.wavelength is None else given.wavelength
     signal, counts = on_host(found.signal).copy(), found.count.tolist()
-    points, manifold = sky.cosines(found.direction.cpu()), manifold_of(array, torch.cdouble, CPU)
+    points = sky.cosines(found.direction.detach().cpu())
     are_near = (sky.distances(points, points) < _WAY * sky.beamwidth).numpy()
     may_join = are_near & (signal[:, None] != signal[..., None]) & ~on_host(found.weak)[:, None]
     may_join &= may_join.swapaxes(1, 2)
     suspects = np.flatnonzero(may_join.any((1, 2))).tolist()
-    kinds = ((counts[n], outcomes.dead[n], len(thinned[n]), n // _AT_ONCE) for n in suspects)
-    for (K, dead, T, _), members in alike(kinds):
+    kinds = (
+        (counts[n], numbers_of(absent[n]), len(thinned[n]), own[n], n // _AT_ONCE) for n in suspects
+    )
+    for (K, dead, T, wavelength, _), members in alike(kinds):
         if T >= _STAGES * _FEWEST and array.num_sensors - len(dead) > K:
             rows = np.array(suspects)[members]
+            tuned = array if given.wavelength is None else array.with_wavelength(wavelength)
+            manifold = manifold_of(tuned, torch.cdouble, CPU)
             A = np.delete(manifold.response(points[rows, :K].nan_to_num()).numpy(), dead, 1)
             y = np.delete(np.array([thinned[n].rows for n in rows], complex), dead, 2)
             are_one = _go_together(A, y) & may_join[rows, :K, :K]
             signal[rows, :K] = _renumbered(signal[rows, :K], are_one)
-    return outcomes._replace(sources=found._replace(signal=found.signal.new_tensor(signal)))
+    return batch._replace(sources=found._replace(signal=found.signal.new_tensor(signal)))
 
 
 def _go_together(A: np.ndarray, y: np.ndarray) -> np.ndarray:

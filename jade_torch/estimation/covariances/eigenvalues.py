@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from jade_torch.batching import alike
+from jade_torch.batching import alike, take
 from jade_torch.model.array import Array
 from jade_torch.model.counting import Rule, most_countable, signal_rank
 from jade_torch.model.linalg import energy, eye_like, orthonormal
@@ -21,11 +22,21 @@ from jade_torch.tensors import on_host
 _ROUNDING = 1e-6
 
 
+class Regime(Enum):
+    """What the eigenvalues of a covariance can tell of its sources."""
+
+    FEW = auto()  # too few snapshots to tell signal from noise
+    FAINT = auto()  # enough, but no eigenvalue stands clear of the noise
+    CLEAR = auto()  # some do, and each of those is at least one source
+
+
 class Kind(NamedTuple):
     """Covariances whose eigenvalues are so alike that they can be solved together."""
 
     rows: np.ndarray  # (B,) their indices
+    regime: Regime
     observed: Observation  # their roots
+    noise: Tensor | None  # (B,) its stated share of the power
     distinct: int  # eigenvalues that stand clear of the noise and the misfit: the least count
     most: int  # the largest count that is worth a trial
     clear: np.ndarray  # (B,) like `distinct`, by a test that holds from few snapshots too
@@ -60,10 +71,11 @@ def kinds_of(
     for (rank, white_rank, distinct, faint), rows in alike(keys):
         rank, distinct = int(rank), int(distinct)
         L = num_snapshots or (rank if rank < N else 4 * N)
-        own = None
-        if L < 2 * N:  # too few for the eigenvalues to tell signal from noise
-            which, columns, distinct, looks, own = 0, rank, 0, max(L, rank), noise
-        elif not distinct:
+        regime = Regime.FEW if L < 2 * N else Regime.CLEAR if distinct else Regime.FAINT
+        own = noise if regime is Regime.FEW else None
+        if regime is Regime.FEW:
+            which, columns, distinct, looks = 0, rank, 0, max(L, rank)
+        elif regime is Regime.FAINT:
             which, columns, looks = 1, int(white_rank), L
         else:
             # Averaging shrinks the noise but not the array's own errors, which are the same in
@@ -78,7 +90,16 @@ def kinds_of(
             some = rows[members]
             Y, stated = roots[which, some, :, :columns], None if own is None else own[some]
             observed = Observation(Y, signal_columns, looks, noise=stated, rule=rule)
-            yield Kind(some, observed, distinct, bound, clear[some], visible[some])
+            yield Kind(
+                some,
+                regime,
+                observed,
+                take(noise, some),
+                distinct,
+                bound,
+                clear[some],
+                visible[some],
+            )
 
 
 def effective_looks(manifold: Manifold, observed: Observation, points: Tensor) -> list[int]:

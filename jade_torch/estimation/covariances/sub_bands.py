@@ -11,17 +11,18 @@ from functools import lru_cache
 import numpy as np
 import torch
 
-from jade_torch.batching import alike
-from jade_torch.estimation.covariances.average import Average, covariances_of
-from jade_torch.estimation.covariances.batches import Task
-from jade_torch.estimation.covariances.estimate import solve_averages
+from jade_torch.batching import alike, take
+from jade_torch.estimation.batch import Batch
+from jade_torch.estimation.driver import solve
+from jade_torch.estimation.request import Options
+from jade_torch.estimation.rows import Rows
 from jade_torch.estimation.screening.receivers import smear
 from jade_torch.estimation.short_time import short_time
 from jade_torch.model.array import Array
 from jade_torch.model.counting import FLOOR
 from jade_torch.model.manifold import manifold_of
 from jade_torch.model.sky.base import CPU
-from jade_torch.model.sources import Outcomes
+from jade_torch.tensors import on_host
 
 _PASSES = 3  # each leaves an error of the last one's, times the relative bandwidth
 _RUNG = 0.02  # between the frequencies that are focused on, for an array of unit radius
@@ -81,26 +82,21 @@ class SubBands:
         self._rest = rows[count * (M // 2) :].copy()
 
 
-def solve_sub_bands(
-    task: Task, averages: Sequence[Average], bands: Sequence[SubBands], device: torch.device
-) -> Outcomes:
-    """`solve_averages`, with each source's response at the wavelength of each sub-band."""
-    parts, step = [], _RUNG / max(task.array.sky.radius, 0.5)
-    for rung, rows in alike(round(math.log(each.middle) / step) for each in bands):
-        ratio = min(math.exp(rung * step), 1 / task.array.sky.oversize)
-        tuned = task._replace(array=_tuned(task.array, ratio))
-        some = [averages[row] for row in rows]
-        plain = covariances_of(some).numpy()
-        R = [_central(plain[n], bands[row], ratio, tuned.array) for n, row in enumerate(rows)]
-        outcomes = solve_averages(tuned, some, device, torch.from_numpy(np.array(R)))
+def solve_sub_bands(options: Options, array: Array, rows: Rows, bands: Sequence[SubBands]) -> Batch:
+    """Solve covariances again and again, as their `bands` are focused on the sources found."""
+    parts, step = [], _RUNG / max(array.sky.radius, 0.5)
+    for rung, index in alike(round(math.log(each.middle) / step) for each in bands):
+        ratio = min(math.exp(rung * step), 1 / array.sky.oversize)
+        tuned, some = _tuned(array, ratio), take(rows, index)
+        plain = [(R, bands[row]) for R, row in zip(on_host(some.values), index, strict=True)]
+        R = np.array([_central(*each, ratio, tuned) for each in plain])
+        found = solve(options, tuned, some._replace(values=some.values.new_tensor(R)))
         for _ in range(_PASSES):
-            R = [
-                _refocused(plain[n], bands[row], ratio, tuned.array, outcomes.at(np.array([n])))
-                for n, row in enumerate(rows)
-            ]
-            outcomes = solve_averages(tuned, some, device, torch.from_numpy(np.array(R)))
-        parts.append((rows, outcomes))
-    return Outcomes.in_order(parts)
+            alone = (take(found, np.array([n])) for n in range(len(index)))
+            R = np.array([_refocused(*each, ratio, tuned, next(alone)) for each in plain])
+            found = solve(options, tuned, some._replace(values=some.values.new_tensor(R)))
+        parts.append((index, found))
+    return Batch.in_order(parts)
 
 
 @lru_cache(maxsize=64)
@@ -118,13 +114,13 @@ def _central(plain: np.ndarray, bands: SubBands, ratio: float, array: Array) -> 
 
 
 def _refocused(
-    plain: np.ndarray, bands: SubBands, ratio: float, array: Array, outcome: Outcomes
+    plain: np.ndarray, bands: SubBands, ratio: float, array: Array, batch: Batch
 ) -> np.ndarray:
-    """The covariance (N, N) at the `array`'s frequency, given the sources of one `outcome`."""
-    found, (dead,), _ = outcome
+    """The covariance (N, N) at the `array`'s frequency, given the sources of a `batch` of one."""
+    found, (left_out,), _ = batch
     if not (found.count and bands.covariances.any()):
         return plain
-    live = [n for n in range(array.num_sensors) if n not in dead]
+    live = np.flatnonzero(~left_out).tolist()
     R, direction = bands.covariances[:, live][..., live], found.direction[0].cpu()
     tried = [
         _focused(R, bands.ratios / ratio, array, direction[:K], live)

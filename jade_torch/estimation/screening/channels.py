@@ -1,7 +1,7 @@
 """Channels that are silent or noise, and those that only seem so."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from functools import lru_cache
 
 import numpy as np
@@ -9,10 +9,12 @@ import torch
 from numpy.typing import ArrayLike
 
 from jade_torch.batching import alike
+from jade_torch.estimation.options import NEED_ALL_SENSORS
+from jade_torch.estimation.rows import numbers_of
 from jade_torch.estimation.screening.explanations import MOST_SOURCES, residual_of
-from jade_torch.estimation.screening.faults import Channels, Fault
+from jade_torch.estimation.screening.faults import Fault
 from jade_torch.model.array import AmbiguityWarning, Array
-from jade_torch.model.counting import FLOOR, signal_rank
+from jade_torch.model.counting import FLOOR, MOST_COUNTED, signal_rank
 from jade_torch.model.geometry import places
 from jade_torch.model.likelihood import fit_at
 from jade_torch.model.linalg import energy, power
@@ -65,9 +67,20 @@ def live_channels(array: Array, dead: tuple[int, ...], method: object = "ml") ->
             f"{found} leave too few to tell apart the directions that this array does: check the "
             "wiring and the channels, or give the live channels alone with their positions"
         )
-    if dead and (not isinstance(method, str) or method in ("unrolled", "rb-music", "esprit")):
-        raise ValueError(f"{found} break the array that this method needs: use the method 'ml'")
+    if dead and method in NEED_ALL_SENSORS:
+        raise TooFewChannels(f"{found} break the array that this method needs: use the method 'ml'")
     return live
+
+
+def check_identifies(array: Array, rank: int, K: int | None, slots: int) -> int:
+    """Return as many of the `slots` as the channels that remain can fill from data of this rank."""
+    most = array.sky.identifiable(rank, MOST_COUNTED)
+    if K is not None and most < K:
+        raise TooFewChannels(
+            f"the {array.num_sensors} usable sensors identify at most {most} "
+            f"source{'s' * (most > 1)} in these data, not {K}: check the channels, or ask for fewer"
+        )
+    return min(slots, most)
 
 
 @lru_cache(maxsize=64)
@@ -92,7 +105,7 @@ def working_array(array: Array, live: list[int]) -> Array | None:
 
 def _dimensions(sensors: np.ndarray) -> int:
     """Of the sky of sensors (N, 3), where one that is nearly a line's counts as a line's."""
-    if len(places(sensors)) < 2:
+    if len(sensors) < 2 or len(places(sensors)) < 2:
         return 0
     sky = sky_of(sensors - sensors.mean(0), View())
     return sky.far.dimensions if sky.axis is None else 1
@@ -294,36 +307,35 @@ def _misfit(array: Array, R: np.ndarray, K: int) -> np.ndarray:
 
 
 def unusable_channels(
-    R: np.ndarray,
-    num_snapshots: Sequence[int | None],
-    array: Array,
-    method: object = "ml",
-    known: Channels = (),
-) -> tuple[np.ndarray, list[str]]:
-    """Those (B, N) that are silent, noise or `known` to be bad, in covariances (B, N, N).
+    R: np.ndarray, num_snapshots: np.ndarray, array: Array, method: object, absent: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Find the channels (B, N) of covariances (B, N, N) that are silent, noise, or `absent` (B, N).
 
-    Noise stays in where `method` cannot do without it. Each such row gets a cause for doubt (B,).
+    Each averages `num_snapshots` (B,), or 0 if that is unknown. Noise stays in where `method`
+    cannot do without it, and each such row gets a cause for doubt (B,).
     """
-    N, causes = array.num_sensors, [""] * len(R)
-    looks = np.array([L or np.inf for L in num_snapshots])
-    are_out = are_silent(R, looks, array)
-    is_finite, noisy = np.isfinite(R).all((1, 2)), np.zeros_like(are_out)
+    causes, are_out, noisy = np.full(len(R), "", object), absent.copy(), np.zeros_like(absent)
+    looks = np.where(num_snapshots, num_snapshots, np.inf)
+    for _, rows in alike(map(bytes, absent)):
+        heard = np.flatnonzero(~absent[rows[0]])
+        if (working := working_array(array, heard.tolist())) is not None:
+            are_out[np.ix_(rows, heard)] = are_silent(_among(R, rows, heard), looks[rows], working)
+    is_finite = np.isfinite(R).all((1, 2))
     for _, rows in alike(map(bytes, are_out)):
         heard, rows = np.flatnonzero(~are_out[rows[0]]), rows[is_finite[rows]]
-        among = R[rows] if len(heard) == N else R[np.ix_(rows, heard, heard)]
-        found = are_noisy(among, looks[rows]) & ~np.isin(heard, known)
-        noisy[np.ix_(rows, heard)] = confirmed(found, among, looks[rows], array, heard.tolist())
-    noisy[:, list(known)] = ~are_out[:, list(known)]
+        if len(heard) > 1:
+            among = _among(R, rows, heard)
+            found = are_noisy(among, looks[rows])
+            noisy[np.ix_(rows, heard)] = confirmed(found, among, looks[rows], array, heard.tolist())
     suspect = np.flatnonzero(noisy.any(-1))
     for _, members in alike(map(bytes, np.hstack([are_out, noisy])[suspect])):
         rows = suspect[members]
-        if can_spare(array, _numbers(are_out[rows[0]] | noisy[rows[0]]), method):
+        if can_spare(array, numbers_of(are_out[rows[0]] | noisy[rows[0]]), method):
             are_out[rows] |= noisy[rows]
         else:
-            for row in rows:
-                causes[row] = str(Fault("noisy", _numbers(noisy[row])))
+            causes[rows] = str(Fault("noisy", numbers_of(noisy[rows[0]])))
     return are_out, causes
 
 
-def _numbers(chosen: np.ndarray) -> Channels:
-    return tuple(np.flatnonzero(chosen).tolist())
+def _among(R: np.ndarray, rows: np.ndarray, heard: np.ndarray) -> np.ndarray:
+    return R[rows] if len(heard) == R.shape[-1] else R[np.ix_(rows, heard, heard)]

@@ -34,7 +34,6 @@ from jade_torch.estimation.screening.receivers import (
 from jade_torch.estimation.short_time import short_time
 from jade_torch.model.array import Array
 from jade_torch.model.counting import FLOOR, signal_rank
-from jade_torch.model.sources import Outcome, Outcomes
 
 _AS_GOOD = 0.1  # an eigenvector with this share of the first one's power is trusted as much
 _SCENES = 8  # single snapshots that are fitted
@@ -214,7 +213,6 @@ _GROWTH = 8  # until then, each comes when the stream is so many times as long
 _LOUDER = 4.0  # a rise in power that may be a signal where the last sample had none
 _PROBES = 256  # rows that measure a level
 _PASSING, _FEW = ("dead", "noisy", "clipping"), 3  # faults that come and go; and a few samples
-_DISTORTING = 0.01  # the clipped share from which the distortion can pass for a source
 
 
 class FaultDetector:
@@ -330,11 +328,6 @@ class FaultDetector:
             noisy = np.isin(np.arange(block.shape[1]), self.left_out())
             yield np.where(noisy, 0, block) if noisy.any() else block
 
-    def judged(self, outcome: Outcome) -> Outcome:
-        """`judged`, for one outcome and the faults of its samples."""
-        sources, (dead,), (why_poor,) = judged(Outcomes.of([outcome]), self.collect())
-        return Outcome(sources, dead, why_poor)
-
     def _note(self, seen: Examination, is_whole: bool) -> None:
         """Silence clears no fault, and a part of a sample stands only until there is more."""
         if self.latest is None or seen.has_signal or not self.latest.has_signal:
@@ -344,29 +337,6 @@ class FaultDetector:
         if is_whole:
             self._wholes += 1
             self._uncollected += [self.faults] * (seen is self.latest)
-
-
-def doubt_for(faults: Iterable[Fault], count: int, left_out: Channels) -> Fault | None:
-    """The first fault that puts an estimate of `count` sources in doubt."""
-    for fault in faults:
-        if fault.kind == "clipping":  # it adds ghosts, and hardly moves a source
-            is_harmful = count > 1 and _value(fault) >= _DISTORTING
-        elif fault.kind in ("wide", "unlike_model", "crowded"):
-            is_harmful = count > 1
-        else:
-            is_cured = bool(fault.channels) and set(fault.channels) <= set(left_out)
-            is_harmful = fault.kind not in ("dead", "unused") and not is_cured
-        if is_harmful:
-            return fault
-    return None
-
-
-def judged(outcomes: Outcomes, faults: tuple[Fault, ...]) -> Outcomes:
-    """`outcomes`, with a poor fit and its cause wherever one of the `faults` puts them in doubt."""
-    if not faults:
-        return outcomes
-    each = zip(outcomes.sources.count.tolist(), outcomes.dead, strict=True)
-    return outcomes.doubted([str(doubt_for(faults, *one) or "") for one in each])
 
 
 def _worth(seen: Examination) -> tuple[bool, int]:

@@ -3,8 +3,11 @@
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 Channels = tuple[int, ...]
 _MOST_RIVALS = 3
+_DISTORTING = 0.01  # the clipped share from which the distortion can pass for a source
 _WORDS = {
     "dead": ("{are} silent", "check the sensors and their wiring"),
     "unused": ("the file's {are} live but unused", "check `channels=`"),
@@ -88,6 +91,22 @@ class Fault(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.problem}: {self.cure}"
+
+
+def doubt_for(faults: Iterable[Fault], count: int, left_out: np.ndarray) -> str:
+    """Word the first fault that harms `count` sources, found without channels `left_out` (N,)."""
+    for fault in faults:
+        if fault.kind == "clipping":  # it adds ghosts, and hardly moves a source
+            is_harmful = count > 1 and (fault.value or 0) >= _DISTORTING
+        elif fault.kind in ("wide", "unlike_model", "crowded"):
+            is_harmful = count > 1
+        elif fault.kind in ("dead", "unused"):
+            is_harmful = False
+        else:
+            is_harmful = not (fault.channels and left_out[list(fault.channels)].all())
+        if is_harmful:
+            return str(fault)
+    return ""
 
 
 def channels_with(faults: Iterable[Fault], *kinds: str) -> Channels:

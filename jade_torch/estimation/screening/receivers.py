@@ -44,7 +44,7 @@ def clipping_faults(shares: np.ndarray) -> list[Fault]:
 
 # Receivers whose IQ samples come late. A wave crosses their array in far less than a sample.
 
-_FEWEST_SAMPLES = 256  # samples
+FEWEST_SAMPLES = 256  # in which a lag can be found
 _CLEAR_PEAK = 2.0  # a peak's height over any other, and over that of no lag
 
 
@@ -54,7 +54,7 @@ def late_receivers(y: np.ndarray, reference: int, transit: float = 0.0) -> list[
     Each is correlated with the `reference`, with all frequencies weighed alike. Stations in a few
     narrow channels correlate at many lags, so only a peak that stands alone counts.
     """
-    if len(y) < _FEWEST_SAMPLES:
+    if len(y) < FEWEST_SAMPLES:
         return []
     # Without a taper, the sample's ends would be a click at every frequency.
     spectra = fft.fft(np.ascontiguousarray(y.T * np.hanning(len(y)), np.complex64))

@@ -11,6 +11,7 @@ from jade_torch.model.response import steering
 
 # Correlations between two directions: one that does no harm, and one that makes them aliases.
 LOW_LOBE, ALIAS = 0.7, 0.96
+MAIN_LOBE = 4.0  # the variance over the sensors of two directions' phase difference, at its edge
 _ANCHORS, _MOST_LOBES = 256, 512
 _VALLEY = 0.02  # the least dip in correlation between two lobes
 
@@ -52,7 +53,7 @@ def lobes_in_plane(xy: np.ndarray, reach: tuple[float, float]) -> Lobes:
     along_u, along_v = steering(positions[:, :1], du), steering(positions[:, 1:], dv[:, None])
     spread = (2 * math.pi) ** 2 * positions.mT @ positions / len(xy)
     phase_variance = spread[0, 0] * du**2 + 2 * spread[0, 1] * du * dv + spread[1, 1] * dv**2
-    outside = (phase_variance > 4) & (du**2 + dv**2 <= 4)
+    outside = (phase_variance > MAIN_LOBE) & (du**2 + dv**2 <= 4)
     height = (along_u.mT @ along_v).abs() / len(xy) * outside
     is_peak = (height == torch.max_pool2d(height[None], 3, 1, 1)[0]) & (height > LOW_LOBE)
     row, column = is_peak.nonzero().mT

@@ -8,9 +8,9 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from jade_torch.batching import alike
 from jade_torch.benchmark.baselines.sparse import nomp
 from jade_torch.estimation.result import as_complex, as_numbers
-from jade_torch.estimation.wavelengths import by_wavelength
 from jade_torch.model.array import Array
 from jade_torch.model.directions import great_circle, to_angles, to_direction
 from jade_torch.model.normalise import check_snapshots, normalise
@@ -53,14 +53,16 @@ class Pilots(NamedTuple):
     def responses(self, array: Array) -> np.ndarray:
         """(P, N): what `array` expects of each."""
         a, angles = np.empty_like(self.y), to_angles(torch.from_numpy(self.toward))
-        for tuned, members, _ in by_wavelength(array, self.wavelength, (len(a),)):
+        for wavelength, members in alike(self.wavelength.tolist()):
+            tuned = array.with_wavelength(wavelength)
             a[members] = tuned.steering(*(angle[members] for angle in angles))
         return a
 
     def located(self, array: Array) -> "Pilots":
         """Each with the direction in which `array` finds it."""
         toward = np.empty_like(self.toward)
-        for tuned, members, _ in by_wavelength(array, self.wavelength, (len(toward),)):
+        for wavelength, members in alike(self.wavelength.tolist()):
+            tuned = array.with_wavelength(wavelength)
             columns = torch.from_numpy(self.y[members, :, None]).split(_BATCH)
             points = torch.cat([nomp(tuned, Y, 1)[0][:, 0] for Y in columns])
             toward[members] = tuned.sky.direction(points).numpy()

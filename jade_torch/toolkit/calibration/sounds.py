@@ -143,7 +143,7 @@ class SoundPilot(NamedTuple):
     def error(self, channels: Channels | None) -> float:
         """In degrees, of what the array can see of the direction; 180 if nothing is found."""
         listener = self.listener(channels)
-        found = listener.hear(self.blocks(listener.block)).outcome.sources
+        found = listener.hear(self.blocks(listener.block)).batch.sources
         if not found.count:
             return 180.0
         sky, pair = listener.array.sky, (found.direction[0, 0], torch.from_numpy(self.toward))

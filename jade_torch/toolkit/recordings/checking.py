@@ -81,10 +81,8 @@ def check_recording(
         **reading,
     )
     kind, length = opened.recording.kind, opened.recording.length
-    opened.refuse({"`num_snapshots=`": kind != "covariance" and num_snapshots})
-    if kind == "sound":
-        opened.refuse({"`frequency=`": frequency})
-        opened.refuse({"`directivity=`": directivity})
+    given = {"num_snapshots=": num_snapshots, "frequency=": frequency, "directivity=": directivity}
+    opened.check_takes(given)
     staged = stage(opened, band, remove_dc)
     sound = listener_for(staged).detector if kind == "sound" else None
     monitor = Monitor(staged, kind == "snapshots", num_snapshots, sound)
@@ -102,5 +100,5 @@ def check_recording(
         faults = (Fault("dead", tuple(range(len(seen.power)))),)
     with np.errstate(divide="ignore"):
         level_db = 10 * np.log10(seen.power / (np.median(heard) if len(heard) else 1))
-    notes = opened.recording.notes
+    notes = opened.notes
     return Health(faults, level_db, seen.shared, detector.most_clipped, seen.has_signal, notes)

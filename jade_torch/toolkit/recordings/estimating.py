@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import deepcopy
 from dataclasses import replace
-from functools import cache, lru_cache, partial, reduce
+from functools import lru_cache, partial, reduce
 from itertools import chain, islice
 from typing import Any, NamedTuple, TypeVar
 
@@ -12,40 +12,37 @@ import numpy as np
 import torch
 
 from jade_torch.batching import alike
-from jade_torch.estimation.covariances.average import Average
-from jade_torch.estimation.covariances.batches import Task, solve_covariances
-from jade_torch.estimation.covariances.estimate import check_powers, solve_averages
+from jade_torch.estimation import doubts
+from jade_torch.estimation.batch import Batch
+from jade_torch.estimation.covariances.average import Average, with_motion
 from jade_torch.estimation.covariances.sub_bands import SubBands, solve_sub_bands
-from jade_torch.estimation.estimate import estimate
+from jade_torch.estimation.driver import solve
+from jade_torch.estimation.request import Options
 from jade_torch.estimation.result import computing
-from jade_torch.estimation.screening.channels import (
-    TooFewChannels,
-    dead_channels,
-    live_channels,
-    mean_power,
-)
+from jade_torch.estimation.rows import NARROWBAND, flagged
+from jade_torch.estimation.scenes import ENTRIES, of_averages, of_matrices
+from jade_torch.estimation.screening.channels import TooFewChannels, dead_channels, mean_power
 from jade_torch.model.array import Array
 from jade_torch.model.beams import SkyMap, beamformer_map
 from jade_torch.model.sky.base import CPU
-from jade_torch.model.sources import Outcome, Outcomes
+from jade_torch.model.sources import too_few
 from jade_torch.names import SPEED_OF_SOUND
 from jade_torch.progress import progress_bar
 from jade_torch.toolkit.readers import Piece, Recording
-from jade_torch.toolkit.recordings.findings import Batch, Estimated, Finding, Request
+from jade_torch.toolkit.recordings.findings import Estimated, Finding, Plan, Ready
 from jade_torch.toolkit.recordings.monitoring import Monitor
 from jade_torch.toolkit.recordings.opening import Opened
-from jade_torch.toolkit.recordings.staging import NARROWBAND, Staged, Stretch, in_blocks, numbered
+from jade_torch.toolkit.recordings.staging import Staged, Stretch, in_blocks, numbered
 from jade_torch.toolkit.recordings.windows import Windows, WindowSolver, each_window
 from jade_torch.toolkit.sound.listen import Listener
 
 _SNAPSHOTS, _MATRICES = 1024, 256  # in a batch
-_ENTRIES = 2**20  # of the covariances in a batch of windows
 Summary = TypeVar("Summary")
 
 
 def each_snapshot(
-    staged: Staged, request: Request, monitor: Monitor, stream: Iterator[Stretch]
-) -> Iterator[Batch]:
+    staged: Staged, plan: Plan, monitor: Monitor, stream: Iterator[Stretch]
+) -> Iterator[Ready]:
     """One estimate for each snapshot, at its own wavelength."""
     opened = staged.opened
     if opened.recording.length is None:  # what has come must stand for the rest
@@ -55,51 +52,53 @@ def each_snapshot(
         preview = staged.stream()
     powers, array = _survey(opened, preview, mean_power, combined=False)
     silent, seen = dead_channels(*powers), Average(array.num_sensors)
-    options = {name: getattr(request, name) for name in ("method", "refine", "weights", "device")}
-    subset = cache(lambda dead: array.subset(live_channels(array, dead, request.method)))
+    options, N = plan.options, array.num_sensors
     for piece, *_ in stream:
-        dead = tuple(sorted(set(silent) - {*monitor.nulls} | {*monitor.left_out(request.method)}))
-        working, live = subset(dead), np.delete(np.arange(array.num_sensors), dead)
-        options |= vars(request.rule.without(live.tolist()))
-        options |= {"max_sources": None} if request.num_sources else {}
+        dead = tuple(set(silent) - {*monitor.nulls} | {*monitor.left_out(options.method)})
         sky_map = lazy_map(array, seen.add(piece.samples).covariance)
         wavelengths = opened.wavelengths(piece)
         for start in range(0, len(wavelengths), _SNAPSHOTS):
-            rows = slice(start, start + _SNAPSHOTS)
-            y, wavelength = piece.samples[rows, live], wavelengths[rows]
-            found = estimate(y, working, request.num_sources, wavelength=wavelength, **options)
-            yield Batch(replace(found, dead_channels=dead), working.sky, None, array, sky_map)
+            y, own = (part[start : start + _SNAPSHOTS] for part in (piece.samples, wavelengths))
+            left_out = flagged(dead, len(y), N) if dead else None
+            rows = plan.rows(len(y))._replace(values=y, wavelength=own, left_out=left_out)
+            batch = solve(options, array, rows).unless_refused()
+            result = batch.result(array.sky, None, (len(y),), options.name)
+            diagnose = partial(doubts.of_snapshots, array, rows, batch, not options.num_sources)
+            yield Ready(result, array.sky, batch, array, sky_map, diagnose=diagnose)
 
 
 def together(
-    staged: Staged, request: Request, monitor: Monitor, stream: Iterator[Stretch]
-) -> Iterator[Batch]:
+    staged: Staged, plan: Plan, monitor: Monitor, stream: Iterator[Stretch]
+) -> Iterator[Ready]:
     """One estimate from all the snapshots, as of a single window."""
-    solver = IqWindows(staged, request, monitor, staged.opened.recording.length)
+    solver = IqWindows(staged, plan, monitor, staged.opened.recording.length)
     whole, span = solver.summed(stretch.piece for stretch in stream)
     _check_span(staged.opened, span, combined=True)
-    yield solver.batch([whole], solver.solve([whole]))
+    yield solver.ready([whole], solver.solve([whole]).unless_refused())
 
 
-def each_matrix(opened: Opened, request: Request, stream: Iterator[Stretch]) -> Iterator[Batch]:
+def each_matrix(opened: Opened, plan: Plan, stream: Iterator[Stretch]) -> Iterator[Finding]:
     """One estimate for each covariance."""
     total = torch.zeros((len(opened.positions),) * 2, dtype=torch.complex128)
     while pieces := [stretch.piece for stretch in islice(stream, _MATRICES)]:
         R = torch.from_numpy(np.array([piece.samples for piece in pieces], complex))
         groups = alike(float(opened.wavelengths(piece)[0]) for piece in pieces)
-        parts = [(rows, _solve_matrices(opened.array(at), request, R[rows])) for at, rows in groups]
+        parts = [(rows, _solve_matrices(opened.array(at), plan, R[rows])) for at, rows in groups]
         total, array = total + R.nan_to_num().sum(0), opened.array(groups[-1][0])
-        yield Batch.of(Outcomes.in_order(parts), request, array.sky, array, lazy_map(array, total))
+        batch = Batch.in_order(parts)
+        batch = batch.unless_refused() if opened.recording.length == 1 else batch
+        yield from (f"in some covariances, {reason}" for reason in batch.refusals)
+        yield Ready.of(batch, plan.options, array.sky, array, lazy_map(array, total))
 
 
-def mean_matrix(opened: Opened, request: Request, stream: Iterator[Stretch]) -> Iterator[Batch]:
+def mean_matrix(opened: Opened, plan: Plan, stream: Iterator[Stretch]) -> Iterator[Ready]:
     """One estimate from the mean of the covariances."""
     total, array = _survey(opened, stream, sum)
     count = opened.recording.length or 1
     mean = torch.tensor(np.asarray(total) / count, dtype=torch.complex128)
-    pooled = request._replace(num_snapshots=request.num_snapshots and request.num_snapshots * count)
-    outcomes = _solve_matrices(array, pooled, mean[None])
-    yield Batch.of(outcomes, request, array.sky, array, lazy_map(array, mean.nan_to_num()))
+    pooled = plan._replace(num_snapshots=plan.num_snapshots and plan.num_snapshots * count)
+    batch = _solve_matrices(array, pooled, mean[None]).unless_refused()
+    yield Ready.of(batch, plan.options, array.sky, array, lazy_map(array, mean.nan_to_num()))
 
 
 class _Window(NamedTuple):
@@ -112,13 +111,11 @@ class _Window(NamedTuple):
 class IqWindows:
     """A `WindowSolver` that keeps the covariance of each window."""
 
-    def __init__(
-        self, staged: Staged, request: Request, monitor: Monitor, length: int | None
-    ) -> None:
-        self._opened, self._request, self._monitor = staged.opened, request, monitor
+    def __init__(self, staged: Staged, plan: Plan, monitor: Monitor, length: int | None) -> None:
+        self._opened, self._plan, self._monitor = staged.opened, plan, monitor
         self._sub_bands = lru_cache(64)(partial(staged.sub_bands, length=length))
         N = len(self._opened.positions)
-        self._seen, self.together = Average(N), min(_SNAPSHOTS, _ENTRIES // N**2)
+        self._seen, self.together = Average(N), min(_SNAPSHOTS, ENTRIES // N**2)
 
     def summed(self, pieces: Iterable[Piece]) -> tuple[_Window, "_Span"]:
         """All that is kept of some pieces, and the range of their wavelengths."""
@@ -127,10 +124,10 @@ class IqWindows:
             average.add(span.of(piece))
             if bands is None and span.longest and (empty := self._sub_bands(span.middle)):
                 bands = deepcopy(empty)
-                self.together = min(self.together, max(_ENTRIES // bands.covariances.size, 1))
+                self.together = min(self.together, max(ENTRIES // bands.covariances.size, 1))
             if bands is not None:
                 bands.add(piece.samples)
-        left_out = self._monitor.left_out(self._request.method)
+        left_out = self._monitor.left_out(self._plan.options.method)
         return _Window(average, span.middle, bands, left_out), span
 
     def digest(self, pieces: Iterable[Piece]) -> _Window | str:
@@ -141,21 +138,28 @@ class IqWindows:
             return "windows in which the frequency changes by over 5% are left out"
         return window
 
-    def solve(self, windows: Sequence[_Window]) -> Outcomes:
-        parts = []
+    def solve(self, windows: Sequence[_Window]) -> Batch:
+        options, parts = self._plan.options, []
         keys = ((window.wavelength, window.left_out, window.bands is None) for window in windows)
-        for (wavelength, left_out, is_narrow), rows in alike(keys):
-            task = _task(self._opened.array(wavelength), self._request)._replace(left_out=left_out)
-            averages, _, bands, _ = zip(*(windows[row] for row in rows), strict=True)
-            solve = solve_averages if is_narrow else partial(solve_sub_bands, bands=bands)
+        for (wavelength, left_out, is_narrow), index in alike(keys):
+            array = self._opened.array(wavelength)
+            averages, _, bands, _ = zip(*(windows[row] for row in index), strict=True)
             with computing(None, differentiable=False):
-                parts.append((rows, solve(task, averages, device=self._request.device)))
-        return Outcomes.in_order(parts)
+                rows = of_averages(averages, options.device, self._plan.rows(len(index)))
+                rows = rows._replace(left_out=flagged(left_out, len(index), array.num_sensors))
+                if is_narrow:
+                    thinned = [average.thinned for average in averages]
+                    batch = with_motion(solve(options, array, rows), thinned, array, rows)
+                else:
+                    batch = solve_sub_bands(options, array, rows, bands)
+            parts.append((index, batch))
+        return Batch.in_order(parts)
 
-    def batch(self, windows: Sequence[_Window], outcomes: Outcomes) -> Batch:
+    def ready(self, windows: Sequence[_Window], batch: Batch) -> Ready:
         array = self._opened.array(windows[-1].wavelength)
         seen = reduce(Average.merge, (window.average for window in windows), self._seen)
-        return Batch.of(outcomes, self._request, array.sky, array, lazy_map(array, seen.covariance))
+        sky_map = lazy_map(array, seen.covariance)
+        return Ready.of(batch, self._plan.options, array.sky, array, sky_map)
 
 
 def lazy_map(array: Array, covariance: torch.Tensor) -> Callable[[], SkyMap]:
@@ -163,16 +167,10 @@ def lazy_map(array: Array, covariance: torch.Tensor) -> Callable[[], SkyMap]:
     return partial(beamformer_map, array, covariance)
 
 
-def _solve_matrices(array: Array, request: Request, R: torch.Tensor) -> Outcomes:
-    looks = [request.num_snapshots] * len(R)
+def _solve_matrices(array: Array, plan: Plan, R: torch.Tensor) -> Batch:
     with computing(None, differentiable=False):
-        return solve_covariances(_task(array, request), check_powers(R).to(request.device), looks)
-
-
-def _task(array: Array, request: Request) -> Task:
-    return Task(
-        array, request.num_sources, request.method, request.refine, request.weights, request.rule
-    )
+        rows = of_matrices(R, plan.num_snapshots, plan.options.device, plan.rows(len(R)))
+        return solve(plan.options, array, rows)
 
 
 class _Span:
@@ -228,51 +226,51 @@ _SUMMED = 4096  # of each piece, which show an offset as well as all would
 
 
 def estimate_staged(
-    staged: Staged, request: Request, windows: Windows | None = None, progress: bool = False
+    staged: Staged, plan: Plan, windows: Windows | None = None, progress: bool = False
 ) -> Estimated:
     """Nothing is read until the first finding is asked for."""
     opened, recording = staged.opened, staged.opened.recording
-    is_sound, is_apart = recording.kind == "sound", windows is None and not request.combine
-    listener = listener_for(staged, request.num_sources, request.device) if is_sound else None
-    monitor = Monitor(
-        staged, is_apart, request.num_snapshots, listener.detector if listener else None
+    is_sound, is_apart = recording.kind == "sound", windows is None and not plan.combine
+    listener = (
+        listener_for(staged, plan.options.num_sources, plan.options.device) if is_sound else None
     )
+    monitor = Monitor(staged, is_apart, plan.num_snapshots, listener.detector if listener else None)
     way: Way
     if windows is not None:
         solver: WindowSolver = (
-            IqWindows(staged, request, monitor, windows.length)
+            IqWindows(staged, plan, monitor, windows.length)
             if listener is None
-            else _SoundWindows(listener, request)
+            else _SoundWindows(listener, plan.options)
         )
-        way = partial(each_window, recording, windows, solver, request.headings)
+        way = partial(each_window, recording, windows, solver, plan.headings)
     elif listener is not None:
-        way = partial(_hear_whole, listener, request)
+        way = partial(_hear_whole, listener, plan)
     elif recording.kind == "covariance":
-        is_mean = request.combine and (recording.length or 1) > 1
-        way = partial(mean_matrix if is_mean else each_matrix, opened, request)
-    elif request.combine:
-        way = partial(together, staged, request, monitor)
+        is_mean = plan.combine and (recording.length or 1) > 1
+        way = partial(mean_matrix if is_mean else each_matrix, opened, plan)
+    elif plan.combine:
+        way = partial(together, staged, plan, monitor)
     else:
-        way = partial(each_snapshot, staged, request, monitor)
+        way = partial(each_snapshot, staged, plan, monitor)
 
     stream = _with_progress(recording, monitor.stream(), progress)
     findings = _with_offset(way, stream) if recording.kind == "snapshots" else way(stream)
-    findings = (monitor.judged(each) if isinstance(each, Batch) else each for each in findings)
-    findings = (_in_band(each, staged) if isinstance(each, Batch) else each for each in findings)
-    advice = () if windows else tuple(_advice(recording, request))
+    findings = (monitor.with_faults(each) if isinstance(each, Ready) else each for each in findings)
+    findings = (_in_band(each, staged) if isinstance(each, Ready) else each for each in findings)
+    advice = () if windows else tuple(_advice(recording, plan))
     return Estimated(opened, findings, advice, None if listener is None else listener.band)
 
 
-def _in_band(batch: Batch, staged: Staged) -> Batch:
-    return batch._replace(result=replace(batch.result, band=staged.band))
+def _in_band(ready: Ready, staged: Staged) -> Ready:
+    return ready._replace(result=replace(ready.result, band=staged.band))
 
 
-def _advice(recording: Recording, request: Request) -> Iterator[str]:
+def _advice(recording: Recording, plan: Plan) -> Iterator[str]:
     """To a user who has asked for no windows."""
     if recording.kind == "covariance":
-        if request.num_snapshots is None and request.num_sources is None:
+        if plan.num_snapshots is None and plan.options.num_sources is None:
             yield "to count faint sources, give `num_snapshots=`; or give `num_sources=K`"
-    elif request.combine:
+    elif plan.combine:
         return
     elif recording.kind == "sound":
         if recording.length is None:
@@ -306,9 +304,9 @@ def listener_for(
     )
 
 
-def _hear_whole(listener: Listener, request: Request, stream: Iterator[Stretch]) -> Iterator[Batch]:
+def _hear_whole(listener: Listener, plan: Plan, stream: Iterator[Stretch]) -> Iterator[Ready]:
     heard = listener.hear(in_blocks(stream, listener.block))
-    yield Batch.of(Outcomes.of([heard.outcome]), request, listener.array.sky, sky_map=heard.sky_map)
+    yield Ready.of(heard.batch, plan.options, listener.array.sky, sky_map=heard.sky_map)
 
 
 class _SoundWindows:
@@ -316,23 +314,21 @@ class _SoundWindows:
 
     together = 1
 
-    def __init__(self, listener: Listener, request: Request) -> None:
-        self._listener, self._request = listener, request
+    def __init__(self, listener: Listener, options: Options) -> None:
+        self._listener, self._options = listener, options
 
-    def digest(self, pieces: Iterable[Piece]) -> Outcome | TooFewChannels:
+    def digest(self, pieces: Iterable[Piece]) -> Batch:
         try:
-            return self._listener.hear(in_blocks(numbered(pieces), self._listener.block)).outcome
+            return self._listener.hear(in_blocks(numbered(pieces), self._listener.block)).batch
         except TooFewChannels as fault:
-            return fault
+            return Batch.of(too_few(1, 1, CPU), self._listener.array.num_sensors, reason=str(fault))
 
-    def solve(self, windows: Sequence[Outcome | TooFewChannels]) -> Outcomes:
+    def solve(self, windows: Sequence[Batch]) -> Batch:
         (heard,) = windows
-        if isinstance(heard, TooFewChannels):
-            raise heard
-        return Outcomes.of([heard])
+        return heard
 
-    def batch(self, windows: Sequence[object], outcomes: Outcomes) -> Batch:
-        return Batch.of(outcomes, self._request, self._listener.array.sky)
+    def ready(self, windows: Sequence[object], batch: Batch) -> Ready:
+        return Ready.of(batch, self._options, self._listener.array.sky)
 
 
 def _with_progress(
@@ -362,7 +358,7 @@ def _with_offset(way: Way, stream: Iterator[Stretch]) -> Iterator[Finding]:
             yield stretch
 
     for finding in way(summed()):
-        if isinstance(finding, Batch) and count >= _ENOUGH:
+        if isinstance(finding, Ready) and count >= _ENOUGH:
             offset = np.linalg.norm(total) / count / math.sqrt(len(total))
             finding = finding._replace(offset=float(offset))
         yield finding

@@ -5,19 +5,19 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from numpy.typing import ArrayLike
 
-from jade_torch.estimation.methods import name_of
-from jade_torch.estimation.result import Result, to_result
+from jade_torch.batching import take
+from jade_torch.estimation.batch import Batch
+from jade_torch.estimation.request import Options
+from jade_torch.estimation.result import Result
+from jade_torch.estimation.rows import Noise, Rows
 from jade_torch.estimation.screening.faults import Fault
 from jade_torch.model.array import Array
 from jade_torch.model.beams import SkyMap
-from jade_torch.model.counting import DEFAULT, Rule
 from jade_torch.model.sky.base import Sky
-from jade_torch.model.sources import Outcomes, padded
+from jade_torch.model.sources import padded
 from jade_torch.names import WIDEBAND
-from jade_torch.solver.ialm import Solver
 from jade_torch.storage import PathLike
 from jade_torch.toolkit.readers.poses import read_headings
 from jade_torch.toolkit.recordings.opening import Opened
@@ -44,53 +44,49 @@ class Headings:
         return np.where(is_covered, np.interp(time, self._times, self._degrees) % 360, np.nan)
 
 
-# What is asked of a recording, and what estimating it passes on to the report.
-
-
-class Request(NamedTuple):
+class Plan(NamedTuple):
     """The arguments of `estimate_recording` that say what to find, and how."""
 
-    num_sources: int | None
+    options: Options
+    noise: Noise | None  # of one row
     combine: bool
     num_snapshots: int | None
-    method: str | Solver
-    refine: bool
-    weights: PathLike | None
-    device: torch.device
-    rule: Rule = DEFAULT
-    headings: Headings | None = None
+    headings: Headings | None
+
+    def rows(self, count: int) -> Rows:
+        """Return so many rows with the noise that was stated, and with no values yet."""
+        return Rows(None, noise=take(self.noise, np.zeros(count, int)))
 
 
-class Batch(NamedTuple):
+class Ready(NamedTuple):
     """Estimates that are ready together, and what was known of the recording by then."""
 
     result: Result  # (B,)
     sky: Sky  # in which it is reported
-    outcomes: Outcomes | None  # behind the result; None if `estimate` has given its own warnings
+    batch: Batch  # behind the result
     array: Array | None = None  # at a typical wavelength; a sound has none
     sky_map: Callable[[], SkyMap | None] = lambda: None  # of all the samples so far
     offset: float = 0.0  # the rms over the channels of their means so far, if enough have come
     faults: tuple[Fault, ...] = ()  # of the samples behind these estimates
+    diagnose: Callable[[], str] | None = None  # for single snapshots, which give no reasons
 
     @classmethod
     def of(
         cls,
-        outcomes: Outcomes,
-        request: Request,
+        batch: Batch,
+        options: Options,
         sky: Sky,
         array: Array | None = None,
         sky_map: Callable[[], SkyMap | None] = lambda: None,
-    ) -> "Batch":
-        """With a row of the result for each outcome."""
-        slots = request.num_sources or request.rule.max_sources
-        found = padded(outcomes.sources, slots)
-        dead = tuple(sorted(set().union(*outcomes.dead)))
-        method = WIDEBAND if array is None else name_of(request.method)
-        result = to_result(found, sky, None, (len(found.count),), method, dead)
-        return cls(result, sky, outcomes, array, sky_map)
+    ) -> "Ready":
+        """Report the scenes of a `batch`, with slots that stay the same throughout a stream."""
+        found = padded(batch.sources, options.num_sources or options.rule.max_sources)
+        method = WIDEBAND if array is None else options.name
+        result = batch._replace(sources=found).result(sky, None, (len(found.count),), method)
+        return cls(result, sky, batch, array, sky_map)
 
 
-Finding = Batch | str  # estimates, or a note for the user
+Finding = Ready | str  # estimates, or a note for the user
 
 
 class Estimated(NamedTuple):

@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from jade_torch.estimation.rows import NARROWBAND
 from jade_torch.estimation.screening.channels import dead_channels, mean_power
-from jade_torch.estimation.screening.detector import FaultDetector, doubt_for, judged
+from jade_torch.estimation.screening.detector import FaultDetector
 from jade_torch.estimation.screening.explanations import MOST_SOURCES, residual_of
 from jade_torch.estimation.screening.faults import Channels, Fault, channels_with
 from jade_torch.model.array import Array
@@ -15,12 +16,13 @@ from jade_torch.model.counting import FLOOR, MARGIN
 from jade_torch.model.linalg import energy
 from jade_torch.model.manifold import manifold_of
 from jade_torch.model.sky.base import CPU
+from jade_torch.tensors import on_host
 from jade_torch.toolkit.calibration.blind import blind_gain
 from jade_torch.toolkit.calibration.pilots import sample_of, usable_pilots
 from jade_torch.toolkit.readers import Piece
 from jade_torch.toolkit.readers.recording import unchosen
-from jade_torch.toolkit.recordings.findings import Batch
-from jade_torch.toolkit.recordings.staging import NARROWBAND, Staged, Stretch
+from jade_torch.toolkit.recordings.findings import Ready
+from jade_torch.toolkit.recordings.staging import Staged, Stretch
 
 FEWEST_SNAPSHOTS, _MOST_SNAPSHOTS, _MOST_SENSORS = 64, 256, 64
 _WORTH_ADVISING = 0.5  # a calibration that leaves more of the misfit would leave the ghosts too
@@ -129,18 +131,13 @@ class Monitor:
             self._lasting["unused"] = self._unused()
         return (*found, *filter(None, self._lasting.values()))
 
-    def judged(self, batch: Batch) -> Batch:
-        """With its faults, and a poor fit wherever one of them puts an estimate in doubt."""
+    def with_faults(self, ready: Ready) -> Ready:
+        """Add the faults so far, and a poor fit wherever one of them puts an estimate in doubt."""
         if not (faults := self.faults()):
-            return batch
-        result, outcomes = batch.result, batch.outcomes and judged(batch.outcomes, faults)
-        if outcomes:
-            flags = outcomes.sources.poor_fit.numpy(force=True)
-        else:
-            doubts = [doubt_for(faults, K, result.dead_channels) for K in result.count.tolist()]
-            flags = result.poor_fit | (np.array([*map(bool, doubts)]) & (result.count > 0))
-        result = replace(result, poor_fit=flags)
-        return batch._replace(result=result, outcomes=outcomes, faults=faults)
+            return ready
+        batch = ready.batch.with_faults(faults)
+        result = replace(ready.result, poor_fit=on_host(batch.sources.poor_fit))
+        return ready._replace(result=result, batch=batch, faults=faults)
 
     def _keep_raw(self, samples: np.ndarray) -> None:
         self._raw = samples

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from itertools import chain
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jade_torch.estimation.options import check_recording_takes
 from jade_torch.model.array import Array, described, with_calibration
 from jade_torch.model.array_file import load_calibration
 from jade_torch.model.geometry import as_positions, in_space
@@ -25,6 +26,10 @@ from jade_torch.toolkit.sound.listen import channels_of
 
 Source = Recording | PathLike | Sequence[PathLike] | ArrayLike | Iterable[ArrayLike]
 Layout = Array | ArrayLike | PathLike
+_IN_WAVELENGTHS = (
+    "the array is in wavelengths, so the frequency does not scale it: if its lengths are metres, "
+    "give its positions alone, or give it its wavelength"
+)
 _PIECE = 2**19  # samples, over all channels
 
 
@@ -64,11 +69,16 @@ class Opened:
             return (self.speed or SPEED_OF_LIGHT) / piece.frequency_hz
         return np.full(len(piece.samples), self.wavelength)
 
-    def refuse(self, given: dict[str, object]) -> None:
-        """Refuse any of these options that was given, as of no use to this kind of recording."""
-        kind, name = self.recording.kind, self.recording.name
-        for option in filter(given.get, given):
-            raise ValueError(f"{option} does not apply to the {kind} in {name}: drop it")
+    def check_takes(self, given: Mapping[str, object]) -> None:
+        """Refuse each option whose value in `given` is true, if the recording has no use for it."""
+        check_recording_takes(self.recording.kind, self.recording.name, given)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What to tell the user about the file and the array."""
+        if self.unit == "metres" or self.carrier is None:
+            return self.recording.notes
+        return (*self.recording.notes, _IN_WAVELENGTHS)
 
 
 def open_with_array(

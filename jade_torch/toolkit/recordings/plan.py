@@ -17,14 +17,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jade_torch.estimation.methods import chosen
+from jade_torch.estimation.options import check_method_takes
+from jade_torch.estimation.request import Options
 from jade_torch.estimation.result import Device, working_device
+from jade_torch.estimation.rows import stated_noise
 from jade_torch.model.counting import FALSE_ALARM, Rule
 from jade_torch.model.imperfections import Distance
 from jade_torch.solver.ialm import Solver
 from jade_torch.storage import PathLike
 from jade_torch.toolkit.readers import Piece
 from jade_torch.toolkit.recordings.estimating import estimate_staged
-from jade_torch.toolkit.recordings.findings import Batch, Estimated, Finding, Headings, Request
+from jade_torch.toolkit.recordings.findings import Estimated, Finding, Headings, Plan, Ready
 from jade_torch.toolkit.recordings.opening import Layout, Source, open_with_array
 from jade_torch.toolkit.recordings.reporting import Estimates
 from jade_torch.toolkit.recordings.signals import signals_folder, with_signals
@@ -108,7 +111,7 @@ def _merged(
 
     def renumbered(turn: Turn) -> Iterator[Finding]:
         for finding in turn.findings():
-            if isinstance(finding, Batch) and (own := finding.result.track) is not None:
+            if isinstance(finding, Ready) and (own := finding.result.track) is not None:
                 tracks = [n and numbers.setdefault((turn, n), len(numbers) + 1) for n in own.flat]
                 result = replace(finding.result, track=np.reshape(tracks, own.shape))
                 finding = finding._replace(result=result)
@@ -205,33 +208,36 @@ def estimate_recording(
         weights=weights if method == "unrolled" else None,
         **reading,
     )
-    kind = opened.recording.kind
-    misplaced: dict[str, object] = {"`num_snapshots=`": kind != "covariance" and num_snapshots}
-    if kind == "sound":
-        misplaced |= {"`frequency=`": frequency}
-        misplaced |= {"`weights=`": weights, "`method=`": method not in (None, "jade")}
-        misplaced |= {"`refine=False`": not refine, "`noise=`": noise is not None}
-        misplaced |= {"`max_sources=`": max_sources, "`dynamic_range=`": dynamic_range}
-        misplaced |= {"`false_alarm=`": false_alarm != FALSE_ALARM}
-        misplaced |= {"`directivity=`": directivity}
-    elif kind == "covariance":
-        misplaced |= {"`window=`": window is not None}
-    opened.refuse(misplaced)
+    # A sound has one method of its own, and has always let itself be called "jade".
+    given = {"method=": method not in (None, "jade"), "refine=False": not refine}
+    opened.check_takes(
+        given
+        | {"weights=": weights, "max_sources=": max_sources, "dynamic_range=": dynamic_range}
+        | {"false_alarm=": false_alarm != FALSE_ALARM, "noise=": noise is not None}
+        | {"num_snapshots=": num_snapshots, "frequency=": frequency, "directivity=": directivity}
+        | {"window=": window is not None}
+    )
+    if isinstance(combine, str):
+        raise ValueError(
+            f"a recording's `combine=` is True or False, got {combine!r}: for an estimate of each "
+            "scene, give its length as `window=`"
+        )
     windows = Windows.of(window, hop, opened.recording)
-    method = chosen(method, refine, device)
-    limits = max_sources, dynamic_range, false_alarm, noise
-    rule = Rule.of(len(opened.positions), num_sources, *limits)
+    rule = Rule.of(num_sources, max_sources, dynamic_range, false_alarm)
+    options = Options(num_sources, chosen(method, refine, device), refine, weights, rule, where)
+    check_method_takes(options.name, {"weights=": weights})
     if heading is not None and not (windows and opened.recording.sample_rate):
         raise ValueError(
             "a log as `heading=` needs times: add `window=`, and a rate if there is none"
         )
-    how = method, refine, weights, where, rule, None if heading is None else Headings(heading)
-    request = Request(num_sources, combine, num_snapshots, *how)
+    headings = None if heading is None else Headings(heading)
+    stated = stated_noise(noise, (), len(opened.positions))
+    plan = Plan(options, stated, combine, num_snapshots, headings)
 
     bands = {each: stage(opened, each, remove_dc) for each in bands_of(band)}
     first, *others = bands.values()
     folder = signals_folder(signals, first, bool(combine or windows)) if signals else None
-    run = partial(estimate_staged, request=request, windows=windows)
+    run = partial(estimate_staged, plan=plan, windows=windows)
     estimated = (
         in_one_pass(run, [first, *others], progress) if others else run(first, progress=progress)
     )

@@ -1,8 +1,6 @@
 """The last step: results, notes, a warning and a plot, in what `estimate_recording` returns."""
 
 import math
-import warnings
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
@@ -13,9 +11,7 @@ import torch
 from jade_torch.estimation import doubts
 from jade_torch.estimation.result import Result, joined
 from jade_torch.estimation.screening.faults import Fault
-from jade_torch.model.array import AmbiguityWarning, Array
-from jade_torch.model.status import Status
-from jade_torch.toolkit.recordings.findings import Batch, Estimated, Finding
+from jade_torch.toolkit.recordings.findings import Estimated, Finding, Ready
 from jade_torch.toolkit.sound.listen import CAUSES
 
 if TYPE_CHECKING:
@@ -67,42 +63,18 @@ class Presence:
         return sorted(sorted(self._tracks, key=lambda n: -self._tracks[n].seconds)[:count])
 
 
-# One warning for a whole run, in place of one for each window.
-
-_ENOUGH = 16  # estimates with a source, from which an endless stream is judged
-
-
-def with_warning(findings: Iterable[Finding]) -> Iterator[Finding]:
-    """Pass them on, and warn if most are in doubt. Silence between sources is no cause."""
-    verdicts: Counter[tuple[str, type[Warning]] | None] = Counter()
-    any_empty, array = False, None
+def with_warnings(findings: Iterable[Finding]) -> Iterator[Finding]:
+    """Pass the findings on, and warn as they come if most of them are in doubt."""
+    tally = None
     for finding in findings:
-        if isinstance(finding, Batch) and finding.outcomes is not None:
-            before, array, result = verdicts.total(), finding.array, finding.result
-            any_empty |= bool((result.status == Status.NO_SOURCE).any())
-            rival = _causes(array).ambiguous, AmbiguityWarning
-            for row in np.flatnonzero(result.count):
-                poor = finding.outcomes.why_poor[row], doubts.PoorFitWarning
-                verdicts[
-                    poor if result.poor_fit[row] else rival if result.ambiguous[row] else None
-                ] += 1
-            if before < _ENOUGH <= verdicts.total():
-                _warn(verdicts)
+        if isinstance(finding, Ready):
+            tally = tally or doubts.Tally(doubts_silence=finding.diagnose is not None)
+            causes = CAUSES if finding.array is None else doubts.causes_for(finding.array)
+            tally.add(finding.batch, causes, finding.diagnose)
+            tally.judge()
         yield finding
-    if any_empty and not verdicts:
-        warnings.warn(_causes(array).empty, doubts.PoorFitWarning, stacklevel=2)
-    elif verdicts.total() < _ENOUGH:
-        _warn(verdicts)
-
-
-def _causes(array: Array | None) -> doubts.Causes:
-    return CAUSES if array is None else doubts.causes_for(array)
-
-
-def _warn(verdicts: Counter[tuple[str, type[Warning]] | None]) -> None:
-    if verdicts.total() > 2 * verdicts[None]:
-        message, category = next(doubt for doubt, _ in verdicts.most_common() if doubt)
-        warnings.warn(message, category, stacklevel=3)
+    if tally is not None:
+        tally.judge(is_last=True)
 
 
 # The last step: results, notes and a plot, in what `estimate_recording` returns.
@@ -123,10 +95,10 @@ class Estimates:
 
     def __init__(self, estimated: Estimated) -> None:
         self._opened, self._sound_band = estimated.opened, estimated.sound_band
-        self.notes, self.unit = list(self._opened.recording.notes), self._opened.unit
+        self.notes, self.unit = list(self._opened.notes), self._opened.unit
         self._note(estimated.advice)
         self._batches = self._followed(estimated)
-        self._latest: Batch | None = None
+        self._latest: Ready | None = None
         self._plotted: list[Result] = []
         self._stride, self._seen = 1, 0
         self._faults: set[tuple] = set()  # the kinds and channels that have been noted
@@ -141,7 +113,7 @@ class Estimates:
     @property
     def tells_signals(self) -> bool:
         """Whether the latest result rests on enough samples for its `signal` to mean anything."""
-        return self._latest is not None and self._latest.outcomes is not None
+        return self._latest is not None and self._latest.diagnose is None
 
     def describe(self) -> str:
         """The array, the band and the side reported, in a line; whole once a result has come."""
@@ -176,7 +148,7 @@ class Estimates:
 
     def _followed(self, estimated: Estimated) -> Iterator[Result]:
         presence = Presence()
-        for finding in with_warning(estimated.findings):
+        for finding in with_warnings(estimated.findings):
             if isinstance(finding, str):
                 self._note([finding])
                 continue
@@ -220,14 +192,14 @@ def _northward(results: Result) -> Result:
     return replace(results, azimuth=azimuth, direction=None, broadside=None, broadside_std=None)
 
 
-def _remarks(batch: Batch, is_sound: bool) -> Iterator[str]:
+def _remarks(ready: Ready, is_sound: bool) -> Iterator[str]:
     """On dead channels, and on sources that may be one that moves, or an offset."""
-    result = batch.result
+    result = ready.result
     if result.dead_channels:
         yield f"dead channels, left out: {', '.join(map(str, result.dead_channels))}"
-    if is_sound and result.start is None and result.count[0] > 3 and not batch.faults:
+    if is_sound and result.start is None and result.count[0] > 3 and not ready.faults:
         yield "a source that moves looks like several: to follow it, add `window='0.5s'`"
-    aside = batch.sky.far.cosines(torch.tensor(result.direction)).norm(dim=-1).numpy()
-    if ((np.abs(result.amplitude) < 2 * batch.offset) & (aside < _SQUARE_ON)).any():
-        where = "overhead" if batch.sky.frame[2, 2] > 1 - _SQUARE_ON else "straight ahead"
+    aside = ready.sky.far.cosines(torch.tensor(result.direction)).norm(dim=-1).numpy()
+    if ((np.abs(result.amplitude) < 2 * ready.offset) & (aside < _SQUARE_ON)).any():
+        where = "overhead" if ready.sky.frame[2, 2] > 1 - _SQUARE_ON else "straight ahead"
         yield f"a source {where} is constant: if it is an offset, add `remove_dc=True`"

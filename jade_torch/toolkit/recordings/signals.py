@@ -10,7 +10,7 @@ import numpy as np
 
 from jade_torch.names import SPEED_OF_SOUND
 from jade_torch.storage import PathLike, make_folder
-from jade_torch.toolkit.recordings.findings import Batch, Finding
+from jade_torch.toolkit.recordings.findings import Finding, Ready
 from jade_torch.toolkit.recordings.opening import Opened
 from jade_torch.toolkit.recordings.staging import Staged
 from jade_torch.toolkit.separation import Follower, NarrowBeams, SoundBeams, aim_of
@@ -22,7 +22,7 @@ _BLOCK = 2**18
 def signals_folder(path: PathLike, staged: Staged, has_scenes: bool) -> Path:
     """The folder, if signals can be written there with nothing overwritten."""
     recording = staged.opened.recording
-    staged.opened.refuse({"`signals=`": recording.kind == "covariance"})
+    staged.opened.check_takes({"signals=": True})
     if recording.length is None:
         raise ValueError("`signals=` reads the samples twice: save the stream to a file first")
     if not has_scenes and recording.kind == "snapshots":
@@ -40,7 +40,7 @@ def with_signals(
     with tempfile.TemporaryDirectory(prefix=".signals-", dir=folder) as scratch:
         outputs: dict[object, _Output] = {}
         for finding in findings:
-            if isinstance(finding, Batch):
+            if isinstance(finding, Ready):
                 band = finding.result.band
                 if band not in outputs:
                     number = f"-band-{[*bands].index(band) + 1}" * (len(bands) > 1)
@@ -74,7 +74,7 @@ class _Column(NamedTuple):
 class _Output:
     """The signals of one band."""
 
-    def __init__(self, staged: Staged, first: Batch, scratch: Path, suffix: str) -> None:
+    def __init__(self, staged: Staged, first: Ready, scratch: Path, suffix: str) -> None:
         stream = staged.stream()
         stretch = next(stream)
         self._by = "signal" if first.result.track is None else "track"
@@ -86,10 +86,10 @@ class _Output:
         blocks = (each.piece.samples for each in chain([stretch], stream))
         self._follower = Follower(blocks, beams, self._add)
 
-    def follow(self, batch: Batch) -> None:
-        if batch.array is not None:
-            self._follower.beams = NarrowBeams(batch.array)
-        for result in batch.result:
+    def follow(self, ready: Ready) -> None:
+        if ready.array is not None:
+            self._follower.beams = NarrowBeams(ready.array)
+        for result in ready.result:
             start = 0 if result.start is None else (int(result.start) - self._first) // self._step
             self._follower.turn_to(aim_of(result, start, self._by))
 

@@ -191,9 +191,6 @@ class _Decimator:
 
 # The second step: the stages that an opened recording's samples pass through.
 
-# Snapshots can be combined while their wavelengths differ by less than this ratio.
-NARROWBAND = 1.05
-
 
 class Staged(NamedTuple):
     """A recording, and what is done to its samples as they are read."""
@@ -245,8 +242,7 @@ def stage(
 ) -> Staged:
     """Choose the stages, and read nothing. The arguments are those of `estimate_recording`."""
     recording = opened.recording
-    if recording.kind == "covariance":
-        opened.refuse({"`band=`": band, "`remove_dc=`": remove_dc})
+    opened.check_takes({"band=": band, "remove_dc=": remove_dc})
     if recording.kind != "snapshots":  # a sound's cells lie in the band, and hold no offset
         return Staged(opened, band, None, False)
     channel = None

@@ -2,20 +2,18 @@
 
 import math
 import re
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import count
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
-import torch
 
-from jade_torch.estimation.screening.channels import TooFewChannels
-from jade_torch.model.sources import Outcome, Outcomes, unusable
+from jade_torch.estimation.batch import Batch
 from jade_torch.model.status import Status
 from jade_torch.toolkit.readers import Piece, Recording
-from jade_torch.toolkit.recordings.findings import OUTSIDE, Batch, Finding, Headings
+from jade_torch.toolkit.recordings.findings import OUTSIDE, Finding, Headings, Ready
 from jade_torch.toolkit.recordings.staging import Stretch, joined
 from jade_torch.toolkit.recordings.tracks import STEP, Tracker
 
@@ -124,11 +122,11 @@ class WindowSolver(Protocol[Digest]):
     def digest(self, pieces: Iterable[Piece]) -> Digest | str:
         """The little that is needed of a window; or else a note on why it is of no use."""
 
-    def solve(self, windows: Sequence[Digest]) -> Outcomes:
-        """An outcome for each."""
+    def solve(self, windows: Sequence[Digest]) -> Batch:
+        """Find the sources of each window."""
 
-    def batch(self, windows: Sequence[Digest], outcomes: Outcomes) -> Batch:
-        """The outcomes, as they are reported."""
+    def ready(self, windows: Sequence[Digest], batch: Batch) -> Ready:
+        """Report what was found in the windows."""
 
 
 def each_window(
@@ -145,14 +143,19 @@ def each_window(
 
     def estimated(ready: list[tuple[int, object]]) -> Iterator[Finding]:
         starts, digests = zip(*ready, strict=True)
-        batch = solver.batch(digests, (yield from _despite_dropouts(solver, digests)))
+        batch = solver.solve(digests)
+        # A dropout must not end a stream. Its windows count as silent.
+        yield from (f"in some windows, {reason}" for reason in batch.refusals)
+        found = solver.ready(digests, batch)
+        status = found.result.status
+        status = np.where(status == Status.TOO_FEW_SENSORS, Status.ALL_ZERO, status)
         start = np.array(starts)
         time = (start + windows.length / 2) / (rate or math.nan)
         heading = None if headings is None else headings.at(time)
         if heading is not None and np.isnan(heading).any():
             yield OUTSIDE
-        tracked = tracker.update(batch.result, hop * (start // windows.hop), heading)
-        yield batch._replace(result=replace(tracked, start=start, time=time))
+        tracked = tracker.update(found.result, hop * (start // windows.hop), heading)
+        yield found._replace(result=replace(tracked, status=status, start=start, time=time))
 
     waiting: list[tuple[int, object]] = []
     for window in windows.digested(stream, solver.digest, recording.num_channels):
@@ -172,17 +175,3 @@ def each_window(
             f"{recording.name} holds no whole window of {windows.length} samples: "
             "shorten `window=`, or drop it"
         )
-
-
-def _despite_dropouts(solver: WindowSolver, windows: Sequence) -> Generator[str, None, Outcomes]:
-    """Return the outcomes, and yield a note for each dropout, which must not end a stream."""
-    try:
-        return solver.solve(windows)
-    except TooFewChannels as fault:
-        note = f"in some windows, {fault}"
-    if len(windows) == 1:
-        yield note
-        return Outcomes.of([Outcome(unusable(torch.tensor([Status.ALL_ZERO]), 1))])
-    first = yield from _despite_dropouts(solver, windows[: len(windows) // 2])
-    second = yield from _despite_dropouts(solver, windows[len(windows) // 2 :])
-    return Outcomes.joined([first, second])

@@ -14,7 +14,8 @@ from torch import Tensor
 
 from jade_torch.batching import reuse_freed_memory
 from jade_torch.estimation import doubts
-from jade_torch.estimation.result import Device, Result, as_numbers, to_result, working_device
+from jade_torch.estimation.batch import Batch
+from jade_torch.estimation.result import Device, Result, as_numbers, working_device
 from jade_torch.estimation.screening.channels import dead_channels, live_channels
 from jade_torch.estimation.screening.detector import FaultDetector
 from jade_torch.model.array import AmbiguityWarning, Array, check_num_sources
@@ -24,7 +25,7 @@ from jade_torch.model.geometry import as_positions
 from jade_torch.model.imperfections import Channels, Distance, Imperfections, span_of
 from jade_torch.model.normalise import check_snapshots
 from jade_torch.model.sky.base import Sky
-from jade_torch.model.sources import Outcome, no_sources, unusable
+from jade_torch.model.sources import no_sources, unusable
 from jade_torch.model.status import Status
 from jade_torch.model.view import View
 from jade_torch.names import SPEED_OF_SOUND, WIDEBAND
@@ -58,7 +59,7 @@ _DIFFUSE = "the sound is mostly echo or noise, and its directions are in doubt"
 class Listening(NamedTuple):
     """What a stretch of sound held."""
 
-    outcome: Outcome
+    batch: Batch  # of one
     evidence: Evidence | None = None
 
     def sky_map(self) -> SkyMap | None:
@@ -129,9 +130,9 @@ class Listener:
     def hear(self, blocks: Iterable[np.ndarray]) -> Listening:
         """One estimate from `blocks`, as in `gathered`."""
         heard, spectrum = self.gathered(self.detector.screened(blocks))
-        slots = self._K or MAX_COUNT
+        slots, N = self._K or MAX_COUNT, self.array.num_sensors
         if not heard.channel_power.any():
-            return Listening(Outcome(unusable(torch.tensor([Status.ALL_ZERO]), slots)))
+            return Listening(Batch.of(unusable(torch.tensor([Status.ALL_ZERO]), slots), N))
 
         dead = dead_channels(heard.channel_power, heard.frames * spectrum.frame)
         live = live_channels(self.array, dead)
@@ -150,11 +151,11 @@ class Listener:
         evidence = toward(sky)
         found = locate(evidence, self._K or 0, known)
         if not found:
-            return Listening(Outcome(no_sources(1, slots, torch.device("cpu")), dead), evidence)
+            return Listening(Batch.of(no_sources(1, slots, torch.device("cpu")), N, dead), evidence)
         why_poor = _why_poor(evidence, [source.peak for source in found] + known, live)
         sources = reported(found, slots, heard, delays, sky)
         poor_fit = sources.poor_fit & bool(why_poor)
-        return Listening(Outcome(sources._replace(poor_fit=poor_fit), dead, why_poor), evidence)
+        return Listening(Batch.of(sources._replace(poor_fit=poor_fit), N, dead, why_poor), evidence)
 
 
 def estimate_sound(
@@ -200,9 +201,8 @@ def estimate_sound(
     listener = Listener(
         points, sample_rate, num_sources, speed, band, view, device, channels, distance
     )
-    heard = listener.detector.judged(listener.hear_all(sound).outcome)
-    result = to_result(heard.sources, listener.array.sky, values, (), WIDEBAND, heard.dead)
-    return doubts.warn(result, CAUSES, lambda _: heard.why_poor)
+    batch = listener.hear_all(sound).batch.with_faults(listener.detector.collect())
+    return doubts.warn(batch.result(listener.array.sky, values, (), WIDEBAND), batch, CAUSES)
 
 
 def blocks_of(samples: np.ndarray, size: int) -> Iterable[np.ndarray]:

@@ -1,38 +1,33 @@
-"""Run a method on tensors: estimator → search → amplitudes and error bars → count → prior.
+"""From directions to sources, on the device: amplitudes, error bars, flags and the count."""
 
-All is in PyTorch, so that it stays on the device and never waits for it.
-
-The count and the flags stay those of the best fit, since their tests assume one.
-"""
-
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from jade_torch.batching import alike, choose, in_order, iterate, take
-from jade_torch.estimation.methods import Method
 from jade_torch.model.array import Array
-from jade_torch.model.bound import source_covariances, student_factor
+from jade_torch.model.bound import noise_for_bars, source_covariances
 from jade_torch.model.counting import FAINT, MARGIN, penalties, under_floor
 from jade_torch.model.likelihood import fit_at, losses
 from jade_torch.model.linalg import energy, load_diagonal, power
 from jade_torch.model.manifold import Manifold, manifold_of
+from jade_torch.model.sky.lobes import ALIAS, MAIN_LOBE
 from jade_torch.model.sources import (
     Located,
     Observation,
     Sources,
     no_sources,
-    on_device,
     padded,
     sources_at,
 )
 from jade_torch.model.status import Status
-from jade_torch.search import ml
-from jade_torch.search.records import Effort
+from jade_torch.solver.ialm import Solver
 from jade_torch.tensors import constant
+
+_OFF_GRID = 0.1  # the correlation that a lobe may lose between the points of the grid
 
 
 def fitted(array: Array, observed: Observation, located: Located, marks_weak: bool) -> Sources:
@@ -56,11 +51,8 @@ def fitted(array: Array, observed: Observation, located: Located, marks_weak: bo
     fit = fit if signal.shape == Y.shape else fit_at(manifold, Y, points.detach())
 
     degrees = (sky.residual_dof(K, looks) - _missing(observed).double()).clamp_min(0.5)
-    measured = misfit / degrees
-    noise = measured * student_factor(degrees) if Y.shape[-1] == 1 else measured
-    if observed.noise is not None:  # it holds, unless the array misfits
-        stated = observed.noise / looks
-        noise = stated.where(measured < stated * (1 + 3 / degrees**0.5 + 3 / degrees), noise)
+    stated = None if observed.noise is None else observed.noise / looks
+    noise = noise_for_bars(misfit / degrees, degrees, stated, is_few=Y.shape[-1] == 1)
     of_tangents = source_covariances(fit) * noise[:, None, None, None]
     # Many columns share no phase.
     strength = power(fit.amplitude).sum(-1)
@@ -76,6 +68,37 @@ def fitted(array: Array, observed: Observation, located: Located, marks_weak: bo
         ambiguous=located.ambiguous,
         truncated=torch.zeros_like(located.ambiguous),
     )
+
+
+def has_alias(array: Array, points: Tensor, mask: Tensor | None) -> Tensor:
+    """Tell which rows (B,) have a source (B, K, D) with a grating lobe in view.
+
+    A `mask` (B, N) can open lobes that the whole array lacks. Those are sought on the grid, beyond
+    the main lobe of the sensors that are present.
+    """
+    sky = array.sky
+    aliased = sky.has_alias(points).any(-1)
+    if mask is None:
+        return aliased
+    manifold = manifold_of(array, torch.complex64, points.device)
+    grid, weight, points = manifold.grid, mask.float(), points.float()
+    A = manifold.response(points).mT * weight[:, None]
+    norms = power(A).sum(-1, keepdim=True) * (weight @ power(grid.atoms))[:, None]
+    is_alike = power(A.conj() @ grid.atoms) > (ALIAS - _OFF_GRID) ** 2 * norms
+
+    positions, share = (
+        manifold.positions[: array.num_sensors],
+        weight / weight.sum(-1, keepdim=True),
+    )
+    own, others = (
+        2 * math.pi * sky.toward(p, positions.shape[1]) @ positions.mT
+        for p in (points, grid.points)
+    )
+    weighted = own * share[:, None]
+    mean = weighted.sum(-1, keepdim=True) - (share @ others.mT)[:, None]
+    square = (weighted * own).sum(-1, keepdim=True) - 2 * weighted @ others.mT
+    phase_variance = square + (share @ others.mT.square())[:, None] - mean.square()
+    return aliased | (is_alike & (phase_variance > MAIN_LOBE)).flatten(1).any(-1) & ~mask.all(-1)
 
 
 def strongest_first(
@@ -196,98 +219,27 @@ def _is_barred(
     return under_floor(manifold, observed.rule.floors(array), Y, fit, explained).any(-1)
 
 
-# Run a method on tensors: observation → estimator → search → amplitudes, error bars and doubts.
-
-
-def locate(method: Method, observed: Observation, K: int) -> Located:
-    """The directions of K sources in `observed.Y` (B, N, L), which has ‖Y‖² = N."""
-    array = method.array
-    if method.effort is None:
-        assert method.estimator is not None
-        points, status = method.estimator(observed, K)
-        # Without a search, all that is known of rivals is whether a grating lobe is in view.
-        return Located(points, status, array.sky.has_alias(points.detach()).any(-1))
-    # A solver sees one snapshot, whatever it is given, and only many can hold more sources.
-    if method.estimator is None or array.max_sources < K:
-        return ml.locate(array, observed, K, method.effort)
-    points, status = method.estimator(observed, K)
-    starts = _together(points[:, None].double(), observed.starts)
-    found = ml.locate(array, observed._replace(starts=starts), K, method.effort)
-    return found._replace(status=_worse(found.status, status))
-
-
-def assess(method: Method, observed: Observation, located: Located, marks_weak: bool) -> Sources:
-    """Complete the `located` directions with all else that a result says of them."""
-    if method.effort is None:
-        return fitted(method.array, observed, located, marks_weak)
-    given, K = observed._replace(starts=located.points[:, None]), located.points.shape[1]
-    found = on_device(
-        ml.search(method.array, given, K, Effort.AS_GIVEN, marks_weak=marks_weak), observed.Y.device
-    )
-    status = _worse(located.status, found.status)
-    return found._replace(status=status, ambiguous=found.ambiguous | located.ambiguous)
-
-
-def find_sources(method: Method, observed: Observation, K: int | None, slots: int) -> Sources:
-    """Locate and assess K sources, or count up to `slots` of them."""
-
-    def solve(observed: Observation, count: int) -> Sources:
-        return assess(method, observed, locate(method, observed, count), marks_weak=K is not None)
-
-    if method.estimator is None and method.effort is not None:
-        asked = {"counts": K is None, "marks_weak": K is not None}
-        found = ml.search(method.array, observed, slots, method.effort, **asked)
-        return on_device(found, observed.Y.device)
-    if K is not None:
-        return solve(observed, K)
-    if method.effort is None:
-        return count_by_trial(solve, method.array, observed, slots, method.array.max_sources)
-    # The search counts, and each snapshot is then solved once, for its own K.
-    counted = on_device(ml.search(method.array, observed, slots, counts=True), observed.Y.device)
-    parts = []
-    for count, rows in alike(counted.count.tolist()):
-        found = take(counted, rows)
-        if count:
-            starts = method.array.sky.cosines(found.direction[:, None, :count])
-            solved = padded(solve(take(observed, rows)._replace(starts=starts), count), slots)
-            found = solved._replace(truncated=found.truncated)
-        parts.append((rows, found))
-    return in_order(parts)
-
-
-def _together(starts: Tensor, others: Tensor | None) -> Tensor:
-    """Two sets of starts (B, S, k, D) as one, with NaN where one has fewer sources."""
-    sets = [starts] if others is None else [starts, others]
-    most = max(each.shape[2] for each in sets)
-    return torch.cat(
-        [pad(each, (0, 0, 0, most - each.shape[2]), value=torch.nan) for each in sets], 1
-    )
-
-
-def _worse(status: Tensor, other: Tensor) -> Tensor:
-    """`status`, unless the `other` stage failed."""
-    return status.where(other != Status.NUMERICAL_FAILURE, other)
-
-
 # The last word of a solver that has a prior, on the sources that were found in single snapshots.
 
 
-def revised(method: Method, observed: Observation, found: Sources, K: int | None) -> Sources:
-    """`found`, with the directions, error bars and amplitudes of the trained layers."""
-    if K is not None:
-        return _revised(method, observed, found, K)
-    groups = alike(found.count.tolist())
-    return in_order([(r, _revised(method, *take((observed, found), r), n)) for n, r in groups])
+def revised(
+    solver: Solver, observed: Observation, found: Sources, K: int | None, searched: bool
+) -> Sources:
+    """Give `found` the directions, error bars and amplitudes of the solver's correction.
 
-
-def _revised(method: Method, observed: Observation, found: Sources, K: int) -> Sources:
-    solver, sky, searched = method.solver, method.array.sky, method.effort is not None
-    assert solver is not None
+    The count and the flags stay those of the best fit, since their tests assume one.
+    """
+    if K is None:
+        groups = alike(found.count.tolist())
+        return in_order(
+            [(r, revised(solver, *take((observed, found), r), n, searched)) for n, r in groups]
+        )
+    array, sky = solver.array, solver.array.sky
     assert solver.correction is not None
     # The search's lone source is at the bound, and has no other to learn from.
     if not 1 + searched <= K <= solver.max_sources:
         return found
-    manifold, y = manifold_for(method.array, observed), observed.Y
+    manifold, y = manifold_for(array, observed), observed.Y
     is_found = found.direction[:, :K].isfinite().flatten(1).all(-1)
     points: Tensor = sky.cosines(found.direction[:, :K].nan_to_num())
     status = found.status
@@ -295,9 +247,9 @@ def _revised(method: Method, observed: Observation, found: Sources, K: int) -> S
         points = solver.polish(manifold, y, points)
         failed = is_found & points.isnan().flatten(1).any(-1)
         status = status.masked_fill(failed, Status.NUMERICAL_FAILURE)
-    points, bars, amplitude = solver.correction(manifold, y, points.nan_to_num())
-    toward, bars, amplitude = strongest_first(method.array, points, bars, amplitude / manifold.gain)
+    points, bars, amplitude = solver.correction(manifold, y, points.nan_to_num(), observed.noise)
+    toward, bars, amplitude = strongest_first(array, points, bars, amplitude / manifold.gain)
     kept = "count", "residual", "signal_residual", "ambiguous", "truncated"
     overall = {name: getattr(found, name) for name in kept} | {"status": status}
-    new = sources_at(method.array, observed, toward, bars, amplitude, found.weak[:, :K], **overall)
+    new = sources_at(array, observed, toward, bars, amplitude, found.weak[:, :K], **overall)
     return choose(is_found, padded(new, found.weak.shape[1]), found)

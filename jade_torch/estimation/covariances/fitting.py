@@ -1,8 +1,7 @@
 """The sources of covariance matrices, and which of them carry one signal."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -10,19 +9,29 @@ from torch import Tensor
 
 from jade_torch.batching import alike, concatenate, in_order, take
 from jade_torch.estimation import doubts
-from jade_torch.estimation.covariances.eigenvalues import Kind, effective_looks, kinds_of
-from jade_torch.estimation.methods import Method, bind, for_noise
-from jade_torch.estimation.running import assess, count_by_trial, locate
-from jade_torch.estimation.screening.channels import live_channels, unusable_channels
+from jade_torch.estimation.assessing import count_by_trial
+from jade_torch.estimation.covariances.eigenvalues import Kind, Regime, effective_looks, kinds_of
+from jade_torch.estimation.gradients import depending_on, leading_columns
+from jade_torch.estimation.methods import Method
+from jade_torch.estimation.request import Options, Request
+from jade_torch.estimation.result import as_double
+from jade_torch.estimation.rows import Rows
+from jade_torch.estimation.screening.channels import TooFewChannels, check_identifies
 from jade_torch.model.array import Array, check_num_sources
-from jade_torch.model.counting import DEFAULT, FALSE_ALARM, MOST_COUNTED, Rule
+from jade_torch.model.counting import FALSE_ALARM, FLOOR, MOST_COUNTED
 from jade_torch.model.linalg import energy, invert, load_diagonal, power
 from jade_torch.model.manifold import manifold_of
 from jade_torch.model.sky.base import Sky
-from jade_torch.model.sources import Located, Observation, Outcomes, Sources, no_sources, unusable
+from jade_torch.model.sources import (
+    Located,
+    Observation,
+    Sources,
+    no_sources,
+    padded,
+    too_few,
+    unusable,
+)
 from jade_torch.model.status import Status
-from jade_torch.solver.ialm import Solver
-from jade_torch.storage import PathLike
 
 _SWEEPS = 3
 # A search costs as much again for each column, and the weakest add little.
@@ -32,7 +41,7 @@ _MOST_COLUMNS = 64
 def jointly(method: Method, observed: Observation, num_sources: int) -> Located:
     """Fit all the sources at once to the K leading columns. They may be coherent."""
     Y = observed.Y if method.hears_noise else leading_columns(observed.Y, num_sources)
-    return locate(method, Observation(Y, starts=observed.starts), num_sources)
+    return method.locate(Observation(Y, starts=observed.starts), num_sources)
 
 
 def one_by_one(method: Method, observed: Observation, num_sources: int) -> Located:
@@ -51,23 +60,14 @@ def one_by_one(method: Method, observed: Observation, num_sources: int) -> Locat
         rest = R - parts.sum(0) + parts[k]
         eigenvalues, vectors = torch.linalg.eigh(rest)
         root = (vectors * eigenvalues.clamp_min(1e-12).sqrt()[:, None]).flip(-1)
-        alone = Observation(leading_columns(root, min(N - 1, _MOST_COLUMNS)))
-        found, status, ambiguous[k] = locate(method, alone, 1)
+        given = observed.starts
+        starts = given[:, :, k : k + 1] if given is not None and k < given.shape[2] else None
+        alone = Observation(leading_columns(root, min(N - 1, _MOST_COLUMNS)), starts=starts)
+        found, status, ambiguous[k] = method.locate(alone, 1)
         a, points[:, k] = manifold.response(found.double()), found[:, 0]
         size = energy(a)[:, None, None]
         parts[k] = ((a.mH @ rest @ a).real / size - noise).clamp_min(0) / size * a @ a.mH
     return Located(points, status, torch.stack([*ambiguous.values()]).any(0))
-
-
-def leading_columns(Y: Tensor, count: int) -> Tensor:
-    """The strongest columns, less the noise that the others show, normalised again."""
-    if Y.shape[-1] <= count:
-        return Y
-    eigenvalues = power(Y).sum(-2, keepdim=True)
-    noise = eigenvalues[..., count:].sum(-1, keepdim=True) / (Y.shape[-2] - count)
-    excess = eigenvalues[..., :count] - 0.999 * noise  # never all zero, so that it normalises
-    share = excess / excess.sum(-1, keepdim=True)
-    return Y[..., :count] * (share * Y.shape[-2] / eigenvalues[..., :count]).sqrt()
 
 
 # Which of a covariance's sources carry one signal, as a source and its echoes do.
@@ -77,8 +77,7 @@ _SHARED = 0.5  # of a source's power, that another must predict
 
 def with_signals(found: Sources, kind: Kind, array: Array, num_snapshots: int | None) -> Sources:
     """`found`, numbered by the correlation of the signals that its beams separate."""
-    N, L = array.num_sensors, num_snapshots
-    if L == 1 or (kind.observed.looks >= 2 * N and not kind.distinct):
+    if (L := num_snapshots) == 1 or kind.regime is Regime.FAINT:
         return found  # sources under the noise were fitted as uncorrelated
     # Independent signals pass this squared correlation over L snapshots only as a false alarm.
     least = max(_SHARED, 1 - FALSE_ALARM ** (1 / (L - 1)) if L else 0)
@@ -123,112 +122,102 @@ _BATCH_ENTRIES = 2**20  # matrices times columns times directions
 Locate = Callable[[Observation, int], Located]
 
 
-class Task(NamedTuple):
-    """The arguments of `estimate` that say what to find, and how."""
-
-    array: Array
-    num_sources: int | None
-    method: str | Solver
-    refine: bool
-    weights: PathLike | None
-    rule: Rule = DEFAULT
-    left_out: tuple[int, ...] = ()  # channels that are known to be of no use
-
-
-def solve_covariances(
-    task: Task,
-    R: Tensor,
-    num_snapshots: Sequence[int | None],
-    scales: Sequence[float] = (1.0,),
-    starts: np.ndarray | None = None,
-) -> Outcomes:
-    """The outcomes of covariances (B, N, N), complex128, that each average so many snapshots.
-
-    Those were divided by their `scales`. `starts` (B, K, 3) are unit vectors.
-    """
-    scale = R.real.new_tensor(scales).expand(len(R))
-    are_out, why_poor = unusable_channels(
-        R.numpy(force=True), num_snapshots, task.array, task.method, task.left_out
+def slots_for_covariances(options: Options, array: Array, rows: Rows) -> int:
+    """Return K if the fullest covariance can identify so many sources, or the slots of a count."""
+    method = options.resolve(array).method if options.method != "ml" else None
+    assert rows.looks is not None
+    rank = _rank(method, array, int(rows.looks.max(initial=0)))
+    most = array.sky.identifiable(rank)
+    if options.num_sources is not None:
+        return check_num_sources(options.num_sources, array, most)
+    # Only the search can count past the sources that a solver holds.
+    limit = options.rule.max_sources
+    return array.sky.identifiable(
+        rank, limit if method is None or method.effort else min(most, limit)
     )
-    parts = []
-    for (_, L), rows in alike(zip(map(bytes, are_out), num_snapshots, strict=True)):
-        dead = tuple(np.flatnonzero(are_out[rows[0]]).tolist())
-        batches = _without(dead, task, R[rows], L, scale[rows], take(starts, rows))
-        parts += [(rows[some], found) for some, found in batches]
-    return Outcomes.in_order(parts).doubted(why_poor)
 
 
-def _without(
-    dead: tuple[int, ...],
-    task: Task,
-    R: Tensor,
-    L: int | None,
-    scale: Tensor,
-    starts: np.ndarray | None,
-) -> Iterator[tuple[np.ndarray, Outcomes]]:
-    """The rows and the outcomes of each batch among covariances with the same `dead` channels."""
-    live = live_channels(task.array, dead, task.method)
-    array = task.array.subset(live) if dead else task.array
-    method = bind(task.method, array, task.refine, task.weights, R.device)
-    method, rule, W = for_noise(method, task.rule.without(live), task.refine)
-    array, R = method.array, R[:, live][..., live] if dead else R
-    R = R if W is None else R.new_tensor(W) @ R @ R.new_tensor(W).mH
-    slots = _slots(method, task, L)
+def _rank(method: Method | None, array: Array, looks: int) -> int:
+    # A solver without Refine sees one snapshot, whatever it is given.
+    return 1 if method is not None and method.differentiable else looks or array.num_sensors
+
+
+def solve_covariances(request: Request, rows: Rows, slots: int) -> tuple[Sources, np.ndarray]:
+    """Find up to `slots` sources in each covariance, and a reason (B,) as in `Batch`."""
+    assert rows.looks is not None
+    groups = alike(rows.looks.tolist())
+    rows, parts = rows._replace(values=request.covariances(rows.values.detach())), []
+    reasons = np.full(len(rows.values), "", object)
+    with torch.no_grad():
+        for looks, members in groups:
+            for some, found, reason in _of_equal_looks(
+                request, take(rows._replace(snapshots=None), members), looks, slots
+            ):
+                parts.append((members[some], padded(found, slots)))
+                reasons[members[some]] = reason
+        found = in_order(parts)
+    if rows.snapshots is not None:
+        y = as_double(rows.snapshots.to(request.options.device))
+        y = request.snapshots(y.where(y.isfinite().all(-1, keepdim=True), 0))
+        found = depending_on(y.mT, request.method, found)
+    return found, reasons
+
+
+def _of_equal_looks(
+    request: Request, rows: Rows, looks: int, slots: int
+) -> Iterator[tuple[np.ndarray, Sources, object]]:
+    """Yield the indices, the sources and the reasons of each batch of covariances of one kind."""
+    options, method, R, L = request.options, request.method, rows.values, looks or None
+    array, K = method.array, options.num_sources and slots
     largest = R.abs().amax((1, 2))
     is_usable = ((largest > 0) & largest.isfinite()).numpy(force=True)
-    if len(rows := np.flatnonzero(~is_usable)):
-        status = torch.where(largest[rows] == 0, Status.ALL_ZERO, Status.NOT_FINITE)
-        yield rows, Outcomes(unusable(status, slots), [dead] * len(rows), [""] * len(rows))
-    if not len(rows := np.flatnonzero(is_usable)):
+    if len(blank := np.flatnonzero(~is_usable)):
+        status = torch.where(largest[blank] == 0, Status.ALL_ZERO, Status.NOT_FINITE)
+        yield blank, unusable(status, slots), ""
+    if not len(usable := np.flatnonzero(is_usable)):
         return
-    level = R.diagonal(dim1=1, dim2=2).abs().mean(-1, keepdim=True).sqrt() * scale[:, None]
-    noise = None if rule.noise is None else cast(float, rule.noise) / level[rows, 0].square()
+    try:
+        slots = check_identifies(array, _rank(method, array, looks), K, slots)
+    except TooFewChannels as fault:
+        if request.live is not None:
+            raise
+        yield usable, too_few(len(usable), slots, R.device), str(fault)
+        return
+    level = R.diagonal(dim1=1, dim2=2).abs().mean(-1).sqrt() * largest.new_tensor(rows.scale)
+    noise = None if rows.noise is None else (level.new_tensor(rows.noise.power) / level**2)[usable]
     directions = max(method.directions, array.sky.grid_size)
-    for kind in kinds_of(R[rows] / largest[rows, None, None], L, array, rule, noise):
+    for kind in kinds_of(R[usable] / largest[usable, None, None], L, array, options.rule, noise):
         size = max(_BATCH_ENTRIES // (directions * kind.observed.Y.shape[-1]), 1)
         for start in range(0, len(kind.rows), size):
             some = take(kind, np.arange(len(kind.rows))[start : start + size])
-            if starts is not None:
-                points = array.sky.cosines(R.real.new_tensor(starts[rows[some.rows], None]))
+            index = usable[some.rows]
+            if rows.starts is not None:
+                points = array.sky.cosines(level.new_tensor(rows.starts[index, None]))
                 some = some._replace(observed=some.observed._replace(starts=points))
-            found = _fit(method, some, task.num_sources, slots)
-            found = with_signals(_no_surer_than_noise(found, some, array.sky, L), some, array, L)
-            found = found._replace(amplitude=found.amplitude.abs() * level[rows[some.rows]] + 0j)
-            yield rows[some.rows], _judged(found, some, array.sky, dead, task.num_sources is None)
+            found = _no_surer_than_noise(_fit(method, some, K, slots), some, array.sky, L)
+            found = with_signals(found, some, array, L)
+            found = found._replace(amplitude=found.amplitude.abs() * level[index, None] + 0j)
+            yield index, *_against_eigenvalues(found, some, array.sky, K is None)
 
 
-def _slots(method: Method, task: Task, num_snapshots: int | None) -> int:
-    # A solver without Refine sees one snapshot, whatever it is given.
-    rank = 1 if method.differentiable else num_snapshots or method.array.num_sensors
-    most = method.array.sky.identifiable(rank)
-    if task.num_sources is not None:
-        return check_num_sources(task.num_sources, method.array, most)
-    return method.array.sky.identifiable(
-        rank, task.rule.max_sources if method.effort else min(most, task.rule.max_sources)
-    )
-
-
-def _judged(
-    found: Sources, kind: Kind, sky: Sky, dead: tuple[int, ...], were_counted: bool
-) -> Outcomes:
-    """Set the sources of each covariance against its clear eigenvalues."""
+def _against_eigenvalues(
+    found: Sources, kind: Kind, sky: Sky, were_counted: bool
+) -> tuple[Sources, list[str]]:
+    """Flag the sources that disagree with the clear eigenvalues, and give each row its reason."""
     ranks, columns = kind.clear.tolist(), kind.observed.Y.shape[-1]
-    are_too_few = found.count < found.count.new_tensor(ranks)
+    clear = found.count.new_tensor(ranks)
     # Coherent sources share an eigenvalue, which holds no more than one snapshot does.
-    most = found.count.new_tensor(
-        [sky.identifiable(rank or columns, MOST_COUNTED) for rank in ranks]
-    )
+    most = clear.new_tensor([sky.identifiable(rank or columns, MOST_COUNTED) for rank in ranks])
     found = found._replace(
-        poor_fit=found.poor_fit | are_too_few,
+        poor_fit=found.poor_fit | (found.count < clear),
         ambiguous=found.ambiguous | (found.count > most),
-        truncated=found.truncated
-        | (found.count < found.count.new_tensor(kind.visible)) & were_counted,
+        truncated=found.truncated | (found.count < clear.new_tensor(kind.visible)) & were_counted,
     )
-    why_poor = [
-        doubts.more_sources(were_counted) if is_short else doubts.GEOMETRY if rank else doubts.NOISE
-        for is_short, rank in zip(are_too_few.tolist(), ranks, strict=True)
+    is_explained = (found.count == clear) & ((found.signal_residual < FLOOR) | (clear == 0))
+    each = zip(is_explained.tolist(), found.count.tolist(), ranks, strict=True)
+    return found, [
+        "" if ok else doubts.of_covariance(K, rank, were_counted) for ok, K, rank in each
     ]
-    return Outcomes(found, [dead] * len(ranks), why_poor)
 
 
 def _fit(method: Method, kind: Kind, K: int | None, slots: int) -> Sources:
@@ -236,19 +225,19 @@ def _fit(method: Method, kind: Kind, K: int | None, slots: int) -> Sources:
     N, Y = method.array.num_sensors, kind.observed.Y
     if K is None and not kind.most:
         return no_sources(len(Y), slots, Y.device)
-    is_faint = not kind.distinct and kind.observed.looks >= 2 * N
+    is_faint = kind.regime is Regime.FAINT
     strategy = one_by_one if method.effort and is_faint else jointly
     manifold = manifold_of(method.array, Y.dtype, Y.device)
     locate = partial(strategy, method) if kind.distinct else _once_each(partial(strategy, method))
 
     def solve(observed: Observation, count: int) -> Sources:
-        return assess(method, observed, locate(observed, count), marks_weak=K is not None)
+        return method.assess(observed, locate(observed, count), marks_weak=K is not None)
 
     def fit(observed: Observation) -> Sources:
         if K is not None:
             return solve(observed, K)
         # Only the search can try more sources than it could report.
-        most = min(kind.most, slots + (method.estimator is None))
+        most = min(kind.most, slots + method.is_compiled)
         return count_by_trial(solve, method.array, observed, slots, most, min(kind.distinct, slots))
 
     def settled(observed: Observation, recounts: int) -> Sources:
@@ -300,14 +289,20 @@ def _inflated(found: Sources, num_sensors: int, gain: float) -> Sources:
 def _no_surer_than_noise(
     found: Sources, kind: Kind, sky: Sky, num_snapshots: int | None
 ) -> Sources:
-    """On a few sensors, the strong columns can leave less by chance than the weak ones show."""
+    """Widen the error bars to the noise that was stated, or that the weak columns show.
+
+    On a few sensors, the strong columns can leave less than that by chance.
+    """
     observed = kind.observed
     powers, strong = power(observed.Y).sum(1), observed.signal_columns or 0
-    if not (kind.distinct and num_snapshots and strong < powers.shape[1]):
+    is_measured = num_snapshots and strong < powers.shape[1]
+    if kind.regime is not Regime.CLEAR or not (is_measured or kind.noise is not None):
         return found
     degrees = sky.residual_dof(found.count, observed.looks).clamp_min(0.5)
     assumed = found.signal_residual * powers[:, :strong].sum(-1) / degrees
-    shown = powers[:, strong:].mean(-1) / num_snapshots
+    shown = powers[:, strong:].mean(-1) if is_measured else 0 * assumed
+    shown = shown if kind.noise is None else shown.maximum(kind.noise)
+    shown = shown / (num_snapshots or 4 * observed.Y.shape[1])
     return _widened(found, (shown / assumed.clamp_min(1e-300)).clamp(1, 1e12)[:, None])
 
 
