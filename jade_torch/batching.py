@@ -38,7 +38,7 @@ def repeated(tree: Tree, times: int) -> Tree:
 
 
 def along(tensor: Tensor, index: Tensor, dim: int) -> Tensor:
-    """`take_along_dim`, which would fix the size of an exported batch. Only `index` broadcasts."""
+    """Gather as `take_along_dim` does, but leave an exported batch's size free."""
     shape = list(tensor.shape)
     shape[dim] = index.shape[dim]
     return tensor.gather(dim, index.expand(shape))
@@ -97,7 +97,7 @@ def reuse_freed_memory() -> None:
 
 
 def on_rows(mask: Tensor, change: Callable[[Tree, Tensor], Tree], tree: Tree, data: Tensor) -> Tree:
-    """`tree`, with `change(tree, data)` in the rows where `mask` (B,) holds."""
+    """Apply `change(tree, data)` to the rows of `tree` where `mask` (B,) holds."""
     rows = mask.nonzero()[:, 0]
     if len(rows) == 0:
         return tree

@@ -96,7 +96,7 @@ def opened(content: object, path: PathLike, kind: str, version: int) -> Iterator
 
 
 def existing_file(path: PathLike) -> Path:
-    """`path`, if it names a file."""
+    """Return `path` if it names a file, and refuse it otherwise."""
     if not Path(path).is_file():
         raise ValueError(f"there is no file {path}: check the path")
     return Path(path)

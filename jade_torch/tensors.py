@@ -25,7 +25,7 @@ def on_host(values: Any) -> Any:
 
 
 def untraced(build: Callable[P, R]) -> Callable[P, R]:
-    """For what will be cached: it must be real tensors, which may later take part in autograd."""
+    """Make `build` give real tensors that can be cached, and later take part in autograd."""
 
     @wraps(build)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -108,7 +108,7 @@ def library_of(values: Values) -> Any:
 
 
 def constant(numbers: Any, like: Values) -> Values:
-    """`numbers`, ready to be combined with `like`, and not to be written to.
+    """Return `numbers` ready to be combined with `like`. They must not be written to.
 
     A tensor is made once for each dtype and device, since a copy to a GPU waits for it.
     """
@@ -135,7 +135,7 @@ def detached(values: Values) -> Values:
 
 
 def copied(values: Values) -> Values:
-    """In memory of its own."""
+    """Copy a tensor or a NumPy array into memory of its own."""
     return values.clone() if isinstance(values, Tensor) else values.copy()
 
 
@@ -147,7 +147,7 @@ def dot(first: Values, second: Values) -> Values:
 
 
 def trace(matrices: Values) -> Values:
-    """(...) of (..., 3, 3)."""
+    """Return the traces (...) of matrices (..., 3, 3)."""
     return matrices[..., 0, 0] + matrices[..., 1, 1] + matrices[..., 2, 2]
 
 

@@ -35,7 +35,7 @@ class Catalogue(NamedTuple):
     device: torch.device
 
     def chosen(self, names: Sequence[str] | None) -> dict[str, Estimator]:
-        """Those named and the user's own. None takes all that suit the study, but the slowest."""
+        """Return the named methods and the user's own. None takes all that suit but the slowest."""
         if isinstance(names, str):
             raise ValueError(f"`methods=` takes a list of names, such as [{names!r}]")
         if taken := set(self.custom) & {*RESERVED, *(names or ())}:

@@ -76,7 +76,7 @@ class BenchmarkResults:
         return trials_of(blocks)
 
     def rows(self) -> list[dict[str, Any]]:
-        """One for each method, SNR and point of the sweep, as `pandas.DataFrame` takes them.
+        """Return a row for each method, SNR and point of the sweep, as `pandas.DataFrame` takes.
 
         The keys are those of `Summary`. An interval's ends have "_low" and "_high" after the name.
         """

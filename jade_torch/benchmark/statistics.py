@@ -79,7 +79,7 @@ class Trials(NamedTuple):
 
 
 def trials_of(blocks: list[dict[str, Any]]) -> Trials:
-    """From the blocks that `run_block` returned."""
+    """Join the blocks that `run_block` returned into one set of trials."""
     truth = np.concatenate([np.array(block["truth"], float) for block in blocks])
     parts, K = [np.array(block["found"], float) for block in blocks], truth.shape[1]
     slots = max(part.shape[1] for part in parts)
@@ -147,14 +147,14 @@ def _by_count(trials: Trials, matched: np.ndarray) -> dict[str, Interval]:
 
 
 def _rms(errors: np.ndarray) -> Interval:
-    """Of errors (B, K), less any NaN."""
+    """Return the rms of errors (B, K), leaving out any NaN."""
     found = np.isfinite(errors).sum(-1)
     squared = np.nansum(errors**2, -1)[found > 0] / found[found > 0]
     return Interval(*np.sqrt(_bootstrap_mean(squared)).tolist())
 
 
 def _bootstrap_mean(values: np.ndarray) -> Interval:
-    """For squared errors, whose tails are too heavy for a normal interval."""
+    """Bootstrap the mean of squared errors, whose tails are too heavy for a normal interval."""
     if not len(values):
         return Interval(math.nan)
     rng = np.random.default_rng(0)
@@ -164,7 +164,7 @@ def _bootstrap_mean(values: np.ndarray) -> Interval:
 
 
 def _median(errors: np.ndarray) -> Interval:
-    """From order statistics. A scene's errors (B, K) go together, so each scene counts once."""
+    """Bound the median of errors (B, K) by order statistics, counting each scene once."""
     reach = min(0.98 / math.sqrt(len(errors)), 0.5)
     if not len(found := errors[np.isfinite(errors)]):
         return Interval(math.nan)
@@ -178,7 +178,7 @@ def _share(share: float, trials: int) -> Interval:
 
 
 def _mean_time(values: np.ndarray, sizes: np.ndarray) -> Interval:
-    """With Student's interval over the whole blocks, if there are enough to tell their spread."""
+    """Return the mean time, with Student's interval if there are enough whole blocks for one."""
     mean, whole = float(np.average(values, weights=sizes)), values[sizes == sizes.max()]
     if len(whole) < _FEWEST_TIMINGS:
         return Interval(mean)

@@ -189,7 +189,7 @@ class Study:
 
     @property
     def num_blocks(self) -> int:
-        """At each SNR."""
+        """The number of blocks of trials at each SNR."""
         return math.ceil(self.trials / BLOCK)
 
     @property
@@ -304,7 +304,7 @@ def study_to_dict(study: Study) -> dict[str, Any]:
 
 
 def study_from_dict(values: dict[str, Any]) -> Study:
-    """Undo `study_to_dict`."""
+    """Return the study that `study_to_dict` gave these values for."""
     others = {name: value for name, value in values.items() if name != "array"}
     if isinstance(ends := others["pair_separation"], list):  # only its ends ever counted
         others["pair_separation"] = min(ends), max(ends)

@@ -37,7 +37,7 @@ def is_closed_pipe(error: Exception) -> bool:
 
 
 def silence_output() -> None:
-    """So that Python's last flush has nothing to complain of."""
+    """Discard further output, so that Python's last flush has nothing to complain of."""
     with suppress(OSError, AttributeError):
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 

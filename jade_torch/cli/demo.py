@@ -89,7 +89,7 @@ def _compare(scene: "Scenes", result: "Result") -> None:
 
 
 def _compare_broadside(sines: Iterable[float], result: "Result") -> None:
-    """Likewise in the one angle that a line measures, of which the truth has these `sines` (K,)."""
+    """Print the broadside angles that a line found beside the true ones, given as `sines` (K,)."""
     truth = sorted(math.degrees(math.asin(sine)) for sine in sines)
     found = sorted(zip(result.broadside, result.broadside_std, strict=True))
     print("true broadside       broadside   error")

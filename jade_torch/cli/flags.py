@@ -193,7 +193,7 @@ _MOST_CHANNELS = 4096
 
 @dataclass(frozen=True)
 class SampleFlags:
-    """Those for snapshots and sound. Each is a flag, and a keyword of `open_recording`."""
+    """The flags for reading snapshots and sound, each also a keyword of `open_recording`."""
 
     input_format: Annotated[
         str | None,
@@ -230,7 +230,7 @@ class SampleFlags:
 
     @property
     def keywords(self) -> dict[str, Any]:
-        """For `open_recording`."""
+        """The flags as keyword arguments of `open_recording`."""
         keywords = asdict(self) | {"channels": _parse_channels(self.channels)}
         keywords["sample_rate"] = parse_measure(self.sample_rate, FREQUENCIES, "--sample-rate")
         keywords["file_format"] = keywords.pop("input_format")
@@ -239,7 +239,7 @@ class SampleFlags:
 
 @dataclass(frozen=True)
 class RecordingFlags(SampleFlags):
-    """With that for a covariance too."""
+    """The flags for reading any recording, a covariance included."""
 
     covariance: Annotated[
         bool, reading("--covariance", help="The data is a covariance, or a stack of them.")

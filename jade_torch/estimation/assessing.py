@@ -127,7 +127,7 @@ def cost_of(array: Array, observed: Observation, residual: Tensor, K: int) -> Te
 
 
 def manifold_for(array: Array, observed: Observation) -> Manifold:
-    """In double precision, and with the gaps of its mask."""
+    """Return the array's response in double precision, with gaps if `observed` has a mask."""
     manifold = manifold_of(array, torch.complex128, observed.Y.device)
     return manifold if observed.mask is None else manifold.with_gaps()
 

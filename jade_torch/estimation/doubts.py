@@ -85,7 +85,7 @@ class Causes(NamedTuple):
 
 @lru_cache(maxsize=64)
 def causes_for(array: Array) -> Causes:
-    """Those of narrowband data."""
+    """Return what to say of empty and of ambiguous results from this array's narrowband data."""
     if array.sky.is_two_sided:
         return Causes(_NO_SOURCE, MIRRORED)
     aliases = _ALIASES.format("set a" if array.sky.is_whole else "narrow the")
@@ -103,7 +103,7 @@ def _more_sources(were_counted: bool) -> str:
 
 @contextmanager
 def ignoring_doubts() -> Iterator[None]:
-    """For callers that expect doubtful results, or report them their own way."""
+    """Silence both warnings, for callers that expect doubts or report them their own way."""
     with warnings.catch_warnings():
         for category in (PoorFitWarning, AmbiguityWarning):
             warnings.simplefilter("ignore", category)

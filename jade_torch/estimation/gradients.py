@@ -38,7 +38,7 @@ def with_gradient(manifold: Manifold, Y: Tensor, points: Tensor, has_prior: bool
 
 
 def depending_on(Y: Tensor, method: Method, found: Sources, has_gaps: bool = False) -> Sources:
-    """The same sources, whose directions now depend on the snapshots `Y` (B, N, L)."""
+    """Give the directions of `found` their gradient in the snapshots `Y` (B, N, L)."""
     Y, sky = Y.to(torch.complex128), method.array.sky
     manifold = manifold_of(method.array, Y.dtype, Y.device)
     manifold = manifold.with_gaps() if has_gaps else manifold

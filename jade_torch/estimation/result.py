@@ -113,7 +113,7 @@ class Result:
         return True
 
     def __getitem__(self, index: Any) -> "Result":
-        """Some of the snapshots: the index applies to the leading shape alone."""
+        """Pick some of the estimates. The index applies to the leading shape alone."""
         _ = self.count[index]  # refuses an index that would reach into the sources
         leading = index if isinstance(index, tuple) else (index,)
         picked = {
@@ -235,7 +235,7 @@ def as_complex(values: Any, device: torch.device) -> Tensor:
 
 
 def as_double(values: Any) -> Any:
-    """In complex128, where they are."""
+    """Convert NumPy or torch values to complex128, on the device where they are."""
     return values.to(torch.complex128) if isinstance(values, Tensor) else values.astype(complex)
 
 

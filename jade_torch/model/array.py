@@ -188,22 +188,22 @@ class Array:
 
     @property
     def positions(self) -> NDArray[np.float64]:
-        """(N, 2) or (N, 3), as given."""
+        """The sensors' positions, (N, 2) or (N, 3), as they were given."""
         return self._positions
 
     @property
     def wavelength(self) -> float:
-        """In the unit of `positions`."""
+        """The wavelength, in the unit of `positions`."""
         return self._wavelength
 
     @property
     def coupling(self) -> NDArray[np.complex128] | None:
-        """(N, N) complex, at this wavelength; or None for ideal sensors."""
+        """The complex coupling (N, N) at this wavelength, or None for ideal sensors."""
         return self.imperfections.coupling
 
     @property
     def directivity(self) -> float:
-        """From 0, for sensors that hear all directions alike, to 1."""
+        """The sensors' directivity, from 0 for those that hear all directions alike, to 1."""
         return self.imperfections.directivity
 
     @property
@@ -213,12 +213,12 @@ class Array:
 
     @property
     def azimuth_range(self) -> Limits | None:
-        """In degrees, or None for all around."""
+        """The azimuths in view, in degrees, or None for all around."""
         return self.sky.view.azimuth
 
     @property
     def elevation_range(self) -> Limits | None:
-        """In degrees, or None for all on the side that is reported."""
+        """The elevations in view, in degrees, or None for all on the side that is reported."""
         return self.sky.view.elevation
 
     @property
@@ -228,7 +228,7 @@ class Array:
 
     @property
     def radius(self) -> float:
-        """From the centroid to the farthest sensor, in wavelengths."""
+        """The distance from the centroid to the farthest sensor, in wavelengths."""
         return float(np.linalg.norm(self.sky.sensors, axis=1).max())
 
     @property
@@ -261,7 +261,7 @@ class Array:
         return heard.numpy() if mixing is None else heard.numpy() @ mixing.T
 
     def with_wavelength(self, wavelength: float) -> Array:
-        """The same sensors at another wavelength."""
+        """Return the same sensors at another wavelength."""
         return changed(self, wavelength=wavelength)
 
     def subset(self, channels: Sequence[int]) -> Array:
@@ -296,7 +296,7 @@ class Array:
 
 
 def changed(array: Array, imperfections: Imperfections | None = None, **changes: Any) -> Array:
-    """`array`, with other imperfections, or with another layout, wavelength or view."""
+    """Copy `array` with other imperfections, or with another layout, wavelength or view."""
     names = ("positions", "wavelength", "azimuth_range", "elevation_range")
     new = Array(**{name: getattr(array, name) for name in names} | changes)
     new.imperfections = (imperfections or array.imperfections).at(new.wavelength)
@@ -304,7 +304,7 @@ def changed(array: Array, imperfections: Imperfections | None = None, **changes:
 
 
 def with_view_of(array: Array, other: Array) -> Array:
-    """`array`, with each range that it lacks taken from `other`."""
+    """Fill in each range of the view that `array` lacks from `other`."""
     azimuth = array.azimuth_range or other.azimuth_range
     elevation = array.elevation_range or other.elevation_range
     if View(azimuth, elevation) == array.sky.view:
@@ -313,7 +313,7 @@ def with_view_of(array: Array, other: Array) -> Array:
 
 
 def with_calibration(array: Array, calibrated: Array) -> Array:
-    """`array`, with the response of a calibration that was made for it."""
+    """Give `array` the response of a calibration that was made for it."""
     sizes = [a.radius * a.wavelength for a in (array, calibrated)]
     scale, nearest = sizes[0] / sizes[1], calibrated.wavelength
     ours = in_space(array.positions) / array.wavelength
@@ -330,7 +330,7 @@ def with_calibration(array: Array, calibrated: Array) -> Array:
 
 
 def described(array: Array, directivity: float | None, distance: Distance) -> Array:
-    """`array`, with the directivity and the distance that are given. Infinity is far."""
+    """Give `array` the directivity and the distance that are not None. Infinity is far."""
     was = array.imperfections
     if directivity not in (None, was.directivity) and was.pattern:
         raise ValueError("the calibration holds the sensors' patterns: drop `directivity=`")

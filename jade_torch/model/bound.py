@@ -161,7 +161,7 @@ _TELLING = 3  # so many errors must be seen, to stand for those that are not
 
 
 def unseen_bias(array: Array, toward: Tensor) -> float:
-    """Its deviation in scaled cosines, judged toward unit vectors (P, 3).
+    """Estimate the bias that a blind calibration cannot see, toward unit vectors (P, 3).
 
     The part of the phase errors that tilts the array is taken to be as large as the parts seen.
     Few sensors show few parts or none. The rest count as typical, or as large as the gains' errors.

@@ -56,7 +56,7 @@ def penalties(
 
 
 def penalty(array: Array, num_sources: int, looks: int = 1) -> float:
-    """That of K sources, by the default rule."""
+    """Return the fall in log(residual) that K sources must bring, by the default rule."""
     return float(penalties(array.sky, num_sources, looks)[-1])
 
 

@@ -34,7 +34,7 @@ def to_angles(direction: Values) -> tuple[Values, Values]:
 
 
 def wrap_azimuth(degrees: Values) -> Values:
-    """The same angles in [0, 360)."""
+    """Wrap angles into [0, 360)."""
     return degrees % 360 % 360  # a tiny negative angle first rounds up to 360
 
 

@@ -66,7 +66,7 @@ def virtual_positions(transmitters: ArrayLike, receivers: ArrayLike) -> NDArray[
 
 
 def in_space(positions: NDArray[np.float64]) -> NDArray[np.float64]:
-    """(N, 3), with z = 0 if it was not given."""
+    """Return positions as (N, 3), with z = 0 if it was not given."""
     return np.pad(positions, [(0, 0), (0, 3 - positions.shape[1])])
 
 

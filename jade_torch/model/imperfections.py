@@ -32,7 +32,7 @@ class Pattern(NamedTuple):
     weights: np.ndarray  # (J + 1, N) complex
 
     def bumps(self, frame: np.ndarray, like: Tensor) -> Bumps:
-        """For cosines along the rows of `frame` (P, 3), as real tensors `like` this one."""
+        """Return the bumps over cosines along the rows of `frame` (P, 3), in `like`'s dtype."""
         axes, centres = (like.new_tensor(part) for part in (self.axes @ frame.T, self.centres))
         return Bumps(axes, centres, self.width, self.reach)
 
@@ -46,7 +46,7 @@ class Channels(NamedTuple):
 
     @property
     def signs(self) -> np.ndarray:
-        """(N,) −1 for a channel that is inverted, and else 1."""
+        """Each channel's sign (N,), which is −1 where it is inverted."""
         return np.where(np.cos(self.log_gains.imag).mean(0) < 0, -1, 1)
 
     def at(self, frequencies: np.ndarray) -> np.ndarray:
@@ -127,12 +127,12 @@ class Imperfections:
 
     @property
     def known(self) -> Imperfections:
-        """Less all that was measured."""
+        """The imperfections that were stated, without any that were measured."""
         return Imperfections(None, self.directivity, self.distance, self.centre, span=self.span)
 
     @property
     def facts(self) -> list[str]:
-        """In a few words each."""
+        """Each imperfection in a few words."""
         facts = [f"directivity {self.directivity:.3g}"] if self.directivity else []
         facts += [f"sources at {self.distance:.4g}"] if self.distance else []
         facts += ["sources from {:.4g} to {:.4g}".format(*self.span)] if self.span else []
@@ -202,7 +202,7 @@ class Imperfections:
         return gains
 
     def subset(self, kept: list[int], positions: np.ndarray) -> Imperfections:
-        """Those of some of the sensors at `positions` (N, 3), which face as they did."""
+        """Keep some of the sensors at `positions` (N, 3), which go on facing as they did."""
         coupling, pattern, channels, centre = self.coupling, self.pattern, self.channels, None
         coupling = None if coupling is None else read_only(coupling[np.ix_(kept, kept)])
         pattern = pattern and pattern._replace(weights=pattern.weights[:, kept])
@@ -226,14 +226,14 @@ class Imperfections:
         )
 
     def at(self, wavelength: float) -> Imperfections:
-        """With the coupling that holds at this wavelength."""
+        """Return the imperfections with the coupling that holds at this wavelength."""
         if self.cables is None or self.coupling is None or wavelength == self.cables.wavelength:
             return self
         delayed = self.mixed(np.diag(self.cables.at(wavelength)))
         return replace(delayed, cables=self.cables._replace(wavelength=wavelength))
 
     def scaled(self, factor: float) -> Imperfections:
-        """In a unit of length that is smaller by this factor."""
+        """Restate the lengths in a unit that is smaller by this factor."""
         centre, offsets = (None if x is None else factor * x for x in (self.centre, self.offsets))
         distance = self.distance and factor * self.distance
         cables = self.cables and Cables._make(factor * part for part in self.cables)
@@ -269,7 +269,7 @@ class Imperfections:
 def stated(
     positions: np.ndarray, coupling: ArrayLike | None, directivity: float, distance: Distance
 ) -> Imperfections:
-    """From the arguments of `Array`, if they are possible for these `positions` (N, P)."""
+    """Check the arguments of `Array` for these `positions` (N, P), and return what they state."""
     if not 0 <= (directivity := on_host(directivity)) <= 1:
         raise ValueError(
             "`directivity=` runs from 0, for none, through 0.5, a cardioid, to 1, a figure of "
@@ -305,7 +305,7 @@ def span_of(ends: ArrayLike, radius: float) -> tuple[float, float]:
 
 
 def read_only(values: NDArray) -> NDArray:
-    """`values`, locked."""
+    """Lock `values` against writing, and return them."""
     values.flags.writeable = False
     return values
 
@@ -351,7 +351,7 @@ def blank_pattern(sky: Sky, toward: np.ndarray, order: int) -> Pattern | None:
 
 
 def bumps_at(pattern: Pattern, toward: np.ndarray) -> np.ndarray:
-    """(P, J + 1) toward unit vectors (P, 3)."""
+    """Evaluate a pattern's bumps (P, J + 1) toward unit vectors (P, 3)."""
     points = torch.from_numpy(toward)
     bumps = pattern.bumps(np.eye(3), points)
     return torch.cat([bumps(block, slopes=False)[0] for block in points.split(4096)]).numpy()

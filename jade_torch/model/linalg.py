@@ -100,6 +100,6 @@ def pack_hermitian(matrix: Tensor) -> Tensor:
 
 
 def unpack_hermitian(packed: Tensor, size: int) -> Tensor:
-    """Undo `pack_hermitian`: the real part is symmetric and the imaginary part antisymmetric."""
+    """Rebuild packed matrices, whose real part is symmetric and imaginary part antisymmetric."""
     half = packed.unflatten(-1, (size, size)) * (0.5 + 0.5j)
     return half + half.mH

@@ -32,7 +32,7 @@ class Dictionary(NamedTuple):
 
     @classmethod
     def shared(cls, points: Tensor, rows: Tensor) -> Dictionary:
-        """From directions (G, D) and the responses (G, N) to them."""
+        """Make one for a whole batch, from directions (G, D) and the responses (G, N) to them."""
         if rows.numel() * rows.shape[1] > _MAX_TABLE:
             return cls(points, rows.mT)
         return cls(points, rows.mT, pack_hermitian(rows[:, :, None] * rows[:, None].conj()))
@@ -88,12 +88,12 @@ class Manifold:
             self._coupling = torch.tensor(C / self.gain, dtype=dtype, device=device)
 
     def to(self, dtype: torch.dtype) -> Manifold:
-        """The same response in another precision."""
+        """Return the same response in another precision."""
         other = self if dtype == self.dtype else self._in(dtype)
         return other.with_gaps() if self.has_gaps else other
 
     def with_gaps(self) -> Manifold:
-        """For snapshots in which exactly 0 stands for a sensor that is missing.
+        """Return a response for snapshots in which exactly 0 stands for a missing sensor.
 
         The gaps then follow a snapshot wherever it goes in a batch.
         """

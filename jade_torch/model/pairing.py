@@ -37,7 +37,7 @@ def _partners(cost: Tensor) -> Tensor:
 
 
 def squared_distances(truth: Tensor, found: Tensor) -> Tensor:
-    """(B, K, K), from each true point (B, K, D) to each estimate; a NaN is as far as can be."""
+    """Square the distances (B, K, K) from true points to estimates; NaN is as far as can be."""
     return (truth[:, :, None] - found[:, None]).square().sum(-1).nan_to_num(4.0)
 
 

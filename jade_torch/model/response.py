@@ -29,7 +29,7 @@ def steering(positions: Tensor, toward: Tensor) -> Tensor:
 
 
 def rates_of(positions: Tensor) -> Tensor:
-    """(1 + P, 1, N): what multiplies `steering` to give itself, and its slope along each axis."""
+    """Return the factors (1 + P, 1, N) that turn `steering` into itself and its slopes."""
     wavenumbers = 2j * math.pi * positions.mT[:, None]
     return torch.cat([torch.ones_like(wavenumbers[:1]), wavenumbers])
 
@@ -42,7 +42,7 @@ _NEGLIGIBLE = -40.0  # an exponent, clear of denormals
 
 
 class Gain(Protocol):
-    """From cosines to a jet."""
+    """A function from direction cosines to a jet."""
 
     def __call__(self, toward: Tensor, slopes: bool) -> Tensor: ...
 

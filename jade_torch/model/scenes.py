@@ -43,7 +43,7 @@ class Scenes:
 
     @property
     def direction(self) -> NDArray[np.float64]:
-        """(B, K, 3) unit vectors."""
+        """The sources' unit vectors (B, K, 3)."""
         return to_direction(*np.array([self.azimuth, self.elevation], float))
 
 

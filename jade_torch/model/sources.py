@@ -122,7 +122,7 @@ def on_device(sources: Sources, device: torch.device) -> Sources:
 
 
 def no_sources(batch: int, slots: int, device: torch.device) -> Sources:
-    """Nothing found, and all the power unexplained, which is a poor fit."""
+    """Return rows with nothing found and all the power unexplained, which is a poor fit."""
     nan = torch.full((batch, slots, 3, 3), torch.nan, dtype=torch.float64, device=device)
     one, zero = nan.new_ones(batch), torch.zeros(batch, dtype=torch.long, device=device)
     direction, amplitude = nan[..., 0].clone(), torch.complex(nan[..., 0, 0], nan[..., 0, 0])
@@ -132,7 +132,7 @@ def no_sources(batch: int, slots: int, device: torch.device) -> Sources:
 
 
 def unusable(status: Tensor, slots: int) -> Sources:
-    """Nothing found and nothing measured, for the reasons in `status` (B,)."""
+    """Return rows with nothing found and nothing measured, for the reasons in `status` (B,)."""
     blank = no_sources(len(status), slots, status.device)
     return blank._replace(
         residual=blank.residual * torch.nan, poor_fit=blank.ambiguous, status=status
@@ -145,7 +145,7 @@ def too_few(batch: int, slots: int, device: torch.device) -> Sources:
 
 
 def padded(sources: Sources, slots: int) -> Sources:
-    """`sources`, with so many slots."""
+    """Add or drop unused slots, so that the sources have so many."""
     B, K = sources.weak.shape
     if slots == K:
         return sources

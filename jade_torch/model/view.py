@@ -16,7 +16,7 @@ Limits = tuple[float, float]
 
 @dataclass(frozen=True)
 class View:
-    """In degrees, in the user's frame. Azimuth runs counter-clockwise; None is no limit."""
+    """A field of view in degrees. Azimuth runs counter-clockwise, and None is no limit."""
 
     azimuth: Limits | None = None
     elevation: Limits | None = None

@@ -275,7 +275,7 @@ class Disc(Front):
 
     @property
     def _turn(self) -> float:
-        """From the page's right to +x, in degrees counter-clockwise."""
+        """The angle from the page's right to +x, in degrees counter-clockwise."""
         return 0 if self.dial.heading is None else 90 - self.dial.heading
 
 
@@ -386,7 +386,7 @@ _UP = np.array([0.0, 0.0, 1.0])
 
 
 def chart_for(sky: Sky | None, marks: Marks, truth: np.ndarray | None, dial: Dial) -> Chart:
-    """By the array's shape; without a `sky`, one that holds the marks and the `truth` (P, 3)."""
+    """Choose a chart by the `sky`, or without one, to hold the marks and the `truth` (P, 3)."""
     if sky is None:
         return _holding(marks, truth, dial)
     if sky.axis is not None:

@@ -23,12 +23,12 @@ class Dial(NamedTuple):
 
     @property
     def name(self) -> str:
-        """Of what it reads."""
+        """The name of the angle that the dial reads."""
         return "azimuth" if self.heading is None else "compass bearing"
 
     @property
     def middle(self) -> float:
-        """Of the range of its readings."""
+        """The middle of the dial's range of readings."""
         return 0.0 if self.signed and self.heading is None else 180.0
 
     def read(self, azimuth: np.ndarray, middle: float | None = None) -> np.ndarray:
@@ -37,7 +37,7 @@ class Dial(NamedTuple):
         return _about(reading, self.middle if middle is None else middle)
 
     def azimuth(self, reading: np.ndarray) -> np.ndarray:
-        """Undo `read`, but for whole turns."""
+        """Turn a reading back into an azimuth, up to whole turns."""
         return reading if self.heading is None else self.heading - reading
 
     def text(self, reading: float) -> str:
@@ -57,7 +57,7 @@ _TRACK_COLOURS += ["#882255", "#999933"]
 
 
 class Marks(NamedTuple):
-    """Of T estimates. Angles and their bars are (T, K) in degrees, and NaN where there is none."""
+    """The marks of T estimates. Angles and bars are (T, K) in degrees, and NaN where unused."""
 
     azimuth: np.ndarray
     azimuth_std: np.ndarray

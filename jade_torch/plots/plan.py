@@ -17,7 +17,7 @@ def draw_plan(
     origins: np.ndarray,
     directions: np.ndarray,
 ) -> Figure:
-    """Of the fields of a `Fix`. Bearings are drawn only for a single one."""
+    """Draw the fields of a `Fix` as a plan. Bearings are drawn only for a single one."""
     places, spreads = position.reshape(-1, 3)[:, :2], covariance.reshape(-1, 3, 3)[:, :2, :2]
     figure, (ax,) = panels(width=5.6)
     figure.set_figheight(6)

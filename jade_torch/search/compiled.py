@@ -142,6 +142,6 @@ def build(function: Callable[..., Any], signature: tuple) -> Callable[..., Any]:
 
 
 def digest(package: Path) -> int:
-    """Of all that the kernels are made from. Numba itself would notice a change in one file."""
+    """Hash all that the kernels are made from. Numba itself would notice changes in one file."""
     paths = [path for pattern in _SOURCES.split() for path in sorted(package.glob(pattern))]
     return int.from_bytes(hashlib.sha256(b"".join(map(Path.read_bytes, paths))).digest()[:7])

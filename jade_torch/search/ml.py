@@ -95,7 +95,7 @@ def _tasks(
     columns: int,
     looks: int,
 ) -> np.ndarray:
-    """One for each number of sensors that may be missing."""
+    """Make the record of what is asked, once for each number of sensors that may be missing."""
     sky, tasks = array.sky, np.zeros(1 + has_gaps * array.num_sensors, records.TASK)
     for missing in range(len(tasks)):
         reach = sky.identifiable(1, records.MOST_SOURCES + 1, missing)

@@ -133,7 +133,7 @@ class Correction(nn.Module):
 
 
 def review(manifold: Manifold, y: Tensor, points: Tensor) -> tuple[Review, Fit, Tensor]:
-    """Of `points` (B, K, D) for `y` (B, N, 1), in double precision; with their fit and its ridge.
+    """Assess `points` (B, K, D) against `y` (B, N, 1), and return their fit and its ridge too.
 
     Weights depend on every feature here, so to change one is to change their version.
     """

@@ -401,7 +401,7 @@ class Solver(nn.Module):
 
     @property
     def learned_array(self) -> Array:
-        """`array`, with all that has been learned of it, for any method, or `save_calibration`."""
+        """The array with all that has been learned of it, for any method or `save_calibration`."""
         return self.array if self.sensors is None else self.sensors.fixed()
 
     @property
@@ -414,7 +414,7 @@ class Solver(nn.Module):
         return points
 
     def uncorrected(self) -> "Solver":
-        """The same solver, with the same parameters, as far as the head."""
+        """Return a solver that shares this one's parameters, and stops at the head."""
         return _sharing(self, correction=None)
 
     def for_array(self, array: Array) -> "Solver":

@@ -98,14 +98,14 @@ class _Round(NamedTuple):
 
 
 class EarlierCorrection(Correction):
-    """Its moves start from one Gauss-Newton step on the likelihood."""
+    """The correction of version 4, whose moves start from a Gauss-Newton step."""
 
     def _origin(self, seen: Review) -> tuple[Tensor, Tensor]:
         return seen.descent, seen.points
 
 
 class EarlierSolver(Solver):
-    """`Solver`, with the arithmetic for which weights of versions 1 to 4 were trained."""
+    """The solver with the arithmetic for which weights of versions 1 to 4 were trained."""
 
     sparsity: Schedule | None  # each layer's λ_X over the noise power, in the rounds
 
@@ -316,7 +316,7 @@ def _first_state(state: State | None, problem: Problem, estimate: _Estimate, ine
 
 
 def _carried_state(sky: Sky, state: State, before: Tensor, after: Tensor) -> State:
-    """`state`, with the columns of U and E in the order of the directions `after` (B, K, D)."""
+    """Put the columns of U and E in the order of the directions `after` (B, K, D)."""
     K, nearest = after.shape[-2], sky.distances(after, before).argmin(-1)
     columns = torch.cat([nearest + K * block for block in range(1 + sky.num_angles)], -1)[:, None]
     return state._replace(E=along(state.E, columns, -1), U=along(state.U, columns, -1))
@@ -367,7 +367,7 @@ def is_earlier(solver: Solver) -> bool:
 
 
 def for_run(solver: Solver, version: int) -> Solver:
-    """`solver`, ready for the checkpoint of a training run of this `version`."""
+    """Make `solver` ready for the checkpoint of a training run of this `version`."""
     if version <= LAST_VERSION and not is_earlier(solver):
         convert(solver, settings_then(solver.settings))
     return solver
@@ -410,12 +410,12 @@ def run_settings(version: int, layers: int, focus_steps: int) -> Settings:
 
 
 def stored_settings(version: int, values: dict[str, Any]) -> Settings:
-    """Those of a weights file, which holds only the fields of its day."""
+    """Complete the settings of a weights file, which holds only the fields of its day."""
     return Settings(**(SINGLE_STAGE if version == 1 else {}) | values)
 
 
 def _settings_of(stored: dict[str, Tensor], s: Settings) -> Settings:
-    """`s`, with the parts and the sizes that the `stored` parameters have."""
+    """Give the settings `s` the parts and the sizes that the `stored` parameters have."""
     steps, first, later = (
         len(stored.get(f"{name}.offset", ())) for name in ("focus.schedule", "layers", "rounds")
     )
@@ -481,7 +481,7 @@ def convert(solver: Any, settings: Settings) -> None:
 
 
 def _reform(own: Schedule, wanted: Schedule) -> Schedule:
-    """`own`, with the form and the values of `wanted`."""
+    """Give the module `own` the form and the values of `wanted`."""
     own.defaults, own.typical = wanted.defaults, wanted.typical
     own.steps, own.period, own.periods = wanted.steps, wanted.period, wanted.periods
     for parameter, new in zip(own.parameters(), wanted.parameters(), strict=True):
@@ -491,7 +491,7 @@ def _reform(own: Schedule, wanted: Schedule) -> Schedule:
 
 @cache
 def _earlier(kind: Any) -> Any:
-    """`EarlierSolver`, beneath any subclass of the user's own."""
+    """Return a class that has `EarlierSolver` beneath any subclass of the user's own."""
     if issubclass(kind, EarlierSolver):
         return kind
     return EarlierSolver if kind is Solver else type(kind.__name__, (kind, EarlierSolver), {})

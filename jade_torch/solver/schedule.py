@@ -103,7 +103,7 @@ def crowding(sky: Sky, num_sources: int) -> float:
 
 
 def starts_needed(sky: Sky, num_sources: int) -> int:
-    """For the paper's ring and K from 1 to 6: 1, 1, 5, 12, 23 and 24."""
+    """Choose Focus's starts: 1, 1, 5, 12, 23 and 24 for 1 to 6 sources on the paper's ring."""
     if num_sources == 1:
         return 1
     least = num_sources if num_sources > 2 else 1
@@ -111,13 +111,13 @@ def starts_needed(sky: Sky, num_sources: int) -> int:
 
 
 def rounds_needed(sky: Sky, num_sources: int) -> int:
-    """For the paper's ring and K from 1 to 6: 3, 3, 5, 6, 12 and 20."""
+    """Choose the rounds: 3, 3, 5, 6, 12 and 20 for 1 to 6 sources on the paper's ring."""
     # A solid's virtual array has short sides, so each of its rounds gains less.
     least = (3 if num_sources < 3 else 5) + 3 * (sky.dimensions > sky.num_angles)
     return max(round(14 * crowding(sky, num_sources) ** 3), least)
 
 
 def array_features(sky: Sky) -> tuple[float, float, float]:
-    """For a `Schedule`: the sensors, the grid's points for each, and the dimensions."""
+    """Describe an array to a `Schedule`: its sensors, grid points for each, and dimensions."""
     N = len(sky.sensors)
     return min(N, _MOST_SENSORS), min(sky.grid_size / N, _MOST_POINTS_EACH), sky.dimensions

@@ -17,7 +17,7 @@ class IdleSettingWarning(UserWarning):
 
 
 def settings_trusted() -> AbstractContextManager:
-    """For settings that come from a file or from the package, and not from the caller."""
+    """Silence the warnings of settings that come from a file or the package, not the caller."""
     return warnings.catch_warnings(action="ignore", category=IdleSettingWarning)
 
 

@@ -90,7 +90,7 @@ class _Field(str):
 
 
 def whole_pytree(*leaves: str, static: tuple[str, ...] = ()) -> Callable[[type[Node]], type[Node]]:
-    """For a named tuple with more attributes: `tree_map` maps these `leaves`, and keeps the rest.
+    """Register a named tuple so that `tree_map` maps these `leaves`, and keeps the rest.
 
     Args:
         leaves, static: the attributes, each of which is a keyword of the constructor.

@@ -17,14 +17,14 @@ Sides = tuple[int, ...]  # how many sensors lie along each axis
 
 
 class VirtualArray(NamedTuple):
-    """Its M sensors see the sky of the real array."""
+    """A uniform grid of M virtual sensors, which see the sky of the real array."""
 
     sky: Sky
     sides: Sides
 
     @classmethod
     def of(cls, sky: Sky, side: int | None = None, is_brief: bool = False) -> "VirtualArray":
-        """With this `side`, or spanning about as much as the real array, if that is affordable."""
+        """Make one with this `side`, or spanning about as much as the real array if affordable."""
         most = _MOST_IF_BRIEF if is_brief else _MOST
         return cls(sky, (side,) * sky.dimensions if side else sky.virtual_sides(SPACING, most))
 

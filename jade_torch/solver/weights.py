@@ -308,7 +308,7 @@ def load_archive(path: PathLike) -> object:
 
 
 def read(path: PathLike) -> Stored:
-    """Undo `write`."""
+    """Read a weights file: its solver, and its coverage if it is for any array."""
     content, coverage = _content(path)
     if replaced := content.get("replaced"):
         raise ValueError(
@@ -341,5 +341,5 @@ def shipped_for_any() -> Path:
 
 @cache
 def _shipped() -> list[Stored]:
-    """Those for one array come first."""
+    """List the shipped weights, with those for one array first."""
     return sorted(map(read, shipped_files()), key=lambda stored: stored.coverage is not None)

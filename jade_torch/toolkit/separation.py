@@ -38,7 +38,7 @@ class Aim(NamedTuple):
 
 
 class Beams(Protocol):
-    """From rows (T, N), which are whole frames a `hop` apart, to the sources' signals (T, K)."""
+    """A function from rows (T, N), in whole frames a `hop` apart, to the signals (T, K)."""
 
     frame: int
     hop: int
@@ -113,7 +113,7 @@ class SoundBeams:
 
 
 def _weights(cells: np.ndarray, waves: np.ndarray) -> np.ndarray:
-    """(F, N, K), for `cells` (F, N, L) and `waves` (F, N, K) in which diffuse sound is white."""
+    """Return MVDR weights (F, N, K), for whitened `cells` (F, N, L) and `waves` (F, N, K)."""
     N, K = waves.shape[1:]
     units = waves / np.linalg.norm(waves, axis=1, keepdims=True)
     level = np.square(abs(cells)).sum(1, keepdims=True)
@@ -134,7 +134,7 @@ def _weights(cells: np.ndarray, waves: np.ndarray) -> np.ndarray:
 def _is_present(
     own: np.ndarray, others: np.ndarray, cells: np.ndarray, level: np.ndarray
 ) -> np.ndarray:
-    """In which cells (F, 1, L) a wave (F, N, 1) explains too much of what the `others` leave.
+    """Find the cells (F, 1, L) where a wave (F, N, 1) explains much of what the `others` leave.
 
     Where two sources share a frequency, a beam would learn to cancel its own with the other.
     """
@@ -152,7 +152,7 @@ _FRAMES = 128  # of a sound, whose beams are learned together
 
 
 def aim_of(result: Result, start: int = 0, by: str | None = None) -> Aim:
-    """Of one estimate. Each source is a column, or the strongest of each "signal" or "track" is."""
+    """Aim at one estimate's sources, or at the strongest of each "signal" or "track"."""
     K = int(result.count)
     numbers = range(1, K + 1) if by is None else on_host(getattr(result, by))[:K].tolist()
     columns = [n - 1 if numbers.index(n) == k else None for k, n in enumerate(numbers)]
@@ -216,7 +216,7 @@ class Follower:
 
 
 def _bridged(aim: Aim, before: Aim | None) -> Aim:
-    """With the tracks that only the estimate `before` had: a sound outlasts its last window."""
+    """Add the tracks that only the estimate `before` had: a sound outlasts its last window."""
     if before is None:
         return aim
     lost = [k for k, column in enumerate(before.columns) if column not in (None, *aim.columns)]

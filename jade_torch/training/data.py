@@ -82,7 +82,7 @@ def _lattice(rng: Generator, *sides: int) -> np.ndarray:
 
 
 def _coupling(rng: Generator, positions: np.ndarray) -> np.ndarray:
-    """(N, N): gains about 2 dB apart, and leaks of up to −12 dB that fall with distance."""
+    """Draw a coupling (N, N): gains about 2 dB apart, and leaks of up to −12 dB that fall away."""
     N, apart = len(positions), np.linalg.norm(positions[:, None] - positions, axis=-1)
     leak = rng.uniform(0, 0.25) * np.exp(2j * np.pi * (rng.random() - apart))
     leak *= np.minimum(0.4 / (apart + 1e-9), 1) ** 2
@@ -169,7 +169,7 @@ class SceneBatches(Dataset):
         return scenes if self.array is not None else (*scenes, array)
 
     def array_and_count(self, index: int) -> tuple[Array, int]:
-        """Those of a batch."""
+        """Draw the array and the number of sources of one batch."""
         least = self.ranges.min_sources
         if self.array is not None:
             return self.array, least + index % (1 + self.max_sources - least)
@@ -247,5 +247,5 @@ class SceneDataModule(LightningDataModule):
         return DataLoader(batches, batch_size=None)
 
     def val_dataloader(self) -> DataLoader:
-        """The same scenes for every seed."""
+        """Return the validation scenes, which are the same for every seed."""
         return DataLoader(self._batches(_VALIDATION_BATCHES, (_VALIDATION,)), batch_size=None)

@@ -151,7 +151,7 @@ def reviewed(solver: Solver, y: Tensor, points: Tensor) -> Review:
 
 
 def brief_loss(solver: Solver, y: Tensor, labels: Tensor) -> Tensor:
-    """`starts_loss`, or where one start and a few rounds make it as cheap, the whole loss."""
+    """Return `starts_loss`, or the whole loss where one start and a few rounds make it as cheap."""
     K = labels.shape[1] if labels.dim() == 3 else 1  # `loss_of` refuses any other shape
     return (starts_loss if _compete(solver, K) else loss_of)(solver, y, labels)
 

@@ -208,7 +208,7 @@ class UnrolledModule(LightningModule):
         return self.solver.for_array(array) if array else self.solver
 
     def _sky(self, array: Array | None) -> Sky | None:
-        """That of a batch's `array`, or else of the solver, if the network contains one."""
+        """Return the sky of a batch's `array`, or else that of a solver in the network."""
         arrays = [array] if array else [solver.array for solver in _solvers_in(self.solver)]
         return arrays[-1].sky if arrays else None
 

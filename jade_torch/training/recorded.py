@@ -30,7 +30,7 @@ class Recorded(NamedTuple):
 
     @classmethod
     def of(cls, data: Any, given: Any, num_sources: int | None, array: Array) -> "Recorded":
-        """From the arguments of `train`, less the snapshots that are all zero or hold a NaN."""
+        """Check the arguments of `train`, and drop snapshots that are all zero or hold a NaN."""
         values = as_numbers(data, "`data=`")
         check_snapshots(values.shape, array.num_sensors)
         y, _, status = normalise(as_complex(values, CPU).detach().reshape(-1, array.num_sensors))

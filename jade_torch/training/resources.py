@@ -19,7 +19,7 @@ from jade_torch.training.loss import loss_of
 
 
 class _OneGpuEach(SLURMEnvironment):
-    """For tasks that each see only their own GPU, and so count as a node each."""
+    """A cluster whose tasks each see only their own GPU, and so count as a node each."""
 
     def local_rank(self) -> int:
         return 0

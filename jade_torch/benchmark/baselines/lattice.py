@@ -61,7 +61,7 @@ def lattice_of(array: Array) -> Lattice | None:
 
 
 def filled_lattice(array: Array) -> Lattice | None:
-    """That lattice, if it has no holes and its sensors hear all directions alike."""
+    """Return the array's lattice, if it has no holes and its sensors hear all directions alike."""
     lattice = lattice_of(array)
     is_filled = lattice is not None and (lattice.sensors >= 0).all()
     return lattice if is_filled and not array.imperfections.is_directional else None

@@ -70,7 +70,7 @@ def lasso(array: Array, Y: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
 
 
 def noise_deviation(array: Array, Y: Tensor, num_sources: int, least_power: float) -> Tensor:
-    """(B,) at each sensor, from what a greedy fit leaves of `Y` (B, N, L)."""
+    """Estimate the noise's deviation (B,) from what a greedy fit leaves of `Y` (B, N, L)."""
     manifold = manifold_of(array, Y.dtype, Y.device)
     misfit = fit_at(manifold, Y, nomp(array, Y, num_sources)[0]).misfit
     return (misfit / max(array.sky.residual_dof(num_sources), 1)).clamp_min(least_power).sqrt()

@@ -50,7 +50,7 @@ class Thinned:
 
     @property
     def rows(self) -> np.ndarray:
-        """(T, N), or empty."""
+        """The snapshots (T, N) that have been kept, or an empty array."""
         return np.concatenate(self._pieces) if self._pieces else np.empty(0)
 
 
@@ -150,7 +150,7 @@ class Average:
 
     @property
     def covariance(self) -> Tensor:
-        """(N, N), of y/scale; NaN if no snapshot was finite."""
+        """The covariance (N, N) of y/scale; NaN if no snapshot was finite."""
         return covariances_of([self])[0]
 
     def _join(self, total: np.ndarray, used: int, scale: float) -> None:
@@ -165,7 +165,7 @@ class Average:
 
 
 def covariances_of(averages: Sequence[Average]) -> Tensor:
-    """Each one's `covariance`, (B, N, N) in complex128 on the CPU."""
+    """Stack the averages' covariances, (B, N, N) in complex128 on the CPU."""
     counts = np.array([max(a.used, 1) if a._any_finite else math.nan for a in averages])
     mean = np.array([average._total for average in averages]) / counts[:, None, None]
     real, imaginary = (
@@ -176,7 +176,7 @@ def covariances_of(averages: Sequence[Average]) -> Tensor:
 
 
 def _parts(y: Any) -> Any:
-    """(T, 2N) in float64. A real product of these takes half the time of the complex one."""
+    """Split snapshots into real parts (T, 2N), whose product takes half the complex time."""
     if isinstance(y, Tensor):
         return torch.view_as_real(y.detach().to(torch.complex128).resolve_conj()).flatten(1)
     y = np.ascontiguousarray(y, None if y.dtype == np.complex64 else complex)

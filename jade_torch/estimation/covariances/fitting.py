@@ -76,7 +76,7 @@ _SHARED = 0.5  # of a source's power, that another must predict
 
 
 def with_signals(found: Sources, kind: Kind, array: Array, num_snapshots: int | None) -> Sources:
-    """`found`, numbered by the correlation of the signals that its beams separate."""
+    """Number the sources by the correlation of the signals that their beams separate."""
     if (L := num_snapshots) == 1 or kind.regime is Regime.FAINT:
         return found  # sources under the noise were fitted as uncorrelated
     # Independent signals pass this squared correlation over L snapshots only as a false alarm.
@@ -261,7 +261,7 @@ def _fit(method: Method, kind: Kind, K: int | None, slots: int) -> Sources:
 
 
 def _once_each(locate: Locate) -> Locate:
-    """So that a covariance is searched once for each K, however often it is counted."""
+    """Remember answers, so that a covariance is searched once for each K, however often counted."""
     solved: dict[int, list[Located]] = {}
     places: dict[int, dict[bytes, int]] = {}
 
@@ -307,7 +307,7 @@ def _no_surer_than_noise(
 
 
 def _widened(found: Sources, factor: Tensor) -> Sources:
-    """With variances that are larger by a `factor` (B, K)."""
+    """Multiply the sources' variances by a `factor` (B, K)."""
     covariance, variance = (
         found.covariance * factor[..., None, None],
         found.nearness_variance * factor,

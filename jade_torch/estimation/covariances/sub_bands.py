@@ -39,7 +39,7 @@ def is_wide(array: Array, spread: float) -> bool:
 
 
 def sub_band_count(array: Array, spread: float, rows: int | None) -> int:
-    """So many that a frame far outlasts a wave's crossing of the array, as far as `rows` allow."""
+    """Choose so many sub-bands that a frame far outlasts a wave's crossing, if `rows` allow."""
     wanted = min(max(256 * array.radius * spread, _FEWEST), _MOST)
     allowed = min(wanted, _ENTRIES / array.num_sensors**2, (rows or math.inf) / 8)
     return 2 ** int(math.log2(max(allowed, 2)))

@@ -51,7 +51,7 @@ def dead_channels(channel_power: ArrayLike, num_snapshots: int) -> tuple[int, ..
 
 
 def are_dead(channel_power: np.ndarray, num_snapshots: np.ndarray) -> np.ndarray:
-    """The same test (B, N), on powers (B, N) that are means over so many snapshots (B,)."""
+    """Tell which channels (B, N) are dead, from mean powers (B, N) over so many snapshots (B,)."""
     level = np.nan_to_num(channel_power, nan=0, posinf=0)
     falling, live = -np.sort(-level), (level > 0).sum(-1, keepdims=True)
     median = np.take_along_axis(falling, np.hstack([(live - 1) // 2, live // 2]), -1).mean(-1)
@@ -104,7 +104,7 @@ def working_array(array: Array, live: list[int]) -> Array | None:
 
 
 def _dimensions(sensors: np.ndarray) -> int:
-    """Of the sky of sensors (N, 3), where one that is nearly a line's counts as a line's."""
+    """Count the dimensions of the sky of sensors (N, 3). Nearly a line counts as a line."""
     if len(sensors) < 2 or len(places(sensors)) < 2:
         return 0
     sky = sky_of(sensors - sensors.mean(0), View())
@@ -216,7 +216,7 @@ def _own_share(C: np.ndarray, loading: float | np.ndarray) -> np.ndarray:
 
 
 def _correlation(R: np.ndarray) -> np.ndarray:
-    """In double precision. A silent channel is correlated with none."""
+    """Normalise covariances in double precision. A silent channel is correlated with none."""
     power = R.diagonal(axis1=1, axis2=2).real.astype(float)
     weight = np.where(power > 0, power, np.inf) ** -0.5
     C = R * weight[:, None] * weight[..., None]
@@ -225,7 +225,7 @@ def _correlation(R: np.ndarray) -> np.ndarray:
 
 
 def _median(values: np.ndarray) -> np.ndarray:
-    """(B, 1) over the channels."""
+    """Return the median (B, 1) over the channels."""
     ordered, N = np.sort(values), values.shape[-1]
     return (ordered[:, (N - 1) // 2, None] + ordered[:, N // 2, None]) / 2
 

@@ -261,7 +261,7 @@ class FaultDetector:
 
     @property
     def faults(self) -> tuple[Fault, ...]:
-        """Those in force."""
+        """The faults that are in force."""
         return (*(self.latest.faults if self.latest else ()), *self._clipping)
 
     @property

@@ -41,7 +41,7 @@ class Phases(NamedTuple):
 
     @property
     def positions(self) -> np.ndarray:
-        """(N, D) in wavelengths."""
+        """The sensors' positions (N, D) in wavelengths."""
         return self.sky.positions[:, : self.sky.dimensions]
 
     def aligned(self, leads: np.ndarray) -> np.ndarray:

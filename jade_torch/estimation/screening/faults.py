@@ -110,7 +110,7 @@ def doubt_for(faults: Iterable[Fault], count: int, left_out: np.ndarray) -> str:
 
 
 def channels_with(faults: Iterable[Fault], *kinds: str) -> Channels:
-    """All that have a fault of these kinds."""
+    """Return the channels that have a fault of any of these kinds."""
     return tuple(sorted({n for fault in faults if fault.kind in kinds for n in fault.channels}))
 
 

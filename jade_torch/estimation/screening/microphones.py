@@ -53,7 +53,7 @@ class _Wave(NamedTuple):
         return _Wave(self.phases._replace(u=u), leads, self.agreement[repair.order])
 
     def slowness(self, in_sky: bool = True) -> np.ndarray:
-        """(1, D), of the nearest plane wave."""
+        """Return the slowness (1, D) of the nearest plane wave."""
         start = self.leads[None] @ np.linalg.pinv(self.phases.positions).T
         return self.phases.polished(start, in_sky)
 
@@ -142,7 +142,7 @@ def _free_timing(bins: Bins, reference: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _agreement(phases: Phases, leads: np.ndarray) -> np.ndarray:
-    """Of each channel (N,) with the others, once a wave's `leads` (N,) are undone.
+    """Measure how each channel (N,) agrees with the others, once a wave's `leads` are undone.
 
     A bin counts by its frequency, since the low ones agree about any direction.
     """
@@ -168,7 +168,7 @@ def _exchanges(leads: np.ndarray, phases: Phases) -> Iterator[_Repair]:
 
 
 def _delays(leads: np.ndarray, phases: Phases, period: float) -> Iterator[_Repair]:
-    """Likewise for whole samples, on the channels that may share a converter or a board."""
+    """Try delays of whole samples on the channels that may share a converter or a board."""
     n = np.arange(len(leads))
     groups = [n == k for k in n] + [n % 2 == 1] + [n // 2 == k for k in n[: len(n) // 2]]
     groups += [n >= k for k in n[2:-1:2]]

@@ -35,7 +35,7 @@ def clipped_shares(samples: np.ndarray) -> np.ndarray:
 
 
 def clipping_faults(shares: np.ndarray) -> list[Fault]:
-    """From `clipped_shares`."""
+    """Return the fault, if any, that the `clipped_shares` of the channels amount to."""
     channels = np.flatnonzero(shares >= _LEAST_SHARE)
     if not len(channels):
         return []
@@ -90,7 +90,7 @@ _ALIKE = 0.8  # the squared correlation of two bins' waves, over which they are 
 
 
 def crowded(y: np.ndarray, array: Array) -> list[Fault]:
-    """Of finite samples (T, N) that follow each other in time."""
+    """Return a fault if successive samples (T, N) hold more stations than the array can part."""
     frame = min(2 * len(y) // (_FRAMES + 1) // 2 * 2, _BINS)
     most, N = max(array.sky.identifiable(len(y)), MOST_SOURCES), array.num_sensors
     if frame < 2 * (most + 1):
@@ -131,6 +131,6 @@ def transit(array: Array, spread: float) -> int:
 
 
 def _cable_lengths(array: Array) -> np.ndarray:
-    """(N,) in wavelengths."""
+    """Return each channel's measured delay (N,) in wavelengths."""
     cables = array.imperfections.cables
     return cables.lengths / array.wavelength if cables else np.zeros(array.num_sensors)

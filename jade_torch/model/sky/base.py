@@ -119,7 +119,7 @@ class Sky(ABC):
         return (self.view.distance(image) < margin) & (abs(off_plane) > _IN_PLANE)
 
     def covariance(self, direction: Tensor, of_tangents: Tensor, is_linear: bool = False) -> Tensor:
-        """That (..., 3, 3) of unit vectors (..., 3), from that along their tangents (..., m, m).
+        """Turn covariances along the tangents (..., m, m) into those (..., 3, 3) of unit vectors.
 
         The part that the array does not see has an infinite slope at the sky's rim. So it is given
         the slope of a step inward of one deviation, or outward of `BARS` if that is steeper, unless
@@ -161,7 +161,7 @@ class Sky(ABC):
         return {}
 
     def nearness_variance(self, of_tangents: Tensor) -> Tensor:
-        """That (...) of the length of what `direction` gives, from covariances (..., m, m)."""
+        """Return the variance (...) of a direction's length, from covariances (..., m, m)."""
         return torch.zeros_like(of_tangents[..., 0, 0])
 
     def at_each_level(self, cosines: Tensor) -> Tensor:
@@ -179,7 +179,7 @@ class Sky(ABC):
         return lifted(cosines) if axes > self.dimensions else cosines
 
     def with_slopes(self, waves: Tensor, rates: Tensor, cosines: Tensor) -> Tensor:
-        """`waves`, then their slopes along the tangents: (..., N, (1 + m)·K), from `rates_of`."""
+        """Append to `waves` their slopes along the tangents, (..., N, (1 + m)·K), by `rates_of`."""
         if (tangents := self.tangents(cosines, len(rates) - 1)) is not None:
             slopes = tangents.transpose(-3, -2).to(rates.dtype) @ rates[1:, 0]
             rates = torch.nn.functional.pad(slopes, (0, 0, 0, 0, 1, 0), value=1)
@@ -221,7 +221,7 @@ class Sky(ABC):
         return cosines
 
     def distances(self, first: Tensor, second: Tensor) -> Tensor:
-        """(..., J, K) in `scaled` cosines, between points (..., J, D) and (..., K, D)."""
+        """Measure (..., J, K) in `scaled` cosines between points (..., J, D) and (..., K, D)."""
         offsets = self.scaled(first[..., :, None, :] - second[..., None, :, :])
         return torch.linalg.vector_norm(offsets, dim=-1)
 
@@ -234,7 +234,7 @@ class Sky(ABC):
 
     @cached_property
     def unlimited(self) -> Sky:
-        """The same sky, without its view."""
+        """This sky without its field of view."""
         return type(self)(self.sensors, self.frame, View())
 
     @abstractmethod
@@ -308,7 +308,7 @@ class Sky(ABC):
 
     @abstractmethod
     def virtual_sides(self, spacing: float, most: int) -> tuple[int, ...]:
-        """Of a grid at this `spacing` and of `most` points, that spans about as the sensors do."""
+        """Choose the sides of a grid of `most` points at a `spacing`, to span like the array."""
 
     @property
     def virtual_scales(self) -> tuple[float, ...] | None:

@@ -32,7 +32,7 @@ _ROUND, _NARROWEST = 0.7, 0.05
 
 
 class FlatSky(Sky):
-    """Of sensors in or near one plane. Their heights over it are part of their response.
+    """The sky of sensors in or near one plane, whose heights are part of their response.
 
     The first axis is the longer. A long array's beam is wide across it, and its tangent as long.
     """

@@ -34,7 +34,7 @@ class _Cut(NamedTuple):
 
 
 class LineSky(Sky):
-    """Its frame is the line, the steepest way across it, and the level way to its front."""
+    """The sky of a line, framed by its axis, the steepest way across it, and its level front."""
 
     dimensions, num_angles, measure = 1, 1, 2.0
 
@@ -120,7 +120,7 @@ class LineSky(Sky):
 
 
 def _cuts(frame: np.ndarray, normal: np.ndarray, offset: float) -> list[_Cut]:
-    """With the plane normal·d = offset; in front first."""
+    """Find where the line's cones meet the plane normal·d = offset, the cut in front first."""
     axis, _, front = frame
     across = normal - (normal @ axis) * axis
     if (length := float(np.linalg.norm(across))) < PLUMB:  # the plane is parallel to a cone's rim

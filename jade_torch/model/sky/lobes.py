@@ -24,7 +24,7 @@ class Lobes(NamedTuple):
 
     @classmethod
     def of(cls, offsets: Tensor, heights: Tensor) -> "Lobes":
-        """From (L, D) and (L,), in any order."""
+        """Sort lobes by their `heights` (L,), with their `offsets` (L, D)."""
         order = heights.argsort(descending=True, stable=True)
         return cls(offsets[order].tolist(), heights[order].tolist())
 
@@ -45,7 +45,7 @@ def bounded(height: float) -> float:
 
 
 def lobes_in_plane(xy: np.ndarray, reach: tuple[float, float]) -> Lobes:
-    """Those of sensors at `xy` (N, 2), which `reach` so many wavelengths along each axis."""
+    """Find the lobes of sensors at `xy` (N, 2), which `reach` so many wavelengths on each axis."""
     positions = torch.from_numpy(xy)
     across, along = (math.ceil(45 * length) + 9 if length else 0 for length in reach)
     du = torch.linspace(-2, 2, 2 * across + 1, dtype=torch.float64, device="cpu")[:, None]
@@ -61,7 +61,7 @@ def lobes_in_plane(xy: np.ndarray, reach: tuple[float, float]) -> Lobes:
 
 
 def lobes_on_sphere(positions: np.ndarray, grid: Tensor) -> Lobes:
-    """Those of sensors at `positions` (N, 3), from some of the unit vectors `grid` (G, 3) to all.
+    """Find the lobes of sensors at `positions` (N, 3) among the unit vectors `grid` (G, 3).
 
     Here a lobe need not be a peak over the offsets: a thin solid's main lobe cuts the sphere twice.
     So two directions count if the one halfway between them correlates less than they do.

@@ -174,7 +174,7 @@ class NearSky(Sky):
         return self.far.grid_size
 
     def grid(self, points: int, device: torch.device) -> Tensor:
-        """That of the far sky, at each level of nearness in turn."""
+        """Repeat the far sky's grid at each level of nearness in turn."""
         return self.at_each_level(self.far.grid(points, device)).flatten(0, 1)
 
     def at_each_level(self, cosines: Tensor) -> Tensor:

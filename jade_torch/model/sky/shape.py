@@ -22,7 +22,7 @@ _ROUNDING = 1 + 1e-9
 
 
 def sky_of(sensors: np.ndarray, view: View) -> Sky:
-    """For sensors (N, 3), in wavelengths about their centroid, if their size is supported."""
+    """Choose the sky of sensors (N, 3), in wavelengths about their centroid, if its size allows."""
     if len(places(sensors)) < 2:
         raise ValueError(
             f"all {len(sensors)} sensors are in one place, and a direction needs two distinct "
@@ -88,6 +88,6 @@ def _toward_view(frame: np.ndarray, view: View) -> np.ndarray:
 
 
 def _facing(frame: np.ndarray, view: View) -> np.ndarray:
-    """`frame`, turned over if all the view lies behind it."""
+    """Turn `frame` over if all the view lies behind it."""
     is_behind = sees_behind(frame[2], view) and not sees_behind(-frame[2], view)
     return frame * [[1], [1], [-1]] if is_behind else frame

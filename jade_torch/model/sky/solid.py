@@ -17,7 +17,7 @@ POLE = (0.31, 0.53, 0.79)
 
 
 class SolidSky(Sky):
-    """Its axes are the user's own, and its tangents are those of the sphere."""
+    """The sky of a solid array: a sphere, in the user's own axes."""
 
     dimensions, num_angles, measure = 3, 2, 4 * math.pi
 

@@ -185,7 +185,7 @@ def prior(work: Record, sources: Record) -> float:
 
 @kernel
 def closest_pair(sky: Record, sources: Record) -> float:
-    """In beamwidths; infinite for one source."""
+    """Return the least distance between two sources in beamwidths; infinite for one source."""
     least = math.inf
     for k in range(sources.size):
         for other in range(k):
@@ -259,7 +259,7 @@ def _highest_lobe(sky: Record, p: Record) -> float:
 
 @inlined
 def _highest_with_gaps(model: Record, work: Record, grid: Record) -> float:
-    """Likewise for all the best sources, where missing sensors have changed the lobes."""
+    """Find the highest lobe of any best source, where missing sensors have changed the lobes."""
     best, most = work.best, 0.0
     fit(model, work, best, 0.0)
     scan(model, work, grid, best.size)

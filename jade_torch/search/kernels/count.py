@@ -105,7 +105,7 @@ def count(model: Record, work: Record, grid: Record, task: Record, restarts: boo
 
 @kernel
 def clear_table(work: Record, reach: int) -> None:
-    """Nothing has been tried but no source at all."""
+    """Start the table of hypotheses afresh, with only that of no source."""
     for size in range(reach + 2):
         work.table[size].size, work.floors[size] = size, 0.0
         work.table[size].misfit = math.inf if size else work.energy
@@ -153,7 +153,7 @@ def best_count(work: Record, task: Record, most: int, has_floor: bool) -> int:
 
 @kernel
 def cost(work: Record, task: Record, K: int) -> float:
-    """Of the best K sources."""
+    """Return what the count minimises, for the best K sources."""
     left = _left(work, K)
     return (left / work.noise if work.noise else math.log(left)) + task.penalty[K]
 

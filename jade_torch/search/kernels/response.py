@@ -104,7 +104,7 @@ def _apply_gains(
 def _multiply(
     jet: Record, n: int, gain: complex, slope: complex, vectors: Record, steps: tuple[Point, Point]
 ) -> None:
-    """By a `gain` that has this `slope` in the product of sensor n's vector and the direction."""
+    """Multiply sensor n's jet by a `gain` with this `slope` in its vector times the direction."""
     for j in range(2):
         jet[1 + j, n] = jet[1 + j, n] * gain + jet[0, n] * slope * _along(vectors, n, steps[j])
     jet[0, n] *= gain

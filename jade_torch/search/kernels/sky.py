@@ -53,7 +53,7 @@ def in_frame(axes: Record, p: Point) -> Point:
 
 @kernel
 def distance(sky: Record, p: Point, q: Point) -> float:
-    """In cosines that are scaled to make the beam round."""
+    """Measure between two points in cosines that are scaled to make the beam round."""
     x, y, z = minus(p, q)
     return math.sqrt(x * x + (sky.stretch * y) ** 2 + z * z)
 
@@ -104,7 +104,7 @@ def tangent(sky: Record, p: Point, index: int) -> Point:
 
 @kernel
 def lifted_tangent(sky: Record, p: Point, index: int) -> Point:
-    """That change in `lifted`."""
+    """Return how `lifted` changes along one tangent of the sky."""
     step = tangent(sky, p, index)
     if sky.kind == LINE or sky.kind == SOLID:
         return step
@@ -131,7 +131,7 @@ def clip(sky: Record, p: Point) -> Point:
 
 @kernel
 def in_view(sky: Record, p: Point) -> Point:
-    """The same in the far sky."""
+    """Move a point of the far sky into the view."""
     x, y, _ = p
     if sky.kind == LINE:
         return min(max(x, sky.bounds[0]), sky.bounds[1]), 0.0, 0.0

@@ -41,7 +41,7 @@ class _Opening(NamedTuple):
     course: Course | None  # of a start
 
     def at(self, index: Tensor) -> "_Opening":
-        """For each snapshot's own directions, by index (B, J)."""
+        """Select each snapshot's own directions, by index (B, J)."""
         course = self.course and self.course._replace(
             perturbation=self.course.perturbation.gather(-1, index)
         )
@@ -229,7 +229,7 @@ class Focus(nn.Module):
 
 
 def _about(manifold: Manifold, Y: Tensor, found: Focused, centres: Tensor) -> Focused:
-    """`found`, with only the grid's directions that surround the `centres` (B, K, D).
+    """Keep of `found` only the grid's directions that surround the `centres` (B, K, D).
 
     Their weights are all but equal, since a weak source's own would leave it out of the first W.
     Were they exactly so, rounding would choose among them.
@@ -248,7 +248,7 @@ def _about(manifold: Manifold, Y: Tensor, found: Focused, centres: Tensor) -> Fo
 
 
 def whole_sky(manifold: Manifold, y: Tensor, count: int) -> Focused:
-    """In place of Focus: `count` evenly weighted points over the view, as the paper has it."""
+    """Stand in for Focus with `count` evenly weighted points over the view, as in the paper."""
     points = manifold.sky.grid(count, y.device).to(manifold.positions).expand(y.shape[0], -1, -1)
     even = torch.zeros_like(points[..., 0])
     return Focused(

@@ -67,7 +67,7 @@ class Restarts:
 
 @dataclass(frozen=True)
 class Passes(Restarts):
-    """So many runs in turn, each at the least noise so far. From the third on, γ is scattered."""
+    """Runs of Focus in turn, each at the least noise so far. From the third on, γ is scattered."""
 
     count: int
 

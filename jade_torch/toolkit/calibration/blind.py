@@ -101,7 +101,7 @@ def best_gain(
 def calibrate_blind(
     sample: Pilots, array: Array, model: Model, advance: Advance = lambda _: None
 ) -> Array:
-    """`array`, with the response that a `sample_of` snapshots shows.
+    """Give `array` the response that a `sample_of` snapshots shows.
 
     With coupling and patterns both, many responses fit alike, each with its own warp of the sky.
     Firm pulls first draw the fit to the one nearest the nominal array, and only then are let go.

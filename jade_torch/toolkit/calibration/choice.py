@@ -49,11 +49,11 @@ class Trial(NamedTuple):
         return cls(pilots, nominal, pilots.responses(nominal))
 
     def where(self, rows: np.ndarray) -> "Trial":
-        """Those of a mask or of indices."""
+        """Select some pilots, by a mask or by indices."""
         return Trial(self.pilots.where(rows), self.nominal, self.expected[rows])
 
     def at_most(self, count: int) -> "Trial":
-        """So many, drawn at random."""
+        """Draw at most so many of the pilots at random."""
         return self.where(np.random.default_rng(0).permutation(len(self.expected))[:count])
 
     def fit(self, model: Model | None, sweeps: int = SWEEPS) -> Response:
@@ -80,7 +80,7 @@ class Trial(NamedTuple):
         )
 
     def under(self, response: Response) -> np.ndarray:
-        """(P, N): what `response` expects of each pilot."""
+        """Return what `response` expects (P, N) of each pilot."""
         fitted = response.of(self.expected, self.pilots.toward)
         return fitted * response.cables.at(self.pilots.wavelength) if response.cables else fitted
 
@@ -96,11 +96,11 @@ class Trial(NamedTuple):
         return fitted
 
     def misfits(self, model: Model | None) -> np.ndarray:
-        """(P,) of each pilot, likewise."""
+        """Return each pilot's misfit (P,) under a fit that left it out."""
         return misfits(self.pilots.y, self.predicted(model))
 
     def errors(self, model: Model | None) -> np.ndarray:
-        """(P,) likewise, in degrees."""
+        """Return each pilot's error (P,) in degrees under a fit that left it out."""
         errors = np.empty(len(self.expected))
         for held, response in self.left_out(model):
             errors[held] = self.pilots.where(held).errors(response.on(self.nominal))
@@ -146,7 +146,7 @@ def exceeds(first: np.ndarray, second: np.ndarray, margin: float = _SIGNIFICANT)
 
 
 def _has_delays(trial: Trial) -> bool:
-    """By an F-test, since two or three wavelengths leave none to spare for a check."""
+    """Test for cables by an F-test, since a few wavelengths leave none to spare for a check."""
     (P, N), y = trial.expected.shape, trial.pilots.y
     if not np.ptp(trial.pilots.wavelength):
         return False
@@ -195,7 +195,7 @@ _SURE = 2.0  # standard errors, under which it is unknown
 
 
 def lasting_misfit(sample: Pilots, array: Array, model: Model | None) -> float:
-    """From a `sample_of` pilots, each set against a fit that saw none from its direction.
+    """Measure the misfit of pilots against fits that saw none from their direction.
 
     What the model lacks recurs in a repeat or in the nearest direction, and noise does not. So this
     is the mean product of each residual with its neighbour's. It is 0 where that shows nothing.

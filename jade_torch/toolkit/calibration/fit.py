@@ -47,7 +47,7 @@ class Response(NamedTuple):
     cables: Cables | None = None
 
     def on(self, array: Array, bias: float = 0.0, misfit: float = 0.0) -> Array:
-        """`array`, with this in place of all that was measured before."""
+        """Give `array` this response, in place of all that was measured before."""
         known, C = array.imperfections.known, read_only(self.C.copy())
         measured = replace(known, coupling=C, pattern=self.pattern, cables=self.cables)
         return changed(array, replace(measured, bias=bias, misfit=misfit))
@@ -170,13 +170,13 @@ def _features(pattern: Pattern, toward: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def _gains(y: np.ndarray, a: np.ndarray) -> np.ndarray:
-    """With the nominal phases removed, every pilot is the vector of gains times its amplitude."""
+    """Fit gains: without its nominal phases, each pilot is their vector times its amplitude."""
     aligned = y * a.conj()
     return np.linalg.eigh(aligned.T @ aligned.conj())[1][:, -1] * np.sqrt(y.shape[1])
 
 
 def amplitudes(y: np.ndarray, response: np.ndarray) -> np.ndarray:
-    """(P, 1) of each response (P, N) in its pilot."""
+    """Fit the amplitude (P, 1) of each response (P, N) in its pilot."""
     return ((response.conj() * y).sum(-1) / (_power(response).sum(-1) + 1e-30))[:, None]
 
 

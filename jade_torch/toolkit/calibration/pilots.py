@@ -32,12 +32,12 @@ class Pilots(NamedTuple):
     wavelength: np.ndarray  # (P,)
 
     def where(self, rows: np.ndarray) -> "Pilots":
-        """Those of a mask or of indices."""
+        """Select some pilots, by a mask or by indices."""
         return Pilots(*(field[rows] for field in self))
 
     @property
     def direction(self) -> np.ndarray:
-        """(P,) from 0, and equal for pilots that repeat a direction."""
+        """A number (P,) from 0 for each pilot, which those that repeat a direction share."""
         return np.unique(self.toward.round(4) + 0.0, axis=0, return_inverse=True)[1].ravel()
 
     @property
@@ -51,7 +51,7 @@ class Pilots(NamedTuple):
         return (fold == index for index in np.unique(fold))
 
     def responses(self, array: Array) -> np.ndarray:
-        """(P, N): what `array` expects of each."""
+        """Return what `array` expects (P, N) of each pilot."""
         a, angles = np.empty_like(self.y), to_angles(torch.from_numpy(self.toward))
         for wavelength, members in alike(self.wavelength.tolist()):
             tuned = array.with_wavelength(wavelength)
@@ -69,7 +69,7 @@ class Pilots(NamedTuple):
         return self._replace(toward=toward)
 
     def errors(self, array: Array) -> np.ndarray:
-        """(P,) in degrees, from each one's direction to that in which `array` finds it."""
+        """Return the degrees (P,) from each pilot's direction to that in which `array` finds it."""
         # What the array cannot see of a direction is no error of its calibration.
         seen = (array.sky.cosines(torch.from_numpy(p.toward)) for p in (self, self.located(array)))
         return great_circle(*map(array.sky.unlimited.direction, seen)).numpy()
@@ -82,7 +82,7 @@ def usable_pilots(
     elevation: ArrayLike,
     wavelength: ArrayLike | None,
 ) -> Pilots:
-    """From the arguments of `calibrate`, less the snapshots that are all zero or hold a NaN."""
+    """Check the arguments of `calibrate`, and drop snapshots that are all zero or hold a NaN."""
     if array.imperfections.span:
         raise ValueError(NO_SPAN.format("a calibration"))
     values = as_numbers(snapshots, "the pilots")
@@ -135,7 +135,7 @@ def combined(pieces: Iterable[Pilots]) -> Pilots:
 
 
 class Draw:
-    """At most `size` pilots, drawn evenly from any number that pass, in bounded memory."""
+    """An even draw of at most `size` pilots from any number that pass, in bounded memory."""
 
     def __init__(self, size: int = _SAMPLE) -> None:
         self._size, self._rng, self._lots = size, np.random.default_rng(0), np.empty(0)
@@ -151,7 +151,7 @@ class Draw:
 
     @property
     def sample(self) -> Pilots:
-        """Those drawn so far."""
+        """The pilots drawn so far."""
         if not len(self._lots):
             raise ValueError(_NONE_USABLE)
         return self._kept[0]

@@ -40,7 +40,7 @@ class Bins(NamedTuple):
 
     @classmethod
     def of(cls, frequencies: np.ndarray, cells: np.ndarray, expected: np.ndarray) -> "Bins":
-        """From a source's cells (F, T, N), and the responses (F, N) that it should have."""
+        """Summarise a source's cells (F, T, N) against the responses (F, N) that it should have."""
         _, values, waves = np.linalg.svd(cells, full_matrices=False)
         first, second = (values[:, :2] ** 2 + 1e-30).T
         gains = waves[:, 0] * expected.conj() * np.sqrt(cells.shape[-1])
@@ -77,7 +77,7 @@ def fit_channels(sounds: Sequence[Bins]) -> Channels:
 
 
 def _delays(f: np.ndarray, phasors: np.ndarray, longest: float) -> np.ndarray:
-    """(N,) in seconds, that with a sign best explain weighted `phasors` (F, N) at `f` in Hz."""
+    """Find delays (N,) in seconds that, with a sign, best explain `phasors` (F, N) at `f` Hz."""
     step = max(1 / (32 * f.max()), longest / 2048)
     most = int(longest / step)
     lags = step * np.array(sorted(range(-most, most + 1), key=abs))
@@ -141,7 +141,7 @@ class SoundPilot(NamedTuple):
         return bins
 
     def error(self, channels: Channels | None) -> float:
-        """In degrees, of what the array can see of the direction; 180 if nothing is found."""
+        """Return the error in degrees in what the array can see, or 180 if nothing is found."""
         listener = self.listener(channels)
         found = listener.hear(self.blocks(listener.block)).batch.sources
         if not found.count:
@@ -167,7 +167,7 @@ def calibrated(pilots: Sequence[SoundPilot], bins: Sequence[Bins]) -> Array:
 def left_out_errors(
     pilots: Sequence[SoundPilot], bins: Sequence[Bins]
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """(P,) in degrees, without a calibration and with one from the other directions, if any."""
+    """Return the errors (P,) in degrees, uncalibrated and calibrated from other directions."""
     errors = []
     for pilot in pilots:
         is_other = (not np.allclose(other.toward, pilot.toward) for other in pilots)

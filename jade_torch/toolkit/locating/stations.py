@@ -28,7 +28,7 @@ def to_local(places: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.
 
 
 def to_geographic(local: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """Undo `to_local`, for metres (..., 3)."""
+    """Turn local metres (..., 3) about a `reference` into geographic coordinates."""
     x, y, z = np.moveaxis(local @ _axes(reference) + _centred(reference), -1, 0)
     latitude = np.arctan2(z, np.hypot(x, y))
     for _ in range(6):
@@ -44,7 +44,7 @@ def _centred(places: np.ndarray) -> np.ndarray:
 
 
 def _normal(latitude: np.ndarray) -> np.ndarray:
-    """From the ground straight down to the Earth's axis."""
+    """Return the distance from the ground straight down to the Earth's axis."""
     return _RADIUS / np.sqrt(1 - _ECCENTRICITY2 * np.sin(latitude) ** 2)
 
 

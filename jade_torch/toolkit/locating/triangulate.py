@@ -27,7 +27,7 @@ class Bearings(NamedTuple):
     weights: np.ndarray  # (..., 2, 3); a row of zeros for an angle that is not measured
 
     def turned(self, rotations: np.ndarray) -> "Bearings":
-        """By matrices (..., 3, 3), from the arrays' frames to the world's."""
+        """Rotate the bearings by matrices (..., 3, 3), from the arrays' frames to the world's."""
         inverse = rotations.swapaxes(-1, -2)
         return Bearings((self.toward[..., None, :] @ inverse)[..., 0, :], self.weights @ inverse)
 
@@ -45,7 +45,7 @@ class Angles(NamedTuple):
 
     @classmethod
     def strongest_of(cls, result: Result) -> "Angles":
-        """Of each of its estimates."""
+        """Read the angles of the strongest source in each of a result's estimates."""
         parts: tuple = result.azimuth, result.elevation, result.azimuth_std, result.elevation_std
         parts += (correlation_of(result), result.broadside_std)
         first = (
@@ -54,7 +54,7 @@ class Angles(NamedTuple):
         return cls._make([*first, result.axis])
 
     def bearings(self, extra: float = 0.0) -> Bearings:
-        """With an `extra` error in degrees, in any direction. A line gives a cone."""
+        """Make bearings with an `extra` error in degrees, in any direction. A line gives a cone."""
         toward, (east, up) = to_direction(self.azimuth, self.elevation), _tangents(*self[:2])
         least = np.radians(extra) ** 2 + _FINEST**2
         if self.axis is not None and self.broadside_std is not None:
@@ -74,7 +74,7 @@ class Angles(NamedTuple):
 
 
 def correlation_of(result: Result) -> np.ndarray:
-    """(..., K) between the errors in azimuth and in elevation; 0 where that means nothing."""
+    """Return the correlation (..., K) of the two angles' errors; 0 where that means nothing."""
     angles = on_host(result.azimuth), on_host(result.elevation)
     if result.direction_covariance is None:
         return np.zeros(np.shape(angles[0]))
@@ -120,7 +120,7 @@ class _View(NamedTuple):
 
 
 def cross(bearings: Bearings, origins: np.ndarray) -> Crossing:
-    """From `bearings` (B, R), taken at `origins` (R, 3) about their mean."""
+    """Find where `bearings` (B, R) cross, which were taken at `origins` (R, 3) about their mean."""
     is_heard = np.isfinite(bearings.toward).all(-1) & bearings.weights.any((-1, -2))
     bearings = Bearings(np.nan_to_num(bearings.toward) * is_heard[..., None], bearings.weights)
     angles = bearings.weights.any(-1).sum(-1) * is_heard  # (B, R): how many each measures
@@ -259,7 +259,7 @@ class Fix:
 
     @property
     def crossed(self) -> np.ndarray:
-        """(...) False where the bearings are parallel, part, or cross as well in two places."""
+        """Whether (...) the bearings cross: not if parallel, parting, or as well in two places."""
         return np.asarray(self.used.any(-1))
 
     def plot(self) -> "Figure":
@@ -303,7 +303,7 @@ def triangulate(
 def fix_from(
     angles: Sequence[Angles], origins: ArrayLike, rotations: ArrayLike | None, bearing_error: float
 ) -> Fix:
-    """`triangulate`, from what it reads of the results."""
+    """Triangulate from the angles that have been read from the results."""
     R, shapes = len(angles), {np.shape(each.azimuth) for each in angles}
     if not 2 <= R <= MOST_BEARINGS:
         raise ValueError(f"a position takes from 2 to {MOST_BEARINGS:,} bearings, got {R}")

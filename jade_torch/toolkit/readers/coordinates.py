@@ -165,7 +165,7 @@ METRES = Units(is_stated=True)
 
 
 def position_rows(path: str | os.PathLike) -> Rows:
-    """(N, 2) or (N, 3) float64 positions, in metres if the file names a unit."""
+    """Read positions (N, 2) or (N, 3) in float64, in metres if the file names a unit."""
     path = Path(path)
     with reading(path):
         head, suffix = first_bytes(path), path.suffix.lower()
@@ -186,7 +186,7 @@ def position_rows(path: str | os.PathLike) -> Rows:
 
 
 def direction_rows(path: str | os.PathLike) -> Rows:
-    """(P, 2) float64 azimuth and elevation, in degrees."""
+    """Read azimuths and elevations (P, 2) in degrees."""
     with reading(Path(path)):
         refuse_by_name(Path(path))
         if by_content(first_bytes(Path(path))) == "octave":
@@ -201,12 +201,12 @@ def direction_rows(path: str | os.PathLike) -> Rows:
 
 
 def read_positions(path: str | os.PathLike) -> np.ndarray:
-    """`position_rows`, where nothing else says how many sensors there are."""
+    """Read positions where nothing else says how many sensors there are."""
     return position_rows(path).settled(path)
 
 
 def read_directions(path: str | os.PathLike) -> np.ndarray:
-    """`direction_rows`, where nothing else says how many pilots there are."""
+    """Read directions where nothing else says how many pilots there are."""
     return direction_rows(path).settled(path)
 
 

@@ -29,7 +29,7 @@ class Oriented(NamedTuple):
 
 
 def oriented(matrix: np.ndarray, quantity: Quantity, is_matlab: bool = False) -> Oriented:
-    """Only up to 3×3 can both ways be right."""
+    """Turn a matrix so that its rows are sensors. Only up to 3×3 can both ways be right."""
     (count, width), most = matrix.shape, len(quantity.axes)
     if not 2 <= count <= most or width < 2:
         return Oriented(matrix)
@@ -252,7 +252,7 @@ def covariance_axes(data: Variable) -> Axes | None:
 
 
 def are_hermitian(matrices: np.ndarray) -> bool:
-    """Of (..., N, N), loosely enough for one that was printed with four digits."""
+    """Test matrices (..., N, N), loosely enough for one that was printed with four digits."""
     finite = np.nan_to_num(matrices, posinf=0, neginf=0)
     excess = np.abs(finite - finite.conj().swapaxes(-1, -2)).max((-2, -1))
     return bool((excess <= 1e-3 * np.abs(finite).max((-2, -1))).all())
@@ -362,7 +362,7 @@ def _choose(variables: Variables, layout: Layout) -> str:
 
 
 def _metadata(variables: Variables, data: str) -> Variables:
-    """By name, what lies nearest to the data in the tree of structs, and belongs to no other."""
+    """Name what lies nearest to the data in the tree of structs, and belongs to no other."""
     path = data.split(".")
     variables = {name: v for name, v in variables.items() if v.size and not v.is_hollow}
     owners = {name.rpartition(".")[0] for name, value in variables.items() if value.is_complex}

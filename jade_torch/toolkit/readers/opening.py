@@ -55,7 +55,7 @@ class _Rewound(io.BufferedIOBase):
         self._stream, self.head = stream, stream.read(4)
 
     def read1(self, size: int = -1) -> bytes:
-        """All that has arrived, up to `size`, so that a reader who lags gets larger batches."""
+        """Read all that has arrived, up to `size`, so that a lagging reader gets more at once."""
         taken, self.head = bytearray(self.head[:size]), self.head[size:]
         while len(taken) < size and (not taken or self._has_more()):
             if not (more := self._stream.read1(size - len(taken))):
@@ -127,7 +127,7 @@ def from_memory(samples: Any, layout: Layout) -> Recording:
 
 
 def _parts(blocks: Iterable[Any], layout: Layout) -> Iterator[Recording]:
-    """One for each block that is not empty, if all are alike."""
+    """Make a part of each block that is not empty, if all are alike."""
     usual = None
     for index, block in enumerate(_own_errors(blocks)):
         if not (data := _variable(block)).size:
@@ -148,12 +148,12 @@ def _own_errors(blocks: Iterable[Any]) -> Iterator[Any]:
 
 
 def _is_array(values: Any) -> bool:
-    """Of numbers; an array of names or of objects is an iterable like any other."""
+    """Tell an array of numbers from one of names or objects, which is like any other iterable."""
     return hasattr(values, "shape") and getattr(values.dtype, "kind", "f") not in "UO"
 
 
 def _variable(values: Any) -> Variable:
-    """Only the rows that are being read are copied, or fetched from a device."""
+    """Wrap an array so that only the rows being read are copied, or fetched from a device."""
     values = values if _is_array(values) else np.asarray(values)
     while len(values.shape) < 2:
         values = values[None]

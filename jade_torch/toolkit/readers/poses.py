@@ -65,7 +65,7 @@ def read_poses(path: str | os.PathLike) -> Poses:
 
 
 def read_headings(path: str | os.PathLike) -> np.ndarray:
-    """(T, 2): seconds from the recording's start, and compass headings in degrees."""
+    """Read rows (T, 2) of seconds from the recording's start, and compass headings in degrees."""
     with reading(Path(path)):
         refuse_by_name(Path(path))
         named = _named_columns(table := Table(Path(path)))
@@ -77,7 +77,7 @@ def read_headings(path: str | os.PathLike) -> np.ndarray:
 
 
 def _named_columns(table: Table) -> dict[str, np.ndarray]:
-    """In metres, degrees and seconds."""
+    """Return a table's columns by name, in metres, degrees and seconds."""
     headings = [words(" ".join(cells)) for cells in zip(*table.headings(), strict=True)]
     named = {}
     for name, spellings in _NAMES.items():

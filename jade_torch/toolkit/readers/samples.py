@@ -23,7 +23,7 @@ class SampleType(NamedTuple):
 
     @classmethod
     def named(cls, name: str) -> "SampleType":
-        """From a name such as cf32_le, cu8 or ri16_le. Without a byte order it is little-endian."""
+        """Parse a name such as cf32_le, cu8 or ri16_le. The default is little-endian."""
         if not (match := _NAME.fullmatch(name.lower())):
             raise Refusal(
                 f"{name[:20]!r} is no datatype; give c or r, then f32, f64, i32, i24, i16, u32, "
@@ -34,7 +34,7 @@ class SampleType(NamedTuple):
 
     @property
     def size(self) -> int:
-        """In bytes."""
+        """The size of one sample in bytes."""
         return self.width * (1 + self.is_complex)
 
     @property

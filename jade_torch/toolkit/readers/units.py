@@ -104,7 +104,7 @@ class _Place(NamedTuple):
 
     @property
     def is_declared(self) -> bool:
-        """As in "unit: X" and "in units of X"."""
+        """Whether the unit is declared, as in "unit: X" and "in units of X"."""
         *others, last = self.earlier
         if last in LINKS:
             return "units" in others[-2:]
@@ -113,13 +113,13 @@ class _Place(NamedTuple):
 
     @property
     def is_introduced(self) -> bool:
-        """As in "in X" and "(X)"."""
+        """Whether the unit is introduced, as in "in X" and "(X)"."""
         around = "".join(self.left[-1:] + self.right[:1])
         return self.is_declared or self.left[-1:] in (["in"], ["en"]) or around in ("()", "[]")
 
     @property
     def is_measure(self) -> bool:
-        """As in "radius 32 mm" and "radius (mm): 32", which say nothing of the columns."""
+        """Whether it measures something other than the columns, as in "radius (mm): 32"."""
         later = next(filter(str.isalnum, self.right), "")
         if not (self.earlier[-1].isdigit() or later.isdigit()):
             return False

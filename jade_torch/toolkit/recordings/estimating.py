@@ -118,7 +118,7 @@ class IqWindows:
         self._seen, self.together = Average(N), min(_SNAPSHOTS, ENTRIES // N**2)
 
     def summed(self, pieces: Iterable[Piece]) -> tuple[_Window, "_Span"]:
-        """All that is kept of some pieces, and the range of their wavelengths."""
+        """Reduce some pieces to a window, and return the range of their wavelengths too."""
         average, span, bands = Average(len(self._opened.positions)), _Span(self._opened), None
         for piece in pieces:
             average.add(span.of(piece))
@@ -199,7 +199,7 @@ def _survey(
     summarise: Callable[[Iterator[np.ndarray]], Summary],
     combined: bool = True,
 ) -> tuple[Summary, Array]:
-    """In one pass, a summary of all the samples, and the array amid their wavelengths."""
+    """Summarise all the samples in one pass, and return the array amid their wavelengths too."""
     span = _Span(opened)
     summary = summarise(span.of(stretch.piece) for stretch in stream)
     _check_span(opened, span, combined)
@@ -228,7 +228,7 @@ _SUMMED = 4096  # of each piece, which show an offset as well as all would
 def estimate_staged(
     staged: Staged, plan: Plan, windows: Windows | None = None, progress: bool = False
 ) -> Estimated:
-    """Nothing is read until the first finding is asked for."""
+    """Choose the way to estimate a recording. Nothing is read until a finding is asked for."""
     opened, recording = staged.opened, staged.opened.recording
     is_sound, is_apart = recording.kind == "sound", windows is None and not plan.combine
     listener = (
@@ -266,7 +266,7 @@ def _in_band(ready: Ready, staged: Staged) -> Ready:
 
 
 def _advice(recording: Recording, plan: Plan) -> Iterator[str]:
-    """To a user who has asked for no windows."""
+    """Yield advice for a user who has asked for no windows."""
     if recording.kind == "covariance":
         if plan.num_snapshots is None and plan.options.num_sources is None:
             yield "to count faint sources, give `num_snapshots=`; or give `num_sources=K`"
@@ -289,7 +289,7 @@ def listener_for(
     num_sources: int | None = None,
     device: torch.device = CPU,
 ) -> Listener:
-    """For a staged sound."""
+    """Make the listener of a staged sound."""
     opened = staged.opened
     return Listener(
         opened.positions,

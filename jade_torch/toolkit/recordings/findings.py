@@ -26,7 +26,7 @@ OUTSIDE = "the log of headings does not cover some windows, which have no bearin
 
 
 class Headings:
-    """From a file, or from rows (T, 2) of seconds into the recording and compass degrees."""
+    """A log of headings: a file, or rows (T, 2) of seconds into the recording and degrees."""
 
     def __init__(self, log: PathLike | ArrayLike) -> None:
         rows = read_headings(log) if isinstance(log, str | os.PathLike) else np.asarray(log, float)

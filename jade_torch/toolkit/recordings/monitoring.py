@@ -105,7 +105,7 @@ class Monitor:
         self._lasting: dict[str, Fault | None] = {}  # faults that are looked for only once
 
     def stream(self) -> Iterator[Stretch]:
-        """That of `Staged`."""
+        """Pass on the staged recording's stream, and examine it on the way."""
         opened = self._staged.opened
         for index, stretch in enumerate(self._staged.stream(self._keep_raw)):
             if opened.recording.kind == "snapshots" and len(stretch.piece.samples):
@@ -116,16 +116,16 @@ class Monitor:
             yield stretch
 
     def left_out(self, method: object) -> Channels:
-        """As in `FaultDetector`."""
+        """Return the channels that are noise, if `method` can do without them."""
         return self.detector.left_out(method) if self.detector else ()
 
     @property
     def nulls(self) -> Channels:
-        """As in the latest `Examination`."""
+        """The channels that were as quiet as dead ones in the latest sample, but are not dead."""
         return self.detector.latest.nulls if self.detector and self.detector.latest else ()
 
     def faults(self) -> tuple[Fault, ...]:
-        """Those of the samples since the last call, or else those still in force."""
+        """Return the faults of the samples since the last call, or else those still in force."""
         found = self.detector.collect() if self.detector else ()
         if channels_with(found, "dead") and "unused" not in self._lasting:
             self._lasting["unused"] = self._unused()
@@ -143,7 +143,7 @@ class Monitor:
         self._raw = samples
 
     def _look(self, piece: Piece) -> None:
-        """At the rows whose wavelength is about the first one's."""
+        """Examine the rows of a piece whose wavelength is about the first one's."""
         opened, (y, hertz) = self._staged.opened, piece
         first = Piece(y[:1], None if hertz is None else hertz[:1])
         detector = self._tuned(float(opened.wavelengths(first)[0]))

@@ -64,7 +64,7 @@ class Opened:
     distance: Distance = None
 
     def wavelengths(self, piece: Piece) -> np.ndarray:
-        """(T,) in the positions' unit."""
+        """Return the wavelength (T,) of each row of a piece, in the positions' unit."""
         if self.unit == "metres" and piece.frequency_hz is not None:
             return (self.speed or SPEED_OF_LIGHT) / piece.frequency_hz
         return np.full(len(piece.samples), self.wavelength)
@@ -175,7 +175,7 @@ def check_unit(in_metres: bool, speed: float | None) -> None:
 
 
 def check_lengths(rows: Rows, path: object) -> None:
-    """With a frequency, positions must not be in wavelengths."""
+    """Refuse positions in wavelengths, where a frequency calls for lengths."""
     if rows.units.in_wavelengths:
         raise ValueError(
             f"{path} gives positions in wavelengths, but with a frequency or a sound they must be "

@@ -40,7 +40,7 @@ _WAITING, _ENDED = object(), object()
 
 
 def bands_of(band: Any) -> list[Band | None]:
-    """From the argument of `estimate_recording`."""
+    """Check the `band` of `estimate_recording`, and list its distinct bands."""
     if band is None:
         return [None]
     edges = np.asarray(band, float)
@@ -73,7 +73,7 @@ class Turn:
         self._given.put(piece)
 
     def findings(self) -> list[Finding]:
-        """All that come until it waits for more."""
+        """Collect the band's findings until it waits for another piece."""
         found = []
         while not self._has_ended and (item := self._found.get()) is not _WAITING:
             self._has_ended = item is _ENDED or isinstance(item, BaseException)

@@ -36,7 +36,7 @@ class Presence:
         self._half: float | None = None  # of a window, in seconds
 
     def add(self, results: Result) -> None:
-        """Those (B,) that come next."""
+        """Take in the results (B,) that come next."""
         half = self._half = self._half or float(results.time[0])
         for row, slot in np.argwhere((results.track > 0) & ~results.weak).tolist():
             name = "azimuth" if results.broadside is None else "broadside"
@@ -52,7 +52,7 @@ class Presence:
             self._tracks = {number: self._tracks[number] for number in self._longest(_KEPT)}
 
     def lines(self) -> Iterator[str]:
-        """One for each of the tracks that were heard longest."""
+        """Yield a line for each of the tracks that were heard longest."""
         for number in self._longest(_MOST_TRACKS):
             track = self._tracks[number]
             spells = [f"{start:z.1f} to {end:.1f} s" for start, end in track.spells]
@@ -107,7 +107,7 @@ class Estimates:
         return (result for batch in self._batches for result in batch)
 
     def batches(self) -> Iterator[Result]:
-        """The same results, of leading shape (B,): as many as are ready together."""
+        """Iterate over the results in batches of leading shape (B,), as many as are ready."""
         return self._batches
 
     @property

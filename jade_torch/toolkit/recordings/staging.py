@@ -44,7 +44,7 @@ def numbered(pieces: Iterable[Piece]) -> Iterator[Stretch]:
 
 
 def tapped(stream: Iterable[Stretch], tap: Callable[[np.ndarray], None]) -> Iterator[Stretch]:
-    """The same, with each piece's samples shown to `tap` first."""
+    """Pass a stream on, and show each piece's samples to `tap` first."""
     for stretch in stream:
         tap(stretch.piece.samples)
         yield stretch
@@ -110,7 +110,7 @@ class Channel(NamedTuple):
         carrier: float | None,
         length: int | None,
     ) -> "Channel":
-        """For a `band` in Hz from the carrier, or about it, in a capture of `length` samples."""
+        """Fit a filter to `length` samples and a `band` in Hz, from the carrier or about it."""
         from scipy.signal import firwin, kaiserord
 
         if rate is None:
@@ -175,7 +175,7 @@ class _Decimator:
         self._products: list[np.ndarray] = []
 
     def rows(self, samples: np.ndarray) -> np.ndarray:
-        """Those (M, N) that the next `samples` (T, N) complete."""
+        """Return the filtered rows (M, N) that the next `samples` (T, N) complete."""
         (length, step), width = self._phases.shape, samples.shape[1]
         self._held = [*(self._held or [np.zeros((step - 1, width), samples.dtype)]), samples]
         if not (used := sum(map(len, self._held)) // step * step):

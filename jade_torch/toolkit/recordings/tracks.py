@@ -77,7 +77,7 @@ class Tracker:
         time: ArrayLike | torch.Tensor | None = None,
         heading: ArrayLike | None = None,
     ) -> Result:
-        """`result`, with the `track` (..., K) of each source: from 1, and 0 in unused slots.
+        """Return `result` with each source's `track` (..., K): from 1, and 0 in unused slots.
 
         Args:
             result: the next estimate, or a batch of the next (B,) in order.
@@ -126,7 +126,7 @@ class Tracker:
         return to_direction(azimuth - np.array(known), elevation)
 
     def _times(self, result: Result, time: ArrayLike | torch.Tensor | None) -> list[float]:
-        """One for each estimate, in seconds, if they can follow the last."""
+        """Return each estimate's time in seconds, if they can follow the last."""
         shape = tuple(result.count.shape)
         if len(shape) > 1:
             raise ValueError(
@@ -201,7 +201,7 @@ class Tracker:
 
 
 def _angle(point: Vector, other: Vector) -> float:
-    """In degrees, from a unit vector to one of any length."""
+    """Return the degrees from a unit vector to a vector of any length."""
     cosine = sum(map(mul, point, other)) / (math.hypot(*other) or 1)
     return math.degrees(math.acos(min(max(cosine, -1), 1)))
 

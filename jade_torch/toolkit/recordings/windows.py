@@ -27,7 +27,7 @@ class _Unfinished(Exception):
 
 
 class Windows(NamedTuple):
-    """In samples."""
+    """The length of a window and the hop to the next, in samples."""
 
     length: int
     hop: int
@@ -36,7 +36,7 @@ class Windows(NamedTuple):
     def of(
         cls, window: int | str | None, hop: int | str | None, recording: Recording
     ) -> "Windows | None":
-        """From numbers of samples, or times such as "0.5s" and "20ms"; None without a `window`."""
+        """Parse numbers of samples, or times such as "0.5s"; return None without a `window`."""
         if window is None:
             if hop is not None:
                 raise ValueError("`hop=` is the step between windows: add `window=`")

@@ -25,7 +25,7 @@ _NARROWEST, _WIDEST = 0.01, 4.0  # wavelengths of radius; the grid grows with it
 
 
 def default_band(positions: np.ndarray, sample_rate: float, speed: float) -> tuple[float, float]:
-    """In Hz: from where the radius is a hundredth of a wavelength, to past where it aliases."""
+    """Choose a band in Hz, from a radius of a hundredth of a wavelength to past aliasing."""
     points = in_space(positions - positions.mean(0))
     reach = float(np.abs(points).max())
     is_line = sky_of(points / (reach or 1), View()).axis is not None
@@ -66,7 +66,7 @@ class Spectrum(NamedTuple):
     def covering(
         cls, band: tuple[float, float], sample_rate: float, length: int, array: Array
     ) -> "Spectrum":
-        """For `length` samples of an `array` that is tuned to the top of the band.
+        """Choose the transform for `length` samples of an `array` tuned to the top of the band.
 
         Frames are shorter for a short sound, and for many sensors, since a bin costs N³. But they
         last four times what a wave takes to cross the array, and resolve even a narrow band.
@@ -81,7 +81,7 @@ class Spectrum(NamedTuple):
 
     @property
     def width(self) -> float:
-        """Of a bin, in Hz."""
+        """The width of a bin, in Hz."""
         return self.sample_rate / self.frame
 
     def centres(self, device: torch.device) -> Tensor:
@@ -112,7 +112,7 @@ _NEIGHBOURS = 31  # bins
 
 
 class Field(NamedTuple):
-    """In each of F bins, a covariance ∝ Γ + load·I, with Γₘₙ = sinc(2f·dₘₙ/c)."""
+    """A diffuse field: in each of F bins, a covariance ∝ Γ + load·I, with Γₘₙ = sinc(2f·dₘₙ/c)."""
 
     values: Tensor  # (F, N): Γ's eigenvalues
     modes: Tensor  # (F, N, N): its eigenvectors
@@ -144,7 +144,7 @@ class Field(NamedTuple):
         return (self.modes.float() * gains[:, None].float()).to(torch.complex64)
 
     def whitener_with(self, background: Tensor) -> Tensor:
-        """The same for equal parts of this field and of covariances (F, N, N) of any scale.
+        """Whiten against equal parts of this field and of covariances (F, N, N) of any scale.
 
         It turns down a steady source that is in them, and so uncovers the others.
         """
@@ -196,7 +196,7 @@ class Cells(NamedTuple):
 
     @property
     def y(self) -> Tensor:
-        """(..., F, T, N) the cells themselves."""
+        """The cells themselves, (..., F, T, N)."""
         return self.history[..., 0, :]
 
 
@@ -213,11 +213,11 @@ class Heard(NamedTuple):
 
     @property
     def band_power(self) -> Tensor:
-        """(F,) the mean power of a channel in each bin."""
+        """The mean power (F,) of a channel in each bin."""
         return self.covariance.diagonal(dim1=1, dim2=2).real.mean(-1)
 
     def of(self, channels: list[int]) -> "Heard":
-        """With the cells and covariances of these channels alone."""
+        """Keep the cells and covariances of these channels alone."""
         pools, loud = (cells._replace(history=cells.history[..., channels]) for cells in self[:2])
         covariance, background = (R[:, channels][..., channels] for R in self[2:4])
         return Heard(pools, loud, covariance, background, *self[4:])

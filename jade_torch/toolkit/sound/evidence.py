@@ -118,7 +118,7 @@ class Evidence:
 
     @cached_property
     def table(self) -> Table:
-        """From a sample of each pool."""
+        """The evidence for each direction of the grid, from a sample of each pool."""
         (_, F, T), parts, weights, places = self.cells.weight.shape, [], [], []
         for pool in range(2):
             bins, weight = self._sample(pool, _ON_GRID)
@@ -172,7 +172,7 @@ class Evidence:
 
 
 def responses(sky: Sky, delays: Tensor, frequency: Tensor, points: Tensor) -> Tensor:
-    """(..., K, N), of sensors at positions/c in seconds, to waves of frequencies (...) in Hz."""
+    """Return the responses (..., K, N) of sensors at `delays` in seconds, at frequencies in Hz."""
     return sky.waves(delays * frequency[..., None, None], points).mT
 
 
@@ -209,7 +209,7 @@ def _unit(rows: Tensor) -> Tensor:
 
 
 def _as_real(matrix: Tensor) -> Tensor:
-    """(..., 2M, 2N), which acts on real over imaginary parts as (..., M, N) does on the whole."""
+    """Return the matrix (..., 2M, 2N) that acts like this one on real over imaginary parts."""
     real, imaginary = matrix.real, matrix.imag
     return torch.cat([torch.cat([real, -imaginary], -1), torch.cat([imaginary, real], -1)], -2)
 

@@ -248,7 +248,7 @@ def _live(array: Array, dead: tuple[int, ...], hertz: float) -> tuple[Sky, Delay
 
 
 def _why_poor(evidence: Evidence, peaks: list[Peak], live: list[int]) -> str:
-    """Nothing, if the fit is good."""
+    """Say why the peaks fit the sound poorly, or return "" if they fit well."""
     weight, trust = evidence.cells.weight, peaks[0].trust
     best = evidence.fit(torch.stack([peak.point for peak in peaks])).amax(-1)
     fit, promised, total = (

@@ -284,7 +284,7 @@ def reported(found: list[Source], slots: int, heard: Heard, delays: Delays, sky:
 
 
 def _powers(found: list[Source], heard: Heard, delays: Delays, sky: Sky) -> Tensor:
-    """(K,) in the band. A cell's power goes to the source that fits it best."""
+    """Share the band's power (K,) among the sources: each cell's goes to the one that fits best."""
     cells, points = heard.loud, torch.stack([source.peak.point for source in found])
     a = responses(sky, points.new_tensor(delays), cells.frequency, points)
     shares = power((a * cells.y[:, :, None].conj()).sum(-1)) / power(a).sum(-1)

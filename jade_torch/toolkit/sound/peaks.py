@@ -140,7 +140,7 @@ def _stencil(num_angles: int, device: torch.device) -> tuple[Tensor, Tensor]:
 
 
 def _slope_covariance(slopes: Tensor, weight: Tensor, frame: Tensor) -> Tensor:
-    """Of the sum of `slopes` (2, F, T, m), from their scatter over time and over bands.
+    """Estimate the covariance of a sum of `slopes` (2, F, T, m) from their scatter.
 
     An echo errs alike at all times, so it shows as more scatter over bands than over time.
     """

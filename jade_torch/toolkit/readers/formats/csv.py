@@ -62,7 +62,7 @@ def by_number(columns: list[int], header: list[str]) -> tuple[list[int], tuple[s
 
 
 def iq_pairs(header: list[str]) -> dict[int, int]:
-    """For each column of I, from the left, that of its Q, if the header names such pairs."""
+    """Map each column of I, from the left, to that of its Q, if the header names such pairs."""
     names = [words(cell) for cell in header]
     if ["q"] not in names:  # Then a bare i is an index.
         names = [[] if name == ["i"] else name for name in names]
@@ -83,7 +83,7 @@ MOST_EXTRAS = 8  # that are looked for
 
 
 def counters(table: Table, header: list[str]) -> set[int]:
-    """Those that are named for an index or a time, and hold one. N may be north, and T top."""
+    """Find the columns that are named for an index or a time, and hold one: N may be north."""
     found = set()
     for column, values in _values(table, named_counters(header)).items():
         is_letter = len("".join(words(header[column])[:1])) == 1
@@ -100,7 +100,7 @@ def unnamed_extras(
     length: int,
     layout: Layout,
 ) -> tuple[set[int], tuple[str, ...]]:
-    """Those among `columns` that no known heading gives away, and notes."""
+    """Find the `columns` that hold no samples though no known heading says so, with notes."""
     first, size = columns[0], layout.num_channels or layout.sensors or 0
     may_be_index = bool(complex_columns) and (length > 2 or first not in complex_columns)
     extras = {first} if may_be_index and _counts(_values(table, [first])[first]) else set()

@@ -51,7 +51,7 @@ class Folder(ABC):
 
     @abstractmethod
     def size(self, name: str) -> int:
-        """In bytes."""
+        """Return the size of a file in bytes."""
 
     @abstractmethod
     def open(self, names: Sequence[str], stack: ExitStack) -> list[Opened]:
@@ -197,7 +197,7 @@ class Stream:
         return self.captures[bisect_right(self.starts, sample) - 1]
 
     def samples(self, opened: Opened, first: int, count: int) -> np.ndarray:
-        """(count, num_channels) phase-aligned samples from within one capture."""
+        """Read phase-aligned samples (count, num_channels) from within one capture."""
         file, start = opened
         start += self.header_bytes[bisect_right(self.starts, first) - 1]
         file.seek(start + first * self.row_bytes)
@@ -396,7 +396,7 @@ def _streams(path: Path) -> list[Stream]:
 
 
 def _opened(streams: list[Stream], stack: ExitStack) -> dict[Stream, Opened]:
-    """Those of one archive are opened together, so that it is unpacked once."""
+    """Open the streams, those of one archive together, so that it is unpacked once."""
     files: dict[Stream, Opened] = {}
     for folder in {stream.folder for stream in streams}:
         inside = [stream for stream in streams if stream.folder is folder]
@@ -430,7 +430,7 @@ def _frequencies(segments: list[Segment]) -> list[float | None]:
 
 
 def _positions(segments: list[Segment]) -> tuple[np.ndarray | None, tuple[str, ...]]:
-    """(N, 3) positions in metres from the first capture that has them all, and notes."""
+    """Read positions (N, 3) in metres from the first capture that has them all, with notes."""
     known = []
     try:
         for streams, start, _ in segments:
