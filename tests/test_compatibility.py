@@ -178,6 +178,7 @@ def test_weights_version_3_bring_the_array_that_they_learned():
     [
         (3, "weights-v3.pt", None, 3, [-3.79892, -9.06615], 2e-3),
         (4, "weights-v4-prior.pt", SMALL_RING, 6, [-6.45920, -2.02687], 2e-2),
+        (5, "weights-v5.pt", SMALL_RING, 7, [-7.94890, -2.47692], 2e-2),
     ],
 )
 def test_an_unfinished_run_ends_as_it_would_have(
@@ -288,3 +289,10 @@ def test_calibration_version_5_keeps_a_sensor_that_only_couples_into_the_others(
     np.testing.assert_allclose(found.steering(10, 20), whole.steering(10, 20)[:3], atol=1e-12)
     jt.save_calibration(found, tmp_path / "again.json")
     assert jt.load_calibration(tmp_path / "again.json") == found
+
+
+def test_weights_version_5_give_the_same_answer():
+    y = SMALL_RING.steering([30, 55], [40, 35]).sum(0) + 0.2 * np.cos(np.arange(6) ** 2)
+    found = jt.load_weights(DATA / "weights-v5.pt")(torch.tensor(y), 2).uv.detach()
+    expected = [[0.545888, 0.572085], [0.707756, 0.257522]]
+    np.testing.assert_allclose(sorted(found.tolist()), expected, atol=1e-4)
