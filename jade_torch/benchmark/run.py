@@ -165,7 +165,7 @@ def account(runs: list[BenchmarkResults], kept: Blocks) -> str:
     return text + f"; run again, as they may be stale: {listed(stale)}" * bool(stale)
 
 
-# Run a benchmark block by block, so that it can be resumed and shared among processes.
+# The run itself.
 
 
 def run_benchmark(

@@ -103,7 +103,7 @@ def fingerprint(scenes: Scenes) -> str:
     return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()
 
 
-# The scenes that a benchmark compares its methods on.
+# Studies, which draw their scenes or hold such ones.
 
 Point = tuple[tuple[str, Any], ...]  # each swept quantity with its value, in the order of names
 BLOCK = 100  # scenes that are drawn, timed and saved together

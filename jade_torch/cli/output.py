@@ -159,7 +159,7 @@ def _finite(value: float) -> float | None:
     return value if math.isfinite(value) else None
 
 
-# Print a recording's estimates as they come, and plot them.
+# The whole output, from the first estimate to the plot.
 
 
 def report(

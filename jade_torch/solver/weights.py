@@ -103,7 +103,7 @@ def _training_command(array: Array) -> str:
     return f"jade train --positions POSITIONS.csv --frequency {hertz:.6g} --start shipped"
 
 
-# Weights files of the unrolled solver. Reading one needs neither Lightning nor a pickle.
+# Writing and reading the files.
 
 _KIND, _VERSION = "weights", 5
 

@@ -90,7 +90,7 @@ def _coupling(rng: Generator, positions: np.ndarray) -> np.ndarray:
     return gains[:, None] * np.where(np.eye(N, dtype=bool), 1, leak)
 
 
-# Fresh synthetic scenes for every training step.
+# The scenes of each step.
 
 # Seeds open with these tags, which keeps the two streams apart from each other and from any figure.
 _TRAINING, _VALIDATION = 0x7A11, 0x7A12

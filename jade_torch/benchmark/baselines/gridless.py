@@ -1,11 +1,4 @@
-"""The methods that need a lattice: ESPRIT, and atomic norm minimisation.
-
-min ½‖Y − GX‖² + λ·(tr GRGᴴ + tr W)/2  over  [[R, X], [Xᴴ, W]] ⪰ 0, with R multilevel Toeplitz
-
-This is atomic norm soft thresholding (Bhaskar, Tang and Recht, 2013), over atoms of unit norm. X
-lies on a lattice: the sensors' own if they have one, and otherwise a larger one whose responses G
-maps to theirs. ESPRIT reads the directions from R.
-"""
+"""The methods that need a lattice: ESPRIT, and atomic norm minimisation."""
 
 import math
 import warnings
@@ -77,6 +70,12 @@ def _leading(columns: Tensor, count: int) -> Tensor:
 
 
 # Atomic norm minimisation by semidefinite programming, which the iALM is meant to avoid.
+#
+# min ½‖Y − GX‖² + λ·(tr GRGᴴ + tr W)/2  over  [[R, X], [Xᴴ, W]] ⪰ 0, with R multilevel Toeplitz
+#
+# This is atomic norm soft thresholding (Bhaskar, Tang and Recht, 2013), over atoms of unit norm. X
+# lies on a lattice: the sensors' own if they have one, and otherwise a larger one whose responses G
+# maps to theirs. ESPRIT reads the directions from R.
 
 # λ in standard deviations of the noise, and the places beyond the aperture on each axis. Both are
 # the best of a sweep on two and three sources, on a line and a ring.

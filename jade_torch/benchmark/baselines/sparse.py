@@ -1,9 +1,4 @@
-"""Sparse recovery: matching pursuit, the Lasso, and sparse Bayesian learning.
-
-Neighbouring atoms are almost equal, which stalls first-order methods. So this solves the smooth
-equivalent, min tr(YᴴΣ⁻¹Y) + Σᵢγᵢ over γ ≥ 0 with Σ = λI + A·diag(γ)·Aᴴ, whose solution is
-γᵢ = ‖xᵢ‖, by an interior-point method on a working set that the whole grid corrects.
-"""
+"""Sparse recovery: matching pursuit, the Lasso, and sparse Bayesian learning."""
 
 import math
 from typing import NamedTuple
@@ -39,6 +34,10 @@ def nomp(array: Array, Y: Tensor, num_sources: int) -> tuple[Tensor, Tensor]:
 
 
 # The Lasso on the grid of angles: min ½‖Y − AX‖² + λ·Σᵢ‖xᵢ‖, over atoms of unit norm.
+#
+# Neighbouring atoms are almost equal, which stalls first-order methods. So this solves the smooth
+# equivalent, min tr(YᴴΣ⁻¹Y) + Σᵢγᵢ over γ ≥ 0 with Σ = λI + A·diag(γ)·Aᴴ, whose solution is
+# γᵢ = ‖xᵢ‖, by an interior-point method on a working set that the whole grid corrects.
 
 GAP = 1e-4  # the duality gap, as a share of the objective, that counts as solved
 _ROUNDS, _NEWTON_STEPS = 40, 30

@@ -1,9 +1,4 @@
-"""The peaks of a spectrum on a grid of angles: MUSIC, the beamformer, MVDR and IAA.
-
-The signal subspace is as large as the data allow. One snapshot gives it one dimension, which makes
-MUSIC's peaks those of a beamformer; the real beamspace gives it two. Padding it to K dimensions
-with arbitrary null vectors, as a textbook implementation would, only adds false peaks.
-"""
+"""The peaks of a spectrum on a grid of angles: MUSIC, the beamformer, MVDR and IAA."""
 
 import math
 from functools import lru_cache
@@ -67,6 +62,10 @@ def angle_grid(array: Array, device: torch.device) -> AngleGrid:
 
 
 # MUSIC on the grid of angles, in element space and in a ring's real beamspace.
+#
+# The signal subspace is as large as the data allow. One snapshot gives it one dimension, which
+# makes MUSIC's peaks those of a beamformer; the real beamspace gives it two. Padding it to K
+# dimensions with arbitrary null vectors, as a textbook implementation would, only adds false peaks.
 
 
 def music(array: Array, Y: Tensor, num_sources: int) -> Tensor:

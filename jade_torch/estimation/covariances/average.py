@@ -1,8 +1,4 @@
-"""The covariance of snapshots that come in pieces, and the sources in it that moved.
-
-Its covariance is that of independent sources along its way. But for a short while it is one wave,
-which their beams share in real proportions.
-"""
+"""The covariance of snapshots that come in pieces, and the sources in it that moved."""
 
 import math
 from collections.abc import Sequence
@@ -19,6 +15,11 @@ from jade_torch.model.array import Array
 from jade_torch.model.manifold import manifold_of
 from jade_torch.model.sky.base import CPU
 from jade_torch.tensors import on_host
+
+# A source that moved within a window.
+#
+# Its covariance is that of independent sources along its way. But for a short while it is one wave,
+# which their beams share in real proportions.
 
 _STAGES, _FEWEST = 8, 8  # of a window; and the fewest snapshots in each
 _WAY = 1.5  # beamwidths, at most, between neighbouring places on a way

@@ -98,7 +98,7 @@ class Phases(NamedTuple):
         return self.sky.unlimited.clip(torch.from_numpy(slowness)).numpy()
 
 
-# Cheaper explanations of narrowband data than one more source: a sign, an exchange, a speed.
+# The explanations, and the choice among them.
 
 MOST_SOURCES = 3  # that are fitted to find a fault
 _SUSPECTS = 8  # channels that fit worst

@@ -1,8 +1,4 @@
-"""From the grid to K sources: the shortlist of its directions, their clusters, and the noise left.
-
-Focus's steps cost N² for each direction. In the span of the responses at the strongest peaks, and
-of their slopes, they cost what a small array's do.
-"""
+"""From the grid to K sources: a shortlist of directions, their clusters, and the noise left."""
 
 from typing import NamedTuple
 
@@ -82,6 +78,9 @@ def _gauss_newton(
 
 
 # For few sources before many sensors: the few dozen directions that matter, and their span.
+#
+# Focus's steps cost N² for each direction. In the span of the responses at the strongest peaks, and
+# of their slopes, they cost what a small array's do.
 
 # So many points of any sky's grid reach about two thirds of a beamwidth from a peak.
 _ABOUT_A_PEAK = 12

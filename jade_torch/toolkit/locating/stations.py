@@ -60,7 +60,7 @@ def _axes(places: np.ndarray) -> np.ndarray:
     return np.stack([east, np.cross(up, east), up], -2)
 
 
-# Positions from what `jade estimate` printed, and from a file of poses.
+# The stations' estimates, matched in time and crossed.
 
 
 class Log(NamedTuple):

@@ -157,7 +157,7 @@ def _is_unclear(values: np.ndarray, quantity: Quantity) -> bool:
     return width > 2 and is_numbered(values) and bool(np.ptp(values[:, 1:], axis=0).any())
 
 
-# Sensor positions and pilot directions, from any file that can hold them.
+# The readers themselves.
 
 LARGEST_TEXT = 2**22  # bytes of XML or libconfig
 MOST_POINTS = 4096  # A longer matrix is taken for samples.

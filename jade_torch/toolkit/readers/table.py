@@ -72,7 +72,7 @@ def words(cell: str) -> list[str]:
     return re.findall(r"[^\W\d_]+|\d+", spaced.lower())
 
 
-# Tables of numbers in text, as people, spreadsheets and programs write them.
+# Whole tables.
 
 Doubt = Literal["heading", "data"]
 DELIMITERS = ",;\t| "  # The first wins a tie.

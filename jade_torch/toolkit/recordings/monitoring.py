@@ -73,7 +73,7 @@ def _misfit_recurs(array: Array, y: np.ndarray) -> bool:
     return bool(alike.median() > _RECURRING and energy(residual).median() > FLOOR * y.shape[1])
 
 
-# The checks of a recording's health, made on its stream as that is read for any purpose.
+# The monitor, which runs every check on the stream.
 
 _MATRICES = 256  # from one covariance that is examined to the next
 

@@ -1,8 +1,4 @@
-"""`estimate_recording`, which is all that `jade estimate` does: open, stage, estimate, report.
-
-Each way of estimating pulls its own samples, so each band runs in a thread. They take turns, and
-never run at once.
-"""
+"""`estimate_recording`, which is all that `jade estimate` does: open, stage, estimate, report."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -33,6 +29,11 @@ from jade_torch.toolkit.recordings.reporting import Estimates
 from jade_torch.toolkit.recordings.signals import signals_folder, with_signals
 from jade_torch.toolkit.recordings.staging import Staged, stage
 from jade_torch.toolkit.recordings.windows import Windows
+
+# Several bands, in one pass over the recording.
+#
+# Each way of estimating pulls its own samples, so each band runs in a thread. They take turns, and
+# never run at once.
 
 Band = tuple[float, float]
 MOST_BANDS = 64
@@ -132,7 +133,7 @@ def _merged(
                 turn.findings()
 
 
-# `estimate_recording`, which is all that `jade estimate` does: open, stage, estimate, report.
+# The call itself.
 
 
 def estimate_recording(

@@ -77,7 +77,7 @@ def with_warnings(findings: Iterable[Finding]) -> Iterator[Finding]:
         tally.judge(is_last=True)
 
 
-# The last step: results, notes and a plot, in what `estimate_recording` returns.
+# What the user iterates over.
 
 _MOST_PLOTTED = 2000  # estimates; a longer sequence is thinned evenly
 _MOST_NOTES = 100

@@ -189,7 +189,7 @@ class _Decimator:
         return np.sum([product[n : n + count] for n, product in enumerate(products)], 0)
 
 
-# The second step: the stages that an opened recording's samples pass through.
+# The stages in order.
 
 
 class Staged(NamedTuple):

@@ -151,7 +151,7 @@ def _rises(values: np.ndarray) -> bool:
     return bool((steps > 0).any() and np.mean(steps >= 0) >= 0.9)
 
 
-# Snapshots in text: complex cells, or columns of I and Q.
+# The columns that hold the samples.
 
 
 def read(paths: list[Path], layout: Layout) -> Recording:
