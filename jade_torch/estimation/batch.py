@@ -99,9 +99,8 @@ class Batch(NamedTuple):
         result = to_result(self.sources, sky, like, leading, method)
         if mask is None and not self.left_out.any():
             return result
-        used: Any = (~self.left_out if mask is None else mask & ~self.left_out).reshape(
-            *leading, -1
-        )
+        used: Any = ~self.left_out if mask is None else mask & ~self.left_out
+        used = used.reshape(*leading, used.shape[1])
         if isinstance(like, torch.Tensor):
             used = torch.from_numpy(used).to(like.device)
         return replace(result, mask=used, dead_channels=numbers_of(self.left_out.any(0)))

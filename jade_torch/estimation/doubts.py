@@ -140,7 +140,8 @@ class Tally:
         self._verdicts[AmbiguityWarning, causes.ambiguous] += rivalled
         self._verdicts[None] += int((count > 0).sum() - is_poor.sum()) - rivalled
         self._silence = causes.empty if empty else self._silence
-        self._diagnose = diagnose if diagnose and is_poor.any() else self._diagnose
+        if diagnose is not None and not all(batch.reason[is_poor]):
+            self._diagnose = diagnose
 
     def judge(self, is_last: bool = False) -> None:
         """Warn if a whole block has been counted, or all there is, and most of it is in doubt."""

@@ -64,13 +64,16 @@ def _by_sensors(
     # A method that takes gaps solves snapshots together whatever their masks.
     has_gaps = rows.looks is None and plain.method.takes_gaps and all(map(_is_diagonal, colours))
     absent = left_out if has_gaps else left_out | masked
-    indices = [0] * B if rows.noise is None else rows.noise.colour.tolist()
-    for (_, colour), some in alike(zip(map(bytes, absent), indices, strict=True)):
+    indices = np.zeros(B, int) if rows.noise is None else rows.noise.colour
+    are_alike = not (absent.any() or np.ptp(indices))
+    keys = zip(map(bytes, absent), indices.tolist(), strict=True)
+    for some in [np.arange(B)] if are_alike else [members for _, members in alike(keys)]:
+        colour = colours[indices[some[0]]]
         group = rows if len(some) == B else take(rows, some)
         channels, reason = numbers_of(absent[some[0]]), np.full(len(some), "", object)
         try:
-            is_plain = not channels and colours[colour] is None
-            request = plain if is_plain else options.resolve(array, channels, colours[colour])
+            is_plain = not channels and colour is None
+            request = plain if is_plain else options.resolve(array, channels, colour)
             if rows.looks is None:
                 group = group if has_gaps else group._replace(mask=None)
                 found = solve_snapshots(request, group, slots)

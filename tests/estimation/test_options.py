@@ -249,3 +249,8 @@ def test_phase_errors_that_repeat_along_a_radar_are_not_taken_for_sources(rng):
 def test_a_wrong_call_names_its_cause(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
+
+
+def test_an_empty_batch_takes_a_mask_and_noise():
+    found = jt.estimate(np.ones((0, N)), RING, mask=np.arange(N) > 0, noise=np.ones((0, 1)))
+    assert found.mask.shape == (0, N)
