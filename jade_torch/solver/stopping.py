@@ -1,6 +1,5 @@
 """When a snapshot's solve stops, and what is recorded of it on the way."""
 
-import math
 from typing import Any
 
 import torch
@@ -20,9 +19,9 @@ _ENOUGH_FALL = 0.9
 _ROUNDING = 2e-9
 # Two changes give a rough rate of convergence, which is taken to lie between these.
 _RATES = 0.25, 0.75
-# Rounds have diverged if they end with this many times the misfit of their start, and the data are
-# e^_LESS_LIKELY times less likely for it. On few sensors, noise alone can double a misfit.
-_DIVERGED, _LESS_LIKELY = 2.0, 8.0
+# Rounds have diverged if they end with this many times the misfit of their start, and this share of
+# the power besides. Short of that, a close pair may fit worse and still lie near its sources.
+_DIVERGED, _POOR = 2.0, 0.1
 
 
 class Monitor:
@@ -77,9 +76,8 @@ class Monitor:
         self._manifold, self._first, self._gaps = manifold, problem, torch.inf
         self._residual = self._left_by(problem, direction)
         on_grid = least_squares(problem.A[..., : direction.shape[-2]], problem.y)[1]
-        residual_dof = max(manifold.sky.residual_dof(direction.shape[-2]), 0.5)
-        factor = max(_DIVERGED, math.exp(_LESS_LIKELY / residual_dof))
-        self._most = factor * energy(self._residual).maximum(energy(on_grid)) + _ROUNDING
+        start = energy(self._residual).maximum(energy(on_grid))
+        self._most = _DIVERGED * start + _POOR * problem.y.shape[-2]
 
     def unsettled(
         self, state: State, direction: Tensor, problem: Problem

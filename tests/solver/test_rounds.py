@@ -249,7 +249,10 @@ def test_rounds_that_do_diverge_say_so(ring):
     assert (solution.status == jt.Status.NUMERICAL_FAILURE).all()
     assert solution.uv.isnan().all()
     searched = jt.estimate(y, ring, 2, method=jt.Solver(ring, wild))
-    torch.testing.assert_close(searched.uv, jt.estimate(y, ring, 2).uv, atol=1e-4, rtol=0)
+    # To the search they are only a poor start, unless they have overflowed.
+    ok = searched.status == jt.Status.OK
+    assert ok.any()
+    torch.testing.assert_close(searched.uv[ok], jt.estimate(y, ring, 2).uv[ok], atol=1e-4, rtol=0)
 
 
 def test_a_start_is_never_the_answer(ring):
@@ -278,3 +281,9 @@ def test_a_count_has_a_finite_gradient(ring):
 @pytest.mark.parametrize("kind", [jt.State, jt.Problem, jt.Constants])
 def test_help_explains_every_field(kind):
     assert all(f"\n        {name}: " in kind.__doc__ for name in kind._fields)
+
+
+def test_a_close_pair_that_fits_a_little_worse_has_not_diverged(ring):
+    y = torch.from_numpy(jt.simulate(ring, 2, 300, pair_separation=0.1, min_elevation=20).snapshots)
+    with torch.no_grad():
+        assert jt.load_weights(array=ring)(y, 2).uv.isfinite().all()
