@@ -65,8 +65,8 @@ trained = jt.load_weights(array=RING).requires_grad_(False)
 untrained = jt.Solver(RING, trained.settings, learnable=True).requires_grad_(False)
 solvers = {"untrained": untrained}
 for name, parts in {
-    "learned penalties": ("focus", "start", "layers", "rounds"),
-    "and the atomic norm's weight": ("sparsity",),
+    "a learned Focus": ("focus",),
+    "and learned penalties": ("start", "layers", "rounds"),
     "and the correction": ("correction",),
 }.items():
     solvers[name] = copy.deepcopy([*solvers.values()][-1])
