@@ -3,14 +3,10 @@
 Numba is imported only then.
 """
 
-import hashlib
-import pickle
-import sys
 import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -63,11 +59,10 @@ def share(solve: Callable[[int, int], None], total: int) -> None:
     return None
 
 
-# The compiled search: built on first use, and cached on disk. Numba is imported only then.
-
 # The kernels, and the files that hold their constants.
-_SOURCES = "search/kernels/*.py search/records.py model/counting.py model/response.py"
-_SOURCES += " model/status.py model/sky/base.py"
+_SOURCES = "search/kernels/*.py search/records.py search/compiled.py model/counting.py"
+_SOURCES += " model/response.py model/status.py model/sky/base.py"
+_PACKAGE = Path(__file__).parents[1]
 _idle_memory: list[np.ndarray] = []
 
 
@@ -87,61 +82,31 @@ def run(tables: Tables, task: np.ndarray, *rows: np.ndarray) -> None:
 
 
 @cache
-def _solve_rows() -> Callable[..., int]:
-    import numba
+def _solve_rows() -> Callable[..., None]:
+    from numba import int64
 
-    from jade_torch.search.kernels.entry import solver_of_rows
+    from jade_torch.search.kernels.entry import solve_rows
+    from jade_torch.search.kernels.jit import build
 
-    def array(dtype: Any, axes: int = 1, readonly: bool = False) -> Any:
-        return numba.types.Array(numba.from_dtype(np.dtype(dtype)), axes, "C", readonly)
-
-    signature = (
-        *(array(records.MODEL), array(np.float32, 3), array(records.WORK), array(records.TASK)),
-        *(
-            array(complex, 3, readonly=True),
-            array(float),
-            array(float),
-            array(bool, 2),
-            array(float, 4),
-        ),
-        *(array(records.SOURCE, 2), array(records.VERDICT), numba.int64, numba.int64),
+    tables = (
+        _array(records.MODEL),
+        _array(np.float32, 3),
+        _array(records.WORK),
+        _array(records.TASK),
     )
-    return build(solver_of_rows(digest(Path(__file__).parents[1])), signature)
+    rows = _array(complex, 3, True), _array(float), _array(float), _array(bool, 2), _array(float, 4)
+    found = _array(records.SOURCE, 2), _array(records.VERDICT)
+    signature = *tables, *rows, *found, int64, int64
+    return build(solve_rows, signature, source_of(_PACKAGE), "compiling the search")
 
 
-def build(function: Callable[..., Any], signature: tuple) -> Callable[..., Any]:
-    """Load `function` from Numba's cache, or else compile it and say so."""
+def _array(dtype: Any, axes: int = 1, readonly: bool = False) -> Any:
     import numba
-    from numba.core import event
 
-    from jade_torch.search.kernels.jit import OPTIONS
-
-    class Notice(event.Listener):
-        def on_start(self, compiling: Any) -> None:
-            if compiling.data["dispatcher"] is compiled:
-                print(f"jade_torch: compiling the search, {why}", file=sys.stderr, flush=True)
-
-        def on_end(self, compiling: Any) -> None:
-            pass
-
-    compiled: Any = numba.njit(function, nogil=True, **OPTIONS)
-    why = "which takes most of a minute and is done once"
-    with event.install_listener("numba:compile", Notice()):
-        try:
-            compiled.enable_caching()
-            compiled.compile(signature)
-        except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):
-            if not compiled.signatures:  # else it only could not be saved
-                with suppress(OSError):
-                    compiled.recompile()  # which empties a damaged cache
-                why = "with no cache: set NUMBA_CACHE_DIR to a folder that can be written"
-                compiled = numba.njit(function, nogil=True, **OPTIONS)
-                compiled.compile(signature)
-    compiled.disable_compile()
-    return compiled
+    return numba.types.Array(numba.from_dtype(np.dtype(dtype)), axes, "C", readonly)
 
 
-def digest(package: Path) -> int:
-    """Hash all that the kernels are made from. Numba itself would notice changes in one file."""
+def source_of(package: Path) -> bytes:
+    """Return all the text that the kernels are made from."""
     paths = [path for pattern in _SOURCES.split() for path in sorted(package.glob(pattern))]
-    return int.from_bytes(hashlib.sha256(b"".join(map(Path.read_bytes, paths))).digest()[:7])
+    return b"".join(map(Path.read_bytes, paths))

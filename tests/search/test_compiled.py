@@ -22,6 +22,7 @@ from jade_torch.model.imperfections import Imperfections, blank_pattern
 from jade_torch.model.sources import Located, Observation
 from jade_torch.search import compiled, ml, records
 from jade_torch.search.compiled import share
+from jade_torch.search.kernels import jit
 
 VIEWS = [
     {},
@@ -144,7 +145,7 @@ def build(tmp_path, monkeypatch, capsys):
 
     def built(source=2):
         function = importlib.import_module("small").scaling(source)
-        assert compiled.build(function, (numba.int64,))(4) == 4 * source
+        assert jit.build(function, (numba.int64,), bytes(source), "compiling")(4) == 4 * source
         return capsys.readouterr().err
 
     return built
@@ -156,13 +157,23 @@ def test_the_first_use_compiles_and_says_so_and_later_ones_do_not(build):
     assert "compiling" in build(source=3)
 
 
-@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
-def test_a_damaged_cache_mends_itself(build, tmp_path, suffix):
+@pytest.mark.parametrize("kept", [0, 0.5, 1])
+def test_a_damaged_cache_mends_itself(build, tmp_path, kept):
     build()
-    next(tmp_path.rglob(f"*.{suffix}")).write_bytes(b"")
+    whole = (path := next(tmp_path.rglob("*.nbc"))).read_bytes()
+    path.write_bytes((whole[:2000] + bytes(512) + whole[2512:])[: int(kept * len(whole))])
     assert "compiling" in build()
-    build()
     assert not build()
+
+
+def test_a_save_that_fails_leaves_no_older_code_to_be_loaded(build, monkeypatch):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    build(source=2)
+    monkeypatch.setattr(Path, "write_bytes", full)
+    assert "No space" in build(source=3)
+    assert "compiling" in build(source=3)
 
 
 def test_with_nowhere_to_write_it_still_compiles_and_names_the_cure(build, monkeypatch):
@@ -176,8 +187,8 @@ def test_with_nowhere_to_write_it_still_compiles_and_names_the_cure(build, monke
 def test_a_change_to_any_kernel_changes_the_key_of_the_cache(tmp_path):
     package = Path(jt.__file__).parent
     shutil.copytree(package / "search", tmp_path / "search", ignore=lambda *_: ["__pycache__"])
-    keys = [compiled.digest(tmp_path)]
+    keys = [compiled.source_of(tmp_path)]
     for path in [*tmp_path.glob("search/kernels/*.py"), tmp_path / "search/records.py"]:
         path.write_bytes(path.read_bytes() + b"\n")
-        keys.append(compiled.digest(tmp_path))
+        keys.append(compiled.source_of(tmp_path))
     assert len(set(keys)) == len(keys) > 10

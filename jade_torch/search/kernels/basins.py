@@ -3,7 +3,7 @@
 import math
 
 from jade_torch.search.kernels.fit import ROUGH, copy, descend, fit, residual_dof, strength
-from jade_torch.search.kernels.jit import inlined, kernel
+from jade_torch.search.kernels.jit import kernel
 from jade_torch.search.kernels.restarts import (
     RIDGE,
     add_source,
@@ -66,7 +66,7 @@ def rank(model: Record, work: Record, sources: Record) -> None:
         copy(best, sources)
 
 
-@inlined
+@kernel
 def widen(model: Record, work: Record, grid: Record, task: Record) -> bool:
     """Try other basins unless the best is clear. Says whether the answer is ambiguous."""
     K, settled = work.best.size, True
@@ -108,7 +108,7 @@ def _exchange(model: Record, work: Record, grid: Record) -> None:
                     attempt(model, work, grid, best.size, best.size)
 
 
-@inlined
+@kernel
 def _reflect(model: Record, work: Record, grid: Record) -> None:
     """Try each source at its mirror image, which a solid that is nearly flat can hardly tell."""
     sky, best, sources = model.sky, work.best, work.current
@@ -122,7 +122,7 @@ def _reflect(model: Record, work: Record, grid: Record) -> None:
             attempt(model, work, grid, best.size, best.size)
 
 
-@inlined
+@kernel
 def _branch(model: Record, work: Record, grid: Record) -> None:
     """Leave the greedy path: by way of too many sources, and at its first step."""
     K, sources = work.best.size, work.current
@@ -138,7 +138,7 @@ def _branch(model: Record, work: Record, grid: Record) -> None:
             attempt(model, work, grid, K, K)
 
 
-@inlined
+@kernel
 def _repeat(model: Record, work: Record, grid: Record) -> bool:
     """Restart until the best directions have been reached often enough; says whether they were."""
     K = work.best.size
@@ -152,7 +152,7 @@ def _repeat(model: Record, work: Record, grid: Record) -> bool:
     return work.hits >= min(K, _MOST_HITS - 1)
 
 
-@inlined
+@kernel
 def _relocate(model: Record, work: Record, grid: Record) -> None:
     """Move each source of the best hypothesis to its rival peaks."""
     K, others, sources = work.best.size, work.others, work.current
@@ -205,7 +205,7 @@ def are_few(work: Record, K: int) -> bool:
     return 2 * (1 + work.unknowns) * K <= work.sensors > 4 * K
 
 
-@inlined
+@kernel
 def _is_clear(model: Record, work: Record, grid: Record, task: Record) -> bool:
     """Whether no other basin is likely to match the best."""
     best, N, sky = work.best, work.sensors, model.sky
@@ -257,7 +257,7 @@ def _highest_lobe(sky: Record, p: Record) -> float:
     return sky.other_lobes
 
 
-@inlined
+@kernel
 def _highest_with_gaps(model: Record, work: Record, grid: Record) -> float:
     """Find the highest lobe of any best source, where missing sensors have changed the lobes."""
     best, most = work.best, 0.0
@@ -292,7 +292,7 @@ def _is_near(sky: Record, sources: Record, others: Record) -> bool:
     return True
 
 
-@inlined
+@kernel
 def _are_parted(model: Record, work: Record, sources: Record, others: Record) -> bool:
     """Whether the misfit rises between two near hypotheses, of which the curvature shows one."""
     sky, K, halfway = model.sky, sources.size, work.trial

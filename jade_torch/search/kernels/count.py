@@ -13,7 +13,7 @@ from jade_torch.search.kernels.fit import (
     residual_dof,
     strength,
 )
-from jade_torch.search.kernels.jit import inlined, kernel
+from jade_torch.search.kernels.jit import kernel
 from jade_torch.search.kernels.restarts import RIDGE, add_source, drop_source, restart
 from jade_torch.search.kernels.sky import (
     at,
@@ -40,7 +40,7 @@ _NOISE_FALLS_SHORT = 0.3
 _EXACT = 1e-10
 
 
-@inlined
+@kernel
 def count(model: Record, work: Record, grid: Record, task: Record, restarts: bool) -> int:
     """The number of sources, whose directions are then those of `work.table` at that size.
 
@@ -207,7 +207,7 @@ _CROWDED = 0.7
 _ASIDE = 0.45
 
 
-@inlined
+@kernel
 def eliminate_backward(model: Record, work: Record, task: Record) -> bool:
     """Set `work.weak` for `work.best`, the latest fit. Says whether it had to fit others.
 
@@ -268,7 +268,7 @@ _BEYOND = 8.0
 _OUTSIDE = 1e-3  # beamwidths
 
 
-@inlined
+@kernel
 def fewest_beyond(model: Record, unlimited: Record, work: Record, task: Record) -> int:
     """How few sources, of which one is out of view, explain more than `work.best`; or 0.
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jade_torch.model.response import COVERAGE
-from jade_torch.search.kernels.jit import inlined, kernel
+from jade_torch.search.kernels.jit import kernel
 from jade_torch.search.kernels.sky import at, dot, lifted, lifted_tangent, minus, parted, times
 from jade_torch.search.records import Point, Record
 
@@ -110,7 +110,7 @@ def _multiply(
     jet[0, n] *= gain
 
 
-@inlined
+@kernel
 def _add_pattern(model: Record, jet: Record, toward: Point, steps: tuple[Point, Point]) -> None:
     """The sum of `response.Bumps`, of which the last is a constant."""
     p = _in_axes(model.bump_axes, toward)
@@ -141,7 +141,7 @@ def _in_axes(axes: Record, p: Point) -> Point:
     return dot(at(axes, 0), p), dot(at(axes, 1), p), dot(at(axes, 2), p)
 
 
-@inlined
+@kernel
 def _couple(model: Record, a: Record, ideal: Record) -> None:
     for n in range(model.elements):
         ideal[0, n], ideal[1, n] = a[0, n], a[1, n]

@@ -2,8 +2,6 @@
 
 The grid is (tiles, 4 + 2N, TILE) in single precision. A tile's rows are the three cosines of its
 directions, their ‖a‖², and the two parts of each sensor's response. Zeros make N even.
-
-Each step takes Σ = A·diag(γ)·Aᴴ + σI and γ ← γ·(|aᴴΣ⁻¹Y|²/aᴴΣ⁻¹a)^1.25, as `Focus` does.
 """
 
 import math
@@ -11,7 +9,7 @@ import math
 import numpy as np
 
 from jade_torch.search.kernels.fit import measure_losses, scaled
-from jade_torch.search.kernels.jit import inlined, kernel
+from jade_torch.search.kernels.jit import kernel
 from jade_torch.search.kernels.sky import at, clip, distance, plus, put, times
 from jade_torch.search.records import DRAWS, MOST_ACTIVE, TILE, Point, Record
 
@@ -128,6 +126,7 @@ def _correlate(tile: Record, probe: Record, beam: Record, N: int) -> None:
 
 
 # Fresh starts: sparse Bayesian learning from scattered weights, on ever fewer directions.
+# Each step takes Σ = A·diag(γ)·Aᴴ + σI and γ ← γ·(|aᴴΣ⁻¹Y|²/aᴴΣ⁻¹a)^1.25, as `Focus` does.
 
 _STEPS = 8
 _NEGLIGIBLE = 1e-3  # of the heaviest γ
@@ -147,7 +146,7 @@ def restart(model: Record, work: Record, grid: Record, index: int, size: int, no
     _cluster(model, work, grid, J, size)
 
 
-@inlined
+@kernel
 def _scatter(model: Record, work: Record, grid: Record, index: int) -> int:
     """Begin at γ ∝ |aᴴY|, times fixed random factors but for start 0.
 
@@ -175,7 +174,7 @@ def _scatter(model: Record, work: Record, grid: Record, index: int) -> int:
     return J
 
 
-@inlined
+@kernel
 def _reweigh(model: Record, work: Record, J: int, sigma: float) -> None:
     """One step. With Σ = FFᴴ, both quadratic forms follow from F⁻¹[A, Y], row by row."""
     N, F, A, W = model.sensors, work.factor, work.atoms, work.whitened
@@ -228,7 +227,7 @@ def _reweigh(model: Record, work: Record, J: int, sigma: float) -> None:
         gamma[j] = min(gamma[j] * ratio * np.sqrt(np.sqrt(ratio)), np.float32(7))
 
 
-@inlined
+@kernel
 def _prune(model: Record, work: Record, J: int) -> int:
     """Drop the directions of negligible weight, and say how many are left."""
     gamma, A = work.gamma[0], work.atoms
@@ -242,7 +241,7 @@ def _prune(model: Record, work: Record, J: int) -> int:
     return J
 
 
-@inlined
+@kernel
 def _cluster(model: Record, work: Record, grid: Record, J: int, size: int) -> None:
     """As many clusters as there are, up to `size`."""
     sky, gamma, sources = model.sky, work.gamma[0], work.current
