@@ -119,3 +119,30 @@ def test_the_optimum_has_a_jacobian_under_torch_func(ring):
     predicted = (torch.func.jacrev(cosines)(y) * step).sum((-2, -1))
     measured = (cosines(y + step) - cosines(y - step)) / 2
     torch.testing.assert_close(predicted, measured, atol=1e-7, rtol=0.01)
+
+
+def test_a_fit_too_good_to_be_wrong_is_not_flagged_for_want_of_hits(oracle):
+    """Few starts reach the right basin of six unequal sources, but its residual leaves no doubt."""
+    array = jt.Array.uca(24, 1.5)
+    scenes = jt.simulate(array, 6, 60, snr_db=50, min_elevation=20, min_separation=0.3)
+    amplitude = scenes.amplitude * np.geomspace(1, 0.2, 6)
+    waves = array.steering(scenes.azimuth, scenes.elevation)
+    y = scenes.snapshots + np.einsum("bk,bkn->bn", amplitude - scenes.amplitude, waves)
+    result = jt.estimate(y, array, 6)
+    is_right = oracle.distances(result, scenes.azimuth, scenes.elevation).max(1) < 0.03
+    assert is_right.mean() > 0.85
+    assert not result.ambiguous[is_right].any()
+    assert result.ambiguous[~is_right].all()
+    # A residual far over the stated noise proves nothing.
+    assert jt.estimate(y, array, 6, noise=1e-8).ambiguous[is_right].mean() > 0.1
+
+
+@pytest.mark.parametrize(("sensors", "K", "snr_db"), [(12, 4, 30), (16, 5, 30), (12, 5, 45)])
+def test_stopping_early_leaves_no_basin_that_fits_better(sensors, K, snr_db):
+    array = jt.Array.uca(sensors, sensors / 16)
+    scenes = jt.simulate(array, K, 400, snr_db=snr_db, min_elevation=20, min_separation=0.3)
+    found = jt.estimate(scenes.snapshots, array, K)
+    truth = jt.estimate(
+        scenes.snapshots, array, K, method="ml", refine=False, init=scenes.direction
+    )
+    assert np.sum((found.residual > 3 * truth.residual) & ~found.ambiguous) <= 1

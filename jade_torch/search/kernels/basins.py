@@ -2,7 +2,15 @@
 
 import math
 
-from jade_torch.search.kernels.fit import ROUGH, copy, descend, fit, residual_dof, strength
+from jade_torch.search.kernels.fit import (
+    ROUGH,
+    copy,
+    descend,
+    fit,
+    least_free_loss,
+    residual_dof,
+    strength,
+)
 from jade_torch.search.kernels.jit import kernel
 from jade_torch.search.kernels.restarts import (
     RIDGE,
@@ -17,9 +25,11 @@ from jade_torch.search.kernels.sky import at, clip, distance, dot, minus, neares
 from jade_torch.search.records import MOST_SOURCES, SPARE, TILE, Record
 
 FEW = 3  # among more sources than these, side lobes add up to false peaks
-_MOST_STARTS, _MOST_HITS = 40, 6
+_MOST_STARTS, _MOST_HITS, _ENOUGH_HITS = 40, 7, 5
 # Hypotheses belong to one basin when each source has a partner within this many beamwidths.
 _SAME = 0.35
+# The search stops once the chance that its best basin is a wrong one is under this.
+_RISK = 1e-3
 # Noise under this share of a source's power is too little for a wrong basin, among few sources.
 _CLEAN = 0.04
 # Another basin is a rival unless the best is more likely by this much, as a natural logarithm.
@@ -81,11 +91,38 @@ def widen(model: Record, work: Record, grid: Record, task: Record) -> bool:
         # One source has no other basin than the other lobes; nor have few before many sensors.
         if (FEW if has_room(work, K) else 1) < K:
             settled = _repeat(model, work, grid)
+            if settled and is_certain(model, work, work.best, work.hits):
+                break
         _relocate(model, work, grid)
         _exchange(model, work, grid)
         break
     odds = math.log((work.rival.misfit + _EXACT) / (work.best.misfit + _EXACT))
     return not settled or max(residual_dof(work, K, work.columns), 1) * odds < _DECISIVE
+
+
+@kernel
+def is_certain(model: Record, work: Record, sources: Record, hits: int) -> bool:
+    """Whether a fit that so many starts have reached is too good to be a wrong basin.
+
+    A wrong basin misplaces a source, and so leaves about what the least needed source explains
+    when all are free to move. It leaves only a share r of that with a chance of r^p, where p
+    counts the complex numbers that must all happen to be small. The array's response is smooth,
+    so two hold most of what is left, and fewer as the residual runs out of degrees of freedom.
+    By Laplace's rule of succession, h starts that agree have a chance of 1/h, which divides r.
+    """
+    fitted, degrees = work.others, residual_dof(work, sources.size, 1)
+    copy(fitted, sources)
+    fit(model, work, fitted, 0.0)
+    if degrees <= 0 or (work.noise and not is_within_noise(fitted.misfit, work.noise, degrees)):
+        return False
+    share = (fitted.misfit + _EXACT) / least_free_loss(model, work, fitted)
+    return (share / hits) ** (2 * degrees / (degrees + 2)) < _RISK
+
+
+@kernel
+def is_within_noise(misfit: float, noise: float, degrees: float) -> bool:
+    """Whether a stated `noise` can have left this misfit in so many complex numbers."""
+    return misfit < noise * (degrees + 3 * math.sqrt(degrees) + 3)
 
 
 @kernel
@@ -147,9 +184,9 @@ def _repeat(model: Record, work: Record, grid: Record) -> bool:
         noise = work.best.misfit / max(residual_dof(work, K, 1), 1)
         restart(model, work, grid, index, min(K + SPARE, work.sensors - 1), noise)
         attempt(model, work, grid, K, K)
-        if work.hits >= min(K + 2, _MOST_HITS):
+        if work.hits >= min(K + 2, _MOST_HITS) or is_certain(model, work, work.best, work.hits):
             return True
-    return work.hits >= min(K, _MOST_HITS - 1)
+    return work.hits >= min(K, _ENOUGH_HITS)
 
 
 @kernel
@@ -218,7 +255,7 @@ def _is_clear(model: Record, work: Record, grid: Record, task: Record) -> bool:
         on_a_lobe = best.powers[k] * N * (1 - highest**2)
         if degrees * math.log1p(on_a_lobe / misfit) <= 2 * _DECISIVE:
             return False
-    if K == 1 and misfit < 0.2 * N:
+    if (K == 1 and misfit < 0.2 * N) or is_certain(model, work, best, 1):
         return True
     # Two estimates on top of each other are usually one source, with another missed.
     if closest_pair(sky, best) < 0.25:

@@ -3,7 +3,7 @@
 import math
 
 from jade_torch.model.counting import FAINT, MAX_COUNT
-from jade_torch.search.kernels.basins import FEW, closest_pair, has_room
+from jade_torch.search.kernels.basins import FEW, closest_pair, has_room, is_certain
 from jade_torch.search.kernels.fit import (
     ROUGH,
     beam_power,
@@ -83,6 +83,8 @@ def count(model: Record, work: Record, grid: Record, task: Record, restarts: boo
     index, size = 0, min(min(depth, task.sources) + SPARE, work.sensors - 1)
     for wave in range(len(_PROMISE) if depth and restarts and K <= task.sources else 0):
         while index < 2 << wave:
+            if _is_settled(model, work, task):
+                return best_count(work, task, reach, True)
             noise = 1.0
             for each in range(reach + 1):
                 noise = min(noise, _left(work, each))
@@ -101,6 +103,13 @@ def count(model: Record, work: Record, grid: Record, task: Record, restarts: boo
         if not (is_promising or earlier != K > FEW):
             break
     return K
+
+
+@kernel
+def _is_settled(model: Record, work: Record, task: Record) -> bool:
+    """Whether the leading count fits so well that no other basin, of any size, is likely."""
+    K = best_count(work, task, task.reach, True)
+    return K > 0 and _left(work, K) <= _EXPLAINED and is_certain(model, work, work.table[K], 1)
 
 
 @kernel

@@ -3,7 +3,7 @@
 import math
 
 from jade_torch.model.status import Status
-from jade_torch.search.kernels.basins import attempt, prior, rank, widen
+from jade_torch.search.kernels.basins import attempt, is_within_noise, prior, rank, widen
 from jade_torch.search.kernels.count import best_count, count, eliminate_backward, fewest_beyond
 from jade_torch.search.kernels.fit import (
     copy,
@@ -142,7 +142,7 @@ def _assess(
     verdict.signal_residual = min(best.misfit / work.energy, 1.0)
     degrees = max(residual_dof(work, K, task.looks), 0.5)
     noise, known = best.misfit / degrees, work.noise / task.looks
-    if noise < known * (1 + 3 / math.sqrt(degrees) + 3 / degrees):  # or the array misfits
+    if is_within_noise(best.misfit, known, degrees):  # or the array misfits
         noise = known
     elif columns == 1:  # as in `bound.student_factor`
         noise *= 1 + 1 / degrees

@@ -68,16 +68,47 @@ def linearise(model: Record, work: Record, K: int) -> None:
 @kernel
 def measure_losses(work: Record, sources: Record) -> None:
     """Set how much the latest fit's misfit would rise without each source, with none moved."""
-    gram, column = work.gram, work.column
     for k in range(sources.size):
-        alone = 0.0  # (AᴴA)⁻¹ₖₖ
-        for i in range(k, sources.size):
-            z = 1 + 0j if i == k else 0j
-            for j in range(k, i):
-                z -= gram[i, j] * column[j]
-            column[i] = scaled(z, gram[i, i].real)
-            alone += power(column[i])
-        work.losses[k] = sources.powers[k] / alone
+        work.losses[k] = sources.powers[k] / _invert_column(work, k, sources.size)
+
+
+@kernel
+def least_free_loss(model: Record, work: Record, sources: Record) -> float:
+    """The least that the latest fit's misfit would rise without a source, if all could move.
+
+    To first order, that is the source's power over the variance of its amplitude at unit noise.
+    """
+    K, m, S, least = sources.size, model.sky.unknowns, work.amplitude, math.inf
+    linearise(model, work, K)
+    factorise(work.curvature, m * K)
+    for k in range(K):
+        variance = _invert_column(work, k, K)
+        for i in range(m * K):  # how a step of unknown i would pass for more of source k
+            leak = shared = 0j
+            for j in range(k, K):
+                leak += work.column[j] * work.gram[K + i, j]
+            for column in range(work.columns):
+                shared += S[k, column] * S[i // m, column].conjugate()
+            work.step[i] = work.gradient[i] = (leak * shared).real
+        substitute(work.curvature, work.step, m * K)
+        for i in range(m * K):
+            variance += work.step[i] * work.gradient[i] / sources.powers[k]
+        loss = sources.powers[k] / variance
+        least = min(least, loss) if loss > 0 else 0.0
+    return least
+
+
+@kernel
+def _invert_column(work: Record, k: int, K: int) -> float:
+    """Put column k of the inverse of the Cholesky factor in `work.column`, and give (AᴴA)⁻¹ₖₖ."""
+    gram, column, total = work.gram, work.column, 0.0
+    for i in range(k, K):
+        z = 1 + 0j if i == k else 0j
+        for j in range(k, i):
+            z -= gram[i, j] * column[j]
+        column[i] = scaled(z, gram[i, i].real)
+        total += power(column[i])
+    return total
 
 
 @kernel
