@@ -1,6 +1,7 @@
 """`jade demo`."""
 
 import math
+import sys
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -14,6 +15,12 @@ if TYPE_CHECKING:
     from jade_torch.estimation.result import Result
     from jade_torch.model.array import Array
     from jade_torch.model.scenes import Scenes
+
+_WHAT = {
+    "jade": ", the paper's solver",
+    "unrolled": ", the paper's solver with learned constants",
+    "ml": ", the maximum-likelihood search",
+}
 
 
 @with_flag_groups()
@@ -30,7 +37,7 @@ def demo(
     device: o.Device = "cpu",
     plot: Annotated[Path, o.output(metavar="PNG", help="The sky plot.")] = Path("jade-demo.png"),
 ) -> None:
-    """Simulate one snapshot, and compare the estimate with the truth.
+    """Simulate one snapshot, and compare the method alone, and then the search, with the truth.
 
     The default array is a ring of 16 sensors, radius 1 wavelength.
     """
@@ -43,16 +50,23 @@ def demo(
     K = min(3, array.max_sources) if sources is None else check_num_sources(sources, array)
     scene = _scene(array, K, snr, seed)
     y, truth = scene.snapshots[0], (scene.azimuth[0], scene.elevation[0])
-    result = jt.estimate(y, array, K, method=method, device=device)
 
     print(f"One snapshot at {snr:g} dB on {array.num_sensors} sensors, ", end="")
     print(f"radius {array.radius:.3g} wavelengths.\nThe array is {array.sky.description}.")
-    print(f"The method is {result.method}. {CONVENTION}\n")
-    if array.sky.axis is None:
-        _compare(scene, result)
-    else:
-        _compare_broadside(scene.direction[0] @ array.sky.axis, result)
-    save_figure(jt.plot_sky(result, array, y, truth=truth), plot)
+    print(CONVENTION)
+    # The search comes last, since its first use compiles it.
+    results = {}
+    for name in dict.fromkeys([method, "ml"]):
+        result = results[name] = jt.estimate(
+            y, array, K, method=name, refine=name == "ml", device=device
+        )
+        print(f"\nBy the method {name}{_WHAT.get(name, '')}:")
+        if array.sky.axis is None:
+            _compare(scene, result)
+        else:
+            _compare_broadside(scene.direction[0] @ array.sky.axis, result)
+        sys.stdout.flush()
+    save_figure(jt.plot_sky(results[method], array, y, truth=truth), plot)
     print(f"\nWrote {plot}.")
 
 

@@ -35,9 +35,17 @@ def test_help_states_the_convention_without_importing_torch():
 def test_demo_prints_truth_beside_estimate_and_draws(jade, tmp_path):
     rows = [line.replace("±", "").split() for line in jade("demo").out.splitlines() if "±" in line]
     values = np.array(rows, float)
-    assert values.shape == (3, 7)
+    assert values.shape == (6, 7)
     np.testing.assert_allclose(values[:, [2, 4]], values[:, :2], atol=3)
     assert matplotlib.image.imread(tmp_path / "jade-demo.png").std() > 0.05
+
+
+def test_the_demo_answers_before_it_needs_the_search(jade, monkeypatch):
+    def interrupt():
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("jade_torch.search.compiled._solve_rows", interrupt)
+    assert jade("demo").out.count("±") == 6
 
 
 def test_json_csv_and_table_agree(jade, snapshots):

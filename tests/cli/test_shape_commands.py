@@ -140,5 +140,5 @@ def test_the_demo_takes_any_array_and_view(jade, flags, count):
     np.savetxt("p.csv", np.c_[jt.Array.uca(12, 0.6).positions, np.arange(12) % 2 / 2], "%f", ",")
     report = jade(f"demo {flags} --snr 60 --plot sky.svg").out
     errors = [float(line.split()[-1]) for line in report.splitlines() if "±" in line]
-    assert errors == pytest.approx([0] * count, abs=0.5)
+    assert errors == pytest.approx([0] * 2 * count, abs=0.5)
     assert "nan" not in report
