@@ -1,11 +1,12 @@
 """Why results are in doubt, and the warning that a call or a stream gives when most are."""
 
 import math
+import sys
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ from jade_torch.model.sources import Observation
 from jade_torch.model.status import Status
 from jade_torch.search.ml import locate
 from jade_torch.search.records import Effort
-from jade_torch.tensors import on_host
+from jade_torch.tensors import library_of, on_host
 
 _POOR = "the sources found leave much of the signal unexplained"
 _MORE_SOURCES = f"{_POOR}, and another would explain it: ask for more, or let them be counted"
@@ -69,6 +70,7 @@ _UNDECIDED = (
     "fewer, combine more snapshots, or widen a field of view that a source may lie beyond"
 )
 _FIRST_BLOCK, _LONGEST_BLOCK = 16, 256  # estimates, by which a stream is judged
+_AGREEING, _LONGEST_PAUSE = 6, 1024  # calls in a loop
 _SAMPLE = 32  # snapshots that a diagnosis looks at
 
 
@@ -165,15 +167,43 @@ class Tally:
 
 
 def warn(
-    result: Result, batch: Batch, causes: Causes, diagnose: Callable[[], str] | None = None
+    result: Result,
+    batch: Batch,
+    array: Array,
+    causes: Causes | None = None,
+    diagnose: Callable[[], str] | None = None,
 ) -> Result:
     """Judge the `result` of one call. One on a GPU is left alone, to spare a wait."""
-    is_on_host = not isinstance(result.count, Tensor) or result.count.device.type == "cpu"
-    if is_on_host and (result.poor_fit | result.ambiguous).any():
-        tally = Tally()
-        tally.add(batch, causes, diagnose)
+    if isinstance(result.count, Tensor) and result.count.device.type != "cpu":
+        return result
+    is_doubted = batch.sources.poor_fit | batch.sources.ambiguous
+    if library_of(is_doubted).count_nonzero(is_doubted):
+        caller, tally = sys._getframe(2), Tally()
+        line = _diagnoses_at(caller.f_code, caller.f_lineno, array)
+        tally.add(batch, causes or causes_for(array), diagnose and partial(line.cause, diagnose))
         tally.judge(is_last=True)
     return result
+
+
+class _Diagnoses:
+    """Those of one line of a program. Once many in a row agree, a loop there makes ever fewer."""
+
+    def __init__(self) -> None:
+        self._last, self._calls = "", 0
+
+    def cause(self, diagnose: Callable[[], str]) -> str:
+        """Return what `diagnose` finds, or the cause that has held for long."""
+        self._calls += 1
+        pause = min(1 << self._calls.bit_length() - 1, _LONGEST_PAUSE)
+        if self._calls <= _AGREEING or self._calls % pause == 0:
+            last, self._last = self._last, diagnose()
+            self._calls = self._calls if self._last == last else 1
+        return self._last
+
+
+@lru_cache(maxsize=256)
+def _diagnoses_at(code: object, line: int, array: Array) -> _Diagnoses:
+    return _Diagnoses()
 
 
 def _is_ignored(category: type[Warning]) -> bool:

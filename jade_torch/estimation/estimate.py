@@ -113,7 +113,7 @@ def estimate(
     batch = (solve_scenes if combine else solve)(options, array, rows)
     result = batch.result(array.sky, values, leading, options.name, rows.mask)
     diagnose = partial(doubts.of_snapshots, array, rows, batch, num_sources is None)
-    return doubts.warn(result, batch, doubts.causes_for(array), diagnose)
+    return doubts.warn(result, batch, array, diagnose=diagnose)
 
 
 def estimate_covariance(
@@ -159,7 +159,7 @@ def estimate_covariance(
     rows = Rows(values.reshape(-1, N, N), noise=stated_noise(noise, tuple(leading), N))
     batch = solve_matrices(options, array, rows, num_snapshots)
     result = batch.result(array.sky, values, tuple(leading), options.name)
-    return doubts.warn(result, batch, doubts.causes_for(array))
+    return doubts.warn(result, batch, array)
 
 
 def _check(

@@ -202,7 +202,8 @@ def estimate_sound(
         points, sample_rate, num_sources, speed, band, view, device, channels, distance
     )
     batch = listener.hear_all(sound).batch.with_faults(listener.detector.collect())
-    return doubts.warn(batch.result(listener.array.sky, values, (), WIDEBAND), batch, CAUSES)
+    result = batch.result(listener.array.sky, values, (), WIDEBAND)
+    return doubts.warn(result, batch, listener.array, CAUSES)
 
 
 def blocks_of(samples: np.ndarray, size: int) -> Iterable[np.ndarray]:
