@@ -37,7 +37,9 @@ class Batch(NamedTuple):
         """Wrap the sources of rows that did without the same of N channels."""
         B = len(sources.count)
         flags = flagged(left_out, B, N) if left_out else np.zeros((B, N), bool)
-        return cls(sources, flags, np.full(B, reason, object))
+        reasons = np.empty(B, object)
+        reasons[:] = reason
+        return cls(sources, flags, reasons)
 
     @classmethod
     def in_order(cls, parts: Sequence[tuple[np.ndarray, "Batch"]]) -> "Batch":
@@ -94,10 +96,11 @@ class Batch(NamedTuple):
         mask: np.ndarray | None = None,
     ) -> Result:
         """Report the rows as `to_result` does. `mask` (B, N) is the one that the user gave."""
-        if not leading:  # a batch outlives a bad row, but a single estimate has nothing to give
+        # A batch outlives a bad row, but a single estimate has nothing to give.
+        if not leading and self.reason[0]:
             self.unless_refused()
         result = to_result(self.sources, sky, like, leading, method)
-        if mask is None and not self.left_out.any():
+        if mask is None and not np.count_nonzero(self.left_out):
             return result
         used: Any = ~self.left_out if mask is None else mask & ~self.left_out
         used = used.reshape(*leading, used.shape[1])

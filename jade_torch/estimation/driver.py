@@ -28,6 +28,8 @@ def solve(options: Options, array: Array, rows: Rows) -> Batch:
     B, N, whole = len(rows.values), array.num_sensors, None
     are_snapshots = rows.looks is None
     slots = (slots_for_snapshots if are_snapshots else slots_for_covariances)(options, array, rows)
+    if B == 1 and rows.are_alike and rows.wavelength is None:  # there is nothing to sort
+        return Batch.of(solve_snapshots(options.resolve(array), rows, slots), N)
     for tuned, members in _by_wavelength(options, array, rows):
         request = options.resolve(tuned)
         size = snapshots_at_once(request) if are_snapshots else max(B, 1)
@@ -50,7 +52,7 @@ def _by_sensors(
 ) -> Iterator[tuple[Any, Batch]]:
     """Solve the rows that have the same sensors and colour of noise together; yield each set."""
     options, B, N = plain.options, len(rows.values), array.num_sensors
-    if rows.looks is rows.mask is rows.left_out is rows.noise is None:  # spare one call the rest
+    if rows.are_alike:
         yield slice(None), Batch.of(solve_snapshots(plain, rows, slots), N)
         return
     masked = np.zeros((B, N), bool) if rows.mask is None else ~rows.mask

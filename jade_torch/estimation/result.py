@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,26 @@ from torch import Tensor
 
 from jade_torch.model.bound import angle_deviations, broadside_of
 from jade_torch.model.directions import to_angles, to_direction, wrap_azimuth
-from jade_torch.model.sky.base import Sky
+from jade_torch.model.sky.base import CPU, Sky
 from jade_torch.model.sources import Sources
 from jade_torch.model.status import Status
 from jade_torch.names import CONVENTION
+from jade_torch.search.compiled import angles_of
 from jade_torch.tensors import Values, constant, copied, detached, full_precision, on_host
 
 _SHOWN = 6
+_AS_THEY_ARE = (
+    "amplitude",
+    "count",
+    "residual",
+    "poor_fit",
+    "status",
+    "ambiguous",
+    "truncated",
+    "weak",
+    "signal",
+)
+_of_sources = attrgetter(*_AS_THEY_ARE)
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -91,11 +105,8 @@ class Result:
     mask: Values = None
 
     def __post_init__(self) -> None:
-        for name, like in (
-            ("ambiguous", self.count),
-            ("truncated", self.count),
-            ("weak", self.azimuth),
-        ):
+        flags = {"ambiguous": self.count, "truncated": self.count, "weak": self.azimuth}
+        for name, like in flags.items():
             if getattr(self, name) is None:
                 object.__setattr__(self, name, like > math.inf)
         if self.signal is None:
@@ -189,6 +200,9 @@ class Result:
         return "  " + "   ".join(parts + ["weak"] * bool(self.weak[index]))
 
 
+_UNSET = {name: field.default for name, field in Result.__dataclass_fields__.items()}
+
+
 def joined(results: Sequence[Result]) -> Result:
     """NumPy results of leading shape (B,), as one."""
     results = [replace(result, mask=None) for result in results]  # which only some may have
@@ -243,7 +257,7 @@ def working_device(values: Any, device: Device | None) -> torch.device:
     """The device that was asked for, if it can be used; else the one that holds the values."""
     if device is None:
         if not isinstance(values, Tensor):
-            return torch.device("cpu")
+            return CPU
         if values.device.type != "mps":
             return values.device
         device = values.device
@@ -283,20 +297,25 @@ def to_result(
     method: str,
 ) -> Result:
     """Reshape to `leading`, and return NumPy arrays, or tensors as precise as `like`, beside it."""
+    is_compiled = method == "ml" and not isinstance(sources.count, Tensor)
     if not isinstance(like, Tensor) and isinstance(sources.count, Tensor):
         sources = Sources(*map(on_host, sources))
-    if len(leading) != 1:
+    if not leading:
+        sources = Sources(*[part[0, ...] for part in sources])
+    elif len(leading) > 1:
         sources = Sources(*[part.reshape(leading + part.shape[1:]) for part in sources])
-    fields = sources._asdict() | _places(sky, sources)
-    del fields["covariance"], fields["signal_residual"], fields["nearness_variance"]
+    fields = _places(sky, sources, is_compiled)
+    fields.update(zip(_AS_THEY_ARE, _of_sources(sources), strict=True))
     if isinstance(like, Tensor):
         dtype = _complex_dtype(like)
         kinds = {torch.float64: dtype.to_real(), torch.complex128: dtype}
         tensors = {name: torch.as_tensor(v, device=like.device) for name, v in fields.items()}
         fields = {name: v.to(kinds.get(v.dtype, v.dtype)) for name, v in tensors.items()}
         fields["azimuth"] = fields["azimuth"] % 360  # single precision can round up to 360
-    axis = None if sky.axis is None else tuple(sky.axis.tolist())
-    return Result(**fields, method=method, axis=axis)
+    # A frozen class sets its fields one by one, which would be a tenth of a call.
+    result, axis = object.__new__(Result), None if sky.axis is None else tuple(sky.axis.tolist())
+    vars(result).update(_UNSET | fields, method=method, axis=axis)
+    return result
 
 
 def _complex_dtype(values: Tensor) -> torch.dtype:
@@ -304,23 +323,31 @@ def _complex_dtype(values: Tensor) -> torch.dtype:
     return torch.complex64 if single else torch.complex128
 
 
-def _places(sky: Sky, sources: Sources) -> dict[str, Values]:
+def _places(sky: Sky, sources: Sources, is_compiled: bool) -> dict[str, Values]:
     """The fields of a `Result` that say where its sources are."""
     direction, used = sources.direction, None
     if isinstance(direction, Tensor):  # unused slots must not leak NaN into the gradient
         used = direction.isfinite().all(-1)
         direction = direction.where(used[..., None], 0)
     toward, covariance = sky.far.conventional(sky.toward_of(direction), sources.covariance)
-    fields = dict(zip(("azimuth", "elevation"), to_angles(toward), strict=True))
-    bars = angle_deviations(detached(toward), covariance)
-    for name, bar, is_unmeasured in zip(list(fields), bars, sky.unmeasured, strict=True):
-        fields[f"{name}_std"] = bar * np.nan if is_unmeasured else bar
+    toward, covariance = copied(toward), copied(covariance)
+    if is_compiled:
+        angles: Any = angles_of(toward, covariance)
+    else:
+        angles = *to_angles(toward), *angle_deviations(detached(toward), covariance)
+    fields = {
+        "azimuth": angles[0],
+        "elevation": angles[1],
+        "azimuth_std": angles[2] * np.nan if sky.unmeasured[0] else angles[2],
+        "elevation_std": angles[3] * np.nan if sky.unmeasured[1] else angles[3],
+    }
     if sky.axis is not None:
         fields["broadside"], fields["broadside_std"] = broadside_of(toward, covariance, sky.axis)
     fields |= sky.ranges(direction, sources.nearness_variance)
     if used is not None:
         toward = toward.where(used[..., None], torch.nan)
         fields = {name: angle.where(used, torch.nan) for name, angle in fields.items()}
-    copies = {"direction": toward, "uv": toward[..., :2], "uv_covariance": covariance[..., :2, :2]}
-    copies["direction_covariance"] = covariance
-    return fields | {name: copied(value) for name, value in copies.items()}
+    fields["direction"], fields["uv"] = toward, copied(toward[..., :2])
+    fields["direction_covariance"] = covariance
+    fields["uv_covariance"] = copied(covariance[..., :2, :2])
+    return fields

@@ -50,6 +50,11 @@ class Rows(NamedTuple):
     scale: np.ndarray | None = None
     snapshots: Values | None = None
 
+    @property
+    def are_alike(self) -> bool:
+        """Whether all are single snapshots of every sensor, in white noise of unknown power."""
+        return self.looks is self.mask is self.left_out is self.noise is None
+
 
 def flagged(channels: tuple[int, ...], rows: int, num_sensors: int) -> np.ndarray:
     """Return booleans (B, N) that are True at these channels in every row."""

@@ -231,7 +231,7 @@ class Array:
         """The distance from the centroid to the farthest sensor, in wavelengths."""
         return float(np.linalg.norm(self.sky.sensors, axis=1).max())
 
-    @property
+    @cached_property
     def max_sources(self) -> int:
         """The most sources that one snapshot identifies, about half the distinct places."""
         return self.sky.identifiable(1)
@@ -275,9 +275,14 @@ class Array:
         layout = self._positions.tobytes(), self._positions.shape, self._wavelength
         return *layout, self.imperfections.key, self.sky.view
 
+    @cached_property
+    def _hash(self) -> int:
+        return hash(self._key)
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A copy of a NumPy array is writeable, and a change would go unseen by every cache.
         vars(self).update(state)
+        vars(self).pop("_hash", None)  # which differs between processes
         read_only(self._positions)
         if self.coupling is not None:
             read_only(self.coupling)
@@ -286,7 +291,7 @@ class Array:
         return isinstance(other, Array) and self._key == other._key
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return self._hash
 
     def __repr__(self) -> str:
         facts = [f"{self.num_sensors} sensors", f"radius {self.radius:.4g} wavelengths"]

@@ -1,9 +1,9 @@
 """The model order: the rule that counts sources, its limits, and what eigenvalues say."""
 
 import math
-from dataclasses import dataclass
 from functools import lru_cache
 from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -86,8 +86,7 @@ MOST_COUNTED = 32
 _WIDEST_RANGE = 80
 
 
-@dataclass(frozen=True)
-class Rule:
+class Rule(NamedTuple):
     """The arguments of `estimate` of the same names."""
 
     max_sources: int = MAX_COUNT

@@ -102,11 +102,16 @@ def sources_at(
         poor_fit = signal_residual * present > _POOR * (
             sky.residual_dof(count) - array.num_sensors + present
         ).clip(0.5)
-    number = constant(np.arange(1, weak.shape[1] + 1), count)
-    signal = number * (number <= count[:, None])
+    signal = constant(_numbered(weak.shape[1]), count)[count]
     overall = count, residual, signal_residual, poor_fit, status, ambiguous, truncated
     variance = 0 * toward[..., 0] if nearness_variance is None else nearness_variance
     return Sources(direction, covariance, amplitude, *overall, weak, signal, variance)
+
+
+@lru_cache(maxsize=64)
+def _numbered(slots: int) -> np.ndarray:
+    """The signals (slots + 1, slots) of 0, 1, … sources that each carry their own."""
+    return np.tri(slots + 1, slots, -1, int) * np.arange(1, slots + 1)
 
 
 @lru_cache(maxsize=64)

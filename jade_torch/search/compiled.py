@@ -61,7 +61,7 @@ def share(solve: Callable[[int, int], None], total: int) -> None:
 
 # The kernels, and the files that hold their constants.
 _SOURCES = "search/kernels/*.py search/records.py search/compiled.py model/counting.py"
-_SOURCES += " model/response.py model/status.py model/sky/base.py"
+_SOURCES += " model/directions.py model/response.py model/status.py model/sky/base.py"
 _PACKAGE = Path(__file__).parents[1]
 _idle_memory: list[np.ndarray] = []
 
@@ -98,6 +98,25 @@ def _solve_rows() -> Callable[..., None]:
     found = _array(records.SOURCE, 2), _array(records.VERDICT)
     signature = *tables, *rows, *found, int64, int64
     return build(solve_rows, signature, source_of(_PACKAGE), "compiling the search")
+
+
+def angles_of(direction: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Return azimuths, elevations and the deviations of each, (4, ...), in degrees.
+
+    For one snapshot's unit vectors (..., 3) and covariances (..., 3, 3), NumPy would take longer
+    than the search.
+    """
+    angles = np.empty((4, *direction.shape[:-1]))
+    _write_angles()(direction.ravel(), covariance.ravel(), angles.ravel())
+    return angles
+
+
+@cache
+def _write_angles() -> Callable[..., None]:
+    from jade_torch.search.kernels.jit import build
+    from jade_torch.search.kernels.report import write_angles
+
+    return build(write_angles, (_array(float),) * 3, source_of(_PACKAGE))
 
 
 def _array(dtype: Any, axes: int = 1, readonly: bool = False) -> Any:

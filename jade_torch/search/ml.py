@@ -50,7 +50,7 @@ def search(
         found["amplitude"].copy(),
         found["weak"].copy(),
         nearness_variance=found["nearness_variance"],
-        **{name: verdicts[name].copy() for name in verdicts.dtype.names or ()},
+        **{name: np.ascontiguousarray(verdicts[name]) for name in records.VERDICT.names or ()},
     )
 
 
@@ -70,12 +70,12 @@ def _run(
 ) -> tuple[np.ndarray, np.ndarray]:
     Y = np.ascontiguousarray(on_host(observed.Y), complex)
     B, signal_columns = len(Y), observed.signal_columns or Y.shape[-1]
-    frequency = _NONE if observed.frequency is None else observed.frequency
+    frequency = _NONE if observed.frequency is None else np.array(observed.frequency, float)
     noise = _NONE if observed.noise is None else np.array(on_host(observed.noise), float)
     given = observed.starts
     starts = np.empty((B, 0, 0, 3)) if given is None else packed(on_host(given))
     asked = slots, effort, counts, marks_weak, signal_columns, observed.looks
-    mask = _ALL if observed.mask is None else np.array(on_host(observed.mask), order="C")
+    mask = _ALL if observed.mask is None else np.array(on_host(observed.mask), bool, order="C")
     tasks = _tasks(array, observed.rule, observed.noise is not None, mask is not _ALL, *asked)
     found, verdicts = np.empty((B, slots), records.SOURCE), np.empty(B, records.VERDICT)
     compiled.run(tables_of(array), tasks, Y, frequency, noise, mask, starts, found, verdicts)

@@ -18,6 +18,8 @@ import torch
 import jade_torch as jt
 from jade_torch.estimation.assessing import fitted
 from jade_torch.model.array import changed
+from jade_torch.model.bound import angle_deviations
+from jade_torch.model.directions import to_angles
 from jade_torch.model.imperfections import Imperfections, blank_pattern
 from jade_torch.model.sources import Located, Observation
 from jade_torch.search import compiled, ml, records
@@ -60,6 +62,16 @@ def test_the_loops_and_the_tensors_hold_one_model(layout, view, sensors, rng, ga
     assert apart.sum() > 20
     for name, ours, theirs in zip(loops._fields, loops, tensors, strict=True):
         np.testing.assert_allclose(ours[apart], theirs[apart], 1e-4, 1e-6, err_msg=name)
+
+
+def test_the_compiled_angles_are_those_of_the_formulas(rng):
+    poles = [[0, 0, 1], [0, 0, -1], [1, -1e-20, 0], [np.nan] * 3]
+    toward = np.vstack([poles, rng.normal(size=(20, 3))]).reshape(4, 6, 3)
+    toward /= np.linalg.norm(toward, axis=-1, keepdims=True)
+    root = rng.normal(size=(4, 6, 3, 3)) * 10 ** rng.uniform(-4, 1, (4, 6, 1, 1))
+    covariance = root @ root.swapaxes(-1, -2)
+    expected = *to_angles(toward), *angle_deviations(toward, covariance)
+    np.testing.assert_allclose(compiled.angles_of(toward, covariance), expected, 1e-7)
 
 
 def test_a_snapshot_at_its_own_wavelength_is_as_that_array_hears_it(layout, rng, gaussian):

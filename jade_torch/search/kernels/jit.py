@@ -57,6 +57,7 @@ def build(function: Callable[..., Any], signature: tuple, source: bytes, notice:
     """Load a function for Python to call, or else compile it and print the `notice`.
 
     `source` is all that it is made from. Numba itself would notice changes in one file only.
+    To spare each call the time, nothing checks that its arguments have the `signature`.
     """
     compiled: Any = numba.njit(function, nogil=True, **_OPTIONS)
     try:
@@ -66,9 +67,7 @@ def build(function: Callable[..., Any], signature: tuple, source: bytes, notice:
     else:
         folder = Path(compiled.stats.cache_path)
         compiled._cache._cache_file = _CheckedFile(folder, function.__name__, source, notice)
-    compiled.compile(signature)
-    compiled.disable_compile()
-    return compiled
+    return compiled.compile(signature)
 
 
 class _CheckedFile:

@@ -2,6 +2,7 @@
 
 import math
 
+from jade_torch.model.directions import TINY
 from jade_torch.model.sky.base import BARS, EDGE
 from jade_torch.search.kernels.fit import factorise, linearise, scaled, substitute
 from jade_torch.search.kernels.jit import kernel
@@ -108,3 +109,22 @@ def _outside(sky: Record, direction: Point) -> float:
 @kernel
 def _rest(cosine: float) -> float:
     return math.sqrt(max(1 - cosine * cosine, 1e-20))
+
+
+def write_angles(directions: Record, covariances: Record, angles: Record) -> None:
+    """Do as `to_angles` and `angle_deviations`, for (M, 3), (M, 3, 3) and (4, M), all flattened."""
+    M = len(directions) // 3
+    for k in range(M):
+        u, v, w = directions[3 * k], directions[3 * k + 1], directions[3 * k + 2]
+        c, found = covariances[9 * k :], angles[k::M]
+        if math.isnan(u):
+            found[0] = found[1] = found[2] = found[3] = math.nan
+            continue
+        squared = u * u + v * v
+        found[0] = math.degrees(math.atan2(v, u)) % 360 % 360 if squared >= TINY else 0.0
+        found[1] = math.degrees(math.atan2(w, math.sqrt(max(squared, TINY))))
+        squared = min(max(squared, 1e-24), 1.0)
+        radial = abs(u * u * c[0] + 2 * u * v * c[1] + v * v * c[4]) / squared
+        found[2] = min(math.degrees(math.sqrt(abs(c[0] + c[4] - radial) / squared)), 180.0)
+        half_chord = math.sqrt(min(radial + abs(c[8]), 2.0)) / 2
+        found[3] = min(math.degrees(2 * math.asin(half_chord)), 90.0)
