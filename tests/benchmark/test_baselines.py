@@ -1,3 +1,7 @@
+import os
+import signal
+import threading
+
 import numpy as np
 import pytest
 import torch
@@ -157,3 +161,16 @@ def test_a_method_that_does_not_suit_says_why(rng, monkeypatch):
     monkeypatch.setattr(anm, "find_spec", lambda _: None)
     with pytest.raises(ValueError, match="pip install cvxpy"):
         jt.estimate(np.ones(5), jt.Array.ula(5), 1, method="anm")
+
+
+def test_ctrl_c_inside_the_semidefinite_solver_is_an_interrupt(monkeypatch, ring):
+    scs = pytest.importorskip("scs")
+    solve = scs.SCS.solve
+
+    def interrupted(self, *arguments, **named):
+        threading.Timer(0.02, os.kill, (os.getpid(), signal.SIGINT)).start()
+        return solve(self, *arguments, **named)
+
+    monkeypatch.setattr(scs.SCS, "solve", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        jt.estimate(jt.simulate(ring, 2).snapshots, ring, 2, method="anm")

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from contextlib import suppress
 from functools import lru_cache
 from importlib.util import find_spec
 
@@ -81,6 +82,7 @@ def _leading(columns: Tensor, count: int) -> Tensor:
 # the best of a sweep on two and three sources, on a line and a ring.
 _WEIGHT, _MARGIN = 1.0, 3
 _MOST_PLACES, _RIDGE, _TOLERANCE = 128, 1e-6, 1e-4
+_INTERRUPTED = -5  # a status of SCS
 
 
 def check_anm(array: Array) -> None:
@@ -119,8 +121,12 @@ def solve_sdp(array: Array, Y: np.ndarray, weight: float) -> tuple[np.ndarray, b
     size = cp.real(cp.sum(cp.multiply(G.T @ G.conj(), Z[:M, :M])) + cp.trace(Z[M:, M:]))
     misfit = cp.sum_squares(Y - G @ Z[:M, M:])
     problem = cp.Problem(cp.Minimize(misfit / weight + size), constraints)
-    with warnings.catch_warnings(action="ignore"):  # the status says it
-        problem.solve(cp.SCS, eps=_TOLERANCE, max_iters=5000)
+    data, chain, inverse = problem.get_problem_data(cp.SCS)
+    found = chain.solve_via_data(problem, data, solver_opts={"eps": _TOLERANCE, "max_iters": 5000})
+    if found["info"]["status_val"] == _INTERRUPTED:  # SCS catches Ctrl-C itself
+        raise KeyboardInterrupt
+    with warnings.catch_warnings(action="ignore"), suppress(cp.SolverError):  # the status says it
+        problem.unpack_results(found, chain, inverse)
     return (np.eye(M) if Z.value is None else Z.value[:M, :M]), problem.status == cp.OPTIMAL
 
 
