@@ -3,6 +3,7 @@
 import time
 from dataclasses import replace
 from importlib.util import find_spec
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from jade_torch.benchmark.folder import check_own, publish
 from jade_torch.benchmark.methods import Catalogue
 from jade_torch.benchmark.results import BenchmarkResults
 from jade_torch.benchmark.run import is_first, run_benchmark
@@ -18,11 +20,10 @@ from jade_torch.benchmark.tables import latex_table, markdown_table
 from jade_torch.estimation.doubts import ignoring_doubts
 from jade_torch.model.directions import great_circle
 from jade_torch.model.pairing import paired_costs
-from jade_torch.plots.style import legend_below, log_scale, method_style, panels, save_figure
+from jade_torch.plots.style import legend_below, log_scale, method_style, panels, rendered
 from jade_torch.solver.ialm import Solver
 from jade_torch.solver.settings import PAPER, Settings
 from jade_torch.solver.state import State
-from jade_torch.storage import write_text
 
 METHODS = "paper", "jade-unrefined", "unrolled-unrefined", "ml", "music", "lasso"
 PAIR = (55.0, 45.0), (70.0, 50.0)  # 0.18 apart in (u, v); the paper does not give its own
@@ -36,6 +37,9 @@ def reproduce(study: Study, folder: Path, device: str) -> str:
 
     `study` gives the paper's ring, and the SNRs, trials and seed.
     """
+    pictures = [*product(("accuracy", "close_pair", "convergence"), ("png", "pdf"))]
+    names = [*map(".".join, pictures), "times.tex", "times.md"]
+    check_own(folder, names, folder / "accuracy" / "results.json")
     pair = replace(study, snr_db=(20,), directions=PAIR)
     by_snr, close = (
         run_benchmark(each, METHODS, output=folder / name, device=device)
@@ -44,13 +48,12 @@ def reproduce(study: Study, folder: Path, device: str) -> str:
     if not is_first():
         return ""
     figures = {"accuracy": _accuracy(by_snr), "close_pair": _scatter(close)}
-    for name, figure in (figures | {"convergence": _convergence(study)}).items():
-        for suffix in ("png", "pdf"):
-            save_figure(figure, folder / f"{name}.{suffix}")
+    figures["convergence"] = _convergence(study)
     with ignoring_doubts():
         table = _times(replace(study, trials=_CALLS), torch.device(device))
-    write_text(folder / "times.tex", latex_table(table) + "\n")
-    write_text(folder / "times.md", markdown_table(table) + "\n")
+    contents = [rendered(figures[name], kind) for name, kind in pictures]
+    contents += [f"{form(table)}\n".encode() for form in (latex_table, markdown_table)]
+    publish(folder, dict(zip(names, contents, strict=True)))
     return markdown_table(table)
 
 

@@ -18,8 +18,8 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 import torch.distributed as dist
-from filelock import FileLock, Timeout
 
+from jade_torch.benchmark.folder import check_own, claimed, publish
 from jade_torch.benchmark.methods import Catalogue, Estimator
 from jade_torch.benchmark.results import BenchmarkResults, Key, load_benchmark, save_benchmark
 from jade_torch.benchmark.statistics import run_block
@@ -31,9 +31,11 @@ from jade_torch.progress import progress_bar
 from jade_torch.solver.ialm import Solver
 from jade_torch.solver.legacy import EarlierSolver
 from jade_torch.solver.weights import describe, shipped_files
-from jade_torch.storage import PathLike, check_same_settings, make_folder, write_text
+from jade_torch.storage import PathLike, check_same_settings, make_folder
 
 T = TypeVar("T")
+_PARTS = f"part-{'[0-9a-f]' * 16}.json"
+_PUBLISHED = "table.md", "table.csv", "table.tex", "benchmark.png", "benchmark.pdf"
 
 
 @contextmanager
@@ -97,30 +99,11 @@ def _own_code() -> str:
     return digest.hexdigest()
 
 
-@contextmanager
-def claimed(folder: Path) -> Iterator[None]:
-    """Hold `folder` for one run. The lock ends with its process, however that ends."""
-    lock = FileLock(folder / ".lock")
-    try:
-        with suppress(NotImplementedError):  # some network file systems have no locks
-            lock.acquire(blocking=False)
-    except Timeout:
-        raise ValueError(
-            f"another benchmark is running in {folder}: wait for it, or choose another `output=`"
-        ) from None
-    try:
-        yield
-    finally:
-        with suppress(OSError):  # Windows removes it on release
-            Path(lock.lock_file).unlink()
-        lock.release()
-
-
 def stored_runs(
     folder: Path, study: Study, custom: set[str], weights: str | None
 ) -> list[BenchmarkResults]:
     """What `folder` holds, if a run of `study` would leave out none of it."""
-    runs = [load_benchmark(p) for p in [*folder.glob("results.json"), *folder.glob("part-*.json")]]
+    runs = [load_benchmark(path) for path in [*folder.glob("results.json"), *folder.glob(_PARTS)]]
     for run in runs:
         # A run may add trials, SNRs, swept values and methods. Built-in ones are carried along.
         stored = study_to_dict(run.study) | {"weights_sha256": bool(run.weights_sha256)}
@@ -205,6 +188,7 @@ def run_benchmark(
         folder = None if output is None else make_folder(output)
         if folder is not None and rank == 0:
             held.enter_context(claimed(folder))
+            check_own(folder, _PUBLISHED, folder / "results.json")
         runs = [] if folder is None else stored_runs(folder, study, set(custom), digest)
         earlier = pooled(dict.fromkeys(name for run in runs for name in run.methods))
         estimators = {name: catalogue.estimator(name) for name in earlier} | estimators
@@ -276,14 +260,13 @@ def _processor(device: torch.device) -> str:
 
 
 def _publish(results: BenchmarkResults, folder: Path) -> None:
-    from jade_torch.plots.style import save_figure
+    from jade_torch.plots.style import rendered
 
-    save_benchmark(results, folder / "results.json")
-    for part in folder.glob("part-*.json"):
-        part.unlink()
     rows, figure = results.rows(), results.plot()
     latex = latex_table(cells(rows, list(results.study.sweep), intervals=False))
-    for suffix, text in {"md": str(results), "csv": csv_table(rows), "tex": latex}.items():
-        write_text(folder / f"table.{suffix}", f"{text}\n")
-    for suffix in ("png", "pdf"):
-        save_figure(figure, folder / f"benchmark.{suffix}")
+    contents = [f"{text}\n".encode() for text in (results, csv_table(rows), latex)]
+    contents += [rendered(figure, kind) for kind in ("png", "pdf")]
+    publish(folder, dict(zip(_PUBLISHED, contents, strict=True)))
+    save_benchmark(results, folder / "results.json")
+    for part in folder.glob(_PARTS):
+        part.unlink()

@@ -1,5 +1,6 @@
 """One look per method in every figure, told apart by marker and dash as well as by colour."""
 
+import io
 import textwrap
 from pathlib import Path
 from typing import Any
@@ -81,9 +82,16 @@ def check_figure_path(path: PathLike) -> None:
 
 def save_figure(figure: Figure, path: PathLike) -> None:
     """Write a figure atomically."""
+    with atomic(path) as scratch:
+        scratch.write_bytes(rendered(figure, Path(path).suffix[1:].lower()))
+
+
+def rendered(figure: Figure, kind: str) -> bytes:
+    """Return the content of a figure's file, of a `kind` such as "png"."""
     # Journals refuse the Type 3 fonts that a PDF gets by default.
-    with atomic(path) as scratch, rc_context({"pdf.fonttype": 42}):
-        figure.savefig(scratch, dpi=150, format=Path(path).suffix[1:].lower())
+    with io.BytesIO() as file, rc_context({"pdf.fonttype": 42}):
+        figure.savefig(file, dpi=150, format=kind)
+        return file.getvalue()
 
 
 class _PlainMinorTicks(LogFormatter):

@@ -79,7 +79,7 @@ def test_a_stopped_run_resumes_without_repeating_work(study, tmp_path):
     assert len(blocks) == 4 + 1
     assert stored.study == study
     assert without_time(stored, name) == without_time(stored, "nomp")
-    assert {p.stem for p in tmp_path.iterdir()} == {"results", "table", "benchmark"}
+    assert {p.stem for p in tmp_path.glob("[!.]*")} == {"results", "table", "benchmark"}
     assert r"$x^ \| \<b\>" in (tmp_path / "table.md").read_text()
 
     before = (tmp_path / "results.json").read_bytes()
