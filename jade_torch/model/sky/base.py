@@ -302,6 +302,11 @@ class Sky(ABC):
         most = (P + 1 - m) // 2 if L == 1 else (2 * P * L - 1) // (2 * L + m)
         return min(max(most, 0 if missing else 1), limit)
 
+    @cached_property
+    def max_sources(self) -> int:
+        """The most sources in one whole snapshot."""
+        return self.identifiable(1)
+
     def can_identify(self, num_sources: int, mask: Tensor) -> Tensor:
         """Which snapshots (B,) have enough sensors in their `mask` (B, N)."""
         return mask.all(-1) | (mask.sum(-1) + 1 - self.num_angles >= 2 * num_sources)

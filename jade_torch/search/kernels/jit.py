@@ -45,7 +45,7 @@ class _ForLinking(Compiler):
 
 def kernel(function: F) -> F:
     """Mark a function that only compiled code calls."""
-    options = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _ForLinking}
+    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _ForLinking}
     compiled: Any = numba.njit(function, **options)
     # Numba would compile it afresh for each literal integer that it is given.
     resolve, plain = compiled.get_call_template, numba.types.unliteral
