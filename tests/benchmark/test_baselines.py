@@ -11,6 +11,7 @@ import jade_torch as jt
 from jade_torch.benchmark.baselines import gridless as anm
 from jade_torch.benchmark.baselines.sparse import GAP, solve_lasso
 from jade_torch.benchmark.baselines.spectra import angle_grid, real_beams
+from jade_torch.names import METHODS
 
 CPU = torch.device("cpu")
 
@@ -174,3 +175,15 @@ def test_ctrl_c_inside_the_semidefinite_solver_is_an_interrupt(monkeypatch, ring
     monkeypatch.setattr(scs.SCS, "solve", interrupted)
     with pytest.raises(KeyboardInterrupt):
         jt.estimate(jt.simulate(ring, 2).snapshots, ring, 2, method="anm")
+
+
+@pytest.mark.parametrize("method", [name for name in METHODS[3:] if name != "rb-music"])
+def test_a_view_that_holds_the_sources_harms_no_baseline(method):
+    truth = [(0.3, 0), (10.2, 0)]
+    y = jt.simulate(jt.Array.ula(10), 2, 8 if method == "anm" else 60, directions=truth).snapshots
+
+    def error(view):
+        found = jt.estimate(y, jt.Array.ula(10, azimuth_range=view), 2, method=method).broadside
+        return np.mean((np.sort(found) - [0.3, 10.2]) ** 2) ** 0.5
+
+    assert error((330, 30)) < 1.2 * error(None)

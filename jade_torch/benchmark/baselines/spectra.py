@@ -149,9 +149,9 @@ def iaa(array: Array, Y: Tensor, num_sources: int) -> Tensor:
 
     As in IAA-R (Roberts et al., 2010), each sensor's noise is estimated as a source's power is.
     It iterates on an even grid, which serves it better than the grid of angles that its last
-    step is on.
+    step is on. The even grid ignores any view, since its powers must also model the noise.
     """
-    even, grid = manifold_of(array, Y.dtype, Y.device).grid, angle_grid(array, Y.device)
+    even, grid = _whole_sky(array, Y.dtype, Y.device), angle_grid(array, Y.device)
     inverse = torch.eye(Y.shape[1], dtype=Y.dtype, device=Y.device).expand(len(Y), -1, -1)
     for _ in range(_IAA_STEPS - 1):
         powers = even.beams(inverse @ Y) / even.quadratic(inverse).square()
@@ -162,3 +162,13 @@ def iaa(array: Array, Y: Tensor, num_sources: int) -> Tensor:
     passed = grid.dictionary.beams(root).clamp_min(1e-15)
     spectrum = grid.dictionary.beams((inverse @ Y).to(root.dtype)) / passed / passed
     return grid.peaks(spectrum, num_sources)
+
+
+@lru_cache(maxsize=2)
+@untraced
+def _whole_sky(array: Array, dtype: torch.dtype, device: torch.device) -> Dictionary:
+    manifold, sky = manifold_of(array, dtype, device), array.sky.unlimited
+    if array.sky.is_whole:
+        return manifold.grid
+    points = sky.grid(sky.grid_size, device).to(manifold.positions)
+    return Dictionary.shared(points, manifold.response(points).mT)
