@@ -11,7 +11,7 @@ import torch
 from jade_torch.benchmark.study import Study
 from jade_torch.estimation.estimate import estimate
 from jade_torch.estimation.methods import bind, name_of
-from jade_torch.model.array import Array
+from jade_torch.model.array import Array, check_num_sources
 from jade_torch.model.counting import MAX_COUNT
 from jade_torch.model.directions import to_direction
 from jade_torch.names import BENCHMARK_METHODS, METHODS
@@ -77,6 +77,8 @@ class Catalogue(NamedTuple):
         for point in self.study.points:
             study = self.study.at(**dict(point))
             array = study.heard(study.snr_db[0], 0)[0] if study.missing_sensors else study.array
+            most = study.array.sky.identifiable(study.num_snapshots, missing=study.missing_sensors)
+            check_num_sources(study.num_sources, array, most)
             bound = bind(_for(method, self.study.array, array), array, refine, weights)
             if bound.differentiable and study.num_sources > array.max_sources:
                 raise ValueError(

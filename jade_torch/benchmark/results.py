@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_KIND, _VERSION = "benchmark", 4
+_KIND, _VERSION = "benchmark", 5
 _BY_ANGLE = "azimuth_deg", "elevation_deg", "azimuth_bias_deg", "elevation_bias_deg"
 _BY_COUNT = "counted", "missed", "false"
 _BY_DISTANCE = "distance_error", "distance_bound"

@@ -23,7 +23,7 @@ from jade_torch.benchmark.folder import check_own, claimed, publish
 from jade_torch.benchmark.methods import Catalogue, Estimator
 from jade_torch.benchmark.results import BenchmarkResults, Key, load_benchmark, save_benchmark
 from jade_torch.benchmark.statistics import run_block
-from jade_torch.benchmark.study import BLOCK, Point, Study, study_to_dict
+from jade_torch.benchmark.study import BLOCK, Point, Study, has_white_noise, study_to_dict
 from jade_torch.benchmark.tables import cells, csv_table, latex_table
 from jade_torch.estimation import doubts
 from jade_torch.estimation.result import Device, working_device
@@ -231,7 +231,8 @@ def _scores(
                     K = None if study.count else study.num_sources
                     estimator(scenes.snapshots[:2].copy(), array, K)
                 warm.add((key.method, array))
-            yield key, run_block(key.method, estimator, array, scenes, study.count)
+            is_white = has_white_noise(study, key.snr_db)
+            yield key, run_block(key.method, estimator, array, scenes, study.count, is_white)
             advance(1)
 
 

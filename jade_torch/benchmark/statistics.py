@@ -11,6 +11,7 @@ from scipy import stats
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
+from jade_torch.batching import alike
 from jade_torch.benchmark.methods import Estimator, angles_of
 from jade_torch.estimation import doubts
 from jade_torch.model.array import Array
@@ -53,8 +54,9 @@ class Summary(_Summary):
         lost, resolved: shares of scenes, and of pairs.
         milliseconds: for each scene.
         efficiency: the rms of error over bound, among the scenes not lost; 1 is the limit.
-        bound_deg: the Cramér-Rao bound on the RMSAE; NaN where the field of view would hold an
-            estimate much nearer than that, so that it is no bound.
+        bound_deg: the Cramér-Rao bound on the RMSAE; NaN where it is no bound, because the view
+            would hold an estimate much nearer, the noise is not white and Gaussian, or the sources
+            are more than the array identifies.
         azimuth_deg, elevation_deg: the rms error in each, if the array measures it.
         azimuth_bias_deg, elevation_bias_deg: the rms over the sources of each one's mean error.
         counted: the share of scenes with the right number of sources.
@@ -71,7 +73,7 @@ class Summary(_Summary):
 class Trials(NamedTuple):
     """Each trial's estimates (trials, K) in degrees, in the order of its true sources."""
 
-    azimuth: np.ndarray  # NaN where a source has none
+    azimuth: np.ndarray  # NaN where a source has none, or a scene has fewer sources
     elevation: np.ndarray
     true_azimuth: np.ndarray
     true_elevation: np.ndarray
@@ -98,19 +100,24 @@ def summarise(
     )
     sizes = np.array([len(block["over_bound"]) for block in blocks])
     seconds, bound, in_view = (
-        np.array([block.get(key, math.nan) for block in blocks])
+        np.array([block.get(key) for block in blocks], float)
         for key in ("seconds", "bound_deg2", "in_view_deg2")
     )
-    kept, pairs = over_bound[over_bound <= LOST], math.comb(errors.shape[1], 2)
-    is_no_bound = sizes @ in_view < _VIEW_MATTERS * (sizes @ bound)
+    real = np.concatenate([_sources_in(block) for block in blocks])
+    weights = np.add.reduceat(real, sizes.cumsum() - sizes)
+    bound, in_view = (weights[weights > 0] @ each[weights > 0] for each in (bound, in_view))
+    is_white = all(block.get("is_white", True) for block in blocks)
+    holds = is_white and weights.any() and not in_view < _VIEW_MATTERS * bound
+    judged, pairs = over_bound[(real > 0) & np.isfinite(bound)], real * (real - 1) // 2
+    kept = judged[judged <= LOST]
     summary = Summary(
         rmsae_deg=_rms(errors),
         median_deg=_median(errors),
-        lost=_share(1 - len(kept) / len(errors), len(errors)),
-        resolved=_share(resolved.mean() / pairs, len(errors)) if pairs else Interval(math.nan),
+        lost=_share(len(judged) - len(kept), len(judged), len(judged)),
+        resolved=_share(resolved.sum(), pairs.sum(), int((pairs > 0).sum())),
         milliseconds=_mean_time(1e3 * seconds / sizes, sizes),
-        efficiency=math.sqrt(kept.mean()) if len(kept) else math.nan,
-        bound_deg=math.nan if is_no_bound else math.sqrt(np.average(bound, weights=sizes)),
+        efficiency=math.sqrt(kept.mean()) if len(kept) and is_white else math.nan,
+        bound_deg=math.sqrt(bound / weights.sum()) if holds else math.nan,
     )
     if sky is not None and all("found" in block for block in blocks):
         matched = np.concatenate([block["matched"] for block in blocks])
@@ -121,8 +128,15 @@ def summarise(
     if all("distance_error" in block for block in blocks):
         shares = np.concatenate([np.array(block["distance_error"], float) for block in blocks])
         summary.distance_error = _rms(shares[..., 0])
-        summary.distance_bound = _rms(shares[..., 1]).value
+        summary.distance_bound = _rms(shares[..., 1]).value if is_white else math.nan
     return summary
+
+
+def _sources_in(block: dict[str, Any]) -> np.ndarray:
+    """Return the true number of sources (B,) in each scene."""
+    if "truth" not in block:
+        return np.full(len(block["error_deg"]), len(block["error_deg"][0]))
+    return np.isfinite(np.array(block["truth"], float)[..., 0]).sum(-1)
 
 
 def _by_angle(trials: Trials, sky: Sky) -> dict[str, Any]:
@@ -137,10 +151,10 @@ def _by_angle(trials: Trials, sky: Sky) -> dict[str, Any]:
 
 
 def _by_count(trials: Trials, matched: np.ndarray) -> dict[str, Interval]:
-    K = trials.azimuth.shape[1]
+    K = np.isfinite(trials.true_azimuth).sum(-1)
     count = np.isfinite(np.hstack([trials.azimuth, trials.surplus[..., 0]])).sum(-1)
     return {
-        "counted": _share(np.mean(count == K), len(count)),
+        "counted": _share(np.sum(count == K), len(count), len(count)),
         "missed": _bootstrap_mean(K - matched),
         "false": _bootstrap_mean(count - matched),
     }
@@ -171,8 +185,11 @@ def _median(errors: np.ndarray) -> Interval:
     return Interval(*np.quantile(found, [0.5, 0.5 - reach, 0.5 + reach]).tolist())
 
 
-def _share(share: float, trials: int) -> Interval:
-    """Wilson's interval."""
+def _share(part: float, whole: float, trials: int) -> Interval:
+    """Return part/whole with Wilson's interval, for so many independent trials."""
+    if not trials:
+        return Interval(math.nan)
+    share = part / whole
     low, high = stats.binomtest(round(share * trials), trials).proportion_ci(method="wilson")
     return Interval(float(share), float(min(low, share)), float(max(high, share)))
 
@@ -194,16 +211,17 @@ _MATCH = 0.5  # beamwidths, within which an estimate has found its source
 
 
 def run_block(
-    name: str, estimator: Estimator, array: Array, scenes: Scenes, counts: bool
+    name: str, estimator: Estimator, array: Array, scenes: Scenes, counts: bool, is_white: bool
 ) -> dict[str, Any]:
     """Time one method on one block, and score each of its scenes, in plain values."""
-    sky, (B, K) = array.sky.far, scenes.azimuth.shape
+    sky, (B, K), is_real = array.sky.far, scenes.azimuth.shape, np.isfinite(scenes.azimuth)
     with doubts.ignoring_doubts():
         start = time.perf_counter()
         answer = estimator(scenes.snapshots.copy(), array, None if counts else K)
         seconds = time.perf_counter() - start
     # The truth as the array can tell it: on the side that it reports, or on its cone.
     truth = sky.direction(sky.cosines(torch.from_numpy(scenes.direction)))
+    truth = truth.masked_fill(torch.from_numpy(~is_real[..., None]), torch.nan)
     found = _directions(name, answer, B, K, counts)
     order = _pairing(truth, found)
     found = found.take_along_dim(order[..., None], 1)
@@ -213,36 +231,63 @@ def run_block(
     # A pair is resolved when each estimate is nearer its source than halfway to the other.
     apart, (first, second) = great_circle(truth[:, :, None], truth[:, None]), np.triu_indices(K, 1)
     resolved = errors[:, first].maximum(errors[:, second]) < apart[:, first, second] / 2
-    seen, points = sky.cosines(truth), sky.cosines(found[:, :K])
-    matched = (sky.scaled(points - seen).norm(dim=-1) < _MATCH * sky.beamwidth).sum(-1)
+    offsets = sky.scaled(sky.cosines(found[:, :K]) - sky.cosines(truth))
+    matched = (offsets.norm(dim=-1) < _MATCH * sky.beamwidth).sum(-1)
 
-    amplitude = scenes.amplitude.reshape(B, -1, K)
-    distance = scenes.distance if array.imperfections.span else None
-    known = *to_angles(truth.numpy()), amplitude, scenes.noise_power, distance
-    bound, of_distance = bound_over_snapshots(array, *known)
-    axes = sky.frame[: sky.dimensions]
-    seen_bound = axes @ bound @ axes.T
-    squared = paired_costs(squared_distances(seen, points)).sum(-1).numpy()
+    bound, of_distance, over_bound, in_view = _against_bound(array, scenes, truth, found[:, :K])
     ranges = {}
+    distance = scenes.distance if array.imperfections.span else None
     if distance is not None and getattr(answer, "distance", None) is not None:
-        ranged = np.take_along_axis(on_host(answer.distance), order[:, :K].numpy(), 1)
+        ranged = np.pad(on_host(answer.distance), [(0, 0), (0, 2 * K)], constant_values=np.nan)
+        ranged = np.take_along_axis(ranged, order[:, :K].numpy(), 1)
         # In 1/r, where a source that is called far has an error too.
-        misses = (
-            abs(1 / ranged - 1 / distance) * distance,
-            of_distance**0.5 / distance,
-        )
+        misses = abs(1 / ranged - 1 / distance) * distance, of_distance**0.5 / distance
         ranges = {"distance_error": _plain(np.stack(misses, -1), "%.4g")}
+    is_bounded = np.isfinite(bound[is_real]).all() and is_real.any()
     return ranges | {
         "seconds": seconds,
         "error_deg": _plain(errors.numpy(), "%.4g"),
-        "over_bound": _plain(squared / np.einsum("bkii->b", seen_bound).clip(1e-300), "%.4g"),
+        "over_bound": _plain(over_bound, "%.4g"),
         "resolved_pairs": resolved.sum(-1).tolist(),
         "matched": matched.tolist(),
-        "bound_deg2": float(np.degrees(1) ** 2 * np.einsum("bkii->bk", bound).mean()),
-        "in_view_deg2": _held_in_view(sky, truth, torch.from_numpy(seen_bound)),
+        "bound_deg2": float(np.degrees(1) ** 2 * bound[is_real].mean()) if is_bounded else None,
+        "in_view_deg2": float(in_view[is_real].mean()) if is_bounded else None,
+        "is_white": is_white,
         "found": _plain(np.stack(to_angles(found.numpy()), -1), "%.6f"),
         "truth": _plain(np.stack(to_angles(truth.numpy()), -1), "%.6f"),
     }
+
+
+def _against_bound(
+    array: Array, scenes: Scenes, truth: Tensor, found: Tensor
+) -> tuple[np.ndarray, ...]:
+    """Hold estimates (B, K, 3) against the bound, which is NaN where the array has none.
+
+    Returns:
+        The bound (B, K) on each unit vector, and on each distance; each scene's squared error over
+        its bound (B,); and what `_held_in_view` gives (B, K).
+    """
+    sky, (B, K), axes = array.sky.far, scenes.azimuth.shape, array.sky.frame
+    amplitude, axes = scenes.amplitude.reshape(B, -1, K), axes[: sky.dimensions]
+    bound, of_distance, in_view = np.full((3, B, K), np.nan)
+    over_bound, most = np.full(B, np.nan), array.sky.identifiable(amplitude.shape[1], K)
+    for k, rows in alike(np.isfinite(scenes.azimuth).sum(1).tolist()):
+        if not 0 < k <= most:
+            continue
+        true, is_near = truth[rows, :k], array.imperfections.span and scenes.distance is not None
+        known = *to_angles(true.numpy()), amplitude[rows, :, :k], scenes.noise_power[rows]
+        blocks, variance = bound_over_snapshots(
+            array, *known, scenes.distance[rows, :k] if is_near else None
+        )
+        seen = axes @ blocks @ axes.T
+        squared = squared_distances(sky.cosines(true), sky.cosines(found[rows, :k]))
+        over_bound[rows] = paired_costs(squared).sum(-1).numpy() / np.einsum("bkii->b", seen).clip(
+            1e-300
+        )
+        bound[rows, :k] = np.einsum("bkii->bk", blocks)
+        of_distance[rows, :k] = np.nan if variance is None else variance
+        in_view[rows, :k] = _held_in_view(sky, true, torch.from_numpy(seen))
+    return bound, of_distance, over_bound, in_view
 
 
 def check_block(block: dict[str, Any], has_estimates: bool) -> None:
@@ -260,7 +305,7 @@ def check_block(block: dict[str, Any], has_estimates: bool) -> None:
 
 
 def _directions(name: str, answer: Any, B: int, K: int, counts: bool) -> Tensor:
-    """Unit vectors (B, S, 3), with S ≥ K and NaN in unused slots."""
+    """Unit vectors (B, S, 3), with NaN in unused slots, of which there are 2K or more."""
     try:
         angles = np.stack(angles_of(answer))
     except (TypeError, ValueError):
@@ -268,24 +313,24 @@ def _directions(name: str, answer: Any, B: int, K: int, counts: bool) -> Tensor:
     if angles.ndim != 3 or angles.shape[:2] != (2, B) or not (counts or angles.shape[2] == K):
         shape = f"({B}, any) each, with NaN for no source" if counts else f"{(B, K)} each"
         raise ValueError(f"{name} must return a Result, or azimuth and elevation of shape {shape}")
-    angles = np.pad(
-        angles, [(0, 0), (0, 0), (0, max(K - angles.shape[2], 0))], constant_values=np.nan
-    )
+    angles = np.pad(angles, [(0, 0), (0, 0), (0, 2 * K)], constant_values=np.nan)
     return to_direction(*torch.from_numpy(angles))
 
 
 def _pairing(truth: Tensor, found: Tensor) -> Tensor:
     """The order (B, S) of the estimates: first that of each true source, and then any others."""
     cost = great_circle(truth[:, :, None], found[:, None]).nan_to_num(10 * _WORST_DEG).square()
-    rank = found.isnan().any(-1).double()
+    is_absent, is_blank = truth.isnan().any(-1), found.isnan().any(-1)
+    # An unused slot of the truth takes no estimate.
+    cost = torch.where(is_absent[..., None], ~is_blank[:, None] * (20 * _WORST_DEG) ** 2, cost)
+    rank = is_blank.double()
     for row, matrix in zip(rank, cost.numpy(), strict=True):
         row[linear_sum_assignment(matrix)[1]] = torch.arange(-len(matrix), 0.0).to(row)
-    slots = max(truth.shape[1], int(found.isfinite().all(-1).sum(-1).max()))
-    return rank.argsort(stable=True)[:, :slots]
+    return rank.argsort(stable=True)[:, : int((rank <= 0).sum(-1).max())]
 
 
-def _held_in_view(sky: Sky, truth: Tensor, bound: Tensor) -> float:
-    """The mean squared angle by which an estimator at the `bound` errs, once held to the view.
+def _held_in_view(sky: Sky, truth: Tensor, bound: Tensor) -> np.ndarray:
+    """The mean squared angle (B, K) by which an estimator at the `bound` errs, held to the view.
 
     An estimator that knows the view is biased, and the bound says nothing of it.
     """
@@ -293,7 +338,7 @@ def _held_in_view(sky: Sky, truth: Tensor, bound: Tensor) -> float:
     steps = (axes * (sky.dimensions * variance.clamp_min(0)).sqrt()[..., None, :]).mT
     points = sky.cosines(truth)[:, :, None] + torch.cat([steps, -steps], 2)
     ends = sky.direction(sky.clip(sky.onto(points)))
-    return float(great_circle(truth[:, :, None], ends).square().mean())
+    return great_circle(truth[:, :, None], ends).square().mean(-1).numpy()
 
 
 def _plain(values: np.ndarray, form: str) -> list:

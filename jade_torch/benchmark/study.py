@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import hashlib
 import inspect
 import math
 from collections.abc import Mapping, Sequence
@@ -17,13 +16,11 @@ import torch
 from jade_torch.batching import take
 from jade_torch.benchmark.baselines.lattice import filled_lattice
 from jade_torch.benchmark.baselines.spectra import is_uniform_ring
-from jade_torch.estimation.result import as_numbers
-from jade_torch.model.array import Array, changed, check_num_sources
+from jade_torch.benchmark.own_scenes import Own, completed, fingerprint, typical_snr_db
+from jade_torch.model.array import Array, changed
 from jade_torch.model.array_file import array_from_dict, array_to_dict
-from jade_torch.model.directions import to_direction
 from jade_torch.model.geometry import in_space, ring_positions, whole_number
 from jade_torch.model.scenes import Scenes, simulate
-from jade_torch.tensors import on_host
 
 
 def with_sensors(array: Array, count: int) -> Array:
@@ -47,68 +44,10 @@ def with_sensors(array: Array, count: int) -> Array:
     return array.subset(range(count))
 
 
-# Scenes that a user brings: checked, and completed with what the bound needs.
-
-_LEAST_NOISE = 1e-20  # of the signal's power
-
-
-def completed(array: Array, scenes: Scenes) -> Scenes:
-    """A copy in NumPy, with every field."""
-    if not isinstance(scenes, Scenes):
-        raise ValueError("give the scenes as jade_torch.Scenes(snapshots, azimuth, elevation)")
-    y = np.array(on_host(as_numbers(scenes.snapshots, "the snapshots")), complex)
-    azimuth, elevation = (np.array(on_host(a), float) for a in (scenes.azimuth, scenes.elevation))
-    is_shaped = y.ndim in (2, 3) and y.shape[-1] == array.num_sensors and azimuth.ndim == 2
-    if not (is_shaped and azimuth.shape == elevation.shape and len(azimuth) == len(y)):
-        raise ValueError(
-            f"expected snapshots (B, {array.num_sensors}) or (B, L, {array.num_sensors}), and "
-            f"angles (B, K); got {y.shape}, {azimuth.shape} and {elevation.shape}"
-        )
-    if not all(np.isfinite(part).all() for part in (y, azimuth, elevation)):
-        raise ValueError(
-            "the scenes hold values that are not finite: drop those scenes, and make a study for "
-            "each number of sources"
-        )
-    (B, K), N = azimuth.shape, array.num_sensors
-    distance = None if scenes.distance is None else np.array(on_host(scenes.distance), float)
-    A, rows = array.steering(azimuth, elevation, distance), y.reshape(B, -1, N)
-    amplitude = rows @ np.linalg.pinv(A) if scenes.amplitude is None else on_host(scenes.amplitude)
-    noise = on_host(scenes.noise_power)
-    try:
-        amplitude = np.array(amplitude, complex).reshape(*rows.shape[:2], K)
-        if noise is None:
-            noise = np.mean(abs(rows - amplitude @ A) ** 2, (1, 2)) * N / max(N - K, 1)
-        noise = np.maximum(noise, _LEAST_NOISE * np.mean(abs(rows) ** 2, (1, 2)))
-    except ValueError:
-        raise ValueError(
-            "give an amplitude for each source and a noise for each scene, or None"
-        ) from None
-    if rows.shape[1] == 1:
-        y, amplitude = rows[:, 0], amplitude[:, 0]
-    return Scenes(
-        y, azimuth, elevation, to_direction(azimuth, elevation)[..., :2], amplitude, noise, distance
-    )
-
-
-def typical_snr_db(scenes: Scenes) -> float:
-    """The median over scenes, of the strongest source, to a whole decibel."""
-    powers = abs(scenes.amplitude.reshape(len(scenes.uv), -1, scenes.uv.shape[1])) ** 2
-    ratio = np.median(powers.mean(1).max(-1) / scenes.noise_power.clip(1e-300))
-    return float(round(10 * math.log10(np.clip(ratio, 1e-20, 1e20))))
-
-
-def fingerprint(scenes: Scenes) -> str:
-    """Tells whether a resumed run has the same scenes."""
-    parts = scenes.snapshots, scenes.azimuth, scenes.elevation
-    return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()
-
-
-# Studies, which draw their scenes or hold such ones.
-
 Point = tuple[tuple[str, Any], ...]  # each swept quantity with its value, in the order of names
 BLOCK = 100  # scenes that are drawn, timed and saved together
-_MAX_TRIALS, _MAX_SNAPSHOTS, _MAX_POINTS = 1_000_000, 10_000, 1000
-_NO_NUMBERS = "array", "snr_db", "directions", "sweep", "scenes_sha256", "_own"
+_MAX_TRIALS, _MAX_SNAPSHOTS, _MAX_POINTS, _MAX_SOURCES = 1_000_000, 10_000, 1000, 256
+_NO_NUMBERS = "array", "snr_db", "directions", "sweep", "scenes_sha256", "signal", "_own"
 
 
 @dataclass(frozen=True)
@@ -117,7 +56,7 @@ class Study:
 
     Attributes:
         array: the sensors.
-        num_sources: K.
+        num_sources: K. Only a method of your own may be given more than the array identifies.
         snr_db: the SNRs to compare at.
         trials: scenes at each SNR, and at each point of a sweep.
         num_snapshots: L. With more than one, a method gets (B, L, N) and combines each scene's.
@@ -157,7 +96,8 @@ class Study:
     count: bool = False
     sweep: Mapping[str, Sequence[float]] = field(default_factory=dict, hash=False)
     scenes_sha256: str | None = None
-    _own: Scenes | None = field(default=None, compare=False, repr=False)
+    signal: str = "constant"
+    _own: dict[float, Own] | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         sweep = _checked_sweep(self.sweep)
@@ -177,15 +117,29 @@ class Study:
             self.at(**dict(point))
 
     @classmethod
-    def from_scenes(cls, array: Array, scenes: Scenes, count: bool = False) -> Study:
-        """A study of your own scenes, simulated or recorded, whose one SNR is their median.
+    def from_scenes(
+        cls, array: Array, scenes: Scenes | Mapping[float, Scenes], count: bool = False
+    ) -> Study:
+        """A study of your own scenes, simulated or recorded: by SNR, or one set at its median SNR.
 
-        Where `scenes` lack amplitudes or the noise, the bound takes them from a fit at the truth.
+        With `count`, scenes may differ in their number of sources, and NaN angles pad them. The
+        bound takes amplitudes and noise that they lack from a fit at the truth, and is not shown
+        unless that fit leaves white Gaussian noise.
         """
-        own = completed(array, scenes)
-        (B, K), L = own.azimuth.shape, math.prod(own.snapshots.shape[1:-1])
-        given: dict[str, Any] = {"scenes_sha256": fingerprint(own), "_own": own, "count": count}
-        return cls(array, K, snr_db=(typical_snr_db(own),), trials=B, num_snapshots=L, **given)
+        if isinstance(scenes, Mapping):
+            own = {float(snr): completed(array, scenes[snr], count) for snr in sorted(scenes)}
+        else:
+            one = completed(array, scenes, count)
+            own = {typical_snr_db(one.scenes): one}
+        sets = [each.scenes for each in own.values()]
+        if len(shapes := {(each.snapshots.shape, each.azimuth.shape) for each in sets}) != 1:
+            raise ValueError(
+                "give scenes for one SNR or more, with snapshots and angles of the same shapes at "
+                f"each; got {sorted(shapes)}"
+            )
+        (B, K), L = sets[0].azimuth.shape, math.prod(sets[0].snapshots.shape[1:-1])
+        given: dict[str, Any] = {"scenes_sha256": fingerprint(sets), "_own": own, "count": count}
+        return cls(array, K, snr_db=tuple(own), trials=B, num_snapshots=L, **given)
 
     @property
     def num_blocks(self) -> int:
@@ -209,10 +163,8 @@ class Study:
         if self.sweep:
             raise ValueError("each point of a sweep has scenes of its own: choose one with at()")
         if self.scenes_sha256 is not None:
-            if self._own is None:
-                raise ValueError("results hold none of your own snapshots: use Study.from_scenes")
             rows = np.arange(self.trials)[block * BLOCK :][:BLOCK]
-            return Scenes(*take(tuple(vars(self._own).values()), rows))
+            return Scenes(*take(tuple(vars(self._own_at(snr_db).scenes).values()), rows))
         shared = inspect.signature(simulate).parameters.keys() & vars(self).keys()
         options = {name: getattr(self, name) for name in shared}
         options |= {"snr_db": snr_db, "seed": (self.seed, block)}
@@ -231,14 +183,24 @@ class Study:
     def describe(self) -> str:
         """The scenes, in one line, less what is swept."""
         K, L, array = self.num_sources, self.num_snapshots, self.array
+        may_differ = self.count and self.scenes_sha256 is not None
         facts = {
-            "num_sources": f"{K} source{'s' * (K > 1)}" + " to count" * self.count,
+            "num_sources": "up to " * may_differ
+            + f"{K} source{'s' * (K > 1)}"
+            + " to count" * self.count,
             "num_snapshots": f"{L} snapshot{'s' * (L > 1)}",
             "num_sensors": f"{array.num_sensors} sensors of radius {array.radius:.3g} λ",
             "trials": f"{self.trials} trials",
         }
         view = [] if array.sky.is_whole else [str(array.sky.view)]
         return ", ".join([fact for name, fact in facts.items() if name not in self.sweep] + view)
+
+    def _own_at(self, snr_db: float) -> Own:
+        if self._own is None:
+            raise ValueError("results hold none of your own snapshots: use Study.from_scenes")
+        if len(self._own) > 1 and snr_db not in self._own:
+            raise ValueError(f"your own scenes are at {[*self._own]} dB, and none at {snr_db}")
+        return self._own.get(snr_db) or next(iter(self._own.values()))
 
     def _check(self) -> None:
         for name in _NUMBERS:
@@ -249,6 +211,7 @@ class Study:
         limits = {
             "`trials=`": (self.trials, 2, _MAX_TRIALS),
             "the number of snapshots": (self.num_snapshots, 1, _MAX_SNAPSHOTS),
+            "the number of sources": (self.num_sources, 1, _MAX_SOURCES),
             "`missing_sensors=`": (self.missing_sensors, 0, self.array.num_sensors - 2),
         }
         for name, (value, least, most) in limits.items():
@@ -259,8 +222,6 @@ class Study:
             raise ValueError(
                 "a study's distance must lie in a span that the array has as `distance=`"
             )
-        most = self.array.sky.identifiable(self.num_snapshots, missing=self.missing_sensors)
-        check_num_sources(self.num_sources, self.array, most)
         if self.scenes_sha256 is None:
             self.scenes(self.snr_db[0], block=0)
 
@@ -294,6 +255,11 @@ def _clear_of_the_rim(array: Array) -> float:
     if sky.admits(points, 20).any():
         return 20.0
     return round(math.degrees(math.acos(min(float(points.norm(dim=-1).min()), 1))) / 2, 1)
+
+
+def has_white_noise(study: Study, snr_db: float) -> bool:
+    """Whether the noise at this SNR is white and Gaussian, as the bound takes it to be."""
+    return study.scenes_sha256 is None or study._own_at(snr_db).is_white
 
 
 def study_to_dict(study: Study) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """`jade benchmark`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from jade_torch.cli import options as o
 from jade_torch.cli.console import as_flags
@@ -56,6 +56,9 @@ def benchmark(
     ] = None,
     power_ratio: Annotated[float, o.scenes(help="The first source over the others, dB.")] = 0.0,
     coherent: Annotated[bool, o.scenes("--coherent", help="All carry one signal.")] = False,
+    signal: Annotated[
+        Literal["constant", "gaussian"], o.scenes(help="Of constant modulus, or Gaussian.")
+    ] = "constant",
     sweep: Annotated[
         list[str] | None,
         o.scenes(
@@ -101,6 +104,7 @@ def benchmark(
         directions=directions or None,
         power_ratio_db=power_ratio,
         coherent=coherent,
+        signal=signal,
         count=count,
         sweep=_swept(sweep or []),
     )

@@ -66,6 +66,7 @@ def simulate(
     coherent: bool = False,
     position_error: float = 0.0,
     distance: Range | None = None,
+    signal: str = "constant",
 ) -> Scenes:
     """Draw sources evenly over the array's view, with random phases, and add white noise.
 
@@ -92,6 +93,8 @@ def simulate(
             wavelengths; new in each scene.
         distance: of the sources, or limits between which 1/r is drawn evenly; by default the
             array's own.
+        signal: "constant" for a fixed modulus, or "gaussian" for complex normal samples of the
+            same mean power.
 
     >>> simulate(Array.uca(16, 1.0), num_sources=2, num_scenes=5).snapshots.shape
     (5, 16)
@@ -110,6 +113,8 @@ def simulate(
     for name, ends in {"snr_db": snr_db, "pair_separation": pair_separation}.items():
         if np.shape(ends) not in ((), (1,), (2,)):  # type: ignore[arg-type]
             raise ValueError(f"{name} is one number, or two to draw between; got {ends}")
+    if signal not in ("constant", "gaussian"):
+        raise ValueError(f"`signal=` is 'constant' or 'gaussian', got {signal!r}")
     if not 0 <= min_elevation < 90:
         raise ValueError(f"min_elevation must be from 0 to under 90 degrees, got {min_elevation}")
     if not np.min(snr_db) > -300:
@@ -118,7 +123,7 @@ def simulate(
         raise ValueError("pair_separation needs two sources or more, and cannot be negative")
 
     rng, sky = np.random.default_rng(seed), array.sky.far
-    misplacing, ranging = rng.spawn(2)  # streams of their own leave the rest as it is without them
+    misplacing, ranging, fading = rng.spawn(3)  # which leave the rest as it is without them
     if directions is None:
         points = _draw_points(rng, B, K, sky, min_elevation, min_separation, pair_separation)
         direction = sky.direction(points).numpy()
@@ -131,6 +136,8 @@ def simulate(
     turns = rng.random((B, L, K))
     turns = turns[:, :1] + turns[..., :1] if coherent and K else turns
     amplitude = 10 ** (level_db[:, None] / 20) * np.exp(2j * np.pi * turns)
+    if signal == "gaussian":
+        amplitude *= np.sqrt(fading.exponential(size=(B, L, 1 if coherent else K)))
     gain, phase = rng.standard_normal((2, B, 1, array.num_sensors))
     distances = _draw_distances(
         ranging, array.imperfections.span if distance is None else distance, B, K
@@ -139,11 +146,11 @@ def simulate(
     if position_error:
         offsets = position_error * misplacing.standard_normal((B, 3, array.num_sensors))
         response = response * np.exp(2j * np.pi * direction @ offsets)
-    signal = amplitude @ response
-    signal *= (1 + gain_error * gain) * np.exp(1j * np.radians(phase_error) * phase)
-    real, imaginary = rng.standard_normal((2, *signal.shape))
+    heard = amplitude @ response
+    heard *= (1 + gain_error * gain) * np.exp(1j * np.radians(phase_error) * phase)
+    real, imaginary = rng.standard_normal((2, *heard.shape))
     noise_power = 10 ** (-_draw(rng, snr_db, B) / 10)
-    snapshots = signal + np.sqrt(noise_power / 2)[:, None, None] * (real + 1j * imaginary)
+    snapshots = heard + np.sqrt(noise_power / 2)[:, None, None] * (real + 1j * imaginary)
     if num_snapshots is None:
         snapshots, amplitude = snapshots[:, 0], amplitude[:, 0]
     distances = np.full((B, K), array.distance or math.inf) if distances is None else distances
