@@ -20,6 +20,7 @@ from jade_torch.model.geometry import (
     positive,
     ring_positions,
     virtual_positions,
+    warn_of_gradient,
     whole_number,
 )
 from jade_torch.model.imperfections import Distance, Imperfections, read_only, stated
@@ -76,6 +77,8 @@ class Array:
     ) -> None:
         points = self._positions = read_only(as_positions(positions))
         self._wavelength = positive(wavelength, "the wavelength")
+        for values in (coupling, directivity, distance):
+            warn_of_gradient(values, "the sensors' response")
         self.imperfections = stated(points, coupling, directivity, distance)
 
         sensors = in_space(points) / self._wavelength
@@ -231,10 +234,10 @@ class Array:
         """The distance from the centroid to the farthest sensor, in wavelengths."""
         return float(np.linalg.norm(self.sky.sensors, axis=1).max())
 
-    @cached_property
+    @property
     def max_sources(self) -> int:
         """The most sources that one snapshot identifies, about half the distinct places."""
-        return self.sky.identifiable(1)
+        return self.sky.max_sources
 
     def steering(
         self, azimuth: ArrayLike, elevation: ArrayLike, distance: ArrayLike | None = None

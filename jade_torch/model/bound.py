@@ -1,15 +1,18 @@
 """The Cramér-Rao bound, error bars in angles, and the bias that a blind calibration leaves."""
 
 import math
+import warnings
 from typing import Literal
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
+from torch.nn.functional import pad
 
-from jade_torch.model.array import Array, changed
+from jade_torch.model.array import AmbiguityWarning, Array, changed, check_array
 from jade_torch.model.directions import rest, to_angles, to_direction
+from jade_torch.model.geometry import warn_of_gradient
 from jade_torch.model.likelihood import Fit, fit_at
 from jade_torch.model.linalg import invert, load_diagonal
 from jade_torch.model.manifold import manifold_of
@@ -18,7 +21,7 @@ from jade_torch.tensors import Values, along_axis, detached, library_of, on_host
 
 
 def cramer_rao_bound(
-    array: Array,
+    array: Array | Tensor,
     azimuth: ArrayLike,
     elevation: ArrayLike,
     amplitude: ArrayLike,
@@ -27,13 +30,14 @@ def cramer_rao_bound(
     of: Literal["uv", "direction", "distance"] = "uv",
     combine: bool = False,
     distance: ArrayLike | None = None,
-) -> NDArray[np.float64]:
+) -> Values:
     """The least covariance of an unbiased estimate of each scene, with unknown amplitudes.
 
     It is given in direction cosines, where those that the array sees stay finite at its horizon.
 
     Args:
-        array: the sensors.
+        array: the sensors; or a tensor (N, 2 or 3) of ideal ones' positions in wavelengths, for a
+            bound that is a tensor with a gradient in them. That of a line lies along it.
         azimuth, elevation: (..., K) in degrees.
         amplitude: (..., K) complex; or (..., L, K), for L snapshots of each scene.
         noise_power: (...) the variance of each sensor's complex noise.
@@ -50,6 +54,10 @@ def cramer_rao_bound(
     >>> print(f"{bound[0, 0, 0] ** 0.5:.4f}")
     0.0040
     """
+    positions = array if isinstance(array, Tensor) else None
+    array = _ideal(array) if isinstance(array, Tensor) else check_array(array)
+    for values in (azimuth, elevation, amplitude, noise_power, distance):
+        warn_of_gradient(values, "the scene")
     azimuth, elevation = np.broadcast_arrays(on_host(azimuth), on_host(elevation))
     amplitude = np.asarray(on_host(amplitude))
     if not combine:
@@ -71,8 +79,13 @@ def cramer_rao_bound(
         raise ValueError("distances are unknown only to an array with a span: give it `distance=`")
     ranges = np.broadcast_to(np.inf if distance is None else on_host(distance), azimuth.shape)
     given = azimuth, elevation, amplitude, noise_power, ranges if array.imperfections.span else None
-    of_direction, of_distance = bound_over_snapshots(array, *given)
+    of_direction, of_distance = bound_over_snapshots(array, *given, positions)
     return {"uv": of_direction[..., :2, :2], "direction": of_direction, "distance": of_distance}[of]
+
+
+def _ideal(positions: Tensor) -> Array:
+    with warnings.catch_warnings(action="ignore", category=AmbiguityWarning):  # the bound is local
+        return Array(positions.detach())
 
 
 def bound_over_snapshots(
@@ -82,10 +95,12 @@ def bound_over_snapshots(
     amplitude: NDArray,
     noise_power: ArrayLike,
     distance: NDArray | None = None,
-) -> tuple[NDArray[np.float64], Values]:
+    positions: Tensor | None = None,
+) -> tuple[Values, Values]:
     """The bounds on unit vectors (..., K, 3, 3) and on any `distance` (..., K).
 
-    They are for L snapshots, of amplitudes (..., L, K).
+    They are for L snapshots, of amplitudes (..., L, K). Given the array's own `positions` as a
+    tensor, the first has a gradient in them.
     """
     # The bound depends on the amplitudes through their K×K covariance alone.
     signal = np.linalg.qr(amplitude + 0j, mode="r") @ array.steering(azimuth, elevation, distance)
@@ -93,15 +108,23 @@ def bound_over_snapshots(
     direction = to_direction(*torch.tensor(np.array([azimuth, elevation], float)))
     placed = array.sky.placed(direction, None if distance is None else torch.tensor(distance))
     manifold, rows = manifold_of(array, Y.dtype, Y.device), placed.reshape(len(Y), -1, 3)
+    points = array.sky.cosines(rows)
+    if positions is not None:
+        offsets = pad((positions - positions.detach()).cpu().double(), (0, 3 - positions.shape[1]))
+        manifold, signals = manifold.moved(offsets), fit_at(manifold, Y, points).amplitude
+        Y = manifold.response(points) @ signals
     # Fitting unit power keeps the curvature clear of the load that guards its inverse.
-    size = torch.linalg.vector_norm(Y, dim=(1, 2), keepdim=True)
-    blocks = source_covariances(fit_at(manifold, Y / size, array.sky.cosines(rows)))
+    size = torch.linalg.vector_norm(Y.detach(), dim=(1, 2), keepdim=True)
+    blocks = source_covariances(fit_at(manifold, Y / size, points))
     blocks, noise = blocks / size[..., None] ** 2, np.asarray(on_host(noise_power))[..., None]
-    bound = array.sky.covariance(rows, blocks, is_linear=True).reshape(*direction.shape, 3).numpy()
+    bound = array.sky.covariance(rows, blocks, is_linear=True).reshape(*direction.shape, 3)
+    bound = bound * torch.tensor(noise[..., None, None])
+    if positions is not None:
+        return bound.to(positions.device, torch.result_type(positions, 1.0)), None
     if distance is None or not (span := array.imperfections.span):
-        return bound * noise[..., None, None], None
+        return bound.numpy(), None
     variance = array.sky.nearness_variance(blocks).reshape(distance.shape).numpy() * noise
-    return bound * noise[..., None, None], variance * (distance**2 / span[0]) ** 2
+    return bound.numpy(), variance * (distance**2 / span[0]) ** 2
 
 
 def source_covariances(fit: Fit) -> Tensor:

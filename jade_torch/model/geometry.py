@@ -2,8 +2,10 @@
 
 import math
 import operator
+import warnings
 
 import numpy as np
+import torch
 from numpy.typing import ArrayLike, NDArray
 
 from jade_torch.tensors import on_host
@@ -44,6 +46,7 @@ def ring_positions(
 ) -> NDArray[np.float64]:
     """Positions (N, 2) of a uniform ring; see `Array.uca`."""
     check_sensor_count(whole_number(num_sensors, "the number of sensors"))
+    warn_of_gradient(first_angle, "the first angle")
     step = (-360 if clockwise else 360) / num_sensors
     angle = np.radians(on_host(first_angle) + step * np.arange(num_sensors))
     return positive(radius, "the radius") * np.stack([np.cos(angle), np.sin(angle)], -1)
@@ -72,6 +75,7 @@ def in_space(positions: NDArray[np.float64]) -> NDArray[np.float64]:
 
 def positive(value: float, name: str) -> float:
     """Return `value` as a float, if it is positive and finite."""
+    warn_of_gradient(value, name)
     if not 0 < (value := on_host(value)) < math.inf:
         raise ValueError(f"{name} must be positive and finite, got {value}")
     return float(value)
@@ -92,7 +96,19 @@ def check_counts(**counts: int) -> None:
             raise ValueError(f"`{name}=` must be at least 1, got {count}")
 
 
+def warn_of_gradient(values: object, name: str) -> None:
+    """Warn if `values`, which are to be taken as plain numbers, have a gradient."""
+    if isinstance(values, torch.Tensor) and values.requires_grad and torch.is_grad_enabled():
+        warnings.warn(
+            f"the gradient of {name} is dropped here. `cramer_rao_bound(positions, ...)` keeps "
+            "that of a tensor of positions, and `Solver(array, learn_array=True)` learns the "
+            "sensors' places and gains. Detach the tensor if you need none",
+            stacklevel=2,
+        )
+
+
 def _as_points(values: ArrayLike, name: str) -> NDArray[np.float64]:
+    warn_of_gradient(values, f"the {name}")
     points = np.asarray(on_host(values))
     if points.ndim != 2 or points.shape[1] not in (2, 3):
         raise ValueError(f"expected {name} of shape (N, 2) or (N, 3), got {points.shape}")

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from jade_torch.model.array import Array
 from jade_torch.model.directions import to_angles
@@ -100,6 +101,19 @@ class Manifold:
         _ = self.grid_norms  # which the copy is to share
         other = copy.copy(self)
         other.has_gaps = True
+        return other
+
+    def moved(self, offsets: Tensor) -> Manifold:
+        """Return the response of ideal sensors that have moved by `offsets` (N, 3), in wavelengths.
+
+        Its sky stays as it is, so the sensors of a line move only along it.
+        """
+        other, axes = copy.copy(self), 1 if self.sky.dimensions == 1 else 3
+        frame = offsets.new_tensor(self.sky.frame[:axes])
+        other.positions = (
+            pad(self.positions, (0, axes - self.positions.shape[1])) + offsets @ frame.T
+        )
+        other._rates = rates_of(other.positions)
         return other
 
     def masked(self, Y: Tensor, A: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 
 import jade_torch as jt
 
@@ -76,3 +77,35 @@ def test_errors_of_position_turn_each_phase_and_leave_the_noise(ring):
     exact, off = (jt.simulate(ring, 1, 200, snr_db=40, position_error=e) for e in (0, 0.01))
     assert np.angle(off.snapshots / exact.snapshots).std() == pytest.approx(0.02 * np.pi, rel=0.05)
     assert abs(off.snapshots / exact.snapshots).std() < 1e-3
+
+
+def test_the_bound_has_the_true_gradient_in_the_positions(layout, rng):
+    """It is held against differences between whole arrays, which may each have another sky."""
+    array = jt.Array(layout + 0.3)
+    scenes = jt.simulate(array, 2, 3, min_elevation=30, num_snapshots=2)
+    known = scenes.azimuth, scenes.elevation, scenes.amplitude, scenes.noise_power
+
+    def bound(of):
+        return jt.cramer_rao_bound(of, *known, of="direction", combine=True)
+
+    positions = torch.tensor(array.positions, requires_grad=True)
+    np.testing.assert_allclose(bound(positions).detach(), bound(array), 1e-6, 1e-12)
+    bound(positions).sum().backward()
+    step = 1e-5 * rng.normal(size=layout.shape)
+    if array.sky.dimensions == 1:
+        step = np.outer(step[:, 0], array.sky.axis)
+    change = bound(jt.Array(array.positions + step)) - bound(jt.Array(array.positions - step))
+    assert (positions.grad.numpy() * step).sum() == pytest.approx(change.sum() / 2, 1e-3)
+
+
+def test_an_array_says_that_it_drops_a_gradient_and_what_keeps_it(ring):
+    one = torch.ones((), requires_grad=True)
+    positions = one * torch.tensor(ring.positions)
+    for build in (
+        lambda: jt.Array(positions),
+        lambda: jt.Array.uca(8, one / 2),
+        lambda: jt.Array(ring.positions, coupling=one.expand(16)),
+        lambda: jt.cramer_rao_bound(positions, one[None], [40], [1], 0.1),
+    ):
+        with pytest.warns(UserWarning, match=r"gradient.*cramer_rao_bound"):
+            build()
