@@ -34,6 +34,8 @@ from .solver.weights import save_weights as save_weights
 from .toolkit.calibration.calibrate import calibrate as calibrate
 from .toolkit.calibration.calibrate import calibration_errors as calibration_errors
 from .toolkit.calibration.sounds import calibrate_sound as calibrate_sound
+from .toolkit.layout.describe import describe as describe
+from .toolkit.layout.design import design as design
 from .toolkit.locating.triangulate import triangulate as triangulate
 from .toolkit.readers import open_recording as open_recording
 from .toolkit.recordings.checking import check_recording as check_recording

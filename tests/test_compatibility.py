@@ -18,6 +18,7 @@ PUBLIC = """
     Problem Refine Result SceneDataModule SceneRanges Scenes Settings SlackProject Solution Solver
     State Status Study TUpdate Tracker UnrolledModule WUpdate calibrate calibrate_sound
     calibration_errors check_recording cramer_rao_bound
+    describe design
     estimate estimate_covariance estimate_recording estimate_sound load_benchmark load_calibration
     load_weights open_recording plot_sky run_benchmark save_calibration save_weights separate
     separate_sound simulate train triangulate
@@ -296,3 +297,11 @@ def test_weights_version_5_give_the_same_answer():
     found = jt.load_weights(DATA / "weights-v5.pt")(torch.tensor(y), 2).uv.detach()
     expected = [[0.545888, 0.572085], [0.707756, 0.257522]]
     np.testing.assert_allclose(sorted(found.tolist()), expected, atol=1e-4)
+
+
+def test_benchmark_version_5():
+    results = jt.load_benchmark(DATA / "benchmark-v5.json")
+    summary = results.summary("ml", 20)
+    assert (summary.rmsae_deg.value, summary.counted.value) == pytest.approx((0.189811, 1.0), 1e-5)
+    assert np.isnan(summary.bound_deg)
+    assert np.isnan(results.trials("ml", 20).true_azimuth).sum() == 4

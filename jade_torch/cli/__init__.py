@@ -16,6 +16,7 @@ from jade_torch.cli.check import check
 from jade_torch.cli.console import is_closed_pipe, print_anything, silence_output
 from jade_torch.cli.demo import demo
 from jade_torch.cli.estimate import estimate
+from jade_torch.cli.layout import describe, design
 from jade_torch.cli.locate import locate
 from jade_torch.cli.options import note, tell_once, told
 from jade_torch.cli.train import train
@@ -29,6 +30,8 @@ _EXAMPLES: dict[Callable[..., None], str] = {
     locate: "locate north.json south.json --poses poses.csv --plot plan.png",
     check: "check room.wav --uca 6 --radius 0.046 --plot health.png",
     calibrate: "calibrate pilots.npy --directions az.csv --uca 8 --radius 0.5",
+    describe: "describe --uca 6 --radius 0.6 --snr 10 --plot beam.png",
+    design: "design --sensors 8 --radius 2 --min-spacing 0.4 --output positions.csv",
     benchmark: "benchmark --sources 3 --snr 10,20 --methods jade,sbl,music",
     train: "train --uca 12 --radius 0.8",
 }

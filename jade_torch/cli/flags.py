@@ -78,20 +78,10 @@ class ArrayFlags:
             metavar="R", help="Of near sources, from the centre. A span, as 0.3,inf, measures each."
         ),
     ] = None
-    frequency: Annotated[
-        str | None, o.array(metavar="HZ", help="The carrier: 2.44e9, or 2.44GHz.")
-    ] = None
-    speed: Annotated[
-        float | None,
-        o.array(metavar="M/S", help="The wave's speed.  [default: light's; 343 for a sound file]"),
-    ] = None
-    azimuth_range: Annotated[
-        str | None,
-        o.array(metavar="A,B", help="Sources lie counter-clockwise from A to B; 300,60 wraps."),
-    ] = None
-    elevation_range: Annotated[
-        str | None, o.array(metavar="A,B", help="Sources lie from A up to B.")
-    ] = None
+    frequency: o.Frequency = None
+    speed: o.Speed = None
+    azimuth_range: o.AzimuthRange = None
+    elevation_range: o.ElevationRange = None
 
     def __post_init__(self) -> None:
         is_ring = self.uca is not None or self.radius is not None

@@ -18,6 +18,16 @@ array, reading, signal, solving, scenes, training, output = (
 )
 
 Calibration = Annotated[Path | None, array(help="A file from jade calibrate.")]
+Frequency = Annotated[str | None, array(metavar="HZ", help="The carrier: 2.44e9, or 2.44GHz.")]
+Speed = Annotated[
+    float | None,
+    array(metavar="M/S", help="The wave's speed.  [default: light's; 343 for a sound file]"),
+]
+AzimuthRange = Annotated[
+    str | None,
+    array(metavar="A,B", help="Sources lie counter-clockwise from A to B; 300,60 wraps."),
+]
+ElevationRange = Annotated[str | None, array(metavar="A,B", help="Sources lie from A up to B.")]
 
 Band = Annotated[
     str | None,

@@ -52,8 +52,8 @@ class Chart(ABC):
         """The edges of a view that has some."""
 
     @abstractmethod
-    def draw_truth(self, ax: Axes, direction: np.ndarray) -> None:
-        """Unit vectors (P, 3)."""
+    def draw_truth(self, ax: Axes, direction: np.ndarray, **look: Any) -> None:
+        """Mark unit vectors (P, 3) as the truth, unless they are given another `look`."""
 
     @abstractmethod
     def draw_errors(self, ax: Axes, marks: Marks, chosen: np.ndarray, **look: Any) -> None:
@@ -126,9 +126,9 @@ class Projection(Chart):
         edges += [] if view.is_all_around else [toward(end, up) for end in around[[0, -1]]]
         self.draw_curves(ax, edges, **VIEW_LOOK)
 
-    def draw_truth(self, ax: Axes, direction: np.ndarray) -> None:
-        look: dict[str, Any] = {"markersize": 15, "markerfacecolor": "none", "mew": 1.6}
-        ax.plot(*self.project(direction).T, "s", **look, **TRUTH_LOOK)
+    def draw_truth(self, ax: Axes, direction: np.ndarray, **look: Any) -> None:
+        square: dict[str, Any] = {"markersize": 15, "markerfacecolor": "none", "mew": 1.6}
+        ax.plot(*self.project(direction).T, "s", **square, **TRUTH_LOOK | look)
 
     def draw_errors(self, ax: Axes, marks: Marks, chosen: np.ndarray, **look: Any) -> None:
         steps, bars = BAR_95 * np.linspace(-1, 1, 41), []
@@ -360,8 +360,8 @@ class Spectrum(Chart):
         ends = view.nearest(torch.from_numpy(np.outer([-1.0, 1.0], self._axis))).numpy()
         self._draw_verticals(ax, ends, **VIEW_LOOK)
 
-    def draw_truth(self, ax: Axes, direction: np.ndarray) -> None:
-        self._draw_verticals(ax, direction, linestyle="--", linewidth=1, **TRUTH_LOOK)
+    def draw_truth(self, ax: Axes, direction: np.ndarray, **look: Any) -> None:
+        self._draw_verticals(ax, direction, linestyle="--", linewidth=1, **TRUTH_LOOK | look)
 
     def draw_errors(self, ax: Axes, marks: Marks, chosen: np.ndarray, **look: Any) -> None:
         angle, level = self.places(marks)[chosen].T
@@ -387,8 +387,11 @@ _UP = np.array([0.0, 0.0, 1.0])
 
 def chart_for(sky: Sky | None, marks: Marks, truth: np.ndarray | None, dial: Dial) -> Chart:
     """Choose a chart by the `sky`, or without one, to hold the marks and the `truth` (P, 3)."""
-    if sky is None:
-        return _holding(marks, truth, dial)
+    return _holding(marks, truth, dial) if sky is None else chart_of(sky, dial)
+
+
+def chart_of(sky: Sky, dial: Dial) -> Chart:
+    """Choose the chart that suits an array's shape."""
     if sky.axis is not None:
         return Spectrum(sky.axis, dial)
     if sky.dimensions == 3:

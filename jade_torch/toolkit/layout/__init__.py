@@ -1,0 +1,1 @@
+"""Choosing an array before it is built: what a layout can do, and the best one."""
