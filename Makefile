@@ -2,7 +2,7 @@ PYTHON ?= python3
 DEVICE ?= cuda
 VENV ?= .venv
 BIN := $(VENV)/bin
-STUDIES := accuracy layers paper atomic_norm prior feasibility ablations robustness snapshots scenes shapes sensors trust counting honesty fault_rates methods weights tradeoff scaling memory recordings
+STUDIES := accuracy layers paper atomic_norm prior feasibility ablations robustness snapshots scenes shapes sensors trust counting honesty fault_rates methods weights tradeoff scaling memory recordings locating
 PEER_STUDIES := peers speed rooms room_calibration distance separation
 
 .PHONY: gpu demo test lint docs examples experiments checkpoints $(STUDIES) $(PEER_STUDIES)

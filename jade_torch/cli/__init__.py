@@ -27,7 +27,7 @@ _UNITS = "Lengths are in metres when a frequency is known, and otherwise in wave
 _EXAMPLES: dict[Callable[..., None], str] = {
     demo: "demo --sources 4 --snr 30",
     estimate: "estimate room.wav --uca 6 --radius 0.046 --window 0.5s",
-    locate: "locate north.json south.json --poses poses.csv --plot plan.png",
+    locate: "locate drive.jsonl --poses drive.gpx --bearing-error 5 --plot plan.png",
     check: "check room.wav --uca 6 --radius 0.046 --plot health.png",
     calibrate: "calibrate pilots.npy --directions az.csv --uca 8 --radius 0.5",
     describe: "describe --uca 6 --radius 0.6 --snr 10 --plot beam.png",

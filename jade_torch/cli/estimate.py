@@ -32,6 +32,10 @@ def estimate(
     hop: Annotated[
         str | None, o.signal(metavar="LENGTH", help="Between windows.  [default: the window]")
     ] = None,
+    start_time: Annotated[
+        str | None,
+        o.signal(metavar="UTC", help="Of a file with no clock: 2025-12-25T12:00:00Z."),
+    ] = None,
     combine: Annotated[bool, o.signal("--combine", help="All snapshots show one scene.")] = False,
     sources: Annotated[
         int | None, o.solving(metavar="K", help="How many sources.  [default: count them]")
@@ -66,7 +70,7 @@ def estimate(
         str | None,
         o.output(
             metavar="DEGREES|FILE",
-            help="The bearing of +x, or a log of time,heading. Implies --compass.",
+            help="The bearing of +x, or a log of it or of a GPS. Implies --compass.",
         ),
     ] = None,
     plot: Annotated[
@@ -113,10 +117,12 @@ def estimate(
             false_alarm=false_alarm,
             noise=None if noise is None else _noise(noise),
             heading=log,
+            start_time=start_time,
             signals=signals,
             **geometry.keywords | reading.keywords,
         )
-        report(estimates, style, fixed, signed, plot, live, len(band or ()) > 1)
+        has_azimuths = geometry.azimuth_range is not None
+        report(estimates, style, fixed, signed, plot, live, len(band or ()) > 1, has_azimuths)
 
 
 def _heading(text: str | None, compass: bool) -> tuple[float | None, Path | None]:

@@ -14,62 +14,89 @@ if TYPE_CHECKING:
     from jade_torch.toolkit.locating.stations import Located
 
 _SHOWN = {"time": "z.3f", "latitude": "z.7f", "longitude": "z.7f", "x": "z.6g", "y": "z.6g"}
-_SHOWN |= {"z": "z.4g", "x_std": ".2g", "y_std": ".2g", "z_std": ".2g"}
+_SHOWN |= {"z": "z.4g", "x_std": ".3g", "y_std": ".3g", "z_std": ".3g"}
 
 
 def locate(
     files: Annotated[
         list[Path],
-        Argument(metavar="FILE...", help="From jade estimate --format json or jsonl."),
+        Argument(
+            metavar="FILE...",
+            help="From jade estimate --format json or jsonl; or bearings with their places.",
+        ),
     ],
     poses: Annotated[
-        Path,
-        Option(metavar="FILE", help="x,y,z or latitude,longitude, and heading, for each file."),
-    ],
+        Path | None,
+        Option(
+            metavar="FILE", help="Where the estimates were made: CSV, GPX, NMEA or gpsd's JSON."
+        ),
+    ] = None,
     bearing_error: Annotated[
-        float, Option(metavar="DEGREES", help="What mounting and echoes add to each error bar.")
+        float, Option(metavar="DEGREES", help="What calibration and echoes add to each error bar.")
     ] = 0.0,
+    mounting_error: Annotated[
+        float | None,
+        Option(
+            metavar="DEGREES",
+            help="What all the bearings of one array share.  [default: --bearing-error, or 2]",
+        ),
+    ] = None,
     style: Annotated[
-        Literal["table", "json", "jsonl"], o.output("--format", help="How to print.")
+        Literal["table", "json", "jsonl", "geojson"], o.output("--format", help="How to print.")
     ] = "table",
     plot: Annotated[Path | None, o.output(metavar="PNG", help="Draw a plan.")] = None,
 ) -> None:
-    """Find a source's position, where the bearings of several arrays cross.
+    """Find a source's position, where several bearings cross.
 
     Give a file of estimates for each array, and a row of poses for each file. For one array that
-    moves, give one file, and poses with times or with a row for each estimate.
+    moves, give one file, and its GPS log as the poses. A table of latitude, longitude and bearing,
+    or a KrakenSDR's own log, needs no poses.
     """
     from jade_torch.plots.style import check_figure_path, save_figure
+    from jade_torch.toolkit.locating.geojson import features
     from jade_torch.toolkit.locating.stations import locate_files
 
     if plot:
         check_figure_path(plot)
-    located = list(locate_files(files, poses, bearing_error))
-    entries = [entry for each in located for entry in _entries(each)]
+    notes: list[str] = []
+    try:
+        located = list(locate_files(files, poses, bearing_error, mounting_error, notes))
+    finally:  # how a file was read may explain an error
+        for text in notes:
+            o.tell_once("note", text)
+    own = [list(_entries(each)) for each in located]
+    entries = [entry for each in own for entry in each]
     if style == "table":
         _print_table(entries)
+    elif style == "geojson":
+        drawn = [feature for pair in zip(located, own, strict=True) for feature in features(*pair)]
+        print(json.dumps({"type": "FeatureCollection", "features": drawn}))
     else:
         print(*map(json.dumps, [{"positions": entries}] if style == "json" else entries), sep="\n")
     if not any(entry["crossed"] for entry in entries):
         o.note("warning: the bearings do not cross: check the poses, or give `bearing_error=`")
     if plot:
-        save_figure(_joined(located).plot(), plot)
+        save_figure(
+            _joined(located).plot(located[0].unit, located[0].names * (not located[1:])), plot
+        )
 
 
 def _entries(located: "Located") -> Iterator[dict[str, Any]]:
-    from jade_torch.toolkit.locating.stations import to_geographic
+    from jade_torch.toolkit.locating.earth import to_geographic
+    from jade_torch.toolkit.readers.clock import iso
 
-    band, times, fix, reference = located
-    for row, time in enumerate(times.tolist()):
-        entry: dict[str, Any] = {"band": band} if band else {}
-        entry |= {"time": time} if math.isfinite(time) else {}
+    fix = located.fix
+    for row, time in enumerate(located.time.tolist()):
+        entry = located.label | ({"time": time} if math.isfinite(time) else {})
+        entry |= {} if located.utc is None else {"utc": iso(located.utc[row])}
         crossed, position = bool(fix.crossed[row]), fix.position[row]
         found = {"position": position, "covariance": fix.covariance[row]}
-        if reference is not None:
-            names = "latitude", "longitude", "altitude"
-            found |= zip(names, to_geographic(position, reference), strict=True)
+        if located.reference is not None:
+            place = to_geographic(position, located.reference) if crossed else position
+            found |= zip(("latitude", "longitude", "altitude"), place, strict=True)
         entry |= {name: value.tolist() if crossed else None for name, value in found.items()}
-        yield entry | {"crossed": crossed, "used": fix.used[row].tolist()}
+        flags = {name: bool(getattr(fix, name)[row]) for name in ("poor_fit", "ambiguous")}
+        yield entry | {"crossed": crossed, "used": fix.used[row].tolist()} | flags
 
 
 def _print_table(entries: list[dict[str, Any]]) -> None:
@@ -81,12 +108,15 @@ def _print_table(entries: list[dict[str, Any]]) -> None:
             cells |= {name: entry["position"][n], f"{name}_std": entry["covariance"][n][n] ** 0.5}
         texts = ("-" if cells.get(n) is None else format(cells[n], _SHOWN[n]) for n in names)
         status = f"from {sum(used)} of {len(used)} bearings" if entry["crossed"] else "no crossing"
+        status += ", poor fit" * entry["poor_fit"] + ", ambiguous" * entry["ambiguous"]
         status += ", {:.10g} to {:.10g} Hz".format(*entry["band"]) if "band" in entry else ""
+        status += f", {entry['frequency']:.10g} Hz" if "frequency" in entry else ""
+        status += f", {entry['target']!r}" if "target" in entry else ""
         print(*(text.rjust(12) for text in texts), "", status)
 
 
 def _joined(located: "list[Located]") -> Any:
-    """One `Fix` for all the bands."""
+    """One `Fix` for all the sources."""
     from dataclasses import replace
 
     import numpy as np
@@ -94,7 +124,6 @@ def _joined(located: "list[Located]") -> Any:
     fixes = [each.fix for each in located]
     if not fixes[1:]:
         return fixes[0]
-    parts = {
-        n: np.concatenate([getattr(fix, n) for fix in fixes]) for n in ("position", "covariance")
-    }
+    names = "position", "covariance", "origins"
+    parts = {name: np.concatenate([getattr(fix, name) for fix in fixes]) for name in names}
     return replace(fixes[0], **parts)

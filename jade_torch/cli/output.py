@@ -14,11 +14,13 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jade_torch.cli.options import note, tell_once
 from jade_torch.estimation.result import Result, as_printed, verdict
 from jade_torch.model.status import Status
 from jade_torch.names import CONVENTION
-from jade_torch.toolkit.locating.triangulate import correlation_of
+from jade_torch.toolkit.locating.bearings import correlation_of
 from jade_torch.toolkit.recordings.reporting import Estimates
 
 Entry = dict[str, Any]
@@ -37,6 +39,7 @@ class Extras(NamedTuple):
     signals: bool  # in the table; one snapshot cannot tell whether sources share a signal
     distances: bool
     bands: bool
+    dates: bool
 
 
 def entries_of(result: Result, heading: float | None, signed: bool) -> Iterator[Entry]:
@@ -68,9 +71,11 @@ def entries_of(result: Result, heading: float | None, signed: bool) -> Iterator[
         for source in sources:
             source["amplitude"], phase = cmath.polar(source["amplitude"])
             source["phase"] = math.degrees(phase)
-        window = {}
+        window: Entry = {}
         if result.start is not None:
             window = {"start": int(result.start[index]), "time": _finite(float(result.time[index]))}
+        if result.utc is not None:
+            window["utc"] = np.datetime_as_string(result.utc.flat[index], "ms") + "Z"
         yield (
             constant
             | window
@@ -107,6 +112,7 @@ def print_csv(entries: Iterable[Entry], extras: Extras) -> None:
     names += (
         ["signal", "truncated"] + [*_OF_A_SPAN] * extras.distances + [*_OF_A_BAND] * extras.bands
     )
+    names += ["utc"] * extras.dates
     print(",".join(names))
     for row in _rows(entries):
         print(",".join("" if row.get(name) is None else str(row[name]) for name in names))
@@ -121,6 +127,7 @@ def print_table(entries: Iterable[Entry], extras: Extras) -> None:
             ("time", "   time s", ".3f"),
             ("track", "track", "d"),
         ]
+    columns += [("utc", "UTC".rjust(24), "s")] * extras.dates
     if extras.bands:
         columns += [("band_low", "    from Hz", ".10g"), ("band_high", "      to Hz", ".10g")]
     columns += [("bearing", "bearing °", ".2f")] * extras.bearings
@@ -170,8 +177,12 @@ def report(
     plot: Path | None,
     live: bool,
     has_bands: bool,
+    has_azimuths: bool,
 ) -> None:
-    """Print the results as a table, JSON, JSON lines or CSV."""
+    """Print the results as a table, JSON, JSON lines or CSV.
+
+    A line that `has_azimuths` in view is known to be on the side that it reports.
+    """
     batches, told, interrupted = estimates.batches(), 0, False
 
     def tell() -> None:
@@ -189,7 +200,8 @@ def report(
         try:
             for result in results:
                 tell()
-                yield from entries_of(result, heading, signed)
+                side = {"one_sided": True} if result.axis and has_azimuths else {}
+                yield from (entry | side for entry in entries_of(result, heading, signed))
                 sys.stdout.flush()
         except KeyboardInterrupt:  # what has been printed is still ended properly
             interrupted = True
@@ -203,6 +215,7 @@ def report(
         signals=estimates.tells_signals,
         distances=first.distance is not None,
         bands=has_bands,
+        dates=first.utc is not None,
     )
     title = f"{estimates.describe()}. The method is {first.method}"
     if style != "table":

@@ -67,6 +67,7 @@ class Result:
         mask: (..., N), True for the sensors that each estimate rests on; None if all rest on all.
         start: (...) the first sample of each window. Without windows, the last three are None.
         time: (...) the middle of each window in seconds; NaN without a sample rate.
+        utc: (...) each estimate's middle as a `numpy.datetime64`, if its recording has a clock.
         track: (..., K) a number from 1 that follows a signal through the windows; 0 if unused.
         heading: (...) the compass bearing of +x, where a log of headings gave it; else None.
         method: the name of what ran, such as "ml" or "jade"; "wideband" for a sound.
@@ -103,6 +104,7 @@ class Result:
     band: tuple[float, float] | None = None
     heading: Values = None
     mask: Values = None
+    utc: Values = None
 
     def __post_init__(self) -> None:
         flags = {"ambiguous": self.count, "truncated": self.count, "weak": self.azimuth}

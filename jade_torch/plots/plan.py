@@ -1,5 +1,7 @@
 """Arrays, their bearings and where those cross, seen from above."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
@@ -16,6 +18,8 @@ def draw_plan(
     used: np.ndarray,
     origins: np.ndarray,
     directions: np.ndarray,
+    unit: str | None,
+    names: Sequence[str],
 ) -> Figure:
     """Draw the fields of a `Fix` as a plan. Bearings are drawn only for a single one."""
     places, spreads = position.reshape(-1, 3)[:, :2], covariance.reshape(-1, 3, 3)[:, :2, :2]
@@ -23,6 +27,8 @@ def draw_plan(
     figure.set_figheight(6)
     found, sites = np.flatnonzero(np.isfinite(places[:, 0])), origins[:, :2]
     ax.plot(*sites.T, "^", color="black", markersize=7 if len(sites) < 20 else 2, label="array")
+    for name, site in dict(zip(names, sites, strict=False)).items():
+        ax.annotate(name, site, (6, 6), textcoords="offset points", fontsize=9, parse_math=False)
     if len(places) == 1:
         level = directions.reshape(-1, 3)[:, :2]
         level = level / np.linalg.norm(level, axis=1, keepdims=True).clip(1e-9)
@@ -44,7 +50,8 @@ def draw_plan(
         variances, axes = np.linalg.eigh(spreads[index])
         rim = _95 * axes * variances.clip(0) ** 0.5 @ [np.cos(turn), np.sin(turn)]
         ax.plot(*(places[index, :, None] + rim), color="#0072B2", linewidth=1)
-    ax.set(xlabel="x, or east", ylabel="y, or north")
+    unit = unit or "the origins' unit"
+    ax.set(xlabel=f"x, or east ({unit})", ylabel=f"y, or north ({unit})")
     ax.set_aspect("equal", adjustable="datalim")
     ax.autoscale_view()
     legend_below(figure, ax, columns=2)

@@ -1,220 +1,286 @@
-"""Positions from what `jade estimate` printed and from a file of poses, on the Earth too."""
+"""Positions from files: each bearing gets the place and the heading that its array had then."""
 
-import json
-import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from jade_torch.storage import existing_file
-from jade_torch.toolkit.locating.triangulate import Angles, Fix, fix_from
-from jade_torch.toolkit.readers.errors import first_bytes
-from jade_torch.toolkit.readers.poses import Poses, read_poses
-from jade_torch.toolkit.readers.table import encoding_of
+from jade_torch.batching import alike
+from jade_torch.model.geometry import in_space
+from jade_torch.toolkit.locating.bearings import blank, from_compass, stacked
+from jade_torch.toolkit.locating.earth import to_local
+from jade_torch.toolkit.locating.estimates import Estimates, read_estimates
+from jade_torch.toolkit.locating.route import Route, apart, stated_heading
+from jade_torch.toolkit.locating.triangulate import Fix, by_own_headings, fix_from
+from jade_torch.toolkit.readers.coordinates import position_rows
+from jade_torch.toolkit.readers.logs import read_log
+from jade_torch.toolkit.readers.logs.log import Log
 
-_RADIUS, _ECCENTRICITY2 = 6_378_137.0, 6.694_379_990_14e-3
-
-
-def to_local(places: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Metres (R, 3), and the rotations (R, 3, 3) from each place's own east, north and up.
-
-    `places` (R, 3) and the `reference` (3,) are latitudes, longitudes and altitudes.
-    """
-    axes = _axes(reference)
-    return (_centred(places) - _centred(reference)) @ axes.T, axes @ _axes(places).swapaxes(-1, -2)
-
-
-def to_geographic(local: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """Turn local metres (..., 3) about a `reference` into geographic coordinates."""
-    x, y, z = np.moveaxis(local @ _axes(reference) + _centred(reference), -1, 0)
-    latitude = np.arctan2(z, np.hypot(x, y))
-    for _ in range(6):
-        lifted = z + _ECCENTRICITY2 * _normal(latitude) * np.sin(latitude)
-        latitude = np.arctan2(lifted, np.hypot(x, y))
-    altitude = np.hypot(np.hypot(x, y), lifted) - _normal(latitude)
-    return np.stack([np.degrees(latitude), np.degrees(np.arctan2(y, x)), altitude], -1)
-
-
-def _centred(places: np.ndarray) -> np.ndarray:
-    up, normal = _axes(places)[..., 2, :], _normal(np.radians(places[..., :1]))
-    return up * (normal * [1, 1, 1 - _ECCENTRICITY2] + places[..., 2:])
-
-
-def _normal(latitude: np.ndarray) -> np.ndarray:
-    """Return the distance from the ground straight down to the Earth's axis."""
-    return _RADIUS / np.sqrt(1 - _ECCENTRICITY2 * np.sin(latitude) ** 2)
-
-
-def _axes(places: np.ndarray) -> np.ndarray:
-    """East, north and up, as rows (..., 3, 3)."""
-    latitude, longitude = np.radians(places[..., 0]), np.radians(places[..., 1])
-    east = np.stack([-np.sin(longitude), np.cos(longitude), 0 * longitude], -1)
-    up = np.cross(east, [0, 0, 1]) * np.cos(latitude)[..., None] + np.sin(latitude)[..., None] * [
-        0,
-        0,
-        1,
-    ]
-    return np.stack([east, np.cross(up, east), up], -2)
-
-
-# The stations' estimates, matched in time and crossed.
-
-
-class Log(NamedTuple):
-    """The T estimates of one file in one band."""
-
-    angles: Angles  # (T,)
-    time: np.ndarray  # (T,); NaN if they have none
-    yaw: np.ndarray  # (T,) of the array, where they have compass bearings; else NaN
+_MOUNTING = 2.0  # degrees, as well as an array is aligned by eye
 
 
 class Located(NamedTuple):
-    """The positions in one band."""
+    """The positions of one source."""
 
-    band: tuple[float, ...] | None
-    time: np.ndarray  # (T,)
+    label: dict[str, Any]  # its band, frequency or target, where there may be several
+    time: np.ndarray  # (T,) in seconds from the recording's start, or NaN
+    utc: np.ndarray | None  # (T,) Unix times
     fix: Fix  # (T,)
     reference: np.ndarray | None  # (3,) the latitude, longitude and altitude of the origin
+    names: list[str]  # (R,) of the stations; none for a route
+    unit: str | None
+
+
+class _Sightings(NamedTuple):
+    """The bearings (T, R, C) of one source, and the poses at which they were taken."""
+
+    bearings: np.ndarray
+    places: np.ndarray  # (R, 3) as the log has them
+    angles: np.ndarray | None  # (R, 3) heading, pitch and roll; None for the bearings' own headings
+    mounts: np.ndarray  # (R,) as in `fix_from`
+    names: list[str]
+    label: dict[str, Any]
+    time: np.ndarray = np.full(1, np.nan)
+    utc: np.ndarray | None = None
+    moves: bool = False
 
 
 def locate_files(
-    files: Sequence[Path], poses_file: Path, bearing_error: float
+    files: Sequence[Path],
+    poses: Path | None,
+    bearing_error: float,
+    mounting_error: float | None,
+    notes: list[str],
 ) -> Iterator[Located]:
-    """Several files give a position for each estimate, and that of a moving array one in all."""
-    logs, poses = [read_logs(path) for path in files], read_poses(poses_file)
-    reference = poses.places[0] * (1, 1, 0) if poses.is_geographic else None
-    origins, to_world = (
-        (poses.places, np.eye(3)) if reference is None else to_local(poses.places, reference)
+    """Locate the sources of estimates with their `poses`, or of bearings that have places."""
+    if poses is None:
+        logs = [_bearings_in(path, notes) for path in files]
+        log, each = logs[0], _as_given(logs, mounting_error is not None)
+    else:
+        log = _poses_in(poses)
+        each = _estimated([read_estimates(path, notes) for path in files], log, notes)
+    first = log.places
+    assert first is not None
+    reference = first[0] * (1, 1, 0) if log.is_geographic else None
+    for seen in each:
+        origins, turns = seen.places, np.eye(3)
+        if reference is not None:
+            origins, turns = to_local(seen.places, reference)
+        turns = turns @ (
+            by_own_headings(seen.bearings) if seen.angles is None else _turns(seen.angles)
+        )
+        mounting = (bearing_error or _MOUNTING) if mounting_error is None else mounting_error
+        if mounting_error is None and seen.mounts.max() >= 0:
+            notes.append(
+                f"the bearings of one array are taken to share an error of {mounting:g}°: "
+                "`mounting_error=` sets that"
+            )
+        fix = fix_from(seen.bearings, origins, turns, bearing_error, seen.mounts, mounting)
+        if seen.moves and fix.ambiguous.all():
+            notes.append("turn the line, or estimate with an `azimuth_range=` on the source's side")
+            lost = {"position": fix.position * np.nan, "covariance": fix.covariance * np.nan}
+            fix = replace(fix, used=fix.used & False, **lost)
+        unit = "m" if log.is_geographic or log.has_unit else None
+        yield Located(seen.label, seen.time, seen.utc, fix, reference, seen.names, unit)
+
+
+def _turns(angles: np.ndarray) -> np.ndarray:
+    """Return the rotations (R, 3, 3) of headings, pitches and rolls (R, 3); NaN without them."""
+    turns = Rotation.from_euler(
+        "ZYX", np.nan_to_num(angles * (-1, 1, 1) + (90, 0, 0)), degrees=True
     )
-    to_world = np.broadcast_to(to_world, (len(origins), 3, 3))
-    if not (bands := [band for band in logs[0] if all(band in log for log in logs)]):
+    return turns.as_matrix() + 0 * angles.sum(-1)[:, None, None]
+
+
+# Estimates, with a log of poses.
+
+
+def _poses_in(path: Path) -> Log:
+    log = read_log(path)
+    if log is not None and log.places is not None:
+        return log
+    if log is not None and log.columns.keys() & {"time", "heading", "course", "yaw"}:
+        raise ValueError(
+            f"{path} has no places ({log.notes[0]}): name two columns x and y, or latitude and "
+            "longitude"
+        )
+    rows = position_rows(path)
+    columns = dict(zip("xyz", in_space(rows.settled(path)).T, strict=True))
+    return Log(columns, has_unit=rows.has_unit, name=str(path))
+
+
+def _estimated(
+    files: list[dict[Any, Estimates]], log: Log, notes: list[str]
+) -> Iterator[_Sightings]:
+    """Several files give a position for each estimate, and that of a moving array one in all."""
+    route = None if files[1:] else Route(log)
+    notes += [f"{log.name}: {note}" for note in (log if route is None else route.log).notes]
+    if not (bands := [band for band in files[0] if all(band in file for file in files)]):
         raise ValueError("the files have no band in common: give each estimate the same `band=`")
     for band in bands:
-        own = [log[band] for log in logs]
-        if own[1:]:
-            if len(origins) != len(own):
+        own = [file[band] for file in files]
+        seen = _at_stations(own, log, notes) if route is None else _on_route(own[0], route, notes)
+        is_found = np.isfinite(seen.bearings["azimuth"])
+        has_own = np.isfinite(seen.bearings["heading"])
+        if has_own.any() and route is not None and route.is_inferred:
+            notes.append("the estimates' own headings take the place of the track's direction")
+            seen = seen._replace(angles=None)
+        elif has_own.any() and seen.angles is not None:
+            notes.append(f"the headings in {log.name} take the place of the estimates' own")
+        elif seen.angles is None and (is_found & ~has_own).any():
+            if log.is_geographic:
                 raise ValueError(
-                    f"{poses_file} has {len(origins)} rows for {len(own)} files: give one for each"
+                    f"{log.name} has no headings: add that column, or estimate with `heading=`"
                 )
-            own, places, turns, angles = _in_step(own), origins, to_world, poses.angles
-            time = own[0].time
-        else:
-            own, places, turns, angles = _along_the_way(
-                own[0], poses, origins, to_world, poses_file
-            )
-            time = np.full(1, np.nan)
-        if angles is not None:
-            turns = turns @ Rotation.from_euler("ZYX", angles, degrees=True).as_matrix()
-        seen = [
-            log.angles if angles is not None else _by_compass(log, poses, poses_file) for log in own
+            notes.append(f"{log.name} has no headings, so the arrays' axes are taken for its own")
+        yield seen._replace(label={"band": band} if band else {})
+
+
+def _angles(log: Log, heading: np.ndarray | None) -> np.ndarray | None:
+    """Return the heading, pitch and roll (R, 3) of each row, if the log has any of them."""
+    pitch, roll = log.columns.get("pitch"), log.columns.get("roll")
+    if heading is None and pitch is None and roll is None:
+        return None
+    given = (
+        default if each is None else each
+        for each, default in ((heading, 90.0), (pitch, 0.0), (roll, 0.0))
+    )
+    return np.stack(np.broadcast_arrays(*given), -1)
+
+
+def _at_stations(files: list[Estimates], log: Log, notes: list[str]) -> _Sightings:
+    """Match each file's estimates to those of the first, by their times or else by their order."""
+    places, angles, first = log.places, _angles(log, stated_heading(log)), files[0]
+    assert places is not None
+    if len(places) != len(files):
+        raise ValueError(
+            f"{log.name} has {len(places)} rows for {len(files)} files: give one for each"
+        )
+    if angles is not None and np.isnan(angles).any():
+        raise ValueError(f"{log.name} has a row without its heading, pitch or roll: fill it in")
+    times = [file.time if file.utc is None else file.utc for file in files]
+    has_clocks = all(file.utc is not None for file in files)
+    if not has_clocks and any(file.utc is not None for file in files):
+        notes.append("only some files have a clock, so all are taken to start together")
+        times = [file.time for file in files]
+    if all(np.isfinite(each).all() for each in times) and max(map(len, times)) > 1:
+        each = [
+            _nearest(file, own, first, times[0], has_clocks)
+            for file, own in zip(files, times, strict=True)
         ]
-        yield Located(band, time, fix_from(seen, places, turns, bearing_error), reference)
-
-
-def read_logs(path: Path) -> dict[Any, Log]:
-    """The strongest source of each estimate in a file of JSON or JSON lines, by band."""
-    text = existing_file(path).read_text(encoding_of(first_bytes(path)), "replace").strip()
-    try:
-        first, end = json.JSONDecoder().raw_decode(text)
-        rest = map(json.loads, filter(str.strip, text[end:].splitlines()))
-        bands: dict[Any, list] = {}
-        for entry in first.get("estimates", [first, *rest]):
-            bands.setdefault(tuple(entry.get("band") or ()) or None, []).append(entry)
-        return {band: _log(entries, path) for band, entries in bands.items()}
-    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+    elif len(lengths := {len(file.time) for file in files}) > 1:
         raise ValueError(
-            f"{path} is damaged or holds no estimates: give the JSON that jade estimate prints"
-        ) from None
-
-
-def _log(entries: list[dict[str, Any]], path: Path) -> Log:
-    strongest = [(entry["sources"] or [{}])[0] for entry in entries]
-
-    def column(name: str, rows: list[dict[str, Any]] = strongest) -> np.ndarray:
-        return np.array([row.get(name) for row in rows], float)
-
-    is_line, axis = any("broadside" in source for source in strongest), entries[0].get("axis")
-    if is_line and axis is None:
-        warnings.warn(
-            f"{path} does not say how its line lies, so it is taken to lie along y", stacklevel=2
+            f"the files hold from {min(lengths)} to {max(lengths)} estimates, with no times to "
+            "match them by: estimate each with `combine=True`, or in windows with a sample rate"
         )
-    line = (column("broadside_std"), np.reshape(axis or (0, 1, 0), 3)) if is_line else ()
-    angles = Angles(*map(column, Angles._fields[:5]), *line)
-    return Log(angles, column("time", entries), 90 - column("bearing") - angles.azimuth)
+    else:
+        each = [file.bearings for file in files]
+    names = [*log.columns.get("station", [Path(file.name).stem for file in files])]
+    mounts = np.full(len(files), -1)
+    return _Sightings(stacked(each), places, angles, mounts, names, {}, first.time, first.utc)
 
 
-def _in_step(logs: list[Log]) -> list[Log]:
-    """Each at the first one's times, if all have times; otherwise they must be as long."""
-    times = logs[0].time
-    if not all(np.isfinite(log.time).all() for log in logs):
-        if len(lengths := {len(log.time) for log in logs}) > 1:
-            raise ValueError(
-                f"the files hold from {min(lengths)} to {max(lengths)} estimates, with no times to "
-                "match them by: estimate each with `combine=True`, or in windows with a sample rate"
-            )
-        return logs
-    matched = []
-    for log in logs:
-        rows = np.searchsorted((log.time[1:] + log.time[:-1]) / 2, times)
-        step = max(
-            np.median(np.diff(each)) if len(each) > 1 else np.inf for each in (times, log.time)
-        )
-        log = _rows(log, rows)
-        azimuth = np.where(abs(log.time - times) <= 0.51 * step, log.angles.azimuth, np.nan)
-        matched.append(log._replace(angles=log.angles._replace(azimuth=azimuth)))
-    return matched
+def _nearest(
+    file: Estimates, own: np.ndarray, first: Estimates, times: np.ndarray, is_utc: bool
+) -> np.ndarray:
+    """Return the bearings of a file that has its `own` times, at the `times` of the `first`."""
+    rows = np.searchsorted((own[1:] + own[:-1]) / 2, times)
+    step = max(np.median(np.diff(each)) if len(each) > 1 else np.inf for each in (times, own))
+    if not (is_near := abs(own[rows] - times) <= 0.51 * step).any():
+        raise ValueError(apart({first.name: times, file.name: own}, is_utc))
+    return np.where(is_near[:, None], file.bearings[rows], blank())
 
 
-def _along_the_way(
-    log: Log, poses: Poses, origins: np.ndarray, to_world: np.ndarray, path: Path
-) -> tuple[list[Log], np.ndarray, np.ndarray, np.ndarray | None]:
-    """Each estimate of an array that moves as a log of its own, with its pose."""
-    rows = at = np.arange(len(log.time))
-    if poses.time is not None and np.isfinite(log.time).all():
-        rows = rows[(poses.time[0] <= log.time) & (log.time <= poses.time[-1])]
-        at = np.interp(log.time[rows], poses.time, np.arange(len(origins)))
-        if len(rows) < 2 <= len(log.time):
-            raise ValueError(
-                f"{path} covers under two estimates: count its times from the recording's start"
-            )
-    elif len(origins) != len(rows):
+def _on_route(file: Estimates, route: Route, notes: list[str]) -> _Sightings:
+    log, bearings = route.log, file.bearings
+    places, angles = log.places, _angles(log, route.heading)
+    assert places is not None
+    if "time" in log.columns and (
+        np.isfinite(file.time).all() or (log.is_utc and file.utc is not None)
+    ):
+        when, how = route.aligned(file.time, file.utc)
+        route.check_overlap(when, least=min(len(when), 2))
+        places = route.places_at(when)
+        if angles is not None:
+            angles = np.transpose([route.angles_at(angle, when) for angle in angles.T])
+        is_covered = np.isfinite(places[:, 0])
+        notes += how + [
+            f"{log.name} does not cover {(~is_covered).sum()} of the {len(when)} estimates"
+        ] * (not is_covered.all())
+        bearings, places = bearings[is_covered], places[is_covered]
+        angles = None if angles is None else angles[is_covered]
+    elif len(places) != len(bearings):
         raise ValueError(
-            f"{path} has {len(origins)} rows for {len(rows)} estimates: give a file for "
+            f"{log.name} has {len(places)} rows for {len(bearings)} estimates: give a file for "
             "each row, a row for each estimate, or times in both"
         )
-
-    def between(values: np.ndarray) -> np.ndarray:
-        return np.transpose([np.interp(at, np.arange(len(values)), part) for part in values.T])
-
-    angles = None if poses.angles is None else between(np.unwrap(poses.angles, period=360, axis=0))
-    return (
-        [_rows(log, row) for row in rows[:, None]],
-        between(origins),
-        to_world[at.astype(int)],
-        angles,
+    return _Sightings(
+        bearings[None], places, angles, np.zeros(len(places), int), [], {}, moves=True
     )
 
 
-def _by_compass(log: Log, poses: Poses, path: Path) -> Angles:
-    """Turned by the headings that the estimates were given, if they were given any."""
-    angles, is_found = log.angles, np.isfinite(log.angles.azimuth)
-    if np.isnan(log.yaw[is_found]).all():
-        if poses.is_geographic and is_found.any():
-            raise ValueError(
-                f"{path} has no headings: add that column, or estimate with `heading=`"
-            )
-        return angles
-    if angles.axis is None:
-        return angles._replace(azimuth=angles.azimuth + log.yaw)
-    turn = Rotation.from_euler("z", np.nan_to_num(log.yaw)[:, None], degrees=True)
-    return angles._replace(
-        azimuth=angles.azimuth + log.yaw, axis=turn.apply(np.array(angles.axis, float))
-    )
+# Bearings that come with their places.
 
 
-def _rows(log: Log, rows: np.ndarray) -> Log:
-    angles = (None if part is None else np.asarray(part)[rows] for part in log.angles[:-1])
-    return Log(Angles._make([*angles, log.angles.axis]), log.time[rows], log.yaw[rows])
+def _bearings_in(path: Path, notes: list[str]) -> Log:
+    """Read a log whose "bearing" is from true north."""
+    if path.suffix.lower() in (".json", ".jsonl"):
+        raise ValueError(f"{path} does not say where its estimates were made: add `poses=`")
+    log = read_log(path, of_bearings=True) or Log({})
+    if "azimuth" in log.columns:
+        raise ValueError(
+            f"the azimuth in {path} could run from north or from +x: rename that column to bearing "
+            "if it is clockwise from north"
+        )
+    if log.places is None or not log.columns.keys() & {"bearing", "relative bearing"}:
+        raise ValueError(
+            f"{path} needs the columns latitude, longitude and bearing, or x, y and bearing; for "
+            "what jade estimate printed, add `poses=`"
+        )
+    if "bearing" not in log.columns:
+        log, heading = (route := Route(log)).log, route.heading
+        if heading is None:
+            raise ValueError(f"{path} has relative bearings and no headings: add that column")
+        log.columns["bearing"] = heading + log.columns["relative bearing"]
+    elif stated_heading(log) is not None:
+        log = log.noted(
+            "its bearings are taken from north, so its headings are not used: if they count from "
+            "the vehicle's front, call them relative bearing"
+        )
+    notes += [f"{path}: {note}" for note in log.notes]
+    return log
+
+
+def _as_given(logs: list[Log], shares_error: bool) -> Iterator[_Sightings]:
+    """Yield all the bearings of each target or frequency."""
+    if len({log.is_geographic for log in logs}) > 1:
+        raise ValueError("some files have latitudes, and some x and y: give all in one way")
+
+    def column(name: str, default: Any) -> np.ndarray:
+        own = (log.columns.get(name, [default] * len(log.columns["bearing"])) for log in logs)
+        return np.concatenate([*own])
+
+    places = np.vstack([log.places for log in logs if log.places is not None])
+    bearings = from_compass(column("bearing", 0.0), np.nan_to_num(column("bearing error", 0.0)))
+    names, targets = column("station", "").tolist(), column("target", "").tolist()
+    files = np.repeat(range(len(logs)), [len(log.columns["bearing"]) for log in logs]).tolist()
+    # Without names, only bearings from one spot are known to come from one instrument.
+    spots = [0] * len(places) if shares_error else map(tuple, places.tolist())
+    owners = [(file, name or spot) for file, name, spot in zip(files, names, spots, strict=True)]
+    frequencies = np.nan_to_num(column("frequency", 0.0)).tolist()
+    for (target, hertz), rows in alike(zip(targets, frequencies, strict=True)):
+        mounts = np.full(len(rows), -1)
+        groups = (members for _, members in alike(owners[row] for row in rows) if len(members) > 1)
+        for number, members in enumerate(groups):
+            mounts[members] = number
+        label = {name: value for name, value in (("target", target), ("frequency", hertz)) if value}
+        if (
+            len(rows) == 1 < len(places)
+        ):  # it gives no position, and must not cost the others theirs
+            rows, mounts = rows.repeat(2), mounts.repeat(2)
+        own = [names[row] for row in rows]
+        own = own if len(np.unique(places[rows], axis=0)) <= max(len({*own}), 20) else []
+        yield _Sightings(bearings[None, rows], places[rows], None, mounts, own, label)

@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
+from jade_torch.toolkit.readers.clock import Clock
 from jade_torch.toolkit.readers.errors import Refusal, reading
 
 IqLayout = Literal["pairs", "blocks"]
@@ -99,6 +100,8 @@ class Recording:
     name: str = "the recording"
     # If some channels are left out: the recording of all, and the numbers of those that are kept.
     _whole: "tuple[Recording, tuple[int, ...]] | None" = field(default=None, repr=False)
+    # The file's own stamps. Those of a stream come as it is read.
+    _clock: Clock = field(default_factory=Clock, repr=False, compare=False)
     _is_sorted: bool = field(default=False, repr=False)  # by what its files say of their order
 
     def pieces(self, size: int = 4096) -> Iterator[Piece]:

@@ -1,38 +1,35 @@
 """Tables of numbers in text, as people, spreadsheets and programs write them."""
 
-import codecs
 import csv
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
-from typing import Literal
+from typing import Literal, TextIO
+
+from charset_normalizer import from_bytes
 
 from jade_torch.toolkit.readers.errors import Refusal, first_bytes
 
-BYTE_ORDER_MARKS = {
-    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
-    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
-    (codecs.BOM_UTF8,): "utf-8-sig",
-}
+# In order of preference. Numbers are the same in every other code page.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1", "utf_16_le", "utf_16_be"]
+_TEXT = re.compile(r"[^\0 -~]*[ -~][^\0]*")  # with no NUL, and with something in ASCII
+
+
+def open_text(path: Path) -> TextIO:
+    """Open a file in the first encoding that makes text of its start."""
+    readings = from_bytes(first_bytes(path, 2**16), cp_isolation=_ENCODINGS, threshold=math.inf)
+    if not (names := [each.encoding for each in readings if _TEXT.fullmatch(str(each))]):
+        raise Refusal("is not text; save it as CSV, or name its format with `file_format=`")
+    encoding = min(names, key=_ENCODINGS.index).replace("utf_8", "utf_8_sig")
+    return path.open(encoding=encoding, errors="replace")
 
 
 def read_text(path: Path) -> str:
-    """A whole file, in whatever encoding it has."""
-    return path.read_text(encoding_of(first_bytes(path)), errors="replace")
-
-
-def encoding_of(head: bytes) -> str:
-    for marks, encoding in BYTE_ORDER_MARKS.items():
-        if head.startswith(marks):
-            return encoding
-    if 0 not in head:
-        return "utf-8"  # Numbers are the same in every legacy code page.
-    for high_bytes, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
-        if high_bytes.count(0) > 0.9 * len(high_bytes):
-            return encoding
-    raise Refusal("is not text; save it as CSV, or name its format with `file_format=`")
+    """Read a whole file, in whatever encoding it has."""
+    with open_text(path) as file:
+        return file.read()
 
 
 # What one cell of text holds: a number, or words.
@@ -99,7 +96,6 @@ class Table:
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._encoding = encoding_of(first_bytes(path))
         lines = [
             line[: SAMPLE_WIDTH + 1]
             for line in islice(filter(str.strip, self._lines()), SAMPLE_LINES)
@@ -185,7 +181,7 @@ class Table:
         return value
 
     def _lines(self) -> Iterator[str]:
-        with self._path.open(encoding=self._encoding, errors="replace") as file:
+        with open_text(self._path) as file:
             for line in file:
                 line = line.replace("\N{MINUS SIGN}", "-").replace("\N{NO-BREAK SPACE}", " ")
                 if PAIRS.fullmatch(line) and is_number(PAIR.findall(line)[0][0]):

@@ -29,10 +29,12 @@ from jade_torch.model.sources import too_few
 from jade_torch.names import SPEED_OF_SOUND
 from jade_torch.progress import progress_bar
 from jade_torch.toolkit.readers import Piece, Recording
+from jade_torch.toolkit.readers.clock import as_utc
 from jade_torch.toolkit.recordings.findings import Estimated, Finding, Plan, Ready
 from jade_torch.toolkit.recordings.monitoring import Monitor
 from jade_torch.toolkit.recordings.opening import Opened
 from jade_torch.toolkit.recordings.staging import Staged, Stretch, in_blocks, numbered
+from jade_torch.toolkit.recordings.timing import Timing
 from jade_torch.toolkit.recordings.windows import Windows, WindowSolver, each_window
 from jade_torch.toolkit.sound.listen import Listener
 
@@ -242,7 +244,7 @@ def estimate_staged(
             if listener is None
             else _SoundWindows(listener, plan.options)
         )
-        way = partial(each_window, recording, windows, solver, plan.headings)
+        way = partial(each_window, recording, windows, solver, plan.timing)
     elif listener is not None:
         way = partial(_hear_whole, listener, plan)
     elif recording.kind == "covariance":
@@ -253,12 +255,41 @@ def estimate_staged(
     else:
         way = partial(each_snapshot, staged, plan, monitor)
 
+    if windows is None and plan.timing.has_clock:
+        way = partial(_dated, way, plan.timing, is_apart and not is_sound, recording.kind)
     stream = _with_progress(recording, monitor.stream(), progress)
     findings = _with_offset(way, stream) if recording.kind == "snapshots" else way(stream)
     findings = (monitor.with_faults(each) if isinstance(each, Ready) else each for each in findings)
     findings = (_in_band(each, staged) if isinstance(each, Ready) else each for each in findings)
-    advice = () if windows else tuple(_advice(recording, plan))
+    advice = (*plan.timing.notes, *(() if windows else _advice(recording, plan)))
     return Estimated(opened, findings, advice, None if listener is None else listener.band)
+
+
+def _dated(
+    way: Way, timing: Timing, is_apart: bool, kind: str, stream: Iterator[Stretch]
+) -> Iterator[Finding]:
+    """Give what `way` finds the date of its own row, or else of the middle of all the rows."""
+    waiting, stop = np.empty(0), 0
+
+    def counted() -> Iterator[Stretch]:
+        nonlocal waiting, stop
+        for stretch in stream:
+            own = (
+                [stop]
+                if kind == "covariance"
+                else np.arange(stretch.first, stretch.stop, stretch.step)
+            )
+            stop = stop + 1 if kind == "covariance" else stretch.stop
+            waiting = np.append(waiting, own) if is_apart else waiting
+            yield stretch
+
+    for finding in way(counted()):
+        if isinstance(finding, Ready):
+            own, waiting = np.split(waiting, [len(finding.result)])
+            _, utc = timing.at(own if is_apart else np.array([stop / 2]))
+            assert utc is not None
+            finding = finding._replace(result=replace(finding.result, utc=as_utc(utc)))
+        yield finding
 
 
 def _in_band(ready: Ready, staged: Staged) -> Ready:

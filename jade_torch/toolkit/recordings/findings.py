@@ -1,11 +1,9 @@
 """What is asked of a recording, and what estimating it passes on to the report."""
 
-import os
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from jade_torch.batching import take
 from jade_torch.estimation.batch import Batch
@@ -18,30 +16,8 @@ from jade_torch.model.beams import SkyMap
 from jade_torch.model.sky.base import Sky
 from jade_torch.model.sources import padded
 from jade_torch.names import WIDEBAND
-from jade_torch.storage import PathLike
-from jade_torch.toolkit.readers.poses import read_headings
 from jade_torch.toolkit.recordings.opening import Opened
-
-OUTSIDE = "the log of headings does not cover some windows, which have no bearing"
-
-
-class Headings:
-    """A log of headings: a file, or rows (T, 2) of seconds into the recording and degrees."""
-
-    def __init__(self, log: PathLike | ArrayLike) -> None:
-        rows = read_headings(log) if isinstance(log, str | os.PathLike) else np.asarray(log, float)
-        is_shaped = rows.ndim == 2 and rows.shape[1] == 2 and len(rows) > 1
-        if not (is_shaped and np.isfinite(rows).all() and (np.diff(rows[:, 0]) >= 0).all()):
-            raise ValueError(
-                "`heading=` takes two rows or more of a time and a heading, in order of time"
-            )
-        self._times, self._degrees = rows[:, 0], np.unwrap(rows[:, 1], period=360)
-
-    def at(self, time: np.ndarray) -> np.ndarray:
-        """Degrees, along the shorter way between two rows; NaN a row or more beyond either end."""
-        step = np.median(np.diff(self._times))
-        is_covered = (self._times[0] - step <= time) & (time <= self._times[-1] + step)
-        return np.where(is_covered, np.interp(time, self._times, self._degrees) % 360, np.nan)
+from jade_torch.toolkit.recordings.timing import Timing
 
 
 class Plan(NamedTuple):
@@ -51,7 +27,7 @@ class Plan(NamedTuple):
     noise: Noise | None  # of one row
     combine: bool
     num_snapshots: int | None
-    headings: Headings | None
+    timing: Timing
 
     def rows(self, count: int) -> Rows:
         """Return so many rows with the noise that was stated, and with no values yet."""

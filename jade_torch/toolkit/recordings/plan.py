@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from datetime import datetime
 from functools import partial
 from itertools import chain
 from queue import SimpleQueue
@@ -23,11 +24,12 @@ from jade_torch.solver.ialm import Solver
 from jade_torch.storage import PathLike
 from jade_torch.toolkit.readers import Piece
 from jade_torch.toolkit.recordings.estimating import estimate_staged
-from jade_torch.toolkit.recordings.findings import Estimated, Finding, Headings, Plan, Ready
+from jade_torch.toolkit.recordings.findings import Estimated, Finding, Plan, Ready
 from jade_torch.toolkit.recordings.opening import Layout, Source, open_with_array
 from jade_torch.toolkit.recordings.reporting import Estimates
 from jade_torch.toolkit.recordings.signals import signals_folder, with_signals
 from jade_torch.toolkit.recordings.staging import Staged, stage
+from jade_torch.toolkit.recordings.timing import Timing
 from jade_torch.toolkit.recordings.windows import Windows
 
 # Several bands, in one pass over the recording.
@@ -165,6 +167,7 @@ def estimate_recording(
     noise: ArrayLike | None = None,
     heading: PathLike | ArrayLike | None = None,
     signals: PathLike | None = None,
+    start_time: str | datetime | None = None,
     **reading: Any,
 ) -> Estimates:
     """Find the sources in a recording of any length, as it is read.
@@ -190,8 +193,10 @@ def estimate_recording(
         num_snapshots: how many each covariance averages.
         method, refine, weights, device: as in `estimate`.
         max_sources, dynamic_range, false_alarm, noise: likewise, for all but a sound.
-        heading: for an array that turns, a file or rows (T, 2) of seconds into the recording and
-            the compass bearing of +x. Each window's result then has its `heading`.
+        heading: for an array that turns, a GPS log, a table, or rows (T, 2) of seconds into the
+            recording and the compass bearing of +x. Each window's result then has its `heading`.
+        start_time: of the first sample, in place of the file's own; ISO 8601, and UTC if it has
+            no zone. With either, each result has its `utc`.
         signals: a folder, which gets a file for each signal or track once the last result is read.
         progress: whether to show a progress bar.
     """
@@ -231,9 +236,14 @@ def estimate_recording(
         raise ValueError(
             "a log as `heading=` needs times: add `window=`, and a rate if there is none"
         )
-    headings = None if heading is None else Headings(heading)
+    is_one = combine or opened.recording.length == 1
+    if start_time is not None and not (opened.recording.sample_rate or (is_one and not windows)):
+        raise ValueError(
+            "`start_time=` needs a rate to time each estimate by: add `sample_rate=HZ`"
+        )
+    timing = Timing(opened.recording, start_time, heading)
     stated = stated_noise(noise, (), len(opened.positions))
-    plan = Plan(options, stated, combine, num_snapshots, headings)
+    plan = Plan(options, stated, combine, num_snapshots, timing)
 
     bands = {each: stage(opened, each, remove_dc) for each in bands_of(band)}
     first, *others = bands.values()

@@ -1,6 +1,5 @@
 """Windows on a stream of samples, each with its estimate and its tracks."""
 
-import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -13,8 +12,9 @@ import numpy as np
 from jade_torch.estimation.batch import Batch
 from jade_torch.model.status import Status
 from jade_torch.toolkit.readers import Piece, Recording
-from jade_torch.toolkit.recordings.findings import OUTSIDE, Finding, Headings, Ready
+from jade_torch.toolkit.recordings.findings import Finding, Ready
 from jade_torch.toolkit.recordings.staging import Stretch, joined
+from jade_torch.toolkit.recordings.timing import Timing
 from jade_torch.toolkit.recordings.tracks import STEP, Tracker
 
 _LARGEST = 2**26  # samples, over all channels
@@ -133,7 +133,7 @@ def each_window(
     recording: Recording,
     windows: Windows,
     solver: WindowSolver,
-    headings: Headings | None,
+    timing: Timing,
     stream: Iterator[Stretch],
 ) -> Iterator[Finding]:
     """A file's windows wait until they fill a batch, and those of a live stream never wait."""
@@ -150,12 +150,11 @@ def each_window(
         status = found.result.status
         status = np.where(status == Status.TOO_FEW_SENSORS, Status.ALL_ZERO, status)
         start = np.array(starts)
-        time = (start + windows.length / 2) / (rate or math.nan)
-        heading = None if headings is None else headings.at(time)
-        if heading is not None and np.isnan(heading).any():
-            yield OUTSIDE
-        tracked = tracker.update(found.result, hop * (start // windows.hop), heading)
-        yield found._replace(result=replace(tracked, status=status, start=start, time=time))
+        timed, notes = timing.of_windows(start, windows.length)
+        yield from notes
+        since = timed["time"] - windows.length / 2 / rate if rate else hop * (start // windows.hop)
+        tracked = tracker.update(found.result, since, timed.get("heading"))
+        yield found._replace(result=replace(tracked, status=status, **timed))
 
     waiting: list[tuple[int, object]] = []
     for window in windows.digested(stream, solver.digest, recording.num_channels):

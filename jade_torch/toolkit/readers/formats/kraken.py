@@ -5,18 +5,20 @@ import os
 import struct
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from io import BufferedIOBase, BytesIO
 from pathlib import Path
 from typing import IO, NamedTuple
 
 import numpy as np
 
+from jade_torch.toolkit.readers.clock import Clock
 from jade_torch.toolkit.readers.errors import TRUNCATED, Refusal, reading
 from jade_torch.toolkit.readers.recording import Layout, Piece, Recording, spans
 from jade_torch.toolkit.readers.samples import SampleType
 
 SYNC_WORD = struct.pack("<I", 0x2BF7B95A)
-HEADER = struct.Struct("<4xI20xI8xQ8xQI32xII128xII780x")  # the fields of `Frame`
+HEADER = struct.Struct("<4xI20xI8xQ8xQI4xQ20xII128xII780x")  # the fields of `Frame`
 FRAME_TYPES = {1: "dummy", 2: "ramp", 3: "calibration", 4: "trigger wait"}
 SAMPLES = {8: SampleType.named("cu8"), 32: SampleType.named("cf32_le")}
 MOST_CHANNELS = 32  # The header has room for this many gains.
@@ -29,6 +31,7 @@ class Frame(NamedTuple):
     frequency_hz: int
     sample_rate: int
     length: int
+    milliseconds: int  # the Unix time of its end
     bit_depth: int
     clipped_mask: int
     delay_synchronised: int
@@ -45,6 +48,13 @@ class Frame(NamedTuple):
         if not self.delay_synchronised == self.iq_synchronised == 1:
             return "not synchronised"
         return None if self.length else "empty"
+
+    def stamp(self, clock: Clock, first: int) -> None:
+        """Tell a `clock` when the frame began, if it knows; that is at the sample `first`."""
+        if self.milliseconds and self.sample_rate:
+            duration = self.length / self.sample_rate
+            # Stamps jitter, and a frame that was lost leaves at least its own length.
+            clock.stamp(first, self.milliseconds / 1000 - duration, self.sample_rate, duration / 2)
 
     def pieces(self, file: IO[bytes], offset: int, size: int) -> Iterator[Piece]:
         """The payload that starts at `offset`."""
@@ -87,8 +97,11 @@ def read(paths: list[Path], _: Layout) -> Recording:
 
     rates, length = {frame.sample_rate for frame in usable}, sum(frame.length for frame in usable)
     rate = float(min(rates)) if len(rates) == 1 and min(rates) else None
-    num_channels = usable[0].num_channels
-    return Recording("snapshots", num_channels, length, pieces, None, rate, notes=tuple(notes))
+    clock, firsts = Clock(), itertools.accumulate((frame.length for frame in usable), initial=0)
+    for frame, first in zip(usable if rate else (), firsts, strict=False):
+        frame.stamp(clock, first)
+    recording = Recording("snapshots", usable[0].num_channels, length, pieces, None, rate)
+    return replace(recording, notes=tuple(notes), _clock=clock)
 
 
 def follow(stream: BufferedIOBase, _: Layout) -> Recording:
@@ -103,12 +116,15 @@ def follow(stream: BufferedIOBase, _: Layout) -> Recording:
         raise Refusal("has no synchronised data; wait until calibration has locked")
 
     def pieces(size: int) -> Iterator[Piece]:
+        done = 0
         for frame, payload in itertools.chain([first], frames):
             _check_alike(first[0], frame)
+            frame.stamp(clock, done)
+            done += frame.length
             yield from frame.pieces(BytesIO(payload), 0, size)
 
-    rate = float(first[0].sample_rate) or None
-    return Recording("snapshots", first[0].num_channels, None, pieces, sample_rate=rate)
+    rate, clock = float(first[0].sample_rate) or None, Clock()
+    return Recording("snapshots", first[0].num_channels, None, pieces, None, rate, _clock=clock)
 
 
 def _headers(file: BufferedIOBase, may_be_cut: bool = False) -> Iterator[Frame]:

@@ -23,6 +23,7 @@ from typing import IO, Any, NamedTuple, cast
 
 import numpy as np
 
+from jade_torch.toolkit.readers.clock import Clock, unix_time
 from jade_torch.toolkit.readers.errors import Refusal, is_sidecar, reading
 from jade_torch.toolkit.readers.recording import Layout, Piece, Recording, spans
 from jade_torch.toolkit.readers.samples import SampleType
@@ -181,6 +182,13 @@ class Stream:
 
         self.offset = int(self.fields.get("core:offset", 0))
         captures, starts = _captures(metadata, self.offset, num_bytes // self.row_bytes)
+        # The rows that its captures' dates are of, which may lie before the file.
+        self.dates = [
+            (s, c["core:datetime"])
+            for s, c in zip(starts, captures, strict=True)
+            if c.get("core:datetime")
+        ]
+        starts = [0, *starts[1:]]
         headers = list(accumulate(capture.get("core:header_bytes", 0) for capture in captures))
         # The standard has a capture that starts past the end of the data ignored.
         kept = sum(s * self.row_bytes + h < num_bytes for s, h in zip(starts, headers, strict=True))
@@ -218,7 +226,7 @@ class Stream:
 
 
 def _captures(metadata: Any, offset: int, most: int) -> tuple[list[Any], list[int]]:
-    """The captures, and the row at which each starts in a file of at `most` so many, from 0."""
+    """The captures, and the row at which each starts in a file of at `most` so many."""
     captures = metadata.get("captures") or [{}]
     starts = [capture.get("core:sample_start", 0) for capture in captures]
     if starts != sorted(starts):
@@ -232,8 +240,8 @@ def _captures(metadata: Any, offset: int, most: int) -> tuple[list[Any], list[in
     if starts[0] < 0:
         captures = [headless, *captures[1:]]
     elif starts[0] > 0 and captures[0].get("core:header_bytes"):
-        captures, starts = [headless, *captures], [0, *starts]
-    return captures, [0, *starts[1:]]
+        captures, starts = [headless | {"core:datetime": None}, *captures], [0, *starts]
+    return captures, starts
 
 
 # Which SigMF streams are channels side by side, and which are parts that follow in time.
@@ -365,7 +373,25 @@ def read(paths: list[Path], layout: Layout) -> Recording:
     length = sum(segment.stop - segment.start for segment in segments)
     kind = streams[0].sample.kind_of_recording
     recording = Recording(kind, num_channels, length, pieces, positions, rate)
+    try:
+        recording = replace(recording, _clock=_clock(segments, rate))
+    except (TypeError, ValueError):
+        notes += ("ignored core:datetime, which is no ISO 8601 date",)
     return replace(recording, notes=order_notes + notes, _is_sorted=have_places(streams))
+
+
+def _clock(segments: list[Segment], rate: float | None) -> Clock:
+    """Time each segment from the latest date before it, across whatever was skipped."""
+    clock, done, dated = Clock(), 0, None
+    for (stream, *_), start, stop in segments:
+        if earlier := bisect_right(stream.dates, start, key=lambda date: date[0]):
+            row, date = stream.dates[earlier - 1]
+            dated = stream.offset + row, unix_time(date)
+        if dated is not None:
+            seconds = dated[1] + (stream.offset + start - dated[0]) / (rate or np.inf)
+            clock.stamp(done, seconds, rate, tolerance=1e-3)
+        done += stop - start
+    return clock
 
 
 def _segments(streams: list[Stream]) -> list[Segment]:

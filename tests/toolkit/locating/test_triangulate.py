@@ -1,5 +1,6 @@
 import json
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,8 +8,7 @@ from scipy.spatial.transform import Rotation
 
 import jade_torch as jt
 from jade_torch.model.directions import to_angles
-from jade_torch.toolkit.locating.stations import to_geographic, to_local
-from jade_torch.toolkit.readers.poses import read_headings, read_poses
+from jade_torch.toolkit.locating.earth import to_geographic, to_local
 
 RING = jt.Array.uca(8, 0.5)
 PANEL = jt.Array(np.array([(0, y / 2 + z / 2, z / 2) for y in range(6) for z in range(2)]))
@@ -100,7 +100,7 @@ def test_three_lines_cannot_tell_which_of_them_hears_an_echo(heard):
         (lambda r: (r, CORNERS[:3]), "finite origins"),
         (lambda r: (r, CORNERS, np.ones((4, 3, 3))), "rotation matrices"),
         (lambda r: ([r[0][0], r[1]], CORNERS[:2]), "as many estimates"),
-        (lambda r: ([1, 2], CORNERS[:2]), "a Result from each"),
+        (lambda r: ([r[0], 2], CORNERS[:2]), "a Result from each"),
     ],
 )
 def test_bad_arguments_are_named(given, cause, heard):
@@ -114,35 +114,6 @@ def test_a_minute_of_latitude_is_a_nautical_mile_and_the_way_back_is_exact():
     np.testing.assert_allclose(local[1], [0, 1852.2, -0.27], atol=0.05)
     np.testing.assert_allclose(to_geographic(local, places[0]), places, atol=1e-6)
     assert math.degrees(math.acos(rotations[1, 2, 2])) == pytest.approx(1 / 60, rel=1e-4)
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        "x,y,heading\n0,0,90\n10,0,0\n",
-        "\ufeffName;X (cm);Y (cm);Heading [deg]\r\nA;0,0;0,0;90,0\r\nB;1000,0;0,0;0,0\r\n",
-        "# east north up yaw_rad\n0 0 0 0\n10 0 0 1.57079633\n",
-    ],
-)
-def test_poses_are_read_as_people_write_them(text, tmp_path):
-    (tmp_path / "p.csv").write_bytes(text.encode())
-    poses = read_poses(tmp_path / "p.csv")
-    np.testing.assert_allclose(poses.places, CORNERS[:2])
-    np.testing.assert_allclose(poses.angles, [[0, 0, 0], [90, 0, 0]], atol=1e-5)
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        "0,350\n1.5,10\n",
-        "heading,time_ms,heading accuracy\n350,0,2\n10,1500,2\n",
-        "timestamp,course\n1700000000.5,350\n1700000002,10\n",
-        "time,heading\n2026-05-01T10:00:00Z,350\n2026-05-01T10:00:01.5Z,10\n",
-    ],
-)
-def test_logs_of_headings_count_from_the_recordings_start(text, tmp_path):
-    (tmp_path / "h.csv").write_text(text)
-    np.testing.assert_allclose(read_headings(tmp_path / "h.csv"), [[0, 350], [1.5, 10]])
 
 
 @pytest.mark.parametrize("flags", ["--uca 8 --radius 0.5", "--ula 8 --spacing 0.5"])
@@ -202,3 +173,93 @@ def test_bearings_far_worse_than_their_bars_still_cross(count, echoes, rng, gaus
     fix = jt.triangulate(jt.estimate(y, RING, 1), origins)
     assert fix.crossed.all()
     assert np.mean(squared_misses(fix, place, 2) < 5.99) > 0.6
+
+
+def compass(offsets):
+    return np.degrees(np.arctan2(offsets[..., 0], offsets[..., 1]))
+
+
+@pytest.mark.parametrize(("count", "error"), [(2, 3), (3, 19), (4, 15), (8, 25)])
+def test_coarse_bearings_give_an_ellipse_that_holds(count, error, rng):
+    turn = np.linspace(0, 2.2, count)
+    origins, places = 300 * np.c_[np.cos(turn), np.sin(turn)], rng.uniform(-100, 100, (400, 2))
+    bearings = compass(places[:, None] - origins) + rng.normal(0, error, (400, count))
+    fix = jt.triangulate(bearings, origins, bearing_error=error)
+    assert fix.crossed.mean() > 0.95
+    inside = squared_misses(fix, np.pad(places, [(0, 0), (0, 1)]), 2)[fix.crossed] < 5.99
+    assert 0.9 < inside.mean() < 0.995
+
+
+def test_an_error_that_all_bearings_share_does_not_average_away(rng):
+    origins, place = np.outer(np.linspace(0, 1200, 200), [1, 0]), np.array([700, 900, 0])
+    bearings = (
+        compass(place[:2] - origins) + rng.normal(0, 4, (100, 1)) + rng.normal(size=(100, 200))
+    )
+    inside = [
+        np.mean(
+            squared_misses(jt.triangulate(bearings, origins, bearing_error=1, **told), place, 2)
+            < 5.99
+        )
+        for told in ({}, {"mounting_error": 4})
+    ]
+    assert inside[0] < 0.2 < 0.9 < inside[1]
+
+
+def test_a_wrong_radius_does_not_move_the_place_on_the_map(rng, gaussian):
+    origins, place = np.array([[0, 0], [900, 0.0]]), np.array([300, 500])
+    results = [
+        jt.estimate(jt.Array.uca(8, radius).steering(azimuth, 0) + 1e-4 * gaussian(rng, 8), RING, 1)
+        for radius, azimuth in zip((0.445, 0.49), 90 - compass(place - origins), strict=True)
+    ]
+    assert results[0].elevation > 25
+    np.testing.assert_allclose(jt.triangulate(results, origins).position[:2], place, atol=0.5)
+
+
+def test_steep_elevations_place_a_source_between_two_arrays(heard):
+    place, poses = [4, 0, 8], (CORNERS[:2], INWARD[:2])
+    fix = jt.triangulate(heard(RING, place, *poses, noise=0.01), *poses)
+    np.testing.assert_allclose(fix.position[0], place, atol=0.1)
+
+
+@pytest.mark.parametrize(("count", "crosses"), [(2, False), (3, True)])
+def test_two_talkers_make_no_ghost(count, crosses, rng, gaussian):
+    talkers, origins = np.array([[3, 4, 0], [7, 3, 0.0]]), CORNERS[:count]
+    level = jt.Array.uca(8, 0.5, elevation_range=(0, 0))
+    offsets = talkers - origins[:, None]
+    waves = level.steering(90 - compass(offsets), 0) / np.linalg.norm(offsets, axis=-1)[..., None]
+    y = gaussian(rng, 200, 2) @ waves + 0.002 * gaussian(rng, count, 200, 8)
+    fix = jt.triangulate(jt.estimate(y, level, 2, combine="each"), origins, bearing_error=1)
+    assert fix.crossed == crosses
+    assert not crosses or np.linalg.norm(fix.position - talkers, axis=1).min() < 0.05
+
+
+def test_a_line_that_turns_finds_a_source_on_its_other_side_and_a_straight_one_says_it_cannot(
+    heard,
+):
+    line, origins = jt.Array.ula(8), np.outer(range(0, 60, 10), [0, 1, 0])
+    place, straight = [-40, 20, 0], np.tile(np.eye(3), (6, 1, 1))
+    turning = Rotation.from_euler("z", np.linspace(0, 40, 6)[:, None], degrees=True).as_matrix()
+    fix = jt.triangulate(heard(line, place, origins, turning, 0.01), origins, turning)
+    assert not fix.ambiguous
+    np.testing.assert_allclose(fix.position[0, :2], place[:2], atol=1)
+    with pytest.warns(jt.AmbiguityWarning, match="two sides"):
+        fix = jt.triangulate(heard(line, place, origins, straight, 0.01), origins)
+    assert fix.ambiguous
+
+
+def test_flags_and_headings_follow_a_bearing(heard):
+    level, place = np.tile(np.eye(3), (4, 1, 1)), [4, 3, 3]
+    results = heard(RING, place, rotations=level)
+
+    def flagged(name, count):
+        return [replace(r, **{name: getattr(r, name) | (n < count)}) for n, r in enumerate(results)]
+
+    for name in ("weak", "ambiguous", "poor_fit"):
+        fix = jt.triangulate(flagged(name, 2), CORNERS)
+        assert (fix.used.tolist(), fix.poor_fit) == ([[False, False, True, True]], False)
+        with pytest.warns(UserWarning, match="fit poorly" if name == "poor_fit" else "left out"):
+            fix = jt.triangulate(flagged(name, 4), CORNERS)
+        assert fix.crossed == fix.poor_fit == (name == "poor_fit")
+    turned = zip(heard(RING, place), [50.0, -50, 130, 230], strict=True)
+    fix = jt.triangulate([jt.Tracker().update(r, heading=h) for r, h in turned], CORNERS)
+    np.testing.assert_allclose(fix.position[0], place, atol=0.3)
