@@ -146,7 +146,7 @@ def _tally(rays: Rays, view: _View, gates: np.ndarray) -> tuple[np.ndarray, ...]
 
     An angle costs its squared miss, up to that of an echo. An array with no source there has −1.
     """
-    is_measured = rays.weights[:, None].any(-1)
+    is_measured = np.asarray(rays.weights[:, None].any(-1))
     scaled = np.where(is_measured, _GATE * view.squared / gates, 0)
     none = _GATE * is_measured.sum(-1).max(-1)
     cost = scaled.clip(max=_GATE).sum(-1) + rays.handicap[:, None]

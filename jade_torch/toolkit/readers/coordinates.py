@@ -8,11 +8,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pymap3d
 
 from jade_torch.toolkit.readers.errors import Refusal, first_bytes, reading, refuse_by_name
+from jade_torch.toolkit.readers.logs import tables
 from jade_torch.toolkit.readers.matrices import is_numbered, leaf, oriented
 from jade_torch.toolkit.readers.registry import FORMATS, by_content
-from jade_torch.toolkit.readers.table import Doubt, Table, is_index, read_text, words
+from jade_torch.toolkit.readers.table import Doubt, Table, is_index, open_text, read_text, words
 from jade_torch.toolkit.readers.units import (
     DIRECTIONS,
     POSITIONS,
@@ -179,7 +181,12 @@ def position_rows(path: str | os.PathLike) -> Rows:
                 path, "pt" if suffix in FORMATS["pt"].suffixes else name, POSITIONS
             )
         else:
-            return from_table(Table(path), POSITIONS)
+            try:
+                return from_table(Table(path), POSITIONS)
+            except Refusal:
+                if (surveyed := _surveyed(path)) is None:
+                    raise
+                return surveyed
         if rows.values.shape[1:] not in ((2,), (3,)) or not np.isfinite(rows.values).all():
             raise Refusal("gives no finite x, y or x, y, z for each sensor; correct it")
         return rows
@@ -234,6 +241,26 @@ def _from_variables(path: Path, file_format: str, quantity: Quantity) -> Rows:
     values = matrix.load().astype(float) * units.factors
     rows, other, guess = oriented(values, quantity, matrix.is_matlab)
     return Rows(rows, units, other=other, guess=guess)
+
+
+def _surveyed(path: Path) -> Rows | None:
+    """Read sites by latitude and longitude, or easting and northing, as metres from their mean."""
+    with open_text(path) as file:
+        head = file.read(2**16)
+    names = set(words(head))
+    if not ({"easting", "northing"} <= names or names & {"latitude", "lat"}):
+        return None
+    if (log := tables.from_table(path, head, of_bearings=False)) is None or log.places is None:
+        return None
+    if not np.isfinite(places := log.places).all():
+        raise Refusal("has a sensor without its place; fill that in, or remove the row")
+    if log.is_geographic:
+        if (abs(places[:, :2]) > (90, 360)).any():
+            raise Refusal("has a latitude or a longitude out of range; give decimal degrees")
+        places = np.transpose(pymap3d.geodetic2enu(*places.T, *places[0]))
+    note = f"{log.notes[0]}; +x is east and +y north, so `heading=90` gives compass bearings"
+    values = (places - places.mean(0))[:, : 2 + ("z" in log.columns)]
+    return Rows(values, METRES._replace(notes=(note,)))
 
 
 def _acoular(path: Path) -> Rows:

@@ -115,3 +115,28 @@ def test_a_map_that_fits_no_recording_is_mentioned(channels):
     assert odas(channels).channel_map is None
     with pytest.warns(UserWarning, match="ignored mapping.map"):
         assert_allclose(read_positions("p.cfg"), XYZ)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Site,Latitude,Longitude,Elevation\nA,45,7,100\nB,45,7.001268282,100\nC,45.00089983,7,103\n",
+        "lon;lat;alt (ft)\n7;45;0\n7,001268282;45;0\n7;45,00089983;9,8425\n",
+        "easting,northing,height\n342000,4984000,0\n342100,4984000,0\n342000,4984100,3\n",
+    ],
+)
+def test_surveyed_sensors_are_metres_east_and_north(text, tmp_path):
+    (tmp_path / "sites.csv").write_text(text)
+    rows = position_rows(tmp_path / "sites.csv")
+    with pytest.warns(UserWarning, match=r"\+x is east"):
+        positions = rows.settled("sites.csv")
+    assert rows.has_unit
+    np.testing.assert_allclose(
+        positions - positions[0], [[0, 0, 0], [100, 0, 0], [0, 100, 3]], atol=0.01
+    )
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-8-sig", "utf-16"])
+def test_a_unit_survives_its_encoding(encoding, tmp_path):
+    (tmp_path / "p.csv").write_text("x [µm],y [µm]\n0,0\n1950,0\n0,1950\n", encoding)
+    assert position_rows(tmp_path / "p.csv").values.max() == pytest.approx(1.95e-3)
