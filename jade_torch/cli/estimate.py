@@ -1,7 +1,9 @@
 """`jade estimate`."""
 
 import math
-from contextlib import nullcontext, suppress
+import signal
+import sys
+from contextlib import ExitStack, nullcontext, suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -95,7 +97,10 @@ def estimate(
         check_figure_path(plot)
     fixed, log = _heading(heading, compass)
     live = files == [Path("-")]
-    with interrupt_ends_input() if live else nullcontext():
+    with interrupt_ends_input() if live else nullcontext(), ExitStack() as restore:
+        if signals:  # so that files that are half written are removed
+            usual = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+            restore.callback(signal.signal, signal.SIGTERM, usual)
         estimates = estimate_recording(
             files,
             geometry.layout(),

@@ -229,6 +229,7 @@ def _bridged(aim: Aim, before: Aim | None) -> Aim:
 # `separate` and `separate_sound`.
 
 Estimates = Result | Iterable[Result]
+_LARGEST = 2**27  # bytes, of columns that are far more than the sensors
 
 
 def separate(y: ArrayLike | Tensor, array: Array, result: Estimates) -> Values:
@@ -319,7 +320,13 @@ def _separated(
     aims = [aim_of(each, int(each.start) if by else 0, by) for each in results]
     aims = [aim._replace(dead=tuple({*aim.dead, *masked})) for aim in aims]
     K = max((1 + c for aim in aims for c in aim.columns if c is not None), default=0)
-    signals = np.zeros((len(rows), K), np.result_type(rows.dtype, least))
+    dtype = np.result_type(rows.dtype, least)
+    if K > 2 * N and (size := len(rows) * K * dtype.itemsize) > _LARGEST:
+        raise ValueError(
+            f"a column for each of {K} tracks would take {size / 1e6:,.0f} MB: give `signals=` to "
+            "estimate_recording, which writes them to files, or estimate a shorter stretch"
+        )
+    signals = np.zeros((len(rows), K), dtype)
 
     def add(column: int, first: int, values: np.ndarray) -> None:
         signals[first : first + len(values), column] += values

@@ -1,7 +1,9 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
+import sigmf
 import soundfile
 import torch
 from scipy.signal import lfilter
@@ -120,3 +122,72 @@ def test_the_command_gives_each_band_its_estimate_and_its_signal(jade, stations,
     assert jade(f"{words} --combine --format csv").out.splitlines()[2].endswith(",90.0,110.0")
     assert "add --combine or --window" in jade(f"{words} --signals other").err
     assert "no whole window" in jade(f"{words} --window 99999").err
+
+
+SIX = jt.Array.uca(6, 0.046).positions
+
+
+@pytest.mark.parametrize(("dtype", "level"), [("i2", 2000 / 2**15), ("f8", 2000 / 2**12)])
+def test_a_sound_of_large_numbers_is_written_within_full_scale(
+    dtype, level, tmp_path, rng, propagate
+):
+    samples = 2000 * propagate(rng.uniform(-1.7, 1.7, 16000), 16000, SIX, 70, 20)
+    list(jt.estimate_recording(samples.astype(dtype), SIX, 1, sample_rate=16000, signals=tmp_path))
+    sound = soundfile.read(tmp_path / "signal-1.wav")[0]
+    assert abs(sound).max() < 1
+    assert sound.std() == pytest.approx(level, rel=0.1)
+
+
+@pytest.mark.parametrize("band", [None, (2.9e5, 3.3e5)])
+def test_a_radio_signal_keeps_its_rate_its_frequency_and_its_date(band, tmp_path):
+    ring = jt.Array.uca(5, 0.35)
+    y = np.outer(np.exp(2j * np.pi * 0.305 * np.arange(20_000)), ring.steering(40, 10))
+    known = {"frequency": 3e8, "sample_rate": 1e6, "start_time": "2026-01-02T03:04:05Z"}
+    list(
+        jt.estimate_recording(
+            y, ring.positions, 1, combine=True, band=band, signals=tmp_path, **known
+        )
+    )
+    written = sigmf.fromfile(str(tmp_path / "signal-1.sigmf-meta"))
+    samples, (capture,) = written.read_samples(), written.get_captures()
+    np.testing.assert_array_equal(samples, np.load(tmp_path / "signal-1.npy"))
+    tone = np.angle(samples[101] / samples[100]) / (2 * np.pi) * written.sample_rate
+    assert capture["core:frequency"] + tone == pytest.approx(3e8 + 3.05e5, abs=1)
+    assert capture["core:datetime"].startswith("2026-01-02T03:04:05.00")
+
+
+@pytest.mark.parametrize("room", [20_000, 64_020])
+def test_a_full_disk_is_named_and_leaves_nothing(room, tmp_path, rng, propagate):
+    resource = pytest.importorskip("resource")
+    samples, before = (
+        propagate(rng.normal(size=16000), 16000, SIX, 70, 20),
+        resource.getrlimit(resource.RLIMIT_FSIZE),
+    )
+    estimates = jt.estimate_recording(samples, SIX, 1, sample_rate=16000, signals=tmp_path)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, before[1]))
+    try:
+        with pytest.raises(ValueError, match="make room"):
+            list(estimates)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    assert not any(tmp_path.iterdir())
+
+
+def test_a_run_that_is_killed_leaves_nothing_in_the_folder(tmp_path, rng, propagate):
+    samples = propagate(rng.normal(size=48000), 16000, SIX, 70, 20)
+    results = iter(
+        jt.estimate_recording(samples, SIX, sample_rate=16000, window="1s", signals=tmp_path)
+    )
+    assert [next(results).count for _ in range(3)] == [1, 1, 1]
+    assert not any(tmp_path.iterdir())
+    assert next(results, None) is None
+    assert [path.name for path in tmp_path.iterdir()] == ["track-1.wav"]
+
+
+def test_a_column_for_each_of_very_many_tracks_is_refused(ring):
+    one = jt.estimate(ring.steering(40, 30), ring, 1)
+    results = [
+        replace(one, start=np.array(n), track=np.array([1 + n])) for n in range(0, 2000, 500)
+    ]
+    with pytest.raises(ValueError, match="signals="):
+        jt.separate(np.ones((50_000, 16), complex), ring, results)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any, Literal, NamedTuple
 
@@ -322,9 +322,14 @@ def from_variables(variables: Variables, layout: Layout) -> Recording:
                 raise Refusal(f"its matrix {rows.start} is not Hermitian; correct or remove it")
             yield Piece(block, None if frequency is None else frequency[rows].copy())
 
-    return Recording(
-        kind, num_channels, length, read, positions, rate, _directions(metadata, length), notes
-    )
+    directions = _directions(metadata, length)
+    recording = Recording(kind, num_channels, length, read, positions, rate, directions, notes)
+    if kind == "sound" and (dtype := next(iter(data.rows(1, axes))).dtype).kind in "iu":
+        # NumPy's default integer says nothing of the converter that gave the samples.
+        return replace(
+            recording, _full_scale=2.0 ** (8 * dtype.itemsize - 1) if dtype.itemsize < 8 else 1.0
+        )
+    return recording
 
 
 def leaf(name: str) -> str:

@@ -102,6 +102,7 @@ class Recording:
     _whole: "tuple[Recording, tuple[int, ...]] | None" = field(default=None, repr=False)
     # The file's own stamps. Those of a stream come as it is read.
     _clock: Clock = field(default_factory=Clock, repr=False, compare=False)
+    _full_scale: float = field(default=1.0, repr=False)  # of samples that are read as integers
     _is_sorted: bool = field(default=False, repr=False)  # by what its files say of their order
 
     def pieces(self, size: int = 4096) -> Iterator[Piece]:

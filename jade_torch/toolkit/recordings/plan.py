@@ -253,5 +253,7 @@ def estimate_recording(
         in_one_pass(run, [first, *others], progress) if others else run(first, progress=progress)
     )
     if folder:
-        estimated = estimated._replace(findings=with_signals(estimated.findings, bands, folder))
+        estimated = estimated._replace(
+            findings=with_signals(estimated.findings, bands, folder, timing)
+        )
     return Estimates(estimated)
