@@ -24,15 +24,21 @@ def on_host(values: Any) -> Any:
     return (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True)
 
 
+def is_traced() -> bool:
+    """Whether new tensors are stand-ins, as they are in `torch.export` and `torch.func`."""
+    probe = torch.empty(0)
+    return type(probe) is not Tensor or torch.func.debug_unwrap(probe) is not probe
+
+
 def untraced(build: Callable[P, R]) -> Callable[P, R]:
     """Make `build` give real tensors that can be cached, and later take part in autograd."""
 
     @wraps(build)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
-        if type(torch.empty(0)) is Tensor:
+        if not is_traced():
             with torch.inference_mode(False), full_precision():
                 return build(*args, **kwargs)
-        # `torch.export` is tracing with fake tensors, and its modes belong to this thread.
+        # A tracer's modes belong to this thread.
         with ThreadPoolExecutor(1) as elsewhere:
             return elsewhere.submit(wrapper, *args, **kwargs).result()
 

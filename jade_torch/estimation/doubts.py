@@ -26,7 +26,7 @@ from jade_torch.model.sources import Observation
 from jade_torch.model.status import Status
 from jade_torch.search.ml import locate
 from jade_torch.search.records import Effort
-from jade_torch.tensors import library_of, on_host
+from jade_torch.tensors import is_traced, library_of, on_host
 
 _POOR = "the sources found leave much of the signal unexplained"
 _MORE_SOURCES = f"{_POOR}, and another would explain it: ask for more, or let them be counted"
@@ -173,8 +173,8 @@ def warn(
     causes: Causes | None = None,
     diagnose: Callable[[], str] | None = None,
 ) -> Result:
-    """Judge the `result` of one call. One on a GPU is left alone, to spare a wait."""
-    if isinstance(result.count, Tensor) and result.count.device.type != "cpu":
+    """Judge the `result` of one call. One on a GPU or in `torch.func` has only its flags."""
+    if isinstance(result.count, Tensor) and (not result.count.is_cpu or is_traced()):
         return result
     is_doubted = batch.sources.poor_fit | batch.sources.ambiguous
     if library_of(is_doubted).count_nonzero(is_doubted):

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from jade_torch.batching import alike
 from jade_torch.estimation.methods import Method
 from jade_torch.model.likelihood import fit_at, prior_ridge
 from jade_torch.model.linalg import energy, invert, load_diagonal, power
@@ -43,8 +42,9 @@ def depending_on(Y: Tensor, method: Method, found: Sources, has_gaps: bool = Fal
     manifold = manifold_of(method.array, Y.dtype, Y.device)
     manifold = manifold.with_gaps() if has_gaps else manifold
     direction, has_prior = found.direction.clone(), method.effort == Effort.GLOBAL
-    for K, rows in alike(found.count.tolist()):
+    for K in map(int, found.count.unique()):
         if K:
+            rows = found.count == K
             at, fitted = found.direction[rows, :K], _as_fitted(Y[rows], K)
             moving = sky.direction(with_gradient(manifold, fitted, sky.cosines(at), has_prior))
             direction[rows, :K] = at + (moving - moving.detach())

@@ -121,6 +121,21 @@ def test_the_optimum_has_a_jacobian_under_torch_func(ring):
     torch.testing.assert_close(predicted, measured, atol=1e-7, rtol=0.01)
 
 
+def test_torch_func_takes_a_poor_fit_and_leaves_nothing_of_its_own_in_a_cache():
+    array = jt.Array.uca(15, 0.93)  # met nowhere else, so that its tables are made in here
+    waves = array.steering([70, 250, 10, 160], [25, 50, 30, 40])
+    y = torch.view_as_real(torch.from_numpy([1, 0.9j, 0.8, 0.7] @ waves))
+
+    def cosines(parts):
+        result = jt.estimate(torch.view_as_complex(parts), array, 1, differentiable=True)
+        assert result.poor_fit
+        return result.uv
+
+    first, second = (torch.func.jacrev(cosines)(y) for _ in range(2))
+    assert first.any()
+    torch.testing.assert_close(first, second)
+
+
 def test_a_fit_too_good_to_be_wrong_is_not_flagged_for_want_of_hits(oracle):
     """Few starts reach the right basin of six unequal sources, but its residual leaves no doubt."""
     array = jt.Array.uca(24, 1.5)
