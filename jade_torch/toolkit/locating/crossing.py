@@ -67,7 +67,7 @@ def _crossing(
 ) -> Crossing:
     heard = np.flatnonzero(rays.is_heard.any((0, 2)))
     voters = heard[:: len(heard) // _VOTERS + 1] if len(heard) else np.arange(2)
-    place, widening, is_decided, has_mirror = _choose(
+    place, widening, is_decided, has_mirror, spread = _choose(
         rays.pick(np.s_[:, voters]), origins[voters], gate
     )
     gates = _gates(rays, gate, widening)
@@ -85,9 +85,8 @@ def _crossing(
     if crosses.any():
         fit = chosen.pick(crosses), origins, place[crosses], agree[crosses, :, None]
         position[crosses, None], covariance[crosses] = _fit(*fit, mounts, mounting)
-    return Crossing(
-        position, covariance, np.where(crosses[:, None], source, -1), has_mirror & crosses
-    )
+    source = np.where(crosses[:, None], source, -1)
+    return Crossing(position, covariance + spread, source, has_mirror & crosses)
 
 
 # Which rays agree.
@@ -97,7 +96,7 @@ def _choose(rays: Rays, origins: np.ndarray, gate: float) -> tuple[np.ndarray, .
     """Find the best place (B, 1, 3).
 
     Also say by how much (B,) the bearings miss more than their bars, whether the place has no
-    rival, and whether its mirror image is as good.
+    rival, whether its mirror image is as good, and how (B, 3, 3) other pairings would move it.
     """
     places, gates = _starts(rays, origins), _gates(rays, gate, np.zeros(len(rays.toward)))
     for _ in range(_STEPS):  # Cauchy's weights let each start settle among the rays that it suits
@@ -128,7 +127,14 @@ def _choose(rays: Rays, origins: np.ndarray, gate: float) -> tuple[np.ndarray, .
     is_another = (2 * shared < used) & (2 * ((source >= 0) & (own >= 0)).sum(-1) > used)
     is_rival = is_close & (2 * shared <= used) & ~is_another & ~(is_behind.any(-1) & ~sides.any(-1))
     has_mirror = (is_close & is_flipped & (2 * shared > used)).any(-1)
-    return _at(places, best)[:, None], widening, ~is_rival.any(-1), has_mirror
+    # A place that keeps half the rays and changes the others counts by its odds, and only once.
+    repeats = (source[:, :, None] == source[:, None]).all(-1).sum(-1)
+    odds = np.exp((cost.min(-1, keepdims=True) - cost) / 2) / repeats
+    odds *= (2 * shared >= used) & ~is_flipped | (source == own).all(-1)
+    place = _at(places, best)[:, None]
+    moves = (places - place) * (source != own).any(-1, keepdims=True) * [1, 1, 0]
+    spread = np.einsum("bs,bsi,bsj->bij", odds / odds.sum(-1, keepdims=True), moves, moves)
+    return place, widening, ~is_rival.any(-1), has_mirror, spread
 
 
 def _gates(rays: Rays, gate: float, widening: np.ndarray) -> np.ndarray:

@@ -56,6 +56,22 @@ def test_arrays_that_measure_one_angle_give_a_place_on_the_plan(array, count, he
     assert np.nanmedian(np.linalg.norm((fix.position - places)[:, :2], axis=1)) < 0.2
 
 
+def test_the_ellipse_spans_both_of_two_bearings_that_cross_as_well():
+    origins, places = np.array([[0, 0], [100, 0], [100, 300]]), [[100, 100], [100, 125]]
+    ring = jt.Array.uca(16, 1.0, elevation_range=(0, 0))
+    offsets = np.array(places) - origins[:, None]
+    waves = ring.steering(np.degrees(np.arctan2(offsets[..., 1], offsets[..., 0])), 0)
+    # Two arrays give only the line through both places, and the first hears both alike.
+    both = jt.estimate([1, 1j] @ waves[0], ring, 2)
+    along = [jt.estimate(wave, ring, 1) for wave in waves[1:, 0]]
+    fix = jt.triangulate([both, *along], origins, bearing_error=0.5)
+    assert fix.crossed
+    misses = fix.position[:2] - places
+    assert (
+        np.einsum("ki,ij,kj->k", misses, np.linalg.inv(fix.covariance[:2, :2]), misses) < 6
+    ).all()
+
+
 def test_an_array_that_hears_an_echo_or_nothing_is_left_out(heard):
     results = heard(RING, [4, 3, 3])
     for other in (heard(RING, [4, -3, 3])[1], jt.estimate(np.zeros((1, 8)), RING, 1)):
