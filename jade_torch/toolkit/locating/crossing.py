@@ -243,9 +243,10 @@ def _fit(
         return place, np.where(is_joint[:, None, None], fits[1][1], fits[0][1])
 
     view = _view(rays, origins, place)
-    weight = agree / _scatter(view, agree)[:, None, None, None]
+    precision = agree / _scatter(view, agree)[:, None, None, None]
+    weight = precision * _no_nearer_than_known(rays, view, agree)
     _, inverse, covariance = _step(rays, view, weight, place, influence)
-    covariance = _stretched(rays, origins, place, covariance[:, 0], weight * influence)
+    covariance = _stretched(rays, origins, place, covariance[:, 0], precision * influence)
     if not mounting:
         return place, covariance
     # A mount that is turned about either of its axes moves all its bearings at once.
@@ -304,6 +305,18 @@ def _scatter(view: _View, agree: np.ndarray) -> np.ndarray:
     # A scale from few misses is itself unsure, so the 95% ellipse is that of Fisher's F.
     doubt = 2 * fdtri(2, spare.clip(2), 0.95) / _95
     return np.where(is_scattered, doubt * misfit / spare.clip(1), 1)
+
+
+def _no_nearer_than_known(rays: Rays, view: _View, agree: np.ndarray) -> np.ndarray:
+    """Return the share (B, 1, R, 1, 1) of each ray's precision that holds at an unsure range.
+
+    A ray narrows to a point at its array, where coarse bearings can put the place. But the range
+    along the narrowest ray is only as sure as the next one is narrow.
+    """
+    squared = np.square(view.offsets).sum(-1).clip(1e-24)
+    precision = (np.square(rays.weights[:, None]).sum(-1) * agree)[..., 0, 0]
+    doubt = np.sort(squared / precision.clip(1e-30))[..., 1:2]
+    return (squared / (squared + doubt))[..., None, None]
 
 
 def _stretched(

@@ -56,6 +56,14 @@ def test_arrays_that_measure_one_angle_give_a_place_on_the_plan(array, count, he
     assert np.nanmedian(np.linalg.norm((fix.position - places)[:, :2], axis=1)) < 0.2
 
 
+def test_coarse_bearings_that_cross_on_a_station_keep_a_wide_ellipse():
+    origins = [[-200, 0], [0, -50], [200, 0], [150, 300]]
+    fix = jt.triangulate([58, 32, -10, -130], origins, bearing_error=15)
+    np.testing.assert_allclose(fix.position[:2], origins[3], atol=5)
+    miss = fix.position[:2] - [75, 235]  # every bearing is within 16° of this place
+    assert miss @ np.linalg.solve(fix.covariance[:2, :2], miss) < 5.99
+
+
 def test_the_ellipse_spans_both_of_two_bearings_that_cross_as_well():
     origins, places = np.array([[0, 0], [100, 0], [100, 300]]), [[100, 100], [100, 125]]
     ring = jt.Array.uca(16, 1.0, elevation_range=(0, 0))
