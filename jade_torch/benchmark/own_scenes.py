@@ -46,8 +46,12 @@ def completed(array: Array, scenes: Scenes, counts: bool) -> Own:
         raise ValueError(
             "give an amplitude for each source and a noise for each scene, or None"
         ) from None
-    is_noisy = np.mean(abs(rows - rows @ inverse @ A) ** 2, (1, 2)) > _ROUNDING * power
-    is_white = not is_noisy.any() or _is_white(rows[is_noisy], inverse[is_noisy], A[is_noisy])
+    misfit = np.mean(abs(rows - rows @ inverse @ A) ** 2, (1, 2))
+    is_noisy = misfit > _ROUNDING * power
+    is_white = not is_noisy.any() or (
+        _quantisation_noise(rows) < _IMMATERIAL * misfit.mean()
+        and _is_white(rows[is_noisy], inverse[is_noisy], A[is_noisy])
+    )
 
     order = np.argsort(~is_used, axis=1, kind="stable")
     azimuth, elevation = (np.take_along_axis(each, order, 1) for each in (azimuth, elevation))
@@ -79,6 +83,12 @@ def _checked(array: Array, scenes: Scenes, counts: bool) -> tuple[np.ndarray, ..
             "if a NaN azimuth and elevation stand for no source"
         )
     return y, azimuth, elevation
+
+
+def _quantisation_noise(y: np.ndarray) -> float:
+    """The power that rounding to the levels of `y` adds. Its moments can pass for a Gaussian's."""
+    levels = np.unique([y.real, y.imag])
+    return float(np.diff(levels).min() ** 2 / 6) if 1 < len(levels) < y.size / 2 else 0.0
 
 
 def _is_white(rows: np.ndarray, inverse: np.ndarray, A: np.ndarray) -> bool:

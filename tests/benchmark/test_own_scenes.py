@@ -67,6 +67,15 @@ def test_a_bound_is_shown_for_white_gaussian_noise_alone(ring, kind, rng, gaussi
     assert np.isfinite([found.bound_deg, found.efficiency]).tolist() == [kind == "white"] * 2
 
 
+@pytest.mark.parametrize(("step", "has_bound"), [(100, False), (0.1, True)])
+def test_a_bound_is_shown_only_for_fine_quantisation(ring, step, has_bound):
+    drawn = jt.simulate(ring, 2, 50, snr_db=5, num_snapshots=16)
+    y = step * (np.floor(drawn.snapshots.view(float) / step) + 0.5).view(complex)
+    assert (
+        completed(ring, jt.Scenes(y, drawn.azimuth, drawn.elevation), False).is_white == has_bound
+    )
+
+
 @pytest.mark.parametrize(("N", "K", "B"), [(4, 1, 2), (6, 2, 10), (16, 2, 5), (64, 3, 20)])
 def test_chance_seldom_hides_the_bound(N, K, B):
     array = jt.Array.ula(N)
