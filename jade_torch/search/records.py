@@ -74,6 +74,7 @@ SKY = _record(
     arms=np.int64,  # the directions along which most sensors lie from each other
     arm_axes=_real(3, 3),
     arm_duals=_real(3, 3),  # each changes the cosine along its own arm alone
+    pairing=float,  # from 0 to 1, how well the arms' cosines can be paired
     lobes=np.int64,
     lobe_offsets=_real(MOST_LOBES, 3),
     lobe_heights=_real(MOST_LOBES),

@@ -124,16 +124,32 @@ def _describe_sky(record: Record, sky: Sky) -> None:
         lobe_offsets=np.reshape(sky.lobes.offsets[:listed], (listed, sky.dimensions)),
         lobe_heights=heights[:listed],
         other_lobes=heights[listed],
+        pairing=1.0,
     )
     if sky.dimensions > 1:
-        axes = _arms(sky.positions[:, : sky.dimensions])
-        duals = np.linalg.pinv(axes).T
-        _fill(record, arms=len(axes), arm_axes=axes, arm_duals=duals)
+        positions = sky.positions[:, : sky.dimensions]
+        duals = np.linalg.pinv(axes := _arms(positions)).T
+        pairing = _pairing(positions, axes, duals)
+        _fill(record, arms=len(axes), arm_axes=axes, arm_duals=duals, pairing=pairing)
     if sky.dimensions == 3:
         _fill(record, mirror=np.linalg.eigh(sky.sensors.T @ sky.sensors)[1][:, 0])
     if isinstance(sky, LineSky):
         bases, offsets, slopes = zip(*sky.cuts, strict=True)
         _fill(record, cuts=len(bases), cut_bases=bases, cut_offsets=offsets, cut_slopes=slopes)
+
+
+def _pairing(positions: np.ndarray, axes: np.ndarray, duals: np.ndarray) -> float:
+    """How well sensors (N, D) tell two sources from those with the cosines on an arm exchanged.
+
+    On an L or a cross the four responses are dependent, which gives 0. It is 1 where their least
+    eigenvalue is that of random vectors, by the law of Marchenko and Pastur.
+    """
+    N, D = positions.shape
+    p, q = np.random.default_rng(0).uniform(-1, 1, (2, 64, 1, D))
+    shift = np.sum((q - p) * axes, -1, keepdims=True) * duals
+    points = np.stack(np.broadcast_arrays(p, q, p + shift, q - shift), -2)
+    least = np.linalg.svd(np.exp(2j * np.pi * points @ positions.T), compute_uv=False)[..., -1]
+    return float(min(np.median(least, 0).min() / max(N**0.5 - 2, 1e-9), 1) ** 2)
 
 
 def _arms(positions: np.ndarray) -> np.ndarray:

@@ -136,6 +136,14 @@ def test_torch_func_takes_a_poor_fit_and_leaves_nothing_of_its_own_in_a_cache():
     torch.testing.assert_close(first, second)
 
 
+def test_a_clean_fit_proves_nothing_where_arms_can_be_paired_wrongly(oracle):
+    array = jt.Array(np.r_[np.outer(range(8), [0.5, 0]), np.outer(range(1, 8), [0, 0.5])])
+    scenes = jt.simulate(array, 4, 150, snr_db=35, min_elevation=15, min_separation=0.2)
+    result = jt.estimate(scenes.snapshots, array, 4)
+    is_lost = oracle.distances(result, scenes.azimuth, scenes.elevation).max(1) > 0.15
+    assert (is_lost & ~result.ambiguous).sum() <= 2
+
+
 def test_a_fit_too_good_to_be_wrong_is_not_flagged_for_want_of_hits(oracle):
     """Few starts reach the right basin of six unequal sources, but its residual leaves no doubt."""
     array = jt.Array.uca(24, 1.5)

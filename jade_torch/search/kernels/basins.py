@@ -109,6 +109,7 @@ def is_certain(model: Record, work: Record, sources: Record, hits: int) -> bool:
     counts the complex numbers that must all happen to be small. The array's response is smooth,
     so two hold most of what is left, and fewer as the residual runs out of degrees of freedom.
     By Laplace's rule of succession, h starts that agree have a chance of 1/h, which divides r.
+    Where arms hardly pair their cosines, as an L's do, a wrong pairing leaves that much less.
     """
     fitted, degrees = work.others, residual_dof(work, sources.size, 1)
     copy(fitted, sources)
@@ -116,6 +117,7 @@ def is_certain(model: Record, work: Record, sources: Record, hits: int) -> bool:
     if degrees <= 0 or (work.noise and not is_within_noise(fitted.misfit, work.noise, degrees)):
         return False
     share = (fitted.misfit + _EXACT) / least_free_loss(model, work, fitted)
+    share /= model.sky.pairing if sources.size > 1 else 1.0
     return (share / hits) ** (2 * degrees / (degrees + 2)) < _RISK
 
 
