@@ -1,4 +1,8 @@
-"""What avoiding the semidefinite programme saves: the atomic norm beside the solver, at 20 dB."""
+"""What avoiding the semidefinite programme saves: the atomic norm beside the solver, at 20 dB.
+
+Cells give the lost share, the efficiency and the time for each snapshot of a batch, over 50 trials.
+The programme is exact for a uniform line. A ring must first be mapped to a lattice.
+"""
 
 from common import RING, publish_table, run, score
 

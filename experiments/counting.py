@@ -1,4 +1,9 @@
-"""The share of scenes that `ml` counts right: against a second source's level, and against K."""
+"""The share of scenes that `ml` counts right: against a second source's level, and against K.
+
+In brackets is the share that it counts wrongly with no flag. The levels have two sources on a line
+of 16, the stronger 70 dB over the noise, in 500 trials. The crowds have K sources within 6 dB of
+each other, spread over a line of 64 at up to 25 dB, in 100 trials.
+"""
 
 import numpy as np
 from common import publish_table

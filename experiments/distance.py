@@ -1,4 +1,11 @@
-"""The error in distance against the distance: in one snapshot, and for talkers in rooms."""
+"""The error in distance against the distance: in one snapshot, and for talkers in rooms.
+
+Two sources at 30 dB lie in a span that begins at 8 λ, over 500 trials. Cells give the rms error of
+1/r as a share of the truth, with its bound in brackets, and a source that reads as far errs by
+100%. One talker stands near a line of 16 microphones 6 cm apart, or a ring of 16 of radius 0.3 m,
+in seven rooms for each distance. Those cells give the median error of position in cm, with the
+worst in brackets. SRP-PHAT searches the same span from 300 to 4000 Hz, on two grids in turn.
+"""
 
 import math
 

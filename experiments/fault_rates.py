@@ -1,4 +1,13 @@
-"""How often `check_recording` names a fault that is there, and how often one that is not."""
+"""How often `check_recording` names a fault that is there, and how often one that is not.
+
+Every sensor is 0.01 wavelengths rms out of place. Clean recordings hold one to three sources at 0
+to 40 dB: stations, some with an echo; 200 snapshots of different scenes; or up to a second of sound
+at -5 to 20 dB over its echoes. Earlier false alarms in these led to some of the tests, so a fresh
+set may have more. Faulty ones hold one or two sources at 15 to 40 dB, and a sound is 3 to 20 dB
+over its echoes. Cells give the share in which the fault is named with its channels, on the three
+arrays of under six sensors and on the seven others, with 10 recordings each. The misses include
+faults that cannot be seen, such as a wrong speed under a high source.
+"""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,7 @@
-"""Peak memory against the number of snapshots, from Python and from a file (Linux)."""
+"""Peak memory against the number of snapshots, from Python and from a file (Linux).
+
+The method is `ml` with K given, and the command writes JSON.
+"""
 
 import os
 import sys

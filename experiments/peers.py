@@ -1,4 +1,10 @@
-"""The public packages on our scenes, at 20 dB."""
+"""The public packages on our scenes, at 20 dB.
+
+There are 200 trials. On the ring, doa_py's spectra get our peak picking, and pyroomacoustics gets
+8000 points of the upper hemisphere. On the line, root-MUSIC and ESPRIT get overlapping subarrays,
+forward and backward, of the length that served them best. The others search a grid of 0.05°, or
+0.25° for the slow `l1_svd`.
+"""
 
 import peer_line_methods as line
 import peer_methods as peer

@@ -1,4 +1,8 @@
-"""What the trained solver gains by knowing what scenes are like, and where that costs."""
+"""What the trained solver gains by knowing what scenes are like, and where that costs.
+
+The line and the panel take the weights for any array. The last table adds the trained parts one by
+one, without Refine, although they were trained together.
+"""
 
 import copy
 

@@ -1,4 +1,9 @@
-"""Unequal microphones in simulated rooms, calibrated with each kind of sound."""
+"""Unequal microphones in simulated rooms, calibrated with each kind of sound.
+
+One talker speaks in 21 rooms. The microphones differ by 2 dB and 40 µs (standard deviations), their
+bass rolls off from 50 to 150 Hz, and one is inverted in half of the arrays. Each pilot is 3 s long,
+from another room. Errors are in azimuth or broadside, and 180° where nothing is found.
+"""
 
 import numpy as np
 from common import publish_table

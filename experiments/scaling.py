@@ -1,4 +1,9 @@
-"""Time and peak memory against the sensors N, the virtual sensors M and the sources K (Linux)."""
+"""Time and peak memory against the sensors N, the virtual sensors M and the sources K (Linux).
+
+The method is `ml` at 20 dB, with K = 2 and N = 16 unless stated, on rings of radius N/16
+wavelengths. Memory is the whole process's. The large arrays have three sources at 20 dB, and their
+times are ms for each snapshot of a batch. Fainter or more sources need restarts, and cost more.
+"""
 
 import sys
 from functools import partial

@@ -1,4 +1,8 @@
-"""The search and both solvers on easy and hard scenes, inside and outside the training ranges."""
+"""The search and both solvers on easy and hard scenes, inside and outside the training ranges.
+
+There are 500 trials inside the ranges and on other arrays, and 300 at and beyond their edges. With
+sensor errors, the bound is that of the noise alone.
+"""
 
 import numpy as np
 from common import compare, publish_table

@@ -2,6 +2,9 @@
 
 All are told the directions that `estimate_sound` finds. The figure is the signal-to-distortion
 ratio of BSS Eval, which forgives a filter of 32 ms.
+
+It is the mean in dB over 14 rooms of each kind, on seven arrays. The max-SINR beam gets the best of
+five noise levels for each kind. Other rooms of these kinds set our constants.
 """
 
 from collections import defaultdict

@@ -1,4 +1,9 @@
-"""Lines, panels and solids: accuracy, the count and the flags."""
+"""Lines, panels and solids: accuracy, the count and the flags.
+
+There are 1000 trials at 20 dB, with sensors half a wavelength apart, or 0.4 in the cube. The sparse
+line has 8 of 24 such places. Errors and separations are in the cosines that each array sees. The
+count and the flags are those of `ml`.
+"""
 
 import numpy as np
 from common import compare, publish_table, run

@@ -1,4 +1,8 @@
-"""Many snapshots of each scene, which is MUSIC's home ground: three sources at 0 dB."""
+"""Many snapshots of each scene, which is MUSIC's home ground: three sources at 0 dB.
+
+The sources are uncorrelated, and the bound is that of all L snapshots. There are 200 trials. At L =
+100, MUSIC's 1° grid shows in its efficiency.
+"""
 
 from common import RING, publish_table, run, score
 

@@ -1,6 +1,9 @@
 """Time per snapshot beside doa_py and an FFT, in one run on one thread.
 
 `python speed.py cuda` prints the first table for a GPU, and publishes nothing.
+
+A radar's cells hold a target at 10 to 30 dB, and a fifth of those that are counted hold a second.
+Their rival is the peak of a padded FFT in NumPy, which finds one target on a grid.
 """
 
 import sys
@@ -15,7 +18,6 @@ from common import RING, options, publish_table, seconds
 import jade_torch as jt
 from jade_torch.benchmark.tables import markdown_table
 from jade_torch.model.normalise import normalise
-from jade_torch.search.tables import tables_of
 
 DEVICE, ROUNDS = (sys.argv[1:] or ["cpu"])[0], 9
 Job = tuple[Callable[[], object], int]  # what to run, and on how many snapshots
@@ -134,17 +136,8 @@ rows = [["", "measured"], ["float32 matrix product, one thread", f"{peak:.0f} GF
 some = normalise(torch.from_numpy(y[:256].astype(np.complex64))).y
 # Per step, two real products with the G×N² table and a complex one with the N×G atoms.
 operations = len(some) * focus.steps * focus(some).grid_uv.shape[1] * (4 * 16**2 + 8 * 16)
-reached = {"Focus": gigaflops(operations, lambda: focus(some))}
-for name, array in {"ring of 16": RING, "ring of 64": jt.Array.uca(64, 4.0)}.items():
-    # Two sources take three scans of the grid, with 1, 2 and 3 vectors; the rest is not counted.
-    data = jt.simulate(array, 2, 500, min_elevation=20).snapshots
-    operations = len(data) * 6 * 4 * tables_of(array).grid[:, 4:].size
-    reached[f"ml on the {name}, its scans over its whole time"] = gigaflops(
-        operations, batch(data, 2, array)[0]
-    )
-rows += [
-    [name, f"{rate:.0f} GFLOP/s, or {rate / peak:.0%} of that"] for name, rate in reached.items()
-]
+rate = gigaflops(operations, lambda: focus(some))
+rows.append(["Focus", f"{rate:.0f} GFLOP/s, or {rate / peak:.0%} of that"])
 for name, (run, _) in {
     "ml": batch(np.tile(y, (5, 1)), 2),
     "ml on four sources": batch(on_ring(4, 200), 4),

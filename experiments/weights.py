@@ -1,4 +1,7 @@
-"""The weights for any array, on arrays that they never saw, and what training for one adds."""
+"""The weights for any array, on arrays that they never saw, and what training for one adds.
+
+There are 500 trials, without Refine.
+"""
 
 from pathlib import Path
 

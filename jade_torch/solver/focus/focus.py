@@ -1,4 +1,10 @@
-"""Focus: find where the energy is, so that the iALM constrains T only there."""
+"""Focus: find where the energy is, so that the iALM constrains T only there.
+
+For small arrays, each step is two real matrix products with a table of the outer products. On a
+large one, the first start works in the span of the responses and slopes at the K + 2 strongest
+peaks. The whole grid is then taken from its 2048 strongest directions, which are halved at each
+step.
+"""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,9 @@
-"""From samples to a bounded number of time-frequency cells, whitened by the diffuse field."""
+"""From samples to a bounded number of time-frequency cells, whitened by the diffuse field.
+
+Each bin is whitened by (Γ + ℓ·I)^−½, with Γₘₙ = sinc(2f·dₘₙ/c) and a load ℓ that is fitted over
+neighbouring bins. Onsets rise above their bin's last frames, and are whitened against the quieter
+cells too, which uncovers a talker beside a fan. Steady cells hold their level.
+"""
 
 import math
 from collections.abc import Iterable

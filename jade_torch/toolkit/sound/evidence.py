@@ -2,6 +2,8 @@
 
 With b = |aᴴy|² for whitened unit vectors, a cell's evidence is −log(1.05 − b), less what a field
 without sources passes in 30% of its cells, and never negative.
+
+A bin's cells share its echoes, so it counts about once, however full.
 """
 
 from functools import cached_property, lru_cache

@@ -1,4 +1,13 @@
-"""The sources of a sound: their directions, their echoes, their motion and their levels."""
+"""The sources of a sound: their directions, their echoes, their motion and their levels.
+
+A beam on each peak, with a null on a stronger one, is compared with that one's at every delay, in
+the peak's own cells. If over half is a delayed copy, it is an echo. Otherwise it counts only if its
+gain passes that likeness, and the likeness of their onsets' times.
+
+A peak within a quarter of a beam of another, whose cells all come before or after that one's, is
+the same source after a step. Up to one and a half beams apart, two peaks share a signal if the
+place halfway between them sounds in the time between.
+"""
 
 import operator
 from collections.abc import Sequence
