@@ -24,9 +24,8 @@ napoleon_custom_sections = [("Attributes", "params_style"), ("Returns", "returns
 
 CONTENTS = {
     "Start": "self examples",
-    "Tasks": "recordings time frames shapes places signals sound radar faults calibration unrolled "
-    "comparing",
-    "How it works": "method likelihood benchmarks architecture",
+    "The solver": "method unrolled comparing benchmarks likelihood architecture",
+    "Your recording": "recordings sound radar faults calibration time frames places signals shapes",
     "Reference": "reference interface formats upgrading",
 }
 SCRIPT = re.compile(r"^\[\w+\.py\]\((examples/\w+\.py)\)$", re.MULTILINE)

@@ -17,4 +17,4 @@ fix = jt.triangulate(results, origins)
 print(fix.position.round(2), "from", fix.used)
 assert fix.used.tolist() == [True, True, True, False]
 assert np.linalg.norm(fix.position - tag) < 0.5
-fix.plot().savefig("several_arrays.png")
+fix.plot(unit="m").savefig("several_arrays.png")
