@@ -79,6 +79,10 @@ def run_alone(*arguments: str) -> str:
     return subprocess.check_output([sys.executable, *arguments], text=True)
 
 
+def rounded(value: float) -> str:
+    return f"{float(f'{value:.2g}'):,g}"
+
+
 def publish_table(name: str, rows: list[list[str]], page: Path = PAGE) -> None:
     """Write results/NAME.csv, and replace the table of that name on the `page`."""
     with (RESULTS / f"{name}.csv").open("w", encoding="utf-8") as file:

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable
 
 import torch
-from common import RING, publish_table, seconds
+from common import RING, publish_table, rounded, seconds
 
 import jade_torch as jt
 
@@ -62,7 +62,7 @@ def microseconds(job: Callable[[], object], count: int) -> str:
         if IS_GPU:
             torch.cuda.synchronize()
 
-    return f"{1e6 * min([seconds(whole) for _ in range(1 + TURNS)][1:]) / count:,.1f}"
+    return rounded(1e6 * min([seconds(whole) for _ in range(1 + TURNS)][1:]) / count)
 
 
 @torch.no_grad()

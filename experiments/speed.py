@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 import peer_methods as peer
 import torch
-from common import RING, options, publish_table, seconds
+from common import RING, options, publish_table, rounded, seconds
 
 import jade_torch as jt
 from jade_torch.benchmark.tables import markdown_table
@@ -36,10 +36,6 @@ def microseconds(jobs: dict[str, Job]) -> dict[str, np.ndarray]:
     """Taking turns spreads a noisy machine's slow spells over all. The first round warms up."""
     rounds = [[seconds(run) / size for run, size in jobs.values()] for _ in range(ROUNDS + 1)]
     return dict(zip(jobs, 1e6 * np.transpose(rounds[1:]), strict=True))
-
-
-def figure(value: float) -> str:
-    return f"{float(f'{value:.2g}'):,g}"
 
 
 def on_ring(K: int, count: int, snr_db: float = 20) -> np.ndarray:
@@ -74,7 +70,7 @@ times = microseconds(
 )
 rows = [["", "µs per snapshot", "range", "time over uca_esprit's"]]
 for name, us in times.items():
-    cells = map(figure, (np.median(us), us.min(), us.max(), np.median(us / times[esprit])))
+    cells = map(rounded, (np.median(us), us.min(), us.max(), np.median(us / times[esprit])))
     rows.append([name, *"{}|{} to {}|{}".format(*cells).split("|")])
 if DEVICE != "cpu":
     print(markdown_table(rows))
@@ -121,7 +117,7 @@ rows = [["", "ml, µs per cell", "FFT, µs per cell", "ratio"]]
 for name, (array, cells, pairs, K) in RADARS.items():
     data = frame(array, cells, pairs)
     ours, theirs = microseconds({"ml": batch(data, K, array), "FFT": fft(array, data)}).values()
-    rows.append([name, *(figure(np.median(us)) for us in (ours, theirs, ours / theirs))])
+    rows.append([name, *(rounded(np.median(us)) for us in (ours, theirs, ours / theirs))])
 publish_table("frames", rows)
 
 
