@@ -227,8 +227,9 @@ def _on_route(file: Estimates, route: Route, notes: list[str]) -> _Sightings:
 
 def _bearings_in(path: Path, notes: list[str]) -> Log:
     """Read a log whose "bearing" is from true north."""
+    command = "jade locate FILE --poses LOG"
     if path.suffix.lower() in (".json", ".jsonl"):
-        raise ValueError(f"{path} does not say where its estimates were made: add `poses=`")
+        raise ValueError(f"{path} does not say where its estimates were made: run {command}")
     log = read_log(path, of_bearings=True) or Log({})
     if "azimuth" in log.columns:
         raise ValueError(
@@ -238,7 +239,7 @@ def _bearings_in(path: Path, notes: list[str]) -> Log:
     if log.places is None or not log.columns.keys() & {"bearing", "relative bearing"}:
         raise ValueError(
             f"{path} needs the columns latitude, longitude and bearing, or x, y and bearing; for "
-            "what jade estimate printed, add `poses=`"
+            f"what jade estimate printed, run {command}"
         )
     if "bearing" not in log.columns:
         log, heading = (route := Route(log)).log, route.heading
