@@ -173,11 +173,11 @@ def test_an_angle_never_prints_as_360(jade, ring, tmp_path):
 
 
 def test_a_failed_write_names_the_users_path_and_leaves_nothing(jade, tmp_path, monkeypatch):
-    def full(_, path, **__):
+    def full(path, _):
         path.touch()
         raise OSError(28, "No space left on device", str(path))
 
-    monkeypatch.setattr("matplotlib.figure.Figure.savefig", full)
+    monkeypatch.setattr("pathlib.Path.write_bytes", full)
     assert "cannot write jade-demo.png (No space" in jade("demo").err
     assert not list(tmp_path.iterdir())
 
