@@ -113,7 +113,7 @@ def triangulate(
     if rotations is None:
         turns = by_own_headings(bearings)
     elif np.isfinite(bearings["heading"]).any():
-        warnings.warn("`rotations=` takes the place of the results' own headings", stacklevel=2)
+        warnings.warn("the rotations take the place of the results' own headings", stacklevel=2)
     mounts = np.zeros(len(places), int)
     return fix_from(bearings, places, turns, bearing_error, mounts, mounting_error)
 
