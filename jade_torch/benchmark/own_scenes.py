@@ -49,7 +49,7 @@ def completed(array: Array, scenes: Scenes, counts: bool) -> Own:
     misfit = np.mean(abs(rows - rows @ inverse @ A) ** 2, (1, 2))
     is_noisy = misfit > _ROUNDING * power
     is_white = not is_noisy.any() or (
-        _quantisation_noise(rows) < _IMMATERIAL * misfit.mean()
+        _quantisation_noise(rows) < _IMMATERIAL * float(misfit.mean())
         and _is_white(rows[is_noisy], inverse[is_noisy], A[is_noisy])
     )
 

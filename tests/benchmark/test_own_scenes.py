@@ -72,7 +72,7 @@ def test_a_bound_is_shown_only_for_fine_quantisation(ring, step, has_bound):
     drawn = jt.simulate(ring, 2, 50, snr_db=5, num_snapshots=16)
     y = step * (np.floor(drawn.snapshots.view(float) / step) + 0.5).view(complex)
     assert (
-        completed(ring, jt.Scenes(y, drawn.azimuth, drawn.elevation), False).is_white == has_bound
+        completed(ring, jt.Scenes(y, drawn.azimuth, drawn.elevation), False).is_white is has_bound
     )
 
 
