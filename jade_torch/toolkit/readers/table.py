@@ -8,22 +8,20 @@ from itertools import islice
 from pathlib import Path
 from typing import Literal, TextIO
 
-from charset_normalizer import from_bytes
+import chardet
 
 from jade_torch.toolkit.readers.errors import Refusal, first_bytes
 
-# In order of preference. Numbers are the same in every other code page.
-_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1", "utf_16_le", "utf_16_be"]
-_TEXT = re.compile(r"[^\0 -~]*[ -~][^\0]*")  # with no NUL, and with something in ASCII
+# Numbers are the same in every other code page.
+_ENCODINGS = "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
 
 
 def open_text(path: Path) -> TextIO:
-    """Open a file in the first encoding that makes text of its start."""
-    readings = from_bytes(first_bytes(path, 2**16), cp_isolation=_ENCODINGS, threshold=math.inf)
-    if not (names := [each.encoding for each in readings if _TEXT.fullmatch(str(each))]):
+    """Open a file in the encoding that its start has."""
+    found = chardet.detect(first_bytes(path, 2**16), include_encodings=_ENCODINGS)
+    if found["encoding"] is None:
         raise Refusal("is not text; save it as CSV, or name its format with `file_format=`")
-    encoding = min(names, key=_ENCODINGS.index).replace("utf_8", "utf_8_sig")
-    return path.open(encoding=encoding, errors="replace")
+    return path.open(encoding=found["encoding"], errors="replace")
 
 
 def read_text(path: Path) -> str:

@@ -306,3 +306,16 @@ def test_an_extra_column_does_not_turn_a_square_table(load, refused, snapshots):
     rows = [[*row, -50.5] for row in snapshots[:4, :4]]
     assert_array_equal(load(write_rows(rows, "a,b,c,d,e"), sensors=4), snapshots[:4, :4])
     refused(write_rows(rows), "more than one axis", sensors=4)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
+@pytest.mark.parametrize("shift", range(6))
+def test_a_long_file_is_read_wherever_its_characters_fall(load, encoding, shift):
+    text = "#" + " " * shift + "\n" + "\N{MINUS SIGN}1j\n" * 12_000
+    assert (load(write(text, encoding), sensor_axis="rows") == -1j).all()
+
+
+def test_bytes_that_are_no_text_are_refused(rng):
+    Path("t.csv").write_bytes(rng.normal(size=100).tobytes())
+    with pytest.raises(ValueError, match="is not text"):
+        read_positions("t.csv")
