@@ -68,7 +68,9 @@ _OTHER += " relative home wind gimbal start accel accelerometer gyro mag ref"
 _LOOSE = "time", "latitude", "longitude", "heading", "yaw", "pitch", "roll", "bearing", "azimuth"
 _SPARE = "time", "z", "speed", "fix", "station"  # of which the first column serves as well as any
 _TEXTS = "station", "target"
+_UNCONVERTED = "days weeks samples ticks frames mil mils arcmin arcsec turns"
 _BLANK = "", "-", "na", "n/a", "nan", "null", "none"
+_NO_FIX = "0", "false", "none", "v"
 _CLOCK = 1e8  # seconds, from which a time is a date and no time into a recording
 _SAMPLE_LINES = 100
 
@@ -94,10 +96,12 @@ def from_table(path: Path, head: str, of_bearings: bool) -> Log | None:
         raise Refusal("has no rows under its header; give a whole file")
 
     chosen = _chosen(titles, quantities)
-    columns = {
-        name: _Column(titles[n], [row[n] for row in rows], _factor(titles[n], quantities[name][1]))
-        for name, n in chosen.items()
-    }
+    columns = {}
+    for name, n in chosen.items():
+        units = quantities[name][1]
+        columns[name] = _Column(
+            titles[n], [row[n] for row in rows], units.get(_unit(titles[n], units))
+        )
     taken = ", ".join(f"{titles[n]!r} for the {name}" for name, n in chosen.items())
     unread = [repr(title) for n, title in enumerate(titles) if title and n not in chosen.values()]
     notes.insert(0, f"took {taken}" + f"; did not read {', '.join(unread)}" * bool(unread))
@@ -109,18 +113,15 @@ def from_table(path: Path, head: str, of_bearings: bool) -> Log | None:
     if "time" in columns:
         log = _with_times(log, columns.pop("time"), columns.get("date"))
     for name in columns.keys() - {"date", "fix"}:
-        column, is_text = columns[name], name in _TEXTS
-        values = (
-            np.array([cell.strip() for cell in column.cells], object)
-            if is_text
-            else _numbers(column)
-        )
-        log.columns[name] = values if is_text else values * (column.factor or 1)
+        column = columns[name]
+        if name in _TEXTS:
+            log.columns[name] = np.array([cell.strip() for cell in column.cells], object)
+        else:
+            log.columns[name] = _numbers(column) * (column.factor or 1)
     if "fix" in columns:
-        is_lost = [
-            cell.strip().lower() in ("0", "false", "none", "v") for cell in columns["fix"].cells
-        ]
-        log.columns.get("latitude", np.empty(len(rows)))[is_lost] = np.nan
+        is_lost = [cell.strip().lower() in _NO_FIX for cell in columns["fix"].cells]
+        for name in log.columns.keys() & {"time", "latitude", "x"}:
+            log.columns[name][is_lost] = np.nan
     return _in_metres(log, columns, head.splitlines()[:start]) if "x" in columns else log
 
 
@@ -215,8 +216,13 @@ def _rows(
     notes += [CUT_SHORT] * bool(short)
 
 
-def _factor(title: str, units: dict[str, float]) -> float | None:
-    return next(filter(None, map(units.get, words(title)[1:] or words(title))), None)
+def _unit(title: str, units: dict[str, float]) -> str:
+    """Return the last of the `units` that a title names, or "". Only a final "in" is inches."""
+    *others, last = words(title)
+    if last in _UNCONVERTED.split():
+        raise Refusal(f"the unit of {title!r} is not read; convert it to seconds or degrees")
+    named = [word for word in others if word != "in"] + [last]
+    return next(filter(units.get, reversed(named)), "")
 
 
 def _numbers(column: _Column) -> np.ndarray:
@@ -290,10 +296,8 @@ def _in_metres(log: Log, columns: dict[str, _Column], above: list[str]) -> Log:
     axes = {name: columns[name] for name in "xyz" if name in columns}
     if all(column.factor for column in axes.values()):
         return log._replace(has_unit=True)
-    titles = [
-        *above,
-        *(f"({word})" for c in axes.values() for word in words(c.title) if word in LENGTHS),
-    ]
+    named = (_unit(column.title, LENGTHS) for column in axes.values() if column.factor)
+    titles = [*above, *(f"({unit})" for unit in named)]
     units = agreed([each for title in titles for each in mentions(title, POSITIONS)], POSITIONS)
     for name, column in axes.items():
         log.columns[name] *= 1 if column.factor else units.factors[0]
