@@ -153,6 +153,13 @@ def _angles(log: Log, heading: np.ndarray | None) -> np.ndarray | None:
 
 def _at_stations(files: list[Estimates], log: Log, notes: list[str]) -> _Sightings:
     """Match each file's estimates to those of the first, by their times or else by their order."""
+    stems = [Path(file.name).stem for file in files]
+    names = [*log.columns.get("station", stems)]
+    keys, listed = ([name.casefold() for name in each] for each in (stems, names))
+    if keys != listed and sorted(keys) == sorted({*listed}) == sorted(listed):
+        rows = [listed.index(key) for key in keys]
+        log, names = log.rows(np.array(rows)), [names[row] for row in rows]
+        notes.append(f"each file takes the row of {log.name} that has its name")
     places, angles, first = log.places, _angles(log, stated_heading(log)), files[0]
     assert places is not None
     if len(places) != len(files):
@@ -178,7 +185,6 @@ def _at_stations(files: list[Estimates], log: Log, notes: list[str]) -> _Sightin
         )
     else:
         each = [file.bearings for file in files]
-    names = [*log.columns.get("station", [Path(file.name).stem for file in files])]
     mounts = np.full(len(files), -1)
     return _Sightings(stacked(each), places, angles, mounts, names, {}, first.time, first.utc)
 

@@ -160,6 +160,9 @@ def test_the_command_crosses_what_estimate_printed(flags, jade, tmp_path, rng, g
     assert "from 2 of 2 bearings" in jade("locate 0.json 1.json --poses p.csv").out
     assert "2 rows for 3 files" in jade("locate 0.json 1.json 1.json --poses p.csv").err
     assert "holds no estimates" in jade("locate p.csv 1.json --poses p.csv").err
+    (tmp_path / "p.csv").write_text("station,lat,lon,heading\n1,52,5.01,20\n0,52,5,20\n")
+    by_name = json.loads(jade("locate 0.json 1.json --poses p.csv --format json").out)["positions"]
+    np.testing.assert_allclose([(e["latitude"], e["longitude"]) for e in by_name], places, 1e-9)
     (tmp_path / "p.csv").write_text("lat,lon\n52,5\n52,5.01\n")
     assert "has no headings" in jade("locate 0.json 1.json --poses p.csv").err
 
