@@ -24,9 +24,8 @@ def route(count=80):
     yaw = rng.uniform(0, 360) + np.cumsum(rng.normal(rng.normal(0, 0.7), 2, count))
     places = 15 * np.cumsum(np.c_[np.cos(np.radians(yaw)), np.sin(np.radians(yaw))], 0)
     aside = np.radians(yaw.mean() + rng.choice([-90, 90]) + rng.uniform(-30, 30))
-    return places - places.mean(0) - rng.uniform(500, 1500) * np.r_[
-        np.cos(aside), np.sin(aside)
-    ], yaw
+    source = rng.uniform(500, 1500) * np.r_[np.cos(aside), np.sin(aside)]
+    return places - places.mean(0) - source, yaw
 
 
 def by_hand(places, _, error, told):
@@ -40,9 +39,8 @@ def by_array(places, yaw, array=RING, mounting=0, echoes=0, radius=0, silent=0, 
     sources = np.array([[0, 0], rng.uniform(-400, 400, 2)][: 1 + other])
     offsets = sources - places[:, None]
     azimuth = np.degrees(np.arctan2(offsets[..., 1], offsets[..., 0])) - yaw[:, None] + shared
-    azimuth += rng.normal(0, 2, azimuth.shape) + rng.uniform(0, 360, (R, 1)) * (
-        rng.random((R, 1)) < echoes
-    )
+    scatter, echo = rng.normal(0, 2, azimuth.shape), rng.uniform(0, 360, (R, 1))
+    azimuth += scatter + echo * (rng.random((R, 1)) < echoes)
     level = (rng.random((R, 1, 1)) >= silent) / np.linalg.norm(offsets, axis=-1)[..., None] ** other
     # The same phases come from a source along the ground and an array that is too small.
     elevation = np.degrees(np.arccos(1 - radius * rng.random((R, 1))))
@@ -79,10 +77,8 @@ rows = [
 ]
 for name, locate in FAMILIES.items():
     fixes = [fix for fix in (locate() for _ in range(TRIALS)) if fix.crossed and not fix.ambiguous]
-    miss, spread = (
-        np.array([f.position[:2] for f in fixes]),
-        np.array([f.covariance[:2, :2] for f in fixes]),
-    )
+    miss = np.array([fix.position[:2] for fix in fixes])
+    spread = np.array([fix.covariance[:2, :2] for fix in fixes])
     inside = np.einsum("bi,bij,bj->b", miss, np.linalg.inv(spread), miss) < 5.99
     sizes = np.linalg.norm(miss, axis=1), np.sqrt(5.99 * np.linalg.eigvalsh(spread)[:, -1])
     shares = f"{len(fixes) / TRIALS:.0%}", f"{inside.mean():.0%}"

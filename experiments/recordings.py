@@ -2,8 +2,8 @@
 
 It counts the sources of six microphones at 16 kHz with two talkers, and of five antennas at 2.4
 MS/s with one station, with the checks for faults on. The baseline only reads the IQ file and sums
-its covariance, in pieces of its quickest size. Each figure is the best of nine runs, without start-
-up.
+its covariance, in pieces of its quickest size. Each figure is the best of nine runs, without
+start-up.
 """
 
 import sys

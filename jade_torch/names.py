@@ -14,6 +14,7 @@ CONVENTION = (
 )
 SPEED_OF_LIGHT = 299_792_458.0  # m/s
 SPEED_OF_SOUND = 343.0  # m/s, in air at 20 °C
+RADIUS_95 = 2.448  # standard deviations that enclose 95% of a Gaussian in two dimensions
 TRAINING_DEFAULTS = SimpleNamespace(
     layers=33,
     focus_steps=8,

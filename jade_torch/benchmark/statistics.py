@@ -267,8 +267,8 @@ def _against_bound(
         The bound (B, K) on each unit vector, and on each distance; each scene's squared error over
         its bound (B,); and what `_held_in_view` gives (B, K).
     """
-    sky, (B, K), axes = array.sky.far, scenes.azimuth.shape, array.sky.frame
-    amplitude, axes = scenes.amplitude.reshape(B, -1, K), axes[: sky.dimensions]
+    sky, (B, K) = array.sky.far, scenes.azimuth.shape
+    amplitude, axes = scenes.amplitude.reshape(B, -1, K), sky.frame[: sky.dimensions]
     bound, of_distance, in_view = np.full((3, B, K), np.nan)
     over_bound, most = np.full(B, np.nan), array.sky.identifiable(amplitude.shape[1], K)
     for k, rows in alike(np.isfinite(scenes.azimuth).sum(1).tolist()):
@@ -281,9 +281,8 @@ def _against_bound(
         )
         seen = axes @ blocks @ axes.T
         squared = squared_distances(sky.cosines(true), sky.cosines(found[rows, :k]))
-        over_bound[rows] = paired_costs(squared).sum(-1).numpy() / np.einsum("bkii->b", seen).clip(
-            1e-300
-        )
+        least = np.einsum("bkii->b", seen).clip(1e-300)
+        over_bound[rows] = paired_costs(squared).sum(-1).numpy() / least
         bound[rows, :k] = np.einsum("bkii->bk", blocks)
         of_distance[rows, :k] = np.nan if variance is None else variance
         in_view[rows, :k] = _held_in_view(sky, true, torch.from_numpy(seen))

@@ -184,10 +184,9 @@ class Study:
         """The scenes, in one line, less what is swept."""
         K, L, array = self.num_sources, self.num_snapshots, self.array
         may_differ = self.count and self.scenes_sha256 is not None
+        sources = "up to " * may_differ + f"{K} source{'s' * (K > 1)}"
         facts = {
-            "num_sources": "up to " * may_differ
-            + f"{K} source{'s' * (K > 1)}"
-            + " to count" * self.count,
+            "num_sources": sources + " to count" * self.count,
             "num_snapshots": f"{L} snapshot{'s' * (L > 1)}",
             "num_sensors": f"{array.num_sensors} sensors of radius {array.radius:.3g} λ",
             "trials": f"{self.trials} trials",

@@ -76,9 +76,8 @@ def locate(
     if not any(entry["crossed"] for entry in entries):
         o.note("warning: the bearings do not cross: check the poses, or give `bearing_error=`")
     if plot:
-        save_figure(
-            _joined(located).plot(located[0].unit, located[0].names * (not located[1:])), plot
-        )
+        names = [] if located[1:] else located[0].names
+        save_figure(_joined(located).plot(located[0].unit, names), plot)
 
 
 def _entries(located: "Located") -> Iterator[dict[str, Any]]:

@@ -15,6 +15,7 @@ from jade_torch.model.directions import into_ball, lifted, to_angles, to_directi
 from jade_torch.model.sky.base import Sky, named
 from jade_torch.model.sky.line import PLUMB, line_frame
 from jade_torch.model.view import View
+from jade_torch.names import RADIUS_95
 from jade_torch.plots.marks import Dial, Marks, Series
 
 BAR_95 = 1.96  # standard deviations that enclose 95% of a Gaussian
@@ -230,8 +231,6 @@ class Front(Projection):
 
 # The sky of a level array, seen from above.
 
-_RADIUS_95 = 2.448  # standard deviations that enclose 95% of a Gaussian in two dimensions
-
 
 class Disc(Front):
     """+x is to the right, or north is up for a compass, whether the array looks up or down."""
@@ -269,7 +268,7 @@ class Disc(Front):
     def draw_errors(self, ax: Axes, marks: Marks, chosen: np.ndarray, **look: Any) -> None:
         for centre, block in zip(self.places(marks)[chosen], marks.covariance[chosen], strict=True):
             variances, directions = np.linalg.eigh(np.nan_to_num(block))
-            width, height = 2 * _RADIUS_95 * np.sqrt(variances.clip(0, 1))
+            width, height = 2 * RADIUS_95 * np.sqrt(variances.clip(0, 1))
             angle = np.degrees(np.arctan2(directions[1, 0], directions[0, 0])) + self._turn
             ax.add_patch(Ellipse(centre, width, height, angle=angle, fill=False, **look))
 

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+from jade_torch.names import RADIUS_95
 from jade_torch.plots.style import legend_below, panels
 
 _MOST_ELLIPSES, _MOST_RAYS = 40, 60
-_95 = 2.448  # standard deviations, in a plane
 
 
 def draw_plan(
@@ -48,7 +48,7 @@ def draw_plan(
     turn = np.linspace(0, 2 * np.pi, 73)
     for index in found[:: len(found) // _MOST_ELLIPSES + 1]:
         variances, axes = np.linalg.eigh(spreads[index])
-        rim = _95 * axes * variances.clip(0) ** 0.5 @ [np.cos(turn), np.sin(turn)]
+        rim = RADIUS_95 * axes * variances.clip(0) ** 0.5 @ [np.cos(turn), np.sin(turn)]
         ax.plot(*(places[index, :, None] + rim), color="#0072B2", linewidth=1)
     unit = unit or "the origins' unit"
     ax.set(xlabel=f"x, or east ({unit})", ylabel=f"y, or north ({unit})")

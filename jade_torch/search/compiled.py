@@ -60,8 +60,10 @@ def share(solve: Callable[[int, int], None], total: int) -> None:
 
 
 # The kernels, and the files that hold their constants.
-_SOURCES = "search/kernels/*.py search/records.py search/compiled.py model/counting.py"
-_SOURCES += " model/directions.py model/response.py model/status.py model/sky/base.py"
+_SOURCES = """
+    search/kernels/*.py search/records.py search/compiled.py model/counting.py
+    model/directions.py model/response.py model/status.py model/sky/base.py
+"""
 _PACKAGE = Path(__file__).parents[1]
 _idle_memory: list[np.ndarray] = []
 

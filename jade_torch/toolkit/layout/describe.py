@@ -61,9 +61,9 @@ class Description:
 
     def __repr__(self) -> str:
         narrow, wide = math.degrees(self.beamwidth), math.degrees(self.widest_beamwidth)
-        width = f"{narrow:.3g}°" + f" by {wide:.3g}°".replace("inf°", "the whole sky") * (
-            wide > 1.1 * narrow
-        )
+        width = f"{narrow:.3g}°"
+        if wide > 1.1 * narrow:
+            width += f" by {wide:.3g}°" if wide < math.inf else " by the whole sky"
         lobe = f"{self.side_lobe_db:z.1f} dB" if self.side_lobe_db > -math.inf else "none in view"
         figures = {
             "beamwidth at half power": width if narrow < math.inf else "the whole sky",

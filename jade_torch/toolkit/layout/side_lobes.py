@@ -56,8 +56,6 @@ class Pattern(NamedTuple):
                 (slope,) = torch.autograd.grad((height + 1e-6).log().sum(), lobes)
             with torch.no_grad():
                 trial = self.sky.clip(self.sky.onto(lobes + 0.5**step * slope @ inverse))
-                is_better = (self.likeness(sources, trial) > height) & self.are_apart(
-                    trial - sources
-                )
-                lobes = trial.where(is_better[..., None], lobes)
+                is_higher = self.likeness(sources, trial) > height
+                lobes = trial.where((is_higher & self.are_apart(trial - sources))[..., None], lobes)
         return lobes

@@ -121,12 +121,9 @@ class Rays(NamedTuple):
         ends = (np.arccos((level * (1 - _RADIUS_ERROR) ** n).clip(0, 1)) for n in (-1, 1))
         leeway = np.maximum(*(abs(end - up) for end in ends))
         # Two talkers' levels differ by their distances, so only a far weaker one is unlikely.
-        under_db = -20 * np.log10(
-            (bearings["amplitude"] / bearings["amplitude"][..., :1]).clip(1e-9, 1)
-        )
-        is_echo = (
-            np.tril(bearings["signal"][..., None] == bearings["signal"][..., None, :], -1)
-        ).any(-1)
+        amplitude, signal = bearings["amplitude"], bearings["signal"]
+        under_db = -20 * np.log10((amplitude / amplitude[..., :1]).clip(1e-9, 1))
+        is_echo = np.tril(signal[..., None] == signal[..., None, :], -1).any(-1)
         handicap = np.where(is_echo, _ECHO, np.nan_to_num(under_db / 3).clip(0, _ECHO))
 
         def turned(vectors: np.ndarray) -> np.ndarray:
@@ -134,9 +131,8 @@ class Rays(NamedTuple):
 
         vectors = toward, weights, ~is_line * [0.0, 0, 1], is_line * (toward - along * axis)
         flags = bearings["is_one_sided"], np.nan_to_num(leeway), level < 1 - _RADIUS_ERROR, handicap
-        return cls._make([*map(turned, vectors), *flags]).only(
-            is_heard & np.isfinite(turns).all((2, 3))[..., None]
-        )
+        has_pose = np.isfinite(turns).all((2, 3))[..., None]
+        return cls._make([*map(turned, vectors), *flags]).only(is_heard & has_pose)
 
     @property
     def is_heard(self) -> np.ndarray:
@@ -145,13 +141,12 @@ class Rays(NamedTuple):
 
     def only(self, kept: np.ndarray) -> "Rays":
         """Return the rays with all but those that are `kept` (B, R, C) missing."""
-        masks = (kept.reshape(kept.shape + (1,) * (part.ndim - 3)) for part in self)
-        return Rays(
-            *(
-                np.where(m, part, np.zeros((), part.dtype))
-                for m, part in zip(masks, self, strict=True)
-            )
-        )
+
+        def masked(part: np.ndarray) -> np.ndarray:
+            mask = kept.reshape(kept.shape + (1,) * (part.ndim - 3))
+            return np.where(mask, part, np.zeros((), part.dtype))
+
+        return Rays(*map(masked, self))
 
     def pick(self, index: Any) -> "Rays":
         """Index the leading axes (B, R, C)."""

@@ -176,12 +176,8 @@ def _starts(rays: Rays, origins: np.ndarray) -> np.ndarray:
         order = np.argsort(~is_heard, kind="stable")
         first, second = (np.take_along_axis(order, each.astype(int), 1) for each in draws)
     rows = np.arange(B)[:, None]
-    p, q, start, end = (
-        toward[rows, first],
-        toward[rows, second],
-        origins[array[first]],
-        origins[array[second]],
-    )
+    p, q = toward[rows, first], toward[rows, second]
+    start, end = origins[array[first]], origins[array[second]]
     cosine, ahead, other = (p * q).sum(-1), (p * (end - start)).sum(-1), (q * (end - start)).sum(-1)
     runs = np.abs([ahead - cosine * other, cosine * ahead - other]) / (1 - cosine**2).clip(1e-12)
     return (start + runs[0, ..., None] * p + end + runs[1, ..., None] * q) / 2
@@ -190,19 +186,15 @@ def _starts(rays: Rays, origins: np.ndarray) -> np.ndarray:
 def _view(rays: Rays, origins: np.ndarray, places: np.ndarray) -> _View:
     offsets = places[:, :, None] - origins
     distance = np.linalg.norm(offsets, axis=-1).clip(1e-12)[..., None, None]
-    toward, (heard, weights, pole, front, is_one_sided, *_) = (
-        offsets[:, :, :, None] / distance,
-        (part[:, None] for part in rays),
-    )
+    toward = offsets[:, :, :, None] / distance
+    heard, weights, pole, front, is_one_sided, *_ = (part[:, None] for part in rays)
     misses = _dot(weights, (toward - heard)[..., None, :])
     # An azimuth must not seem to fit better as its source rises.
     level = toward - _dot(toward, pole)[..., None] * pole
-    radial = np.stack(
-        np.broadcast_arrays(level / _dot(level, level).clip(0.01)[..., None], toward), -2
-    )
-    slopes = (weights - _dot(weights, toward[..., None, :])[..., None] * radial) / distance[
-        ..., None
-    ]
+    outward = level / _dot(level, level).clip(0.01)[..., None]
+    radial = np.stack(np.broadcast_arrays(outward, toward), -2)
+    across = weights - _dot(weights, toward[..., None, :])[..., None] * radial
+    slopes = across / distance[..., None]
     is_behind = _dot(toward, front) < -1e-3
     is_ahead = np.where(front.any(-1), ~(is_behind & is_one_sided), _dot(toward, heard) > 0)
     return _View(misses, slopes, is_ahead, is_behind, offsets)

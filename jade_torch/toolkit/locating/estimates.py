@@ -43,10 +43,8 @@ def read_estimates(path: Path, notes: list[str]) -> dict[Band, Estimates]:
             )
     notes += [f"{path}: {note}" for note in own]
     for bearings, *_ in found.values():
-        if (
-            lacks_axis := np.isfinite(bearings["broadside_std"])
-            & np.isnan(bearings["axis"][..., 0])
-        ).any():
+        lacks_axis = np.isfinite(bearings["broadside_std"]) & np.isnan(bearings["axis"][..., 0])
+        if lacks_axis.any():
             warnings.warn(
                 f"{path} does not say how its line lies, so it is taken to lie along y",
                 stacklevel=2,
@@ -70,12 +68,10 @@ def _estimates(entries: list[dict[str, Any]], name: str) -> Estimates:
     each, owners = blank(len(found)), [entries[row] for row in rows]
     for field in _NUMBERS.split():
         each[field] = np.array([source.get(field) for source in sources], float)
-    each["heading"] = (
-        np.array([source.get("bearing") for source in sources], float) + each["azimuth"]
-    )
-    each["azimuth"][["bearing" in source and source["bearing"] is None for source in sources]] = (
-        np.nan
-    )
+    compass = np.array([source.get("bearing") for source in sources], float)
+    each["heading"] = compass + each["azimuth"]
+    is_beyond_log = [source.get("bearing", 0) is None for source in sources]
+    each["azimuth"][is_beyond_log] = np.nan
     each["axis"] = np.reshape([entry.get("axis") or [np.nan] * 3 for entry in owners], (-1, 3))
     each["is_poor"] = [bool(entry.get("poor_fit")) for entry in owners]
     each["is_one_sided"] = [bool(entry.get("one_sided")) for entry in owners]

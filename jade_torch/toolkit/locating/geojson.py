@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from jade_torch.names import RADIUS_95
 from jade_torch.toolkit.locating.earth import to_geographic
 from jade_torch.toolkit.locating.stations import Located
 
-_95 = 2.448  # standard deviations, in a plane
 _MOST_BEARINGS, _MOST_POINTS = 100, 2000  # that are drawn, and of a route
 
 
@@ -29,22 +29,19 @@ def features(located: Located, entries: list[dict[str, Any]]) -> Iterator[dict[s
         if entry["crossed"]:
             when = {name: entry[name] for name in ("time", "utc") if name in entry}
             flags = {name: entry[name] for name in ("poor_fit", "ambiguous")}
-            rim = _95 * circle @ np.linalg.cholesky(covariance[:2, :2]).T  # counter-clockwise
-            widest, narrowest = _95 * np.linalg.eigvalsh(covariance[:2, :2])[::-1] ** 0.5
+            root = RADIUS_95 * np.linalg.cholesky(covariance[:2, :2])
+            widest, narrowest = np.linalg.svd(root, compute_uv=False)
             sizes = {"semi_major_m": round(widest, 2), "semi_minor_m": round(narrowest, 2)}
+            rim = place + np.pad(circle @ root.T, [(0, 0), (0, 1)])  # counter-clockwise
             yield feature("Point", place, kind="position", **when | flags | sizes)
-            yield feature(
-                "Polygon", place + np.pad(rim, [(0, 0), (0, 1)])[None], kind="95% ellipse", **when
-            )
+            yield feature("Polygon", rim[None], kind="95% ellipse", **when)
 
-    for name, origin in {
-        (n, *o): (n, o) for n, o in zip(located.names, fix.origins, strict=False)
-    }.values():
-        yield feature("Point", origin, kind="station", name=name)
+    stations = zip(located.names, map(tuple, fix.origins), strict=False)
+    for name, origin in dict.fromkeys(stations):
+        yield feature("Point", np.array(origin), kind="station", name=name)
     if not located.names:
-        yield feature(
-            "LineString", fix.origins[:: len(fix.origins) // _MOST_POINTS + 1], kind="route"
-        )
+        route = fix.origins[:: len(fix.origins) // _MOST_POINTS + 1]
+        yield feature("LineString", route, kind="route")
     if len(fix.position) > 1:
         return
     level = fix.directions[0] * (1, 1, 0)

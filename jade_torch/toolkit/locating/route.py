@@ -62,9 +62,9 @@ class Route:
     def check_overlap(self, when: np.ndarray, least: int = 1) -> None:
         """Refuse times (T,) on the log's clock, or the ends of a span, that lie beside its own."""
         ends = self._time[[0, -1]]
-        if ((when >= ends[0]) & (when <= ends[1])).sum() < least and not (
-            len(when) == 2 and when[0] <= ends[0] <= when[1]
-        ):
+        inside = ((when >= ends[0]) & (when <= ends[1])).sum()
+        spans_start = len(when) == 2 and when[0] <= ends[0] <= when[1]
+        if inside < least and not spans_start:
             raise ValueError(apart({self.log.name: ends, "the recording": when}, self.log.is_utc))
 
     def places_at(self, when: np.ndarray) -> np.ndarray:

@@ -69,16 +69,14 @@ def locate_files(
         origins, turns = seen.places, np.eye(3)
         if reference is not None:
             origins, turns = to_local(seen.places, reference)
-        turns = turns @ (
-            by_own_headings(seen.bearings) if seen.angles is None else _turns(seen.angles)
-        )
+        own = by_own_headings(seen.bearings) if seen.angles is None else _turns(seen.angles)
         mounting = (bearing_error or _MOUNTING) if mounting_error is None else mounting_error
         if mounting_error is None and seen.mounts.max() >= 0:
             notes.append(
                 f"the bearings of one array are taken to share an error of {mounting:g}°: "
                 "`mounting_error=` sets that"
             )
-        fix = fix_from(seen.bearings, origins, turns, bearing_error, seen.mounts, mounting)
+        fix = fix_from(seen.bearings, origins, turns @ own, bearing_error, seen.mounts, mounting)
         if seen.moves and fix.ambiguous.all():
             notes.append("turn the line, or estimate with an `azimuth_range=` on the source's side")
             lost = {"position": fix.position * np.nan, "covariance": fix.covariance * np.nan}
@@ -89,10 +87,9 @@ def locate_files(
 
 def _turns(angles: np.ndarray) -> np.ndarray:
     """Return the rotations (R, 3, 3) of headings, pitches and rolls (R, 3); NaN without them."""
-    turns = Rotation.from_euler(
-        "ZYX", np.nan_to_num(angles * (-1, 1, 1) + (90, 0, 0)), degrees=True
-    )
-    return turns.as_matrix() + 0 * angles.sum(-1)[:, None, None]
+    from_east = angles * (-1, 1, 1) + (90, 0, 0)
+    turns = Rotation.from_euler("ZYX", np.nan_to_num(from_east), degrees=True).as_matrix()
+    return np.where(np.isfinite(angles).all(-1)[:, None, None], turns, np.nan)
 
 
 # Estimates, with a log of poses.
@@ -204,18 +201,17 @@ def _on_route(file: Estimates, route: Route, notes: list[str]) -> _Sightings:
     log, bearings = route.log, file.bearings
     places, angles = log.places, _angles(log, route.heading)
     assert places is not None
-    if "time" in log.columns and (
-        np.isfinite(file.time).all() or (log.is_utc and file.utc is not None)
-    ):
+    is_timed = np.isfinite(file.time).all() or (log.is_utc and file.utc is not None)
+    if "time" in log.columns and is_timed:
         when, how = route.aligned(file.time, file.utc)
         route.check_overlap(when, least=min(len(when), 2))
         places = route.places_at(when)
         if angles is not None:
             angles = np.transpose([route.angles_at(angle, when) for angle in angles.T])
         is_covered = np.isfinite(places[:, 0])
-        notes += how + [
-            f"{log.name} does not cover {(~is_covered).sum()} of the {len(when)} estimates"
-        ] * (not is_covered.all())
+        notes += how
+        if missed := (~is_covered).sum():
+            notes.append(f"{log.name} does not cover {missed} of the {len(when)} estimates")
         bearings, places = bearings[is_covered], places[is_covered]
         angles = None if angles is None else angles[is_covered]
     elif len(places) != len(bearings):
@@ -284,9 +280,8 @@ def _as_given(logs: list[Log], shares_error: bool) -> Iterator[_Sightings]:
         for number, members in enumerate(groups):
             mounts[members] = number
         label = {name: value for name, value in (("target", target), ("frequency", hertz)) if value}
-        if (
-            len(rows) == 1 < len(places)
-        ):  # it gives no position, and must not cost the others theirs
+        # A lone bearing gives no position, and must not cost the other sources theirs.
+        if len(rows) == 1 < len(places):
             rows, mounts = rows.repeat(2), mounts.repeat(2)
         own = [names[row] for row in rows]
         own = own if len(np.unique(places[rows], axis=0)) <= max(len({*own}), 20) else []

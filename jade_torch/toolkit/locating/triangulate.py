@@ -144,10 +144,8 @@ def fix_from(
         if not 0 <= degrees <= 90:
             raise ValueError(f"`{name}=` is from 0 to 90 degrees, got {degrees}")
     bearings, centre = bearings.reshape(-1, R, C), origins.mean(0)
-    if (
-        not bearing_error
-        and ((bearings["azimuth_std"] == 0) & np.isnan(bearings["amplitude"])).any()
-    ):
+    lacks_error = (bearings["azimuth_std"] == 0) & np.isnan(bearings["amplitude"])
+    if not bearing_error and lacks_error.any():
         warnings.warn(
             f"the bearings are taken to err by {_BY_HAND:g}°: give their own `bearing_error=`",
             stacklevel=3,
@@ -164,9 +162,8 @@ def fix_from(
         return Crossing(*map(np.concatenate, zip(*parts, strict=True)))
 
     usable = rays.only(~bearings["is_doubtful"])
-    good, heard = (
-        (usable.is_heard & kept).any(-1).sum(-1) for kept in (~bearings["is_poor"], True)
-    )
+    heard = usable.is_heard.any(-1).sum(-1)
+    good = (usable.is_heard & ~bearings["is_poor"]).any(-1).sum(-1)
     is_poor = (good < 2) | (4 * good < heard)
     found = crossing(usable.only(~bearings["is_poor"] | is_poor[:, None, None]))
     used = found.source >= 0

@@ -326,9 +326,8 @@ def from_variables(variables: Variables, layout: Layout) -> Recording:
     recording = Recording(kind, num_channels, length, read, positions, rate, directions, notes)
     if kind == "sound" and (dtype := next(iter(data.rows(1, axes))).dtype).kind in "iu":
         # NumPy's default integer says nothing of the converter that gave the samples.
-        return replace(
-            recording, _full_scale=2.0 ** (8 * dtype.itemsize - 1) if dtype.itemsize < 8 else 1.0
-        )
+        full_scale = 2.0 ** (8 * dtype.itemsize - 1) if dtype.itemsize < 8 else 1.0
+        return replace(recording, _full_scale=full_scale)
     return recording
 
 

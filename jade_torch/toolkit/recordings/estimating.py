@@ -274,12 +274,10 @@ def _dated(
     def counted() -> Iterator[Stretch]:
         nonlocal waiting, stop
         for stretch in stream:
-            own = (
-                [stop]
-                if kind == "covariance"
-                else np.arange(stretch.first, stretch.stop, stretch.step)
-            )
-            stop = stop + 1 if kind == "covariance" else stretch.stop
+            if kind == "covariance":
+                own, stop = np.array([stop]), stop + 1
+            else:
+                own, stop = np.arange(stretch.first, stretch.stop, stretch.step), stretch.stop
             waiting = np.append(waiting, own) if is_apart else waiting
             yield stretch
 

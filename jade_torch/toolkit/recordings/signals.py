@@ -65,11 +65,8 @@ def _writing(folder: Path) -> Iterator[None]:
 
     try:
         yield
-    except (
-        OSError,
-        soundfile.LibsndfileError,
-        AssertionError,
-    ) as error:  # the last, on a short write
+    # A short write fails an assertion in soundfile.
+    except (OSError, soundfile.LibsndfileError, AssertionError) as error:
         cause = getattr(error, "strerror", None) or "a write failed"
         raise ValueError(
             f"cannot write the signals in {folder} ({cause}): make room, or choose another folder"
@@ -141,11 +138,11 @@ class _Output:
             names.append(stem + (".npy" if column.dtype.kind == "c" else ".wav"))
             if column.dtype.kind != "c":
                 _write_sound(opened(names[-1]), (b / scale for b in blocks), length, self._rate)
-            elif (header := _write_samples(opened(names[-1]), blocks, length)) and (
-                self._rate or self._tunings
-            ):
-                text = json.dumps(self._metadata(names[-1], header, timing), indent=2)
-                opened(f"{stem}.sigmf-meta").write_text(text + "\n", "utf-8")
+            else:
+                header_bytes = _write_samples(opened(names[-1]), blocks, length)
+                if self._rate or self._tunings:
+                    text = json.dumps(self._metadata(names[-1], header_bytes, timing), indent=2)
+                    opened(f"{stem}.sigmf-meta").write_text(text + "\n", "utf-8")
             column.file.close()
         listed = ", ".join(names if len(names) < 5 else [names[0], "…", names[-1]])
         rate = f", at {self._rate:.10g} Hz" * bool(self._rate)
@@ -157,10 +154,8 @@ class _Output:
         """Return a stretch's samples, and note where its frequency changes."""
         if (hertz := stretch.piece.frequency_hz) is not None:
             last = self._tunings[-1][1] if self._tunings else np.nan
-            rows, first = (
-                np.flatnonzero(np.diff(hertz, prepend=last)),
-                (stretch.first - self._first) // self._step,
-            )
+            rows = np.flatnonzero(np.diff(hertz, prepend=last))
+            first = (stretch.first - self._first) // self._step
             self._tunings += zip((first + rows).tolist(), hertz[rows].tolist(), strict=True)
         return stretch.piece.samples
 

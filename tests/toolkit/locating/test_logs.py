@@ -177,26 +177,12 @@ def frames(seconds, rng, gaussian):
     for second, wave in zip(
         seconds, RING.steering(heading - np.degrees(np.arctan2(east, north)), 0), strict=True
     ):
-        header = bytearray(1024)
-        struct.pack_into(
-            "<I24xI8xQ8xQI4xQ20xI",
-            header,
-            0,
-            0x2BF7B95A,
-            5,
-            299_792_458,
-            200,
-            200,
-            1000 * (START + second + 1) + rng.integers(30),
-            32,
-        )
+        header, milliseconds = bytearray(1024), 1000 * (START + second + 1) + rng.integers(30)
+        fields = 0x2BF7B95A, 5, 299_792_458, 200, 200, milliseconds, 32
+        struct.pack_into("<I24xI8xQ8xQI4xQ20xI", header, 0, *fields)
         struct.pack_into("<II", header, 236, 1, 1)
-        yield (
-            header
-            + (np.outer(wave, gaussian(rng, 200)) + 0.05 * gaussian(rng, 5, 200))
-            .astype("<c8")
-            .tobytes()
-        )
+        samples = np.outer(wave, gaussian(rng, 200)) + 0.05 * gaussian(rng, 5, 200)
+        yield header + samples.astype("<c8").tobytes()
 
 
 @pytest.fixture

@@ -143,9 +143,8 @@ def _kraken(path: Path) -> Log:
     with open_text(path) as file:
         for number, line in enumerate(file, 1):
             if len(fields := line.split(",", 11)) == 12:
-                rows.append(
-                    (float(fields[0]) / 1000, *(float(fields[n]) for n in (1, 4, 8, 9, 10)))
-                )
+                milliseconds, *others = (float(fields[n]) for n in (0, 1, 4, 8, 9, 10))
+                rows.append((milliseconds / 1000, *others))
                 stations.append(fields[7].strip())
                 shapes.add(fields[5].strip())
             elif line.strip() and line.endswith("\n"):
@@ -156,7 +155,6 @@ def _kraken(path: Path) -> Log:
     names = "time", "relative bearing", "frequency", "latitude", "longitude", "course"
     note = "read as a KrakenSDR's log, whose confidence, power and spectrum are not used"
     log = _log(names, rows, note, *notes)
-    log.columns["latitude"][(log.columns["latitude"] == 0) & (log.columns["longitude"] == 0)] = (
-        np.nan
-    )
+    latitude, longitude = log.columns["latitude"], log.columns["longitude"]
+    latitude[(latitude == 0) & (longitude == 0)] = np.nan
     return log._replace(columns=log.columns | {"station": np.array(stations, object)})
