@@ -13,7 +13,7 @@ from jade_torch.cli import options as o
 if TYPE_CHECKING:
     from jade_torch.toolkit.locating.stations import Located
 
-_SHOWN = {"time": "z.3f", "latitude": "z.7f", "longitude": "z.7f", "x": "z.6g", "y": "z.6g"}
+_SHOWN = {"time": "z.3f", "latitude": "z.7f", "longitude": "z.7f", "x": "z.8g", "y": "z.8g"}
 _SHOWN |= {"z": "z.4g", "x_std": ".3g", "y_std": ".3g", "z_std": ".3g"}
 
 

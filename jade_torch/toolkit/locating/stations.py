@@ -243,6 +243,14 @@ def _bearings_in(path: Path, notes: list[str]) -> Log:
             f"{path} needs the columns latitude, longitude and bearing, or x, y and bearing; for "
             f"what jade estimate printed, run {command}"
         )
+    for name, least in {"bearing": -360, "relative bearing": -360, "bearing error": 0}.items():
+        values = log.columns.get(name, np.empty(0))
+        if len(odd := values[(values < least) | (values > 360)]):
+            raise ValueError(
+                f"{path} has a {name} of {odd[0]:g}: give degrees, and leave an unknown one blank"
+            )
+    if "time" in log.columns:
+        log = log.noted("a source is taken to stay in one place: if it moves, name a new target")
     if "bearing" not in log.columns:
         log, heading = (route := Route(log)).log, route.heading
         if heading is None:

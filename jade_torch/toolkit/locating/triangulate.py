@@ -147,10 +147,10 @@ def fix_from(
     lacks_error = (bearings["azimuth_std"] == 0) & np.isnan(bearings["amplitude"])
     if not bearing_error and lacks_error.any():
         warnings.warn(
-            f"the bearings are taken to err by {_BY_HAND:g}°: give their own `bearing_error=`",
+            f"bearings with no error are taken to err by {_BY_HAND:g}°: give `bearing_error=`",
             stacklevel=3,
         )
-        bearing_error = _BY_HAND
+        bearings["azimuth_std"][lacks_error] = _BY_HAND
     turns = np.broadcast_to(turns, (*shape, R, 3, 3)).reshape(-1, R, 3, 3)
     rays = Rays.of(bearings, turns, bearing_error)
 

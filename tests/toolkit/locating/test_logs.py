@@ -281,6 +281,23 @@ def test_a_table_of_bearings_places_each_target_and_keeps_its_names(jade, tmp_pa
     assert "rename that column to bearing" in jade("locate b.csv").err
 
 
+def test_a_table_of_bearings_is_taken_as_it_is_written(jade, tmp_path):
+    def located(text, flags="--format jsonl"):
+        (tmp_path / "b.csv").write_text(text)
+        return jade(f"locate b.csv {flags}")
+
+    rows = "x,y,bearing,bearing error\n0,0,45,1\n1000,0,315,1\n500,2000,{}\n"
+    blank, stated = (json.loads(located(rows.format(f"180,{e}")).out) for e in ("", 10))
+    assert blank == stated
+    for unknown in ("999,1", "180,-1"):
+        assert "leave an unknown one blank" in located(rows.format(unknown)).err
+    south = json.loads(located("lat (S),lon (W),bearing\n33,70,45\n33,69.98,315\n").out)
+    assert (south["latitude"], south["longitude"]) == pytest.approx((-32.9916, -69.99), abs=1e-4)
+    utm = located("t,easting,northing,bearing\n0,0,4984003,45\n1,1000,4984003,315\n", "")
+    assert "4984503" in utm.out
+    assert "stay in one place" in utm.err
+
+
 def test_a_krakens_own_log_places_each_of_its_channels(jade, tmp_path):
     seconds, lines = np.arange(40.0), []
     for hertz, place in {433_000_000: SOURCE, 434_000_000: -SOURCE}.items():

@@ -70,6 +70,8 @@ _SPARE = "time", "z", "speed", "fix", "station"  # of which the first column ser
 _TEXTS = "station", "target"
 _UNCONVERTED = "days weeks samples ticks frames mil mils arcmin arcsec turns"
 _BLANK = "", "-", "na", "n/a", "nan", "null", "none"
+_COMPASS = {"n", "north", "e", "east", "s", "south", "w", "west"}
+_HEMISPHERES = {"latitude": ({"s"}, {"south"}), "longitude": ({"w"}, {"west"})}  # the negative ones
 _NO_FIX = "0", "false", "none", "v"
 _CLOCK = 1e8  # seconds, from which a time is a date and no time into a recording
 _SAMPLE_LINES = 100
@@ -118,6 +120,9 @@ def from_table(path: Path, head: str, of_bearings: bool) -> Log | None:
             log.columns[name] = np.array([cell.strip() for cell in column.cells], object)
         else:
             log.columns[name] = _numbers(column) * (column.factor or 1)
+    for name in columns.keys() & _HEMISPHERES:
+        if {*words(columns[name].title)} & _COMPASS in _HEMISPHERES[name]:
+            log.columns[name] = -abs(log.columns[name])
     if "fix" in columns:
         is_lost = [cell.strip().lower() in _NO_FIX for cell in columns["fix"].cells]
         for name in log.columns.keys() & {"time", "latitude", "x"}:
