@@ -49,9 +49,9 @@ def design(
     elevation_range: o.ElevationRange = None,
     snr: _Snr = 10.0,
     seed: o.Seed = 0,
-    output: Annotated[Path, o.output(metavar="CSV", help="For --positions.")] = Path(
-        "positions.csv"
-    ),
+    output: Annotated[
+        Path | None, o.output(metavar="CSV", help="For --positions.  [default: positions.csv]")
+    ] = None,
     plot: _Plot = None,
 ) -> None:
     """Place sensors for the least error, and compare that with the best uniform layout."""
@@ -60,6 +60,10 @@ def design(
     from jade_torch.toolkit.layout.design import designed
     from jade_torch.toolkit.recordings.opening import check_unit, check_wave
 
+    if output is None:
+        output = Path("positions.csv")
+        if output.exists():
+            raise ValueError(f"{output} exists: move it, or give it as `output=` to overwrite it")
     if check_writable(output).suffix.lower() not in (".csv", ".txt"):
         raise ValueError(f"the positions are written as CSV: end the name {output} in .csv")
     if plot:

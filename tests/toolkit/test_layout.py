@@ -78,3 +78,4 @@ def test_the_commands_read_what_design_wrote(jade, tmp_path, brief):
     described = jade(f"describe --positions positions.csv {wave} --plot beam.png").out
     assert described.split("\nWidths")[0] in designed
     assert matplotlib.image.imread(tmp_path / "beam.png").std() > 0.05
+    assert "as --output to overwrite it" in jade("design --sensors 3 --radius 1").err
