@@ -28,6 +28,13 @@ def test_a_view_that_hides_a_grating_lobe_ends_the_outliers():
     assert ["side lobe over the source" in str(each) for each in (whole, narrow)] == [True, False]
 
 
+def test_an_error_under_the_bound_is_explained():
+    level, whole = (jt.Array.uca(8, 0.5, elevation_range=view) for view in ((0, 0), None))
+    assert "held to the view" in str(told := jt.describe(level))
+    assert told.rms_error == pytest.approx(told.bound / 2**0.5, 0.03)
+    assert "held to the view" not in str(jt.describe(whole))
+
+
 def test_any_shape_is_described_and_drawn(layout):
     told = jt.describe(jt.Array(layout, azimuth_range=(-50, 50), elevation_range=(10, 50)), 30)
     assert 0.5 < told.rms_error / told.bound < (1.1 if told.array.sky.stretch > 0.1 else 2)

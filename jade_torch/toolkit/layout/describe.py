@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 _WORK, _FEWEST_SCENES, _MOST_SCENES = 2e9, 200, 20_000
 _SOURCES, _LOBES = 100, 4  # whose lobes are sought, and how many of each
 _NOTABLE = 0.002  # a share of outliers
+_HELD = 0.85  # of the bound, under which an error is no chance of the simulation
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,7 +42,7 @@ class Description:
             and its widest way. They are infinite if the power never halves.
         side_lobe_db: the highest that any source has in view, under its peak; −inf if none has.
         rms_error: of the maximum-likelihood search in a simulation, outliers included.
-        bound: the Cramér-Rao bound on that, which knows of no outliers.
+        bound: the Cramér-Rao bound on that, which knows of no outliers and of no view.
         outliers: the share of the scenes whose estimate fell outside the source's main lobe.
         scenes: how many were simulated.
         max_sources: how many sources one snapshot identifies.
@@ -80,6 +81,8 @@ class Description:
                 "Noise often lifts a side lobe over the source: raise the SNR, narrow the view, or "
                 "choose a layout with lower lobes."
             )
+        if self.rms_error < _HELD * self.bound:
+            lines.append("The error is under the bound, because estimates are held to the view.")
         return "\n".join(lines)
 
     def plot(self) -> "Figure":
