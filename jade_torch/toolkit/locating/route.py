@@ -4,11 +4,12 @@ import numpy as np
 import pymap3d
 from scipy.ndimage import minimum_filter1d
 
-from jade_torch.toolkit.readers.clock import iso
+from jade_torch.toolkit.readers.clock import DAY, iso
 from jade_torch.toolkit.readers.logs.log import Log
 
 _STANDING = 0.5  # m/s, under which a course is the receiver's noise
 _CLEAR = 7.0  # times a fix's jitter, that a vehicle must move to have a course
+_SAME_ZONE = 450.0  # seconds; time zones lie twice that apart
 _GAP = 5.0  # seconds, and also times the usual step, beyond which a log has a gap
 
 
@@ -56,6 +57,11 @@ class Route:
                 "the recording has no clock, so it is taken to start with the first row of "
                 f"{name}, at {iso(self._time[0])}: if not, estimate with `start_time=`"
             ]
+        if (start := self.log.time_of_day) is not None:
+            later = np.inf if utc is None else (utc[0] - time[0] - start + _SAME_ZONE) % DAY
+            if later <= self._time[-1] + _SAME_ZONE:
+                return time + later - _SAME_ZONE, [f"the times of day in {name} are taken for UTC"]
+            return time, [f"the recording is taken to start with the first row of {name}"]
         note = f"{name} has no dates, so its times are taken for seconds into the recording"
         return time, [note] * (utc is not None)
 

@@ -233,7 +233,7 @@ def _bearings_in(path: Path, notes: list[str]) -> Log:
     if path.suffix.lower() in (".json", ".jsonl"):
         raise ValueError(f"{path} does not say where its estimates were made: run {command}")
     log = read_log(path, of_bearings=True) or Log({})
-    if "azimuth" in log.columns:
+    if "azimuth" in log.columns and log.places is not None:
         raise ValueError(
             f"the azimuth in {path} could run from north or from +x: rename that column to bearing "
             "if it is clockwise from north"

@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
+DAY = 86_400  # seconds
 # Seconds by which a stamp may come early, before it is more than the jitter of a host's clock.
 _JITTER = 1.0
 

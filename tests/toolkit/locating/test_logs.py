@@ -236,6 +236,17 @@ def test_clocks_are_matched_or_their_alignment_is_told(jade, drive, tmp_path):
     assert "cut short" in told
 
 
+@pytest.mark.parametrize(
+    ("first", "into_log"), [("23:59:30", 40), ("00:00:15", -5), ("01:00:00", 0)]
+)
+def test_times_of_day_meet_a_clock_unless_they_are_of_another_zone(first, into_log, tmp_path):
+    start = np.datetime64(f"2026-01-01T{first}")
+    route = Route(written(tmp_path, f"time,heading\n{first},0\n{str(start + 99)[11:]},9\n"))
+    time = np.array([0.5, 1.5])
+    when, _ = route.aligned(time, 20_000 * 86_400 + 10 + time)
+    np.testing.assert_allclose(when, time + into_log)
+
+
 def test_a_sigmf_capture_dates_its_samples_and_a_start_time_any_others(
     jade, tmp_path, rng, gaussian
 ):

@@ -20,6 +20,7 @@ class Log(NamedTuple):
         notes: how it was read.
         has_unit: whether x and y are known to be metres.
         name: what to call it in a message.
+        time_of_day: of the first row in seconds, if the file gives that and no date.
     """
 
     columns: dict[str, np.ndarray]
@@ -27,6 +28,7 @@ class Log(NamedTuple):
     notes: tuple[str, ...] = ()
     has_unit: bool = False
     name: str = "the log"
+    time_of_day: float | None = None
 
     @property
     def is_geographic(self) -> bool:

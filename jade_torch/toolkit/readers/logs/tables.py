@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jade_torch.names import FREQUENCIES, LENGTHS, with_plurals
-from jade_torch.toolkit.readers.clock import unix_time
+from jade_torch.toolkit.readers.clock import DAY, unix_time
 from jade_torch.toolkit.readers.errors import Refusal
 from jade_torch.toolkit.readers.logs.devices import CUT_SHORT, KNOT
 from jade_torch.toolkit.readers.logs.log import Log
@@ -288,8 +288,9 @@ def _with_times(log: Log, column: _Column, date: _Column | None) -> Log:
         ) from None
     if is_of_day and date is None:
         known = np.isfinite(times)
-        times[known] = np.unwrap(times[known] - times[known][0], period=86_400)
-        return log._replace(columns={"time": times}).noted("its times count from its first row")
+        start = float(times[known][0])
+        times[known] = np.unwrap(times[known] - start, period=DAY)
+        return log._replace(columns={"time": times}, time_of_day=start)
     has_zone = first.endswith(("Z", "UTC")) or "+" in first or "-" in first[10:]
     is_stated = has_zone or "utc" in words(column.title)
     log = log._replace(columns={"time": times}, is_utc=True)
