@@ -1,4 +1,9 @@
-"""How often a fix's 95% ellipse holds the source, over random stations, routes and errors."""
+"""How often a fix's 95% ellipse holds the source, over random stations, routes and errors.
+
+Each family has 300 trials, with a source 300 to 1500 m away. `triangulate` is told the bearings'
+scatter and the size of the mounting's error. A fix that is `ambiguous` counts as not placed. Other
+draws from these families helped to shape the rules.
+"""
 
 from dataclasses import replace
 

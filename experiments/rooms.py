@@ -39,5 +39,6 @@ for kind in KINDS:
         for tally in (scores, total, by_shape[room.shape]):
             tally.update(one)
     rows.append(row(kind, scores, ROOMS))
-rows += [row(shape, one, ROOMS * len(KINDS) // len(SHAPES)) for shape, one in by_shape.items()]
 publish_table("rooms", [*rows, row("all", total, ROOMS * len(KINDS))])
+each = [row(shape, one, ROOMS * len(KINDS) // len(SHAPES)) for shape, one in by_shape.items()]
+publish_table("rooms-by-array", [rows[0], *each])
