@@ -109,7 +109,7 @@ def _by_wavelength(
         for value, members in alike(each.tolist()):  # where one is impossible, `Array` says why
             yield array.with_wavelength(value), members
         return
-    # The ladder hangs from the array's own wavelength, so that no answer depends on its batch.
+    # The ladder hangs from the array's own wavelength, so that no row's rung depends on its batch.
     step = 1 + _RUNG / max(array.sky.radius, 1)
     rungs = np.rint(np.log(each / array.wavelength) / np.log(step))
     for rung in np.unique(rungs):
